@@ -1,0 +1,107 @@
+# Any accepted input becomes "cells": a base matrix or a dgCMatrix in `values`, which side of it
+# the cells are on, and their names. The values are not copied unless their type must change.
+
+as_cells <- function(x, arg, by_cell = FALSE, call = caller_env()) {
+  if (inherits(x, "vptsne_cells")) {
+    return(x)
+  }
+  values <- as_numeric_matrix(x, arg, call)
+  side <- if (by_cell) 2:1 else 1:2
+  structure(list(
+    values = values,
+    by_cell = by_cell,
+    n_cells = dim(values)[side[1]],
+    n_features = dim(values)[side[2]],
+    cell_names = dimnames(values)[[side[1]]],
+    feature_names = dimnames(values)[[side[2]]],
+    arg = arg
+  ), class = "vptsne_cells")
+}
+
+as_numeric_matrix <- function(x, arg, call) {
+  if (is.data.frame(x)) {
+    check_columns(x, arg, call)
+    x <- as.matrix(x)
+  } else if (methods::is(x, "Matrix")) {
+    check_slots(x, arg, call)
+    if (methods::is(x, "sparseMatrix")) {
+      return(Reduce(methods::as, c("CsparseMatrix", "generalMatrix", "dMatrix"), x))
+    }
+    x <- as.matrix(x)
+  }
+  if (!is.matrix(x) || !(is_plain_number(x) || is.logical(x))) {
+    cli::cli_abort(c(
+      "{.arg {arg}} must be a numeric matrix, sparse matrix or data frame, not
+       {if (is.matrix(x)) paste('a', typeof(x), 'matrix') else describe(x)}.",
+      i = "Rows are cells and columns are features. Keep labels and ids out of the matrix."
+    ), call = call)
+  }
+  if (is.logical(x)) storage.mode(x) <- "integer"
+  x
+}
+
+# bit64 stores its integers in the bits of doubles, which would be misread.
+is_plain_number <- function(x) {
+  is.numeric(x) && !inherits(x, "integer64")
+}
+
+check_slots <- function(x, arg, call) {
+  validity <- methods::validObject(x, test = TRUE)
+  if (is.character(validity)) {
+    cli::cli_abort(c(
+      "{.arg {arg}} is a damaged matrix: {validity[1]}.",
+      i = "Build it again, for example with {.fn Matrix::sparseMatrix}."
+    ), call = call)
+  }
+}
+
+check_columns <- function(x, arg, call) {
+  # A column of nothing but NA is logical; the check for missing values reports it better.
+  text <- which(!vapply(x, function(column) is_plain_number(column) || all(is.na(column)), TRUE))
+  if (length(text) == 0) {
+    return(invisible())
+  }
+  values <- unlist(lapply(x[text], function(column) as.character(utils::head(column, 100))))
+  numerals <- grep("^ *[-+]?[0-9][0-9., ]*([eE][-+]?[0-9]+)? *$", values, value = TRUE, useBytes = TRUE)
+  cli::cli_abort(c(
+    "{.arg {arg}} has {length(text)} column{?s} that {?is/are} not numeric:
+     {examples(names(x)[text], 6)}.",
+    i = if (length(numerals) > 0) {
+      "Values like {examples(numerals, 1)} look like numbers read as text. Check the file for a
+       decimal comma ({.code dec = \",\"}), thousands separators, extra header rows and its mark
+       for missing values ({.arg na.strings})."
+    },
+    i = "Drop columns that hold labels or ids; pass labels to {.fn plot} instead."
+  ), call = call)
+}
+
+# A numeric id would be learned as if it were a measurement.
+check_no_id_columns <- function(x, arg, call = caller_env()) {
+  if (!is.data.frame(x) || nrow(x) < min_cells) {
+    return(invisible())
+  }
+  named <- grepl("^(x|\\.\\.\\.1|index|(.*[._ ]|cell|event|row)?id)$", names(x), TRUE, useBytes = TRUE)
+  is_id <- function(column, named) {
+    are_whole(column, 0, Inf) && (all(diff(column) == 1) || named && !anyDuplicated(column))
+  }
+  ids <- names(x)[as.logical(mapply(is_id, x, named))]
+  if (length(ids) > 0) {
+    cli::cli_abort(c(
+      "{.arg {arg}} has {length(ids)} column{?s} that look{?s/} like row numbers or ids:
+       {examples(ids, 6)}.",
+      i = "Drop ids, or read them with {.code row.names = 1}. If they are measurements, pass
+           {.code as.matrix({arg})}."
+    ), call = call)
+  }
+}
+
+# `slots` gives each feature its position among the model's, or 0 if the model has no use for it.
+engine_cells <- function(cells, slots = seq_len(cells$n_features)) {
+  values <- cells$values
+  storage <- if (is.matrix(values)) {
+    list(values = values)
+  } else {
+    list(values = values@x, starts = values@p, indices = values@i)
+  }
+  c(storage, list(cells = cells$n_cells, by_cell = cells$by_cell, slots = slots))
+}

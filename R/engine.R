@@ -1,0 +1,88 @@
+# Runs a task of the Rust engine in the background and waits for it. Leaving this function for any
+# reason, Ctrl-C included, stops the task.
+run_engine <- function(task, arguments, threads, verbose = FALSE, call = caller_env()) {
+  started <- .Call(wrap__job_start, task, arguments, threads)
+  abort_on_failure(started, call)
+  on.exit(.Call(wrap__job_stop, started$job))
+
+  if (verbose) {
+    cli::cli_progress_bar(total = 100, auto_terminate = FALSE, format = paste(
+      "{cli::pb_spin} {cli::pb_status} {cli::pb_bar} {cli::pb_percent} [{cli::pb_elapsed}]"
+    ))
+  }
+  repeat {
+    state <- .Call(wrap__job_poll, started$job, 0.05)
+    abort_on_failure(state, call)
+    if (!is.null(state$value)) {
+      return(state$value)
+    }
+    if (verbose) {
+      cli::cli_progress_update(set = floor(100 * state$done), status = stage_label(state$stage))
+    }
+    # Sleeping is where R looks for an interrupt.
+    Sys.sleep(0)
+  }
+}
+
+stage_label <- function(stage) {
+  switch(stage,
+    selecting = "Selecting features",
+    pca = "Finding components",
+    vae = "Training the VAE",
+    neighbours = "Finding neighbours",
+    map = "Training the map",
+    scoring = "Scoring cells",
+    projecting = "Projecting cells",
+    "Preparing cells"
+  )
+}
+
+abort_on_failure <- function(state, call) {
+  if (is.null(state$failure)) {
+    return(invisible())
+  }
+  message <- switch(state$failure,
+    no_variation = c(
+      "There is nothing to learn: the cells are all equal.",
+      i = "At least one feature must vary among the cells that the model is trained on."
+    ),
+    diverged = c(
+      "Training the {if (state$detail == 'vae') 'VAE' else 'map'} diverged.",
+      i = "Lower {.arg learning_rate} in
+           {.fn {if (state$detail == 'vae') 'vae_spec' else 'training_spec'}}."
+    ),
+    c("The engine failed: {state$detail}", i = "This is a fault in vptsne. Please report it.")
+  )
+  cli::cli_abort(message, call = call)
+}
+
+resolve_threads <- function(threads, call = caller_env()) {
+  threads <- threads %||% getOption("vptsne.threads")
+  check_whole(threads, min = 1, max = 256, null = TRUE, call = call)
+  # A package check may use two cores at most. A default batch has eight shards.
+  checking <- !tolower(Sys.getenv("_R_CHECK_LIMIT_CORES_")) %in% c("", "false")
+  threads %||% min(.Call(wrap__available_cores), if (checking) 2 else 8)
+}
+
+resolve_seed <- function(seed, call = caller_env()) {
+  limit <- .Machine$integer.max
+  check_whole(seed, min = -limit, max = limit, null = TRUE, call = call)
+  seed %||% sample.int(limit, 1)
+}
+
+# The engine's seeds are unsigned.
+engine_seed <- function(seed) {
+  seed %% 2^32
+}
+
+# A failed allocation in the engine would abort R, so oversized work is refused beforehand.
+check_memory <- function(bytes, what, cure, call = caller_env()) {
+  limit <- getOption("vptsne.memory_limit", 4e9)
+  check_number(limit, above = 0, max = Inf, arg = "options(vptsne.memory_limit)", call = call)
+  if (bytes > limit) {
+    cli::cli_abort(c(
+      "{what} would need {signif(bytes / 1e9, 3)} GB of memory; the limit is {limit / 1e9} GB.",
+      i = "{cure}, or raise {.code options(vptsne.memory_limit)}."
+    ), call = call)
+  }
+}

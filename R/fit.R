@@ -1,0 +1,81 @@
+#' Learn a map of cells
+#'
+#' Fits a function from cells to coordinates. The data is preprocessed, a variational autoencoder
+#' (VAE) denoises and models it, and a network trained on the t-SNE objective lays it out. The
+#' defaults suit raw counts, transformed cytometry and principal components alike.
+#'
+#' @param x A numeric matrix, sparse matrix or data frame with a row per cell, at least 10.
+#' @param n_components The number of map dimensions.
+#' @param perplexity The effective number of neighbours of each cell. Larger values favour broad
+#'   structure. By default 15, or less for tiny data; at most a third of the other cells.
+#' @param loss The map's objective, which is `"tsne"`.
+#' @param preprocess Settings from [preprocess_spec()].
+#' @param vae Settings from [vae_spec()], or `NULL` for plain parametric t-SNE, which cannot score
+#'   or simulate cells.
+#' @param network Settings from [network_spec()].
+#' @param training Settings from [training_spec()].
+#' @param refine Must be `FALSE`: coordinates are the network's own.
+#' @param seed A whole number. It gives the same model on one machine whatever the thread count,
+#'   and leaves R's generator alone. With `NULL` a seed is drawn from R's generator.
+#' @param threads The number of threads; see [vptsne-package] for the default.
+#' @param device Where to compute, which is `"cpu"`.
+#' @param verbose Whether to report the chosen settings and show a progress bar.
+#' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()], and holds no copy of
+#'   `x`. These fields are for reading; any others are internal.
+#'   * `embedding`: the cells' coordinates, with their names.
+#'   * `features`: the column names of `x`, if any.
+#'   * `settings`: the arguments, with automatic values filled in.
+#'   * `history`: a data frame of mean `loss` by `stage` and `step`.
+#' @seealso [predict.vptsne()], [score_cells()], [plot.vptsne()], [simulate.vptsne()]
+#' @examples
+#' fit <- vptsne(iris[1:4], seed = 1)
+#' fit
+#' plot(fit, colour = iris$Species)
+#' @export
+vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
+                   preprocess = preprocess_spec(), vae = vae_spec(), network = network_spec(),
+                   training = training_spec(), refine = FALSE, seed = NULL, threads = NULL,
+                   device = "cpu", verbose = interactive()) {
+  rlang::check_required(x)
+  check_whole(n_components, min = 1, max = 100)
+  check_number(perplexity, min = 1, null = TRUE)
+  check_choice(loss, "tsne")
+  check_spec(preprocess, "preprocess_spec")
+  check_spec(vae, "vae_spec", null = TRUE)
+  check_spec(network, "network_spec")
+  check_spec(training, "training_spec")
+  if (!isFALSE(refine)) {
+    abort_argument(refine, "FALSE, as this version has no refinement", FALSE, "refine", environment())
+  }
+  check_choice(device, "cpu")
+  check_flag(verbose)
+  threads <- resolve_threads(threads)
+
+  cells <- as_cells(x, "x")
+  check_no_id_columns(x, "x")
+  check_size(cells)
+  profile <- profile_values(cells, seq_len(cells$n_features), threads)
+  settings <- list(
+    n_components = n_components, perplexity = perplexity, loss = loss, preprocess = preprocess,
+    vae = vae, network = network, training = training, seed = resolve_seed(seed)
+  )
+  settings <- resolve_settings(settings, cells, profile)
+  check_training_values(profile, settings, cells$arg)
+  check_fit_memory(settings, cells$n_cells)
+
+  if (verbose) {
+    cli::cli_inform("Fitting {big(cells$n_cells)} cells with {big(cells$n_features)} features.")
+    cli::cli_verbatim(describe_settings(settings))
+  }
+  arguments <- list(cells = engine_cells(cells), options = engine_options(settings))
+  new_model(run_engine("fit", arguments, threads, verbose), cells, profile, settings)
+}
+
+check_size <- function(cells, call = caller_env()) {
+  if (cells$n_cells < min_cells || cells$n_features < 1) {
+    cli::cli_abort(c(
+      "{.arg {cells$arg}} has {cells$n_cells} cell{?s} and {cells$n_features} feature{?s}.",
+      i = "A map needs at least {min_cells} cells and one feature."
+    ), call = call)
+  }
+}

@@ -1,0 +1,76 @@
+# The model object: building it, and checking one that comes back from a user.
+
+format_version <- 1L
+
+new_model <- function(fitted, cells, profile, settings) {
+  profile$location <- NULL
+  model <- structure(list(
+    format_version = format_version,
+    embedding = name_matrix(fitted$embedding, cells$cell_names, prefix = "VPTSNE_"),
+    features = cells$feature_names,
+    settings = settings,
+    history = rbind(loss_curve("vae", fitted$vae_losses), loss_curve("map", fitted$map_losses)),
+    input = c(cells[c("n_cells", "n_features")], profile),
+    parameters = fitted$model
+  ), class = "vptsne")
+  model$checksum <- model_checksum(model)
+  model
+}
+
+name_matrix <- function(x, rows, columns = paste0(prefix, seq_len(ncol(x))), prefix) {
+  dimnames(x) <- list(rows, columns)
+  x
+}
+
+# Single steps are noisy, so the curve has the means of up to 100 stretches.
+loss_curve <- function(stage, losses) {
+  steps <- seq_along(losses)
+  stretches <- unname(split(steps, ceiling(100 * steps / length(steps))))
+  data.frame(
+    stage = rep(stage, length(stretches)),
+    step = vapply(stretches, max, 0L),
+    loss = vapply(stretches, function(stretch) mean(losses[stretch]), 0)
+  )
+}
+
+# Covers all that a result depends on. Names go in as bytes, since they may not be valid text.
+model_checksum <- function(model) {
+  names <- if (is.character(model$features)) paste(enc2utf8(model$features), collapse = "\n")
+  covered <- unclass(model)[c("settings", "input", "parameters")]
+  .Call(wrap__data_checksum, list(covered, charToRaw(names %||% "")))
+}
+
+check_model <- function(object, arg = caller_arg(object), call = caller_env()) {
+  if (!inherits(object, "vptsne") || !is.list(object)) {
+    abort_argument(object, "a model from `vptsne()`", FALSE, arg, call)
+  }
+  version <- object[["format_version"]]
+  if (length(version) == 1 && are_whole(version, format_version + 1, Inf)) {
+    cli::cli_abort(c(
+      "{.arg {arg}} is in model format {version}, and this vptsne reads up to {format_version}.",
+      i = "It was saved by a newer version. Update the package."
+    ), call = call)
+  }
+  if (!identical(version, format_version) || !is_intact(object)) {
+    cli::cli_abort(c(
+      "{.arg {arg}} is damaged: parts of it are missing or have been edited.",
+      i = "Load it again from a good copy, or fit it again."
+    ), call = call)
+  }
+}
+
+is_intact <- function(object) {
+  identical(object[["checksum"]], model_checksum(object)) &&
+    is.numeric(object[["embedding"]]) &&
+    isTRUE(all.equal(dim(object$embedding), c(object$input$n_cells, object$settings$n_components))) &&
+    is.data.frame(object[["history"]])
+}
+
+check_has_vae <- function(object, purpose, call = caller_env()) {
+  if (is.null(object$settings$vae)) {
+    cli::cli_abort(c(
+      "{purpose} needs a VAE, but the model was fitted with {.code vae = NULL}.",
+      i = "Fit it again with {.code vae = vae_spec()}."
+    ), call = call)
+  }
+}

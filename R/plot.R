@@ -1,0 +1,122 @@
+#' Plot a map or its training
+#'
+#' @param x A model from [vptsne()].
+#' @param colour A label or a number for each cell: of `newdata` if given, else of the reference.
+#'   With `newdata` it can also name a score: `"p_value"`, `"log_lik"` or `"outlier"`.
+#' @param newdata New cells, as for [predict.vptsne()], to draw over the reference in grey.
+#' @param type `"map"`, or `"training"` for the loss curves.
+#' @param components The one or two map dimensions to show.
+#' @param size The points' size, as `cex`. By default it falls with their number.
+#' @param palette Colours for the labels in order, or to interpolate between for numbers.
+#' @param ... Passed to [plot.default()], for example `main` or `xlim`.
+#' @return Invisibly, the coordinates of the coloured cells, or for `"training"` the losses.
+#' @examples
+#' known <- iris$Species != "setosa"
+#' fit <- vptsne(iris[known, 1:4], seed = 1)
+#' plot(fit, colour = iris$Species[known])
+#' plot(fit, colour = iris$Petal.Length[known])
+#' plot(fit, colour = "p_value", newdata = iris[1:4])
+#' plot(fit, type = "training")
+#' @export
+plot.vptsne <- function(x, colour = NULL, newdata = NULL, type = "map",
+                        components = seq_len(min(2, ncol(x$embedding))), size = NULL,
+                        palette = NULL, ...) {
+  check_model(x)
+  check_choice(type, c("map", "training"))
+  check_graphics_arguments(...names())
+  if (type == "training") {
+    return(plot_history(x$history, ...))
+  }
+  if (!length(components) %in% 1:2 || !are_whole(components, 1, ncol(x$embedding))) {
+    requirement <- paste("one or two dimensions from 1 to", ncol(x$embedding))
+    abort_argument(components, requirement, FALSE, "components", environment())
+  }
+  check_number(size, above = 0, max = 100, null = TRUE)
+
+  query <- if (!is.null(newdata)) new_query(x, newdata, "newdata", threads = NULL)
+  cells <- if (is.null(query)) x$embedding else predict_query(query)
+  title <- if (rlang::is_string(colour, score_columns)) colour
+  if (!is.null(title)) {
+    colour <- score_colour(colour, query)
+  }
+  scale <- colour_scale(colour, nrow(cells), palette, title)
+  backdrop <- if (!is.null(query)) plane(x$embedding, components)
+  draw_map(plane(cells, components), backdrop, scale, size, ...)
+  invisible(cells)
+}
+
+score_columns <- c("p_value", "log_lik", "outlier")
+
+score_colour <- function(column, query, call = caller_env()) {
+  if (is.null(query)) {
+    cli::cli_abort(c(
+      "Colouring by {.val {column}} needs {.arg newdata}: the model keeps no cells to score.",
+      i = "Pass the cells to score as {.arg newdata}."
+    ), call = call)
+  }
+  check_has_vae(query$object, "Scoring", call)
+  score_query(query, formals(score_cells)$alpha, call)[[column]]
+}
+
+check_graphics_arguments <- function(names, call = caller_env()) {
+  known <- c(
+    "", "xlim", "ylim", "main", "sub", "xlab", "ylab", "axes", "ann", "asp", "frame.plot", "log",
+    setdiff(names(graphics::par()), c("col", "cex", "pch"))
+  )
+  unknown <- setdiff(names, known)
+  if (length(unknown) > 0) {
+    cli::cli_abort(c(
+      "{.fn plot} has no argument {.arg {unknown}}.",
+      i = "Points are set by {.arg colour}, {.arg palette} and {.arg size}."
+    ), call = call)
+  }
+}
+
+# Two columns to draw. A single dimension is spread out vertically, so that its points show.
+plane <- function(coordinates, components) {
+  shown <- coordinates[, components, drop = FALSE]
+  if (ncol(shown) == 2) shown else cbind(shown, scatter(nrow(shown)))
+}
+
+# Evenly spread numbers in [0, 1) that look random, without touching R's generator.
+scatter <- function(n) {
+  (seq_len(n) * (sqrt(5) - 1) / 2) %% 1
+}
+
+draw_map <- function(points, backdrop, scale, size, ...) {
+  old <- graphics::par(mai = c(0.45, 0.45, 0.45, 0.15 + key_width(scale)), mgp = c(0.6, 0, 0))
+  on.exit(graphics::par(old))
+  frame <- list(
+    x = rbind(points, backdrop), type = "n", xaxt = "n", yaxt = "n", fg = "grey70",
+    asp = if (nzchar(colnames(points)[2])) 1 else NA,
+    xlab = colnames(points)[1], ylab = colnames(points)[2]
+  )
+  do.call(graphics::plot.default, utils::modifyList(frame, list(...)))
+
+  dot_size <- function(n) size %||% clamp(25 / sqrt(n), 0.15, 1)
+  if (!is.null(backdrop)) {
+    graphics::points(backdrop, pch = 16, col = "grey85", cex = dot_size(nrow(backdrop)))
+  }
+  # In mixed order, so that no group hides another by coming last.
+  order <- order(scatter(nrow(points)))
+  graphics::points(
+    points[order, , drop = FALSE],
+    pch = 16, col = scale$colours[order], cex = dot_size(nrow(points))
+  )
+  draw_key(scale)
+}
+
+plot_history <- function(history, ...) {
+  stages <- unique(history$stage)
+  old <- graphics::par(mfrow = c(1, length(stages)))
+  on.exit(graphics::par(old))
+  for (stage in stages) {
+    curve <- list(
+      x = history[history$stage == stage, c("step", "loss")], type = "l", lwd = 2, las = 1,
+      col = plain_colour, main = c(vae = "VAE", map = "Map")[[stage]], xlab = "Step",
+      ylab = c(vae = "Negative ELBO", map = "t-SNE loss, up to a constant")[[stage]]
+    )
+    do.call(graphics::plot.default, utils::modifyList(curve, list(...)))
+  }
+  invisible(history)
+}

@@ -1,0 +1,95 @@
+#' Describe a model
+#'
+#' `print()` shows the data's size and the main settings. `summary()` adds the models' sizes, their
+#' final losses and the calibration.
+#'
+#' @param x,object A model from [vptsne()].
+#' @param ... Ignored.
+#' @return `print()` returns `x` invisibly. `summary()` returns a list that prints as a report, with
+#'   `n_cells`, `n_features`, `settings`, and a data frame `stages` of each network's `parameters`,
+#'   `steps` and final `loss`.
+#' @examples
+#' fit <- vptsne(iris[1:4], seed = 1)
+#' summary(fit)
+#' @export
+print.vptsne <- function(x, ...) {
+  check_model(x)
+  cat(describe_model(c(x$input, x["settings"])), sep = "\n")
+  invisible(x)
+}
+
+#' @rdname print.vptsne
+#' @export
+summary.vptsne <- function(object, ...) {
+  check_model(object)
+  last <- object$history[!duplicated(object$history$stage, fromLast = TRUE), ]
+  networks <- list(vae = object$parameters$generator$vae, map = object$parameters$map)[last$stage]
+  stages <- data.frame(
+    parameters = vapply(networks, function(network) length(network$parameters), 0L),
+    steps = last$step,
+    loss = last$loss
+  )
+  fields <- c(object$input[c("n_cells", "n_features")], object["settings"], list(stages = stages))
+  structure(fields, class = "summary.vptsne")
+}
+
+#' @export
+print.summary.vptsne <- function(x, ...) {
+  cat(describe_model(x), "", sep = "\n")
+  print(x$stages, digits = 4)
+  held_out <- x$settings$vae$calibration_cells
+  if (!is.null(held_out)) {
+    cat("\np-values are ranks among", big(held_out), "held-out cells.\n")
+  }
+  invisible(x)
+}
+
+describe_model <- function(x) {
+  c(
+    paste0("<vptsne> ", big(x$n_cells), " cells, ", big(x$n_features), " features"),
+    describe_settings(x$settings)
+  )
+}
+
+describe_settings <- function(settings) {
+  network <- settings$network
+  input <- if (is.numeric(network$input)) paste("hidden layer", network$input) else network$input
+  lines <- c(
+    Preprocessing = describe_preprocess(settings$preprocess),
+    VAE = if (is.null(settings$vae)) "none" else describe_vae(settings$vae),
+    Map = toString(c(
+      paste0(settings$n_components, "-D from the ", input %||% "features"),
+      describe_layers(network$hidden),
+      paste("perplexity", signif(settings$perplexity, 3)),
+      paste(big(settings$training$steps), "steps")
+    )),
+    Seed = format(settings$seed, scientific = FALSE)
+  )
+  paste(format(paste0(names(lines), ":")), lines)
+}
+
+describe_preprocess <- function(spec) {
+  toString(c(
+    switch(spec$transform,
+      none = "no transform",
+      counts = "log-normalised counts",
+      asinh = paste0("asinh(x / ", spec$cofactor, ")")
+    ),
+    paste(big(spec$n_features), "features"),
+    if (spec$scale) "scaled",
+    if (spec$n_pcs > 0) paste(spec$n_pcs, "principal components")
+  ))
+}
+
+describe_vae <- function(spec) {
+  toString(c(
+    paste(spec$likelihood, "likelihood"),
+    describe_layers(spec$hidden),
+    paste(spec$latent, "latent"),
+    paste(big(spec$steps), "steps")
+  ))
+}
+
+describe_layers <- function(hidden) {
+  if (length(hidden) > 0) paste("layers", paste(hidden, collapse = "-")) else "linear"
+}

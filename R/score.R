@@ -1,0 +1,51 @@
+#' Score how familiar cells are to a model
+#'
+#' `log_lik` is log p(x) under the VAE, estimated by importance sampling. `p_value` is its rank
+#' among reference cells that were held out of training, so of cells like the reference's about 5%
+#' fall below 0.05. A low value means that the reference has little like this cell, and that its
+#' place on the map should not be trusted. The cause may be a new population, a doublet, poor
+#' quality or a batch effect.
+#'
+#' The cells that a model was trained on score higher than new cells from the same source.
+#'
+#' @inheritParams predict.vptsne
+#' @param newdata Cells to score, as for [predict.vptsne()].
+#' @param alpha Cells with a p-value below this are outliers. It is the share of ordinary cells that
+#'   will be flagged; there is no correction for multiple testing.
+#' @return A data frame with a row per cell: `log_lik`, `p_value` and `outlier`. Row names are the
+#'   cells' names, made unique if need be.
+#' @examples
+#' known <- iris$Species != "setosa"
+#' fit <- vptsne(iris[known, 1:4], seed = 1)
+#' scores <- score_cells(fit, iris[1:4])
+#' table(iris$Species, outlier = scores$outlier)
+#' @export
+score_cells <- function(object, newdata, ..., alpha = 0.05, threads = NULL) {
+  rlang::check_dots_empty()
+  check_model(object)
+  check_has_vae(object, "Scoring")
+  check_number(alpha, above = 0, max = 1)
+  rlang::check_required(newdata)
+  score_query(new_query(object, newdata, "newdata", threads), alpha)
+}
+
+score_query <- function(query, alpha, call = caller_env()) {
+  n <- query$object$settings$vae$calibration_cells
+  if (1 / (n + 1) >= alpha) {
+    cli::cli_warn(c(
+      "No cell can be an outlier: with {n} calibration cell{?s} the smallest p-value is
+       {signif(1 / (n + 1), 2)}.",
+      i = "Raise {.arg alpha}, or fit with more cells or more {.arg calibration_cells}."
+    ))
+  }
+  scores <- run_query(query, "score", call)
+  per_cell(query$cells, c(scores, list(outlier = scores$p_value < alpha)))
+}
+
+per_cell <- function(cells, columns) {
+  frame <- as.data.frame(columns)
+  if (!is.null(cells$cell_names)) {
+    rownames(frame) <- make.unique(paste0(cells$cell_names))
+  }
+  frame
+}

@@ -1,0 +1,180 @@
+#' Preprocessing settings
+#'
+#' The steps run in this order: transform, select features, scale and clip, principal components.
+#' The result is centred and divided by one common standard deviation, so the data's units do not
+#' matter. All of it is stored in the model and applied to new cells. `NULL` means that the value
+#' is chosen from the data.
+#'
+#' @param transform `"counts"` scales each cell to 10,000 counts and takes `log1p()`. A cell's total
+#'   is over the features that the reference had, so extra features in new data change nothing.
+#'   `"asinh"` is for untransformed cytometry. `"none"` leaves values as they are. By default,
+#'   whole non-negative numbers in over 60 features are counts, unless they are binary or look like
+#'   8-bit pixels.
+#' @param cofactor The divisor inside `asinh()`: usually 5 for mass cytometry, 150 for flow.
+#' @param features Names or positions of exactly the features to use, in place of `n_features`.
+#' @param n_features How many of the most variable features to keep; `Inf` keeps all. By default
+#'   2,000 for counts, ranked by variance above the trend with the mean, and otherwise all.
+#' @param scale Whether each feature gets unit variance. By default only counts do.
+#' @param clip Scaled values are limited to this many standard deviations.
+#' @param n_pcs The number of principal components; 0 for none. By default 20 for counts, and 50
+#'   for other data of over 100 features. More keep finer structure, and more noise.
+#' @return Settings for the `preprocess` argument of [vptsne()].
+#' @examples
+#' intensities <- 5 * sinh(as.matrix(iris[1:4]))
+#' vptsne(intensities, preprocess = preprocess_spec("asinh", cofactor = 5), seed = 1)
+#' @export
+preprocess_spec <- function(transform = NULL, cofactor = 5, features = NULL, n_features = NULL,
+                            scale = NULL, clip = 10, n_pcs = NULL) {
+  check_choice(transform, c("none", "counts", "asinh"), null = TRUE)
+  check_number(cofactor, above = 0, max = 1e12)
+  if (!is.null(features) && (!length(features) || anyNA(features) ||
+    !(is.character(features) || are_whole(features, 1, Inf)))) {
+    abort_argument(features, "feature names or positions", TRUE, "features", environment())
+  }
+  check_whole(n_features, min = 1, max = Inf, null = TRUE)
+  check_flag(scale, null = TRUE)
+  check_number(clip, above = 0, max = Inf)
+  check_whole(n_pcs, min = 0, max = 500, null = TRUE)
+  new_spec("preprocess_spec")
+}
+
+#' Variational autoencoder settings
+#'
+#' The VAE denoises cells for the map, and gives the likelihood behind [score_cells()]. `NULL`
+#' means that the value is chosen from the data.
+#'
+#' @param hidden Widths of the encoder's hidden layers, which the decoder mirrors.
+#' @param latent The size of the latent code. A small one denoises more and loses rare structure.
+#' @param activation `"silu"`, `"relu"` or `"leaky_relu"`.
+#' @param likelihood `"gaussian"` models the preprocessed features. `"bernoulli"` models the input's
+#'   own values, which must lie between 0 and 1.
+#' @param noise The Gaussian's standard deviation, in units of the features' common one, or
+#'   `"learned"` for one per feature. More noise smooths more.
+#' @param beta The weight of the KL term.
+#' @param kl_warmup The share of steps over which that weight rises from zero.
+#' @param steps,batch_size,learning_rate Adam's number of steps, cells per step, and peak rate.
+#' @param prior_components For scoring and simulation, the prior is refitted to the trained codes as
+#'   a mixture of this many Gaussians, which leaves the gaps between populations empty. 0 keeps the
+#'   standard normal.
+#' @param importance_samples Draws per cell when estimating log p(x).
+#' @param calibration_cells How many cells are kept out of the preprocessing and the VAE to
+#'   calibrate p-values. The smallest p-value is one over this number plus one.
+#' @return Settings for the `vae` argument of [vptsne()].
+#' @examples
+#' fit <- vptsne(iris[1:4], vae = vae_spec(latent = 2, noise = "learned"), seed = 1)
+#' head(predict(fit, iris[1:4], type = "latent"))
+#' @export
+vae_spec <- function(hidden = NULL, latent = NULL, activation = "silu", likelihood = "gaussian",
+                     noise = 0.1, beta = 1, kl_warmup = 0.3, steps = NULL, batch_size = 256,
+                     learning_rate = 3e-3, prior_components = NULL, importance_samples = 32,
+                     calibration_cells = NULL) {
+  check_widths(hidden)
+  check_whole(latent, min = 1, max = 512, null = TRUE)
+  check_choice(activation, activations)
+  check_choice(likelihood, c("gaussian", "bernoulli"))
+  if (is.character(noise)) check_choice(noise, "learned") else check_number(noise, 1e-3, 100)
+  check_number(beta, min = 0)
+  check_number(kl_warmup, min = 0, max = 1)
+  check_whole(steps, min = 1, max = 1e7, null = TRUE)
+  check_whole(batch_size, min = 1)
+  check_number(learning_rate, above = 0, max = Inf)
+  check_whole(prior_components, min = 0, max = 1000, null = TRUE)
+  check_whole(importance_samples, min = 1, max = 1e4)
+  check_whole(calibration_cells, min = 1, null = TRUE)
+  new_spec("vae_spec")
+}
+
+#' Map network settings
+#'
+#' The network that takes a cell to its coordinates. `NULL` means that the value is chosen from the
+#' data.
+#'
+#' @param hidden Widths of the hidden layers. Larger networks keep more neighbours and take longer.
+#' @inheritParams vae_spec
+#' @param input What the network reads from the VAE: `"reconstruction"`, `"latent"`, or the number
+#'   of one of the decoder's hidden layers. By default the reconstruction of a Gaussian VAE, and
+#'   the latent code of any other.
+#' @param dof Degrees of freedom of the map's Student kernel. Lower values split clusters more
+#'   finely.
+#' @return Settings for the `network` argument of [vptsne()].
+#' @examples
+#' fit <- vptsne(iris[1:4], network = network_spec(c(32, 32), input = "latent"), seed = 1)
+#' plot(fit, colour = iris$Species)
+#' @export
+network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof = 1) {
+  check_widths(hidden)
+  check_choice(activation, activations)
+  if (is.numeric(input)) {
+    check_whole(input, min = 1)
+  } else {
+    check_choice(input, c("reconstruction", "latent"), null = TRUE)
+  }
+  check_number(dof, min = 0.05, max = 1000)
+  new_spec("network_spec")
+}
+
+#' Map training settings
+#'
+#' How the map network is trained. `NULL` means that the value is chosen from the data.
+#'
+#' @param steps Adam steps. Time grows in proportion, and quality slowly.
+#' @param batch_size Points per step, all of which repel each other.
+#' @param learning_rate The peak learning rate.
+#' @param schedule How the rate falls: `"linear"`, `"cosine"` or `"constant"`.
+#' @param warmup The share of steps over which the rate first rises from zero.
+#' @param clip_norm Longer gradients are shortened to this norm; `Inf` for no clipping.
+#' @param affinities `"graph"` finds each cell's neighbours once, among all cells' preprocessed
+#'   features. `"batch"` computes affinities between the network's inputs within each batch, which
+#'   is slower and keeps fewer neighbours.
+#' @param metric `"euclidean"` or `"cosine"`, on the centred features.
+#' @param sample Whether to train on fresh draws from the VAE in place of its means. Projection
+#'   always uses the means.
+#' @param input_noise The length of the noise added to the network's inputs, in nearest-neighbour
+#'   distances. It keeps a network from memorising a small reference.
+#' @param exaggeration,exaggeration_span Attraction starts this many times stronger, which lets
+#'   clusters form, and fades to normal over this share of steps.
+#' @param gravity The pull towards the centre that keeps clusters from drifting apart. 0 gives the
+#'   plain t-SNE objective.
+#' @param max_cells The whole model learns from a random subset of at most this many cells. All
+#'   cells are still mapped.
+#' @return Settings for the `training` argument of [vptsne()].
+#' @examples
+#' within_batches <- training_spec(affinities = "batch", sample = TRUE, steps = 300)
+#' plot(vptsne(iris[1:4], training = within_batches, seed = 1), colour = iris$Species)
+#' @export
+training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = 1e-2,
+                          schedule = "linear", warmup = 0.05, clip_norm = 1, affinities = "graph",
+                          metric = "euclidean", sample = FALSE, input_noise = NULL,
+                          exaggeration = 4, exaggeration_span = 0.3, gravity = 0.02,
+                          max_cells = 250000) {
+  check_whole(steps, min = 1, max = 1e7, null = TRUE)
+  check_whole(batch_size, min = 4, null = TRUE)
+  check_number(learning_rate, above = 0, max = Inf)
+  check_choice(schedule, c("linear", "cosine", "constant"))
+  check_number(warmup, min = 0, max = 1)
+  check_number(clip_norm, above = 0, max = Inf)
+  check_choice(affinities, c("graph", "batch"))
+  check_choice(metric, c("euclidean", "cosine"))
+  check_flag(sample)
+  check_number(input_noise, min = 0, max = 100, null = TRUE)
+  check_number(exaggeration, min = 1, max = 1000)
+  check_number(exaggeration_span, min = 0, max = 1)
+  check_number(gravity, min = 0, max = 100)
+  check_whole(max_cells, min = min_cells, max = Inf)
+  new_spec("training_spec")
+}
+
+activations <- c("silu", "relu", "leaky_relu")
+
+# The calling helper's arguments, as a classed list.
+new_spec <- function(helper, frame = caller_env()) {
+  structure(mget(names(formals(helper)), frame), class = c(paste0("vptsne_", helper), "vptsne_spec"))
+}
+
+#' @export
+print.vptsne_spec <- function(x, ...) {
+  cat("<", sub("vptsne_", "", class(x)[1]), ">\n", sep = "")
+  values <- vapply(x, function(value) if (is.null(value)) "automatic" else describe(value), "")
+  cat(paste0("  ", format(names(x)), "  ", values), sep = "\n")
+  invisible(x)
+}

@@ -1,0 +1,10 @@
+#' @section Options:
+#' * `vptsne.threads`: the number of threads when `threads = NULL`. Without it, all available
+#'   cores are used, up to 8. Results never depend on the number.
+#' * `vptsne.memory_limit`: the most working memory, in bytes, that a call may plan to use.
+#'   Larger requests are refused before they start. The default is 4 GB.
+#' @keywords internal
+#' @importFrom rlang %||% caller_arg caller_env
+#' @importFrom stats predict simulate
+#' @useDynLib vptsne, .registration = TRUE
+"_PACKAGE"

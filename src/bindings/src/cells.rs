@@ -1,0 +1,52 @@
+//! Lends an R matrix to a job without copying it.
+
+use crate::convert::{Read, element, field};
+use extendr_api::prelude::*;
+use vptsne_engine::preprocess::{Cells, Compressed, Numbers, Slots, Storage};
+use vptsne_engine::{Progress, Result};
+
+/// A matrix as R's `engine_cells()` describes it.
+pub struct Lent {
+    cells: Cells<'static>,
+    by_cell: bool,
+    slots: Slots,
+}
+
+impl Lent {
+    /// # Safety
+    /// `matrix` must stay protected and unchanged for as long as the result is used.
+    #[allow(unsafe_code)]
+    pub unsafe fn new(matrix: &Robj) -> Read<Self> {
+        fn extend<T>(slice: Option<&[T]>) -> Read<&'static [T]> {
+            // SAFETY: R never moves a vector, and `new`'s caller keeps this one alive.
+            slice.map(|slice| unsafe { &*std::ptr::from_ref(slice) }).ok_or("wrong storage".into())
+        }
+        let (values, starts) = (element(matrix, "values")?, element(matrix, "starts")?);
+        let by_cell = field(matrix, "by_cell")?;
+        let storage = if starts.is_null() {
+            let whole = |_| extend(values.as_integer_slice()).map(Numbers::Whole);
+            let numbers = extend(values.as_real_slice()).map(Numbers::Real).or_else(whole)?;
+            if by_cell { Storage::ByCell(numbers) } else { Storage::ByFeature(numbers) }
+        } else {
+            Storage::Sparse(Compressed {
+                starts: extend(starts.as_integer_slice())?.into(),
+                indices: extend(element(matrix, "indices")?.as_integer_slice())?.into(),
+                values: extend(values.as_real_slice())?.into(),
+            })
+        };
+        // R counts from 1, and marks an unwanted feature with 0.
+        let slots: Vec<usize> = field(matrix, "slots")?;
+        let slots: Slots = slots.into_iter().map(|slot| (slot as u32).checked_sub(1)).collect();
+        let cells = Cells { cells: field(matrix, "cells")?, features: slots.len(), storage };
+        Ok(Self { cells, by_cell, slots })
+    }
+
+    /// The engine reads sparse data cell by cell. Turning it takes time, so the job does it.
+    pub fn open(self, progress: &Progress) -> Result<(Cells<'static>, Slots)> {
+        let Self { mut cells, by_cell, slots } = self;
+        if let (Storage::Sparse(lines), false) = (&cells.storage, by_cell) {
+            cells.storage = Storage::Sparse(lines.transpose(cells.cells, progress)?);
+        }
+        Ok((cells, slots))
+    }
+}

@@ -1,0 +1,98 @@
+//! Work on a background thread that never touches R. R polls it, and so stays free to draw a
+//! progress bar and to notice Ctrl-C.
+
+use crate::convert::ToR;
+use extendr_api::prelude::*;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+use vptsne_engine::{Error, Progress, with_threads};
+
+pub type Output = Box<dyn ToR + Send>;
+pub type Task = Box<dyn FnOnce(&Progress) -> vptsne_engine::Result<Output> + Send>;
+type Outcome = std::result::Result<Output, Failure>;
+
+/// Errors travel as values and are raised in R: extendr would read their text as a format string.
+pub struct Failure {
+    kind: &'static str,
+    detail: String,
+}
+
+impl Failure {
+    pub fn internal(detail: impl ToString) -> Self {
+        Self { kind: "internal", detail: detail.to_string() }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::NoVariation => Self { kind: "no_variation", detail: String::new() },
+            Error::Diverged(stage) => Self { kind: "diverged", detail: stage.into() },
+            Error::Cancelled | Error::NoVae => Self::internal(error),
+        }
+    }
+}
+
+impl ToR for Failure {
+    fn to_r(&self) -> Robj {
+        list!(failure = self.kind, detail = self.detail.as_str()).into()
+    }
+}
+
+/// Turns a panic into a failure.
+pub fn guard<T>(work: impl FnOnce() -> std::result::Result<T, Failure>) -> std::result::Result<T, Failure> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        Err(Failure::internal(text.or(panic.downcast_ref().copied()).unwrap_or("a panic")))
+    })
+}
+
+pub struct Job {
+    progress: Arc<Progress>,
+    outcome: mpsc::Receiver<Outcome>,
+    thread: Option<JoinHandle<()>>,
+    /// The R objects that the task reads, protected until its thread has ended.
+    borrowed: Robj,
+}
+
+impl Job {
+    pub fn start(task: Task, borrowed: Robj, threads: usize) -> std::result::Result<Self, Failure> {
+        let (progress, (sender, outcome)) = (Arc::new(Progress::default()), mpsc::channel());
+        let shared = Arc::clone(&progress);
+        let run = move || {
+            let work = || Ok(with_threads(threads, || task(&shared)).map_err(Failure::internal)??);
+            sender.send(guard(work)).ok();
+        };
+        let thread = Some(thread::Builder::new().spawn(run).map_err(Failure::internal)?);
+        Ok(Self { progress, outcome, thread, borrowed })
+    }
+
+    /// The value, the failure, or after `patience` how far the work has come.
+    pub fn poll(&self, patience: Duration) -> Robj {
+        match self.outcome.recv_timeout(patience) {
+            Ok(Ok(output)) => list!(value = output.to_r()).into(),
+            Ok(Err(failure)) => failure.to_r(),
+            Err(mpsc::RecvTimeoutError::Disconnected) => Failure::internal("the job is over").to_r(),
+            Err(mpsc::RecvTimeoutError::Timeout) => {
+                let (stage, done) = self.progress.status();
+                list!(stage = stage, done = done).into()
+            }
+        }
+    }
+
+    pub fn stop(&mut self) {
+        self.progress.cancel();
+        if let Some(thread) = self.thread.take() {
+            thread.join().ok();
+        }
+        self.borrowed = ().into();
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

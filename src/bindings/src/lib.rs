@@ -1,0 +1,51 @@
+//! The R package's native entry points. They convert and call; the engine computes.
+
+mod cells;
+mod checksum;
+mod convert;
+mod job;
+mod schema;
+mod tasks;
+
+use convert::ToR;
+use extendr_api::prelude::*;
+use job::{Job, guard};
+use std::time::Duration;
+
+#[extendr]
+fn job_start(task: &str, arguments: Robj, threads: usize) -> Robj {
+    match guard(|| tasks::start(task, arguments, threads)) {
+        Ok(job) => list!(job = ExternalPtr::new(job)).into(),
+        Err(failure) => failure.to_r(),
+    }
+}
+
+#[extendr]
+fn job_poll(job: ExternalPtr<Job>, seconds: f64) -> Robj {
+    job.poll(Duration::from_secs_f64(seconds))
+}
+
+#[extendr]
+fn job_stop(mut job: ExternalPtr<Job>) {
+    job.stop();
+}
+
+#[extendr]
+fn data_checksum(value: Robj) -> String {
+    checksum::checksum(&value)
+}
+
+/// Respects a container's quota and the process's affinity, unlike `parallel::detectCores()`.
+#[extendr]
+fn available_cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+extendr_module! {
+    mod vptsne;
+    fn job_start;
+    fn job_poll;
+    fn job_stop;
+    fn data_checksum;
+    fn available_cores;
+}

@@ -1,0 +1,104 @@
+//! How the engine's types look in R. The `both` records are the saved model's format: changing
+//! one needs a new format version and a migration.
+
+use crate::convert::{FromR, Read, ToR, choices, field, records};
+use extendr_api::prelude::{Robj, list};
+use vptsne_engine::map::{Affinities, Map, MapOptions};
+use vptsne_engine::neighbours::Metric;
+use vptsne_engine::nn::{Activation, Decay, Schedule};
+use vptsne_engine::preprocess::{Entry, PreprocessOptions, Preprocessor, Survey, Transform};
+use vptsne_engine::vae::{Density, Likelihood, Mixture, Tap, Vae, VaeOptions};
+use vptsne_engine::{Fit, FitOptions, Generator, GeneratorOptions, Model, Scores};
+
+records! { both:
+    Model { preprocessor, generator, map }
+    Preprocessor { transform, selected, centre, spread, clip, rotation, unit }
+    Generator { vae, density, calibration }
+    Vae { likelihood, inputs, hidden, latent, outputs, activation, parameters }
+    Density { prior, draws }
+    Mixture { weights, means, whiteners }
+    Map { tap, inputs, hidden, components, activation, parameters }
+}
+
+records! { read:
+    FitOptions { preprocess, generator, map, max_cells, seed }
+    PreprocessOptions { transform, features, variable, scale, clip, components }
+    GeneratorOptions { vae, prior_components, importance_samples, calibration_cells }
+    VaeOptions { likelihood, hidden, latent, activation, noise, beta, kl_warmup, batch, schedule }
+    MapOptions {
+        components, hidden, activation, tap, sample, input_noise, affinities, metric, perplexity,
+        dof, exaggeration, exaggeration_span, gravity, batch, schedule
+    }
+    Schedule { steps, learning_rate, warmup, decay, clip_norm }
+}
+
+records! { write:
+    Fit { model, embedding, vae_losses, map_losses }
+    Scores { log_lik, p_value }
+    Entry { cell, slot, value }
+}
+
+choices! {
+    Activation { Identity = "identity", Relu = "relu", LeakyRelu = "leaky_relu", Silu = "silu" }
+    Affinities { Graph = "graph", Batch = "batch" }
+    Decay { Constant = "constant", Linear = "linear", Cosine = "cosine" }
+    Likelihood { Gaussian = "gaussian", Bernoulli = "bernoulli" }
+    Metric { Euclidean = "euclidean", Cosine = "cosine" }
+}
+
+/// `"latent"`, `"reconstruction"`, or a hidden layer's number.
+impl FromR for Tap {
+    fn from_r(value: &Robj) -> Read<Self> {
+        match value.as_str() {
+            Some("latent") => Ok(Self::Latent),
+            Some("reconstruction") => Ok(Self::Reconstruction),
+            _ => usize::from_r(value).map(Self::Hidden),
+        }
+    }
+}
+
+impl ToR for Tap {
+    fn to_r(&self) -> Robj {
+        match self {
+            Self::Latent => "latent".into(),
+            Self::Reconstruction => "reconstruction".into(),
+            Self::Hidden(layer) => layer.to_r(),
+        }
+    }
+}
+
+impl FromR for Transform {
+    fn from_r(list: &Robj) -> Read<Self> {
+        match field::<String>(list, "name")?.as_str() {
+            "none" => Ok(Self::Identity),
+            "asinh" => Ok(Self::Asinh { cofactor: field(list, "cofactor")? }),
+            "counts" => Ok(Self::LogNormalise { shares: field(list, "shares")? }),
+            _ => Err("expected a known transform".into()),
+        }
+    }
+}
+
+impl ToR for Transform {
+    fn to_r(&self) -> Robj {
+        match self {
+            Self::Identity => list!(name = "none"),
+            Self::Asinh { cofactor } => list!(name = "asinh", cofactor = cofactor.to_r()),
+            Self::LogNormalise { shares } => list!(name = "counts", shares = shares.to_r()),
+        }
+        .into()
+    }
+}
+
+impl ToR for Survey {
+    fn to_r(&self) -> Robj {
+        list!(
+            extreme = self.extreme.to_r(),
+            non_zero = self.non_zero.to_r(),
+            negative = self.negative.to_r(),
+            fractional = self.fractional.to_r(),
+            median = self.magnitude(0.5),
+            high = self.magnitude(0.99)
+        )
+        .into()
+    }
+}

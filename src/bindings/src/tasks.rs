@@ -1,0 +1,68 @@
+//! What R can ask of the engine. Arguments are read here, on R's thread; the rest runs in a job.
+
+use crate::cells::Lent;
+use crate::convert::{Read, ToR, element, field};
+use crate::job::{Job, Failure, Output, Task};
+use extendr_api::Robj;
+use vptsne_engine::backend::Cpu;
+use vptsne_engine::preprocess::{Reader, Survey};
+use vptsne_engine::{Model, Progress, Result, fit, random};
+
+pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result<Job, Failure> {
+    let task = prepare(name, &Arguments(&arguments)).map_err(Failure::internal)?;
+    Job::start(task, arguments, threads)
+}
+
+fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
+    match name {
+        "survey" => {
+            let cells = arguments.cells("cells")?;
+            task(move |progress| {
+                let (cells, slots) = cells.open(progress)?;
+                Survey::of(&cells, &slots, progress)
+            })
+        }
+        "fit" => {
+            let (cells, options) = (arguments.cells("cells")?, field(arguments.0, "options")?);
+            task(move |progress| fit(&Cpu, &cells.open(progress)?.0, &options, progress))
+        }
+        "embedding" => query(arguments, Model::project),
+        "latent" => query(arguments, Model::encode),
+        "reconstruction" => query(arguments, Model::reconstruct),
+        "score" => query(arguments, Model::score),
+        "simulate" => {
+            let model: Model = field(arguments.0, "model")?;
+            let (count, seed) = (field(arguments.0, "count")?, field(arguments.0, "seed")?);
+            task(move |progress| model.simulate(&Cpu, count, &mut random::seeded(seed), progress))
+        }
+        _ => Err(format!("there is no task called {name}")),
+    }
+}
+
+/// A model's answer about some cells.
+fn query<T: ToR + Send + 'static>(
+    arguments: &Arguments,
+    ask: fn(&Model, &Cpu, &Reader, &Progress) -> Result<T>,
+) -> Read<Task> {
+    let (model, cells): (Model, _) = (field(arguments.0, "model")?, arguments.cells("cells")?);
+    task(move |progress| {
+        let (cells, slots) = cells.open(progress)?;
+        ask(&model, &Cpu, &model.preprocessor.reader(&cells, &slots), progress)
+    })
+}
+
+fn task<T: ToR + Send + 'static>(work: impl FnOnce(&Progress) -> Result<T> + Send + 'static) -> Read<Task> {
+    Ok(Box::new(|progress| Ok(Box::new(work(progress)?) as Output)))
+}
+
+/// The list that [`start`] hands on to the job.
+struct Arguments<'a>(&'a Robj);
+
+impl Arguments<'_> {
+    #[allow(unsafe_code)]
+    fn cells(&self, name: &str) -> Read<Lent> {
+        // SAFETY: the job holds the arguments until its thread has ended, and R copies a vector
+        // that a list refers to before changing it.
+        unsafe { Lent::new(&element(self.0, name)?) }
+    }
+}

@@ -1,0 +1,130 @@
+//! Row-major `f32` matrices, and the strided views that the kernels read.
+
+use crate::random::{self, Rng};
+use crate::{Progress, Result};
+use rayon::prelude::*;
+use std::ops::Range;
+
+/// Rows per parallel task. It is fixed so that the thread count cannot change a result.
+pub const BLOCK_ROWS: usize = 192;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Matrix {
+    pub rows: usize,
+    pub cols: usize,
+    pub values: Vec<f32>,
+}
+
+impl Matrix {
+    pub fn new(rows: usize, cols: usize, values: Vec<f32>) -> Self {
+        assert_eq!(values.len(), rows * cols, "values must fill the matrix");
+        Self { rows, cols, values }
+    }
+
+    pub fn zeros(rows: usize, cols: usize) -> Self {
+        Self::new(rows, cols, vec![0.0; rows * cols])
+    }
+
+    pub fn from_fn(rows: usize, cols: usize, mut at: impl FnMut(usize, usize) -> f32) -> Self {
+        Self::new(rows, cols, (0..rows * cols).map(|i| at(i / cols, i % cols)).collect())
+    }
+
+    pub fn normal(rows: usize, cols: usize, rng: &mut Rng) -> Self {
+        Self::from_fn(rows, cols, |_, _| random::normal(rng))
+    }
+
+    /// Fills blocks of rows in parallel. A thread reuses its `scratch` from block to block.
+    pub fn from_blocks<S>(
+        (rows, cols): (usize, usize),
+        progress: &Progress,
+        scratch: impl Fn() -> S + Sync + Send,
+        fill: impl Fn(&mut S, Range<usize>, &mut [f32]) + Sync + Send,
+    ) -> Result<Self> {
+        let mut matrix = Self::zeros(rows, cols);
+        let blocks = matrix.values.par_chunks_mut(BLOCK_ROWS * cols).enumerate();
+        blocks.with_min_len(4).try_for_each_init(scratch, |scratch, (block, out)| {
+            let (start, len) = (block * BLOCK_ROWS, out.len() / cols);
+            fill(scratch, start..start + len, out);
+            progress.advance(len)
+        })?;
+        Ok(matrix)
+    }
+
+    pub fn row(&self, row: usize) -> &[f32] {
+        self.slice(row..row + 1)
+    }
+
+    pub fn row_mut(&mut self, row: usize) -> &mut [f32] {
+        &mut self.values[row * self.cols..(row + 1) * self.cols]
+    }
+
+    pub fn slice(&self, rows: Range<usize>) -> &[f32] {
+        &self.values[rows.start * self.cols..rows.end * self.cols]
+    }
+
+    pub fn iter_rows(&self) -> impl Iterator<Item = &[f32]> {
+        self.values.chunks_exact(self.cols)
+    }
+
+    pub fn select(&self, rows: &[usize]) -> Self {
+        let mut selected = Self::zeros(rows.len(), self.cols);
+        self.gather(rows, &mut selected.values);
+        selected
+    }
+
+    pub fn gather(&self, rows: &[usize], out: &mut [f32]) {
+        for (&row, out) in rows.iter().zip(out.chunks_exact_mut(self.cols)) {
+            out.copy_from_slice(self.row(row));
+        }
+    }
+
+    pub fn transpose(&self) -> Self {
+        let mut transposed = Self::zeros(self.cols, self.rows);
+        self.transpose_into(&mut transposed.values);
+        transposed
+    }
+
+    pub fn transpose_into(&self, out: &mut [f32]) {
+        for row in 0..self.rows {
+            for (col, &value) in self.row(row).iter().enumerate() {
+                out[col * self.rows + row] = value;
+            }
+        }
+    }
+
+    pub fn column_means(&self) -> Vec<f64> {
+        let mut means = vec![0.0; self.cols];
+        for row in self.iter_rows() {
+            for (mean, &value) in means.iter_mut().zip(row) {
+                *mean += f64::from(value) / self.rows as f64;
+            }
+        }
+        means
+    }
+
+    pub fn view(&self) -> View<'_> {
+        View::new(&self.values, self.rows, self.cols)
+    }
+}
+
+/// Element `(row, col)` is `values[row * row_step + col * col_step]`.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub values: &'a [f32],
+    pub rows: usize,
+    pub cols: usize,
+    pub row_step: usize,
+    pub col_step: usize,
+}
+
+impl<'a> View<'a> {
+    /// The first `rows * cols` values, row by row.
+    pub fn new(values: &'a [f32], rows: usize, cols: usize) -> Self {
+        Self { values: &values[..rows * cols], rows, cols, row_step: cols, col_step: 1 }
+    }
+
+    pub fn transpose(self) -> Self {
+        let Self { values, rows, cols, row_step, col_step } = self;
+        Self { values, rows: cols, cols: rows, row_step: col_step, col_step: row_step }
+    }
+}

@@ -1,0 +1,163 @@
+//! The one training loop: Adam with gradient clipping and a learning-rate schedule.
+
+use crate::backend::{AdamStep, Backend};
+use crate::{Error, Progress, Result};
+
+/// A loss over minibatches. Each shard of a batch goes through the whole network on one thread.
+pub trait Objective<B: Backend> {
+    fn shards(&self) -> usize;
+
+    /// Draws a batch, writes each shard's part of the gradient, and returns the mean loss.
+    /// `elapsed` is the share of training that is over, for terms that fade in or out.
+    fn evaluate(&mut self, parameters: &B::Buffer, elapsed: f32, parts: &mut [B::Buffer]) -> f64;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Decay {
+    Constant,
+    Linear,
+    Cosine,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Schedule {
+    pub steps: usize,
+    pub learning_rate: f32,
+    /// The share of steps over which the rate rises from zero.
+    pub warmup: f32,
+    pub decay: Decay,
+    /// Longer gradients are shortened to this Euclidean norm.
+    pub clip_norm: f32,
+}
+
+pub struct Trained {
+    pub parameters: Vec<f32>,
+    /// The loss at each step.
+    pub losses: Vec<f32>,
+}
+
+const MOMENTUM_DECAY: f32 = 0.9;
+const VARIANCE_DECAY: f32 = 0.99;
+
+impl Schedule {
+    fn rate(&self, step: usize) -> f32 {
+        let elapsed = step as f32 / self.steps as f32;
+        let rise = ((step + 1) as f32 / (self.warmup * self.steps as f32)).min(1.0);
+        let fall = match self.decay {
+            Decay::Constant => 1.0,
+            Decay::Linear => 1.0 - elapsed,
+            Decay::Cosine => 0.5 + 0.5 * (std::f32::consts::PI * elapsed).cos(),
+        };
+        self.learning_rate * rise * fall
+    }
+
+    fn adam_step(&self, step: usize, gradient_norm: f32) -> AdamStep {
+        let unbias = |decay: f32| 1.0 / (1.0 - decay.powf((step + 1) as f32));
+        AdamStep {
+            gradient_scale: (self.clip_norm / gradient_norm).min(1.0),
+            momentum_decay: MOMENTUM_DECAY,
+            variance_decay: VARIANCE_DECAY,
+            rate: self.rate(step) * unbias(MOMENTUM_DECAY),
+            variance_scale: unbias(VARIANCE_DECAY),
+        }
+    }
+}
+
+pub fn train<B: Backend>(
+    backend: &B,
+    stage: &'static str,
+    objective: &mut impl Objective<B>,
+    mut initial: Vec<f32>,
+    schedule: &Schedule,
+    progress: &Progress,
+) -> Result<Trained> {
+    let zeros = || backend.zeros(initial.len());
+    let mut parameters = backend.buffer_from(&initial);
+    let (mut gradient, mut momentum, mut variance) = (zeros(), zeros(), zeros());
+    let mut parts: Vec<_> = (0..objective.shards()).map(|_| zeros()).collect();
+    let mut losses = Vec::with_capacity(schedule.steps);
+
+    progress.begin(stage, schedule.steps);
+    for step in 0..schedule.steps {
+        let elapsed = step as f32 / schedule.steps as f32;
+        let loss = objective.evaluate(&parameters, elapsed, &mut parts) as f32;
+        let norm = backend.sum_gradients(&parts, &mut gradient);
+        if !(loss.is_finite() && norm.is_finite()) {
+            return Err(Error::Diverged(stage));
+        }
+        let update = schedule.adam_step(step, norm);
+        backend.adam(&update, &gradient, &mut momentum, &mut variance, &mut parameters);
+        losses.push(loss);
+        progress.advance(1)?;
+    }
+
+    backend.download(&parameters, &mut initial);
+    if initial.iter().any(|value| value.is_nan() || value.abs() > RUNAWAY_WEIGHT) {
+        return Err(Error::Diverged(stage));
+    }
+    Ok(Trained { parameters: initial, losses })
+}
+
+/// Inputs have unit scale, so healthy weights stay near 1. Clipped Adam can wander far beyond
+/// that without ever overflowing.
+const RUNAWAY_WEIGHT: f32 = 100.0;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::Cpu;
+    use crate::testing::{assert_close, schedule};
+
+    /// ½ ‖w − target‖²
+    struct Bowl([f32; 2]);
+
+    impl Objective<Cpu> for Bowl {
+        fn shards(&self) -> usize {
+            1
+        }
+
+        fn evaluate(&mut self, w: &Vec<f32>, _: f32, parts: &mut [Vec<f32>]) -> f64 {
+            parts[0] = vec![w[0] - self.0[0], w[1] - self.0[1]];
+            parts[0].iter().map(|&g| f64::from(g * g) / 2.0).sum()
+        }
+    }
+
+    fn descend(schedule: Schedule, progress: &Progress) -> Result<Trained> {
+        train(&Cpu, "bowl", &mut Bowl([3.0, -0.5]), vec![0.0; 2], &schedule, progress)
+    }
+
+    #[test]
+    fn follows_textbook_adam_with_clipping() {
+        let plan = Schedule { warmup: 0.0, decay: Decay::Constant, clip_norm: 2.0, ..schedule(25, 0.1) };
+        let (mut w, mut m, mut v) = ([0f64; 2], [0f64; 2], [0f64; 2]);
+        for t in 1..=25 {
+            let g = [w[0] - 3.0, w[1] + 0.5];
+            let g = g.map(|part| part * (2.0 / g[0].hypot(g[1])).min(1.0));
+            for i in 0..2 {
+                m[i] = 0.9 * m[i] + 0.1 * g[i];
+                v[i] = 0.99 * v[i] + 0.01 * g[i] * g[i];
+                w[i] -= 0.1 * m[i] / (1.0 - 0.9f64.powi(t)) / (v[i] / (1.0 - 0.99f64.powi(t))).sqrt();
+            }
+        }
+        let found = descend(plan, &Progress::default()).unwrap().parameters;
+        assert_close(found[0], w[0], 1e-4);
+        assert_close(found[1], w[1], 1e-4);
+    }
+
+    #[test]
+    fn rates_rise_then_fall() {
+        let rate = |decay, step| Schedule { warmup: 0.1, decay, ..schedule(100, 2.0) }.rate(step);
+        assert_close(rate(Decay::Constant, 4), 1.0, 1e-6);
+        assert_close(rate(Decay::Constant, 99), 2.0, 1e-6);
+        assert_close(rate(Decay::Linear, 75), 0.5, 1e-6);
+        assert_close(rate(Decay::Cosine, 75), 1.0 - 0.5f64.sqrt(), 1e-6);
+    }
+
+    #[test]
+    fn reports_divergence_and_cancellation() {
+        let progress = Progress::default();
+        assert_eq!(descend(schedule(5, 1e30), &progress).err(), Some(Error::Diverged("bowl")));
+        progress.cancel();
+        assert_eq!(descend(schedule(5, 0.1), &progress).err(), Some(Error::Cancelled));
+    }
+}

@@ -1,0 +1,238 @@
+//! One register-tiled kernel for matrix products and distance matrices:
+//! `out[i, j] = Σₖ term(a[i, k], b[k, j])`.
+//!
+//! Every output is one chain of operations in order of `k`, whatever the shapes. That is why a
+//! cell's coordinates do not depend on how many cells come with it; general libraries switch
+//! algorithm with the shape, and their packing costs more than our small layers can repay.
+
+use crate::matrix::View;
+use pulp::{Arch, Simd, WithSimd};
+use std::marker::PhantomData;
+use std::ops::Range;
+
+/// Six rows by two vectors of sums, and their operands, fill AVX2's sixteen registers.
+const TILE_ROWS: usize = 6;
+/// Rows of `b` packed at a time, so that they stay in the first-level cache.
+const PANEL_DEPTH: usize = 128;
+
+/// out[m, n] = a[m, k] · b[k, n]
+pub fn product(a: View, b: View, out: &mut [f32]) {
+    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, false));
+}
+
+/// out[m, n] += a[m, k] · b[k, n]
+pub fn add_product(a: View, b: View, out: &mut [f32]) {
+    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, true));
+}
+
+/// out[m, n] = squared distance from each row of a[m, k] to each column of b[k, n].
+/// Differences are taken directly, so copies of a point are at exactly zero.
+pub fn squared_distances(a: View, b: View, out: &mut [f32]) {
+    Arch::new().dispatch(Kernel::<SquaredDifference>::new(a, b, out, false));
+}
+
+trait Term {
+    fn add<S: Simd>(simd: S, a: S::f32s, b: S::f32s, sum: S::f32s) -> S::f32s;
+}
+
+struct Multiply;
+impl Term for Multiply {
+    #[inline(always)]
+    fn add<S: Simd>(simd: S, a: S::f32s, b: S::f32s, sum: S::f32s) -> S::f32s {
+        simd.mul_add_e_f32s(a, b, sum)
+    }
+}
+
+struct SquaredDifference;
+impl Term for SquaredDifference {
+    #[inline(always)]
+    fn add<S: Simd>(simd: S, a: S::f32s, b: S::f32s, sum: S::f32s) -> S::f32s {
+        let difference = simd.sub_f32s(a, b);
+        simd.mul_add_e_f32s(difference, difference, sum)
+    }
+}
+
+struct Kernel<'a, T> {
+    a: View<'a>,
+    b: View<'a>,
+    out: &'a mut [f32],
+    accumulate: bool,
+    term: PhantomData<T>,
+}
+
+impl<T: Term> WithSimd for Kernel<'_, T> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(mut self, simd: S) {
+        // A last strip that fits one vector is done at half the cost.
+        let (cols, strip) = (self.b.cols, 2 * S::F32_LANES);
+        let wide = if cols % strip > S::F32_LANES { cols } else { cols - cols % strip };
+        self.columns::<S, 2>(simd, 0..wide);
+        if wide < cols {
+            self.columns::<S, 1>(simd, wide..cols);
+        }
+    }
+}
+
+impl<'a, T: Term> Kernel<'a, T> {
+    fn new(a: View<'a>, b: View<'a>, out: &'a mut [f32], accumulate: bool) -> Self {
+        assert_eq!(a.cols, b.rows, "inner dimensions must agree");
+        let out = &mut out[..a.rows * b.cols];
+        if a.cols == 0 && !accumulate {
+            out.fill(0.0);
+        }
+        Self { a, b, out, accumulate, term: PhantomData }
+    }
+
+    /// Computes some columns of the output, in strips `V` vectors wide.
+    #[inline(always)]
+    fn columns<S: Simd, const V: usize>(&mut self, simd: S, columns: Range<usize>) {
+        let zeros = [simd.splat_f32s(0.0); V];
+        let mut panel = [zeros; PANEL_DEPTH];
+        for col in columns.clone().step_by(V * S::F32_LANES) {
+            let width = (V * S::F32_LANES).min(columns.end - col);
+            for first in (0..self.b.rows).step_by(PANEL_DEPTH) {
+                let panel = &mut panel[..PANEL_DEPTH.min(self.b.rows - first)];
+                pack::<S, V>(self.b, first, col..col + width, panel);
+                for row in (0..self.a.rows).step_by(TILE_ROWS) {
+                    // A tile that overhangs the matrix repeats its last row.
+                    let rows: [usize; TILE_ROWS] =
+                        std::array::from_fn(|r| (row + r).min(self.a.rows - 1));
+                    let mut sums = [zeros; TILE_ROWS];
+                    if self.accumulate || first > 0 {
+                        for (sum, row) in sums.iter_mut().zip(rows) {
+                            *sum = load::<S, V>(&self.out[row * self.b.cols + col..][..width]);
+                        }
+                    }
+                    let sums = self.tile(simd, rows, first, panel, sums);
+                    for (sum, row) in sums.into_iter().zip(rows) {
+                        store::<S, V>(sum, &mut self.out[row * self.b.cols + col..][..width]);
+                    }
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    fn tile<S: Simd, const V: usize>(
+        &self,
+        simd: S,
+        rows: [usize; TILE_ROWS],
+        first: usize,
+        panel: &[[S::f32s; V]],
+        mut sums: [[S::f32s; V]; TILE_ROWS],
+    ) -> [[S::f32s; V]; TILE_ROWS] {
+        let View { values, row_step, col_step, .. } = self.a;
+        let span = (panel.len() - 1) * col_step + 1;
+        let mut a_rows = [values; TILE_ROWS];
+        for (a_row, row) in a_rows.iter_mut().zip(rows) {
+            *a_row = &values[row * row_step + first * col_step..][..span];
+        }
+        for (k, b) in panel.iter().enumerate() {
+            for (sums, a_row) in sums.iter_mut().zip(a_rows) {
+                // SAFETY: k < panel.len(), so k * col_step < span, the length of `a_row`.
+                let a = simd.splat_f32s(unsafe { *a_row.get_unchecked(k * col_step) });
+                for (sum, &b) in sums.iter_mut().zip(b) {
+                    *sum = T::add(simd, a, b, *sum);
+                }
+            }
+        }
+        sums
+    }
+}
+
+/// Copies `b[first.., columns]` into aligned vectors. Lanes past the columns are never stored.
+#[inline(always)]
+fn pack<S: Simd, const V: usize>(
+    b: View,
+    first: usize,
+    columns: Range<usize>,
+    panel: &mut [[S::f32s; V]],
+) {
+    if b.col_step == 1 {
+        for (k, packed) in panel.iter_mut().enumerate() {
+            *packed = load::<S, V>(&b.values[(first + k) * b.row_step..][columns.clone()]);
+        }
+        return;
+    }
+    for (lane, col) in columns.enumerate() {
+        let column = &b.values[first * b.row_step + col * b.col_step..];
+        for (k, packed) in panel.iter_mut().enumerate() {
+            bytemuck::cast_slice_mut(packed)[lane] = column[k * b.row_step];
+        }
+    }
+}
+
+#[inline(always)]
+fn load<S: Simd, const V: usize>(values: &[f32]) -> [S::f32s; V] {
+    if values.len() == V * S::F32_LANES {
+        return bytemuck::pod_read_unaligned(bytemuck::cast_slice(values));
+    }
+    let mut padded: [S::f32s; V] = bytemuck::Zeroable::zeroed();
+    bytemuck::cast_slice_mut(&mut padded)[..values.len()].copy_from_slice(values);
+    padded
+}
+
+#[inline(always)]
+fn store<S: Simd, const V: usize>(vectors: [S::f32s; V], out: &mut [f32]) {
+    // The first branch has a constant length, so it compiles to vector stores.
+    if out.len() == V * S::F32_LANES {
+        out.copy_from_slice(bytemuck::cast_slice(&vectors));
+    } else {
+        let spilled = std::hint::black_box(vectors);
+        out.copy_from_slice(&bytemuck::cast_slice(&spilled)[..out.len()]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_close;
+    use crate::{Matrix, random};
+    use rand::RngExt;
+
+    fn matches_plain_loops<T: Term>(term: fn(f64, f64) -> f64) {
+        let rng = &mut random::seeded(1);
+        for case in 0..120 {
+            let [m, k, n] = [20, 300, 70].map(|limit| rng.random_range(0..limit));
+            let (a, b) = (Matrix::normal(m, k, rng), Matrix::normal(k, n, rng));
+            let (a_t, b_t) = (a.transpose(), b.transpose());
+            let a_view = if case & 1 == 0 { a.view() } else { a_t.view().transpose() };
+            let b_view = if case & 2 == 0 { b.view() } else { b_t.view().transpose() };
+            let accumulate = case & 4 == 0;
+            for arch in [Arch::new(), Arch::Scalar] {
+                let mut out = vec![1.0; m * n];
+                arch.dispatch(Kernel::<T>::new(a_view, b_view, &mut out, accumulate));
+                for (at, &value) in out.iter().enumerate() {
+                    let pairs = a.row(at / n).iter().zip(b_t.row(at % n));
+                    let sum: f64 = pairs.map(|(&a, &b)| term(a.into(), b.into())).sum();
+                    assert_close(value, sum + f64::from(accumulate), 1e-4);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn products_match_plain_loops() {
+        matches_plain_loops::<Multiply>(|a, b| a * b);
+    }
+
+    #[test]
+    fn distances_match_plain_loops() {
+        matches_plain_loops::<SquaredDifference>(|a, b| (a - b).powi(2));
+    }
+
+    #[test]
+    fn a_row_alone_gives_the_same_bits() {
+        let rng = &mut random::seeded(2);
+        let (a, b) = (Matrix::normal(13, 200, rng), Matrix::normal(200, 21, rng));
+        let (mut all, mut one) = (Matrix::zeros(13, 21), [0.0; 21]);
+        product(a.view(), b.view(), &mut all.values);
+        for row in 0..13 {
+            product(View::new(a.row(row), 1, 200), b.view(), &mut one);
+            assert_eq!(one, all.row(row));
+        }
+    }
+}

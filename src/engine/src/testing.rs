@@ -1,0 +1,49 @@
+//! What the unit tests share.
+
+use crate::backend::Cpu;
+use crate::nn::{Decay, Objective, Schedule};
+use crate::{Matrix, random};
+
+/// Absolute below 1 and relative above. NaN fails.
+#[track_caller]
+pub fn assert_close(found: impl Into<f64>, expected: impl Into<f64>, tolerance: f64) {
+    let (found, expected) = (found.into(), expected.into());
+    let within = (found - expected).abs() <= tolerance * expected.abs().max(1.0);
+    assert!(within, "found {found}, expected {expected}");
+}
+
+/// Unit Gaussian clusters, well apart; row `i` is in cluster `i % clusters`.
+pub fn blobs(rows: usize, dims: usize, clusters: usize, seed: u64) -> Matrix {
+    let rng = &mut random::seeded(seed);
+    let centres = Matrix::normal(clusters, dims, rng);
+    Matrix::from_fn(rows, dims, |row, dim| 4.0 * centres.row(row % clusters)[dim] + random::normal(rng))
+}
+
+pub fn schedule(steps: usize, learning_rate: f32) -> Schedule {
+    Schedule { steps, learning_rate, warmup: 0.05, decay: Decay::Linear, clip_norm: 1.0 }
+}
+
+/// The loss and the gradient of one batch.
+pub fn evaluate(mut objective: impl Objective<Cpu>, parameters: &[f32], elapsed: f32) -> (f64, Vec<f32>) {
+    let mut parts = vec![vec![0.0; parameters.len()]; objective.shards()];
+    let loss = objective.evaluate(&parameters.to_vec(), elapsed, &mut parts);
+    (loss, (0..parameters.len()).map(|i| parts.iter().map(|part| part[i]).sum()).collect())
+}
+
+/// Compares every partial derivative with a central difference of the loss.
+#[track_caller]
+pub fn check_gradient(parameters: &[f32], step: f32, evaluate: impl Fn(&[f32]) -> (f64, Vec<f32>)) {
+    let gradient = evaluate(parameters).1;
+    let largest = gradient.iter().fold(0.0, |largest: f32, g| largest.max(g.abs()));
+    assert!(largest > 1e-3, "a flat loss checks nothing");
+    for (index, &analytic) in gradient.iter().enumerate() {
+        let loss_at = |offset: f32| {
+            let mut moved = parameters.to_vec();
+            moved[index] += offset;
+            evaluate(&moved).0
+        };
+        let numeric = (loss_at(step) - loss_at(-step)) / f64::from(2.0 * step);
+        let within = (numeric - f64::from(analytic)).abs() <= 4e-3 * f64::from(largest);
+        assert!(within, "parameter {index}: analytic {analytic}, numeric {numeric}");
+    }
+}
