@@ -80,8 +80,10 @@ check_choice <- function(x, choices, null = FALSE, arg = caller_arg(x), call = c
   }
 }
 
-check_spec <- function(x, helper, null = FALSE, arg = caller_arg(x), call = caller_env()) {
+as_spec <- function(x, helper, null = FALSE, arg = caller_arg(x), call = caller_env()) {
   if (!inherits(x, paste0("vptsne_", helper)) && !(null && is.null(x))) {
     abort_argument(x, paste0("made by `", helper, "()`"), null, arg, call)
   }
+  # A spec is a list, and may have been edited since its helper checked it.
+  if (!is.null(x)) do.call(helper, unclass(x))
 }

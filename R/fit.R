@@ -40,10 +40,10 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   check_whole(n_components, min = 1, max = 100)
   check_number(perplexity, min = 1, null = TRUE)
   check_choice(loss, "tsne")
-  check_spec(preprocess, "preprocess_spec")
-  check_spec(vae, "vae_spec", null = TRUE)
-  check_spec(network, "network_spec")
-  check_spec(training, "training_spec")
+  preprocess <- as_spec(preprocess, "preprocess_spec")
+  vae <- as_spec(vae, "vae_spec", null = TRUE)
+  network <- as_spec(network, "network_spec")
+  training <- as_spec(training, "training_spec")
   if (!isFALSE(refine)) {
     abort_argument(refine, "FALSE, as this version has no refinement", FALSE, "refine", environment())
   }

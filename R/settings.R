@@ -51,14 +51,17 @@ feature_width <- function(preprocess) {
 # Twenty cells are the fewest that allow a p-value below 0.05.
 calibration_cells <- function(vae, n, call) {
   check_whole(vae$calibration_cells, 1, n %/% 2, null = TRUE, arg = "calibration_cells", call = call)
-  vae$calibration_cells %||% round(clamp(0.12 * n, min(20, 0.4 * n), 4000))
+  vae$calibration_cells %||% round(clamp(0.1 * n, min(20, 0.4 * n), 4000))
 }
 
 resolve_vae <- function(spec, n, n_calibration, width) {
+  spec <- fill(spec, latent = min(width, 64))
+  # The VAE starts as PCA, which with a full code and fixed noise is already close to its goal.
+  close <- spec$likelihood == "gaussian" && is.numeric(spec$noise) && spec$latent >= min(width, 64)
   fill(spec,
-    hidden = rep(if (width > 32) 128 else 64, 2),
-    latent = min(width, 32),
-    steps = round(clamp(n / 2, 500, 2000)),
+    hidden = if (width > 24) 128 else 64,
+    steps = if (close) round(clamp(n / 10, 300, 1000)) else 1500,
+    learning_rate = if (close) 1e-3 else 3e-3,
     prior_components = round(clamp(sqrt(n) / 4, 1, 64)),
     calibration_cells = n_calibration
   )
@@ -75,7 +78,7 @@ resolve_network <- function(spec, vae, n, width, call) {
     ), call = call)
   }
   fill(spec,
-    hidden = if (width > 32) rep(128, 3) else rep(64, 5),
+    hidden = c(if (width > 32) 128 else 64, rep(64, 4)),
     input = if (is.null(vae)) NULL else if (vae$likelihood == "gaussian") "reconstruction" else "latent"
   )
 }
@@ -85,9 +88,9 @@ resolve_training <- function(spec, vae, n, call) {
     abort_needs_vae("training_spec(sample = TRUE)", call)
   }
   spec <- fill(spec,
-    steps = round(clamp(30 * sqrt(n), 500, 4000)),
-    batch_size = clamp(2 * n, 256, 1024),
-    input_noise = 0.5
+    steps = round(clamp(25 * sqrt(n), 500, 2800)),
+    batch_size = if (n > 10000) 1024 else if (n > 500) 512 else 256,
+    input_noise = round(clamp(log(20000 / n) / 2, 0, 1), 2)
   )
   # A graph's batch is pairs, drawn with replacement. Any other holds each cell at most once.
   by_pairs <- spec$affinities == "graph"

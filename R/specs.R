@@ -66,7 +66,7 @@ preprocess_spec <- function(transform = NULL, cofactor = 5, features = NULL, n_f
 #' @export
 vae_spec <- function(hidden = NULL, latent = NULL, activation = "silu", likelihood = "gaussian",
                      noise = 0.1, beta = 1, kl_warmup = 0.3, steps = NULL, batch_size = 256,
-                     learning_rate = 3e-3, prior_components = NULL, importance_samples = 32,
+                     learning_rate = NULL, prior_components = NULL, importance_samples = 32,
                      calibration_cells = NULL) {
   check_widths(hidden)
   check_whole(latent, min = 1, max = 512, null = TRUE)
@@ -77,7 +77,7 @@ vae_spec <- function(hidden = NULL, latent = NULL, activation = "silu", likeliho
   check_number(kl_warmup, min = 0, max = 1)
   check_whole(steps, min = 1, max = 1e7, null = TRUE)
   check_whole(batch_size, min = 1)
-  check_number(learning_rate, above = 0, max = Inf)
+  check_number(learning_rate, above = 0, max = Inf, null = TRUE)
   check_whole(prior_components, min = 0, max = 1000, null = TRUE)
   check_whole(importance_samples, min = 1, max = 1e4)
   check_whole(calibration_cells, min = 1, null = TRUE)
@@ -133,8 +133,8 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 #'   distances. It keeps a network from memorising a small reference.
 #' @param exaggeration,exaggeration_span Attraction starts this many times stronger, which lets
 #'   clusters form, and fades to normal over this share of steps.
-#' @param gravity The pull towards the centre that keeps clusters from drifting apart. 0 gives the
-#'   plain t-SNE objective.
+#' @param gravity A weak pull between all cells, strongest between like ones, that keeps clusters
+#'   from drifting apart. More fills the frame more. 0 gives the plain t-SNE objective.
 #' @param max_cells The whole model learns from a random subset of at most this many cells. All
 #'   cells are still mapped.
 #' @return Settings for the `training` argument of [vptsne()].
@@ -145,7 +145,7 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = 1e-2,
                           schedule = "linear", warmup = 0.05, clip_norm = 1, affinities = "graph",
                           metric = "euclidean", sample = FALSE, input_noise = NULL,
-                          exaggeration = 4, exaggeration_span = 0.3, gravity = 0.02,
+                          exaggeration = 3, exaggeration_span = 0.3, gravity = 0.04,
                           max_cells = 250000) {
   check_whole(steps, min = 1, max = 1e7, null = TRUE)
   check_whole(batch_size, min = 4, null = TRUE)

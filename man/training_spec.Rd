@@ -15,9 +15,9 @@ training_spec(
   metric = "euclidean",
   sample = FALSE,
   input_noise = NULL,
-  exaggeration = 4,
+  exaggeration = 3,
   exaggeration_span = 0.3,
-  gravity = 0.02,
+  gravity = 0.04,
   max_cells = 250000
 )
 }
@@ -49,8 +49,8 @@ distances. It keeps a network from memorising a small reference.}
 \item{exaggeration, exaggeration_span}{Attraction starts this many times stronger, which lets
 clusters form, and fades to normal over this share of steps.}
 
-\item{gravity}{The pull towards the centre that keeps clusters from drifting apart. 0 gives the
-plain t-SNE objective.}
+\item{gravity}{A weak pull between all cells, strongest between like ones, that keeps clusters
+from drifting apart. More fills the frame more. 0 gives the plain t-SNE objective.}
 
 \item{max_cells}{The whole model learns from a random subset of at most this many cells. All
 cells are still mapped.}

@@ -14,7 +14,7 @@ vae_spec(
   kl_warmup = 0.3,
   steps = NULL,
   batch_size = 256,
-  learning_rate = 0.003,
+  learning_rate = NULL,
   prior_components = NULL,
   importance_samples = 32,
   calibration_cells = NULL

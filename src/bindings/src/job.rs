@@ -42,7 +42,9 @@ impl ToR for Failure {
 }
 
 /// Turns a panic into a failure.
-pub fn guard<T>(work: impl FnOnce() -> std::result::Result<T, Failure>) -> std::result::Result<T, Failure> {
+pub fn guard<T>(
+    work: impl FnOnce() -> std::result::Result<T, Failure>,
+) -> std::result::Result<T, Failure> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         Err(Failure::internal(text.or(panic.downcast_ref().copied()).unwrap_or("a panic")))
@@ -74,7 +76,9 @@ impl Job {
         match self.outcome.recv_timeout(patience) {
             Ok(Ok(output)) => list!(value = output.to_r()).into(),
             Ok(Err(failure)) => failure.to_r(),
-            Err(mpsc::RecvTimeoutError::Disconnected) => Failure::internal("the job is over").to_r(),
+            Err(mpsc::RecvTimeoutError::Disconnected) => {
+                Failure::internal("the job is over").to_r()
+            }
             Err(mpsc::RecvTimeoutError::Timeout) => {
                 let (stage, done) = self.progress.status();
                 list!(stage = stage, done = done).into()

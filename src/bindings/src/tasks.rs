@@ -2,7 +2,7 @@
 
 use crate::cells::Lent;
 use crate::convert::{Read, ToR, element, field};
-use crate::job::{Job, Failure, Output, Task};
+use crate::job::{Failure, Job, Output, Task};
 use extendr_api::Robj;
 use vptsne_engine::backend::Cpu;
 use vptsne_engine::preprocess::{Reader, Survey};
@@ -51,7 +51,9 @@ fn query<T: ToR + Send + 'static>(
     })
 }
 
-fn task<T: ToR + Send + 'static>(work: impl FnOnce(&Progress) -> Result<T> + Send + 'static) -> Read<Task> {
+fn task<T: ToR + Send + 'static>(
+    work: impl FnOnce(&Progress) -> Result<T> + Send + 'static,
+) -> Read<Task> {
     Ok(Box::new(|progress| Ok(Box::new(work(progress)?) as Output)))
 }
 

@@ -17,7 +17,8 @@ pub const NEIGHBOURS_PER_PERPLEXITY: f32 = 3.0;
 pub fn conditional(squared_distances: &mut [f32], perplexity: f32, p: &mut [f32]) {
     let target = perplexity.ln();
     vectorised!({
-        let nearest = f32::from_bits(squared_distances.iter().fold(u32::MAX, |m, d| m.min(d.to_bits())));
+        let nearest =
+            f32::from_bits(squared_distances.iter().fold(u32::MAX, |m, d| m.min(d.to_bits())));
         for distance in squared_distances.iter_mut() {
             *distance -= nearest;
         }
@@ -40,7 +41,8 @@ pub fn conditional(squared_distances: &mut [f32], perplexity: f32, p: &mut [f32]
                 break;
             }
             *(if excess > 0.0 { &mut low } else { &mut high }) = log_precision;
-            let variance = simd::sum_terms([p, gaps], |[p, gap]| p * (precision * gap - mean).powi(2));
+            let variance =
+                simd::sum_terms([p, gaps], |[p, gap]| p * (precision * gap - mean).powi(2));
             let newton = log_precision + excess / variance;
             log_precision = if newton > low && newton < high { newton } else { (low + high) / 2.0 };
         }
@@ -55,7 +57,12 @@ pub struct Graph {
 }
 
 impl Graph {
-    pub fn new(points: &Matrix, perplexity: f32, rng: &mut Rng, progress: &Progress) -> Result<Self> {
+    pub fn new(
+        points: &Matrix,
+        perplexity: f32,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
         let k = ((NEIGHBOURS_PER_PERPLEXITY * perplexity).ceil() as usize).min(points.rows - 1);
         let neighbours = Neighbours::among(points, k, rng, progress)?;
         let mut cumulative = neighbours.squared_distances.clone();
@@ -113,17 +120,25 @@ impl BatchAffinities {
         let blocks = self.points.values.par_chunks(TASK_ROWS * dims);
         let distances = self.squared_distances.values.par_chunks_mut(TASK_ROWS * n);
         let p = self.conditional.values.par_chunks_mut(TASK_ROWS * n);
-        (blocks, distances, p).into_par_iter().enumerate().for_each(|(task, (block, distances, p))| {
-            simd::squared_distances(View::new(block, block.len() / dims, dims), self.axes.view(), distances);
-            for (row, (distances, p)) in distances.chunks_mut(n).zip(p.chunks_mut(n)).enumerate() {
-                // The last point stands in the point's own place, and is moved back afterwards.
-                let own = task * TASK_ROWS + row;
-                distances[own] = distances[n - 1];
-                conditional(&mut distances[..n - 1], perplexity, &mut p[..n - 1]);
-                p[n - 1] = p[own];
-                p[own] = 0.0;
-            }
-        });
+        (blocks, distances, p).into_par_iter().enumerate().for_each(
+            |(task, (block, distances, p))| {
+                simd::squared_distances(
+                    View::new(block, block.len() / dims, dims),
+                    self.axes.view(),
+                    distances,
+                );
+                for (row, (distances, p)) in
+                    distances.chunks_mut(n).zip(p.chunks_mut(n)).enumerate()
+                {
+                    // The last point stands in the point's own place, and is moved back afterwards.
+                    let own = task * TASK_ROWS + row;
+                    distances[own] = distances[n - 1];
+                    conditional(&mut distances[..n - 1], perplexity, &mut p[..n - 1]);
+                    p[n - 1] = p[own];
+                    p[own] = 0.0;
+                }
+            },
+        );
     }
 
     /// out[rows, points] = (p(j|i) + p(i|j)) / 2n

@@ -36,21 +36,29 @@ pub struct Fit {
     pub map_losses: Vec<f32>,
 }
 
-pub fn fit<B: Backend>(backend: &B, cells: &Cells, options: &FitOptions, progress: &Progress) -> Result<Fit> {
+pub fn fit<B: Backend>(
+    backend: &B,
+    cells: &Cells,
+    options: &FitOptions,
+    progress: &Progress,
+) -> Result<Fit> {
     let rng = &mut random::seeded(options.seed);
     let used = random::choose(rng, cells.cells, options.max_cells);
     // Calibration cells stay out of everything that a score depends on, or p-values are biased.
     let held_out = options.generator.as_ref().map_or(0, |generator| generator.calibration_cells);
     let (calibration, training) = used.split_at(held_out);
 
-    let preprocessor = Preprocessor::fit(cells, &subsample(training), &options.preprocess, rng, progress)?;
+    let preprocessor =
+        Preprocessor::fit(cells, &subsample(training), &options.preprocess, rng, progress)?;
     let known = cells.all_slots();
     let reader = &preprocessor.reader(cells, &known);
     let features = &preprocessor.apply(reader, progress)?;
 
     let data = Observations { features, reader };
-    let fit_generator = |options| fit_generator(backend, data, training, calibration, options, rng, progress);
-    let (generator, vae_losses) = options.generator.as_ref().map(fit_generator).transpose()?.unzip();
+    let fit_generator =
+        |options| fit_generator(backend, data, training, calibration, options, rng, progress);
+    let (generator, vae_losses) =
+        options.generator.as_ref().map(fit_generator).transpose()?.unzip();
 
     let vae = generator.as_ref().map(|generator| &generator.vae);
     let inputs = map_inputs(backend, vae, options.map.tap, features, progress)?;
@@ -74,7 +82,8 @@ fn fit_generator<B: Backend>(
     let (vae, losses) = Vae::fit(backend, data, training, &options.vae, rng, progress)?;
     let prior = match options.prior_components {
         Some(components) => {
-            let posteriors = vae.posteriors(backend, &data.features.select(&subsample(training)), progress)?;
+            let posteriors =
+                vae.posteriors(backend, &data.features.select(&subsample(training)), progress)?;
             Mixture::fit(&posteriors, components, rng, progress)?
         }
         None => Mixture::standard_normal(vae.latent),

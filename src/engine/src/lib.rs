@@ -30,6 +30,3 @@ pub use matrix::Matrix;
 pub use model::{Generator, Model, Scores};
 pub use parallel::with_threads;
 pub use progress::Progress;
-
-pub fn knob(name: &str, default: f32) -> f32 { std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default) }
-pub fn knob_cached() -> f32 { knob("GFULL", 1.0) }

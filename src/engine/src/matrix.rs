@@ -29,6 +29,10 @@ impl Matrix {
         Self::new(rows, cols, (0..rows * cols).map(|i| at(i / cols, i % cols)).collect())
     }
 
+    pub fn identity(rows: usize, cols: usize) -> Self {
+        Self::from_fn(rows, cols, |row, col| f32::from(row == col))
+    }
+
     pub fn normal(rows: usize, cols: usize, rng: &mut Rng) -> Self {
         Self::from_fn(rows, cols, |_, _| random::normal(rng))
     }

@@ -31,7 +31,12 @@ pub struct Scores {
 
 impl Model {
     /// [cells, components]
-    pub fn project<B: Backend>(&self, backend: &B, reader: &Reader, progress: &Progress) -> Result<Matrix> {
+    pub fn project<B: Backend>(
+        &self,
+        backend: &B,
+        reader: &Reader,
+        progress: &Progress,
+    ) -> Result<Matrix> {
         let features = self.preprocessor.apply(reader, progress)?;
         let vae = self.generator.as_ref().map(|generator| &generator.vae);
         let inputs = map_inputs(backend, vae, self.map.tap, &features, progress)?;
@@ -39,25 +44,47 @@ impl Model {
     }
 
     /// Posterior means: [cells, latent]
-    pub fn encode<B: Backend>(&self, backend: &B, reader: &Reader, progress: &Progress) -> Result<Matrix> {
+    pub fn encode<B: Backend>(
+        &self,
+        backend: &B,
+        reader: &Reader,
+        progress: &Progress,
+    ) -> Result<Matrix> {
         let features = self.preprocessor.apply(reader, progress)?;
         self.generator()?.vae.denoise(backend, &features, Tap::Latent, progress)
     }
 
     /// [cells, selected features]
-    pub fn reconstruct<B: Backend>(&self, backend: &B, reader: &Reader, progress: &Progress) -> Result<Matrix> {
+    pub fn reconstruct<B: Backend>(
+        &self,
+        backend: &B,
+        reader: &Reader,
+        progress: &Progress,
+    ) -> Result<Matrix> {
         let features = self.preprocessor.apply(reader, progress)?;
-        let means = self.generator()?.vae.denoise(backend, &features, Tap::Reconstruction, progress)?;
+        let means =
+            self.generator()?.vae.denoise(backend, &features, Tap::Reconstruction, progress)?;
         self.in_input_terms(means, progress)
     }
 
     /// [count, selected features]
-    pub fn simulate<B: Backend>(&self, backend: &B, count: usize, rng: &mut Rng, progress: &Progress) -> Result<Matrix> {
+    pub fn simulate<B: Backend>(
+        &self,
+        backend: &B,
+        count: usize,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Matrix> {
         let Generator { vae, density, .. } = self.generator()?;
         self.in_input_terms(density.simulate(backend, vae, count, rng, progress)?, progress)
     }
 
-    pub fn score<B: Backend>(&self, backend: &B, reader: &Reader, progress: &Progress) -> Result<Scores> {
+    pub fn score<B: Backend>(
+        &self,
+        backend: &B,
+        reader: &Reader,
+        progress: &Progress,
+    ) -> Result<Scores> {
         let Generator { vae, density, calibration } = self.generator()?;
         let features = &self.preprocessor.apply(reader, progress)?;
         let (data, cells) = (Observations { features, reader }, Vec::from_iter(0..features.rows));

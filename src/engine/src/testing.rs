@@ -1,7 +1,11 @@
 //! What the unit tests share.
 
 use crate::backend::Cpu;
-use crate::nn::{Decay, Objective, Schedule};
+use crate::map::{Affinities, MapOptions};
+use crate::neighbours::Metric;
+use crate::nn::{Activation, Decay, Objective, Schedule};
+use crate::preprocess::{Cells, Numbers, Reader, Storage, Transform};
+use crate::vae::{Likelihood, Observations, Tap, VaeOptions};
 use crate::{Matrix, random};
 
 /// Absolute below 1 and relative above. NaN fails.
@@ -16,7 +20,9 @@ pub fn assert_close(found: impl Into<f64>, expected: impl Into<f64>, tolerance: 
 pub fn blobs(rows: usize, dims: usize, clusters: usize, seed: u64) -> Matrix {
     let rng = &mut random::seeded(seed);
     let centres = Matrix::normal(clusters, dims, rng);
-    Matrix::from_fn(rows, dims, |row, dim| 4.0 * centres.row(row % clusters)[dim] + random::normal(rng))
+    Matrix::from_fn(rows, dims, |row, dim| {
+        4.0 * centres.row(row % clusters)[dim] + random::normal(rng)
+    })
 }
 
 pub fn schedule(steps: usize, learning_rate: f32) -> Schedule {
@@ -24,7 +30,11 @@ pub fn schedule(steps: usize, learning_rate: f32) -> Schedule {
 }
 
 /// The loss and the gradient of one batch.
-pub fn evaluate(mut objective: impl Objective<Cpu>, parameters: &[f32], elapsed: f32) -> (f64, Vec<f32>) {
+pub fn evaluate(
+    mut objective: impl Objective<Cpu>,
+    parameters: &[f32],
+    elapsed: f32,
+) -> (f64, Vec<f32>) {
     let mut parts = vec![vec![0.0; parameters.len()]; objective.shards()];
     let loss = objective.evaluate(&parameters.to_vec(), elapsed, &mut parts);
     (loss, (0..parameters.len()).map(|i| parts.iter().map(|part| part[i]).sum()).collect())
@@ -45,5 +55,50 @@ pub fn check_gradient(parameters: &[f32], step: f32, evaluate: impl Fn(&[f32]) -
         let numeric = (loss_at(step) - loss_at(-step)) / f64::from(2.0 * step);
         let within = (numeric - f64::from(analytic)).abs() <= 4e-3 * f64::from(largest);
         assert!(within, "parameter {index}: analytic {analytic}, numeric {numeric}");
+    }
+}
+
+/// Lends `values` to `body` as cells, untransformed and with every feature selected.
+pub fn with_observations<T>(values: &Matrix, body: impl FnOnce(Observations) -> T) -> T {
+    let numbers: Vec<f64> = values.values.iter().map(|&x| x.into()).collect();
+    let storage = Storage::ByCell(Numbers::Real(&numbers));
+    let cells = Cells { cells: values.rows, features: values.cols, storage };
+    let (known, selected) = (cells.all_slots(), Vec::from_iter(0..values.cols));
+    let reader = &Reader::new(&cells, &known, &Transform::Identity, &selected);
+    body(Observations { features: values, reader })
+}
+
+pub fn vae_options(likelihood: Likelihood) -> VaeOptions {
+    VaeOptions {
+        likelihood,
+        hidden: vec![6, 5],
+        latent: 2,
+        activation: Activation::Silu,
+        noise: None,
+        beta: 0.7,
+        kl_warmup: 0.3,
+        // More than one shard, the last of them short.
+        batch: 140,
+        schedule: schedule(600, 1e-2),
+    }
+}
+
+pub fn map_options() -> MapOptions {
+    MapOptions {
+        components: 2,
+        hidden: vec![6, 5],
+        activation: Activation::Silu,
+        tap: Tap::Reconstruction,
+        sample: false,
+        input_noise: 0.5,
+        affinities: Affinities::Graph,
+        metric: Metric::Euclidean,
+        perplexity: 8.0,
+        dof: 1.0,
+        exaggeration: 4.0,
+        exaggeration_span: 0.3,
+        gravity: 0.05,
+        batch: 140,
+        schedule: schedule(300, 1e-2),
     }
 }

@@ -12,7 +12,7 @@ use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
 /// Coordinates are the network's output times this, as t-SNE's maps are tens of units wide.
-pub fn output_scale() -> f32 { static S: std::sync::OnceLock<f32> = std::sync::OnceLock::new(); *S.get_or_init(|| crate::knob("OUT", 20.0)) }
+pub const OUTPUT_SCALE: f32 = 20.0;
 
 pub struct Sampler<'a, B: Backend> {
     pub backend: &'a B,
@@ -37,7 +37,8 @@ impl<'a, B: Backend> Sampler<'a, B> {
     ) -> Result<Self> {
         let vae = data.vae.filter(|_| options.sample);
         let vae_parameters = vae.map(|vae| backend.buffer_from(&vae.parameters));
-        let spacing = nearest_spacing(data.inputs, rng, progress)?;
+        let noisy = options.input_noise > 0.0;
+        let spacing = if noisy { nearest_spacing(data.inputs, rng, progress)? } else { 0.0 };
         let jitter = options.input_noise * spacing / (data.inputs.cols as f32).sqrt();
         Ok(Self { backend, data, graph, tap: options.tap, vae_parameters, jitter })
     }
@@ -122,13 +123,15 @@ impl<'a, B: Backend> Batch<'a, B> {
         let cells = self.cells.par_chunks_mut(B::SHARD_ROWS);
         let inputs = self.inputs.values.par_chunks_mut(B::SHARD_ROWS * self.inputs.cols);
         let outputs = self.coordinates.values.par_chunks_mut(B::SHARD_ROWS * self.coordinates.cols);
-        (&mut self.shards, cells, inputs, outputs).into_par_iter().for_each(|(shard, cells, inputs, outputs)| {
-            shard.draw(sampler, cells, inputs);
-            backend.upload(inputs, shard.tape.input());
-            network.forward(backend, parameters, cells.len(), &mut shard.tape);
-            backend.download(shard.tape.output(), outputs);
-            simd::scale(outputs, output_scale());
-        });
+        (&mut self.shards, cells, inputs, outputs).into_par_iter().for_each(
+            |(shard, cells, inputs, outputs)| {
+                shard.draw(sampler, cells, inputs);
+                backend.upload(inputs, shard.tape.input());
+                network.forward(backend, parameters, cells.len(), &mut shard.tape);
+                backend.download(shard.tape.output(), outputs);
+                simd::scale(outputs, OUTPUT_SCALE);
+            },
+        );
     }
 
     /// From `delta` to each shard's part of the parameters' gradient.
@@ -136,7 +139,7 @@ impl<'a, B: Backend> Batch<'a, B> {
         let (network, backend, components) = (self.network, self.sampler.backend, self.delta.cols);
         let deltas = self.delta.values.par_chunks_mut(B::SHARD_ROWS * components);
         (&mut self.shards, deltas, parts).into_par_iter().for_each(|(shard, delta, gradient)| {
-            simd::scale(delta, output_scale());
+            simd::scale(delta, OUTPUT_SCALE);
             backend.upload(delta, shard.tape.output_and_delta().1);
             let rows = delta.len() / components;
             network.backward(backend, parameters, rows, &mut shard.tape, gradient, false);

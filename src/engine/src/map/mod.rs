@@ -40,7 +40,7 @@ pub struct MapOptions {
     /// The first weight of attraction. It fades to 1 over the `exaggeration_span` share of steps.
     pub exaggeration: f32,
     pub exaggeration_span: f32,
-    /// The pull towards the centre that keeps clusters from drifting apart.
+    /// The weight of the pull between all cells that keeps clusters from drifting apart.
     pub gravity: f32,
     /// Even, if affinities come from the graph.
     pub batch: usize,
@@ -90,8 +90,7 @@ impl Map {
 
         let graph = match options.affinities {
             Affinities::Graph => {
-                let space = if crate::knob("GRAPHIN", 0.0) > 0.0 { data.inputs } else { data.features };
-                let points = options.metric.prepared(space.clone());
+                let points = options.metric.prepared(data.features.clone());
                 Some(Graph::new(&points, options.perplexity, rng, progress)?)
             }
             Affinities::Batch => None,
@@ -101,10 +100,11 @@ impl Map {
 
         let parameters = start::from_principal_components(&mut batch, parameters, rng, progress)?;
         let mut objective = tsne::Tsne::new(batch, options);
-        let trained = nn::train(backend, "map", &mut objective, parameters, &options.schedule, progress)?;
+        let trained =
+            nn::train(backend, "map", &mut objective, parameters, &options.schedule, progress)?;
 
         map.parameters = trained.parameters;
-        simd::scale(&mut map.parameters[network.last().offset..], batch::output_scale());
+        simd::scale(&mut map.parameters[network.last().offset..], batch::OUTPUT_SCALE);
         Ok((map, trained.losses))
     }
 
@@ -113,7 +113,12 @@ impl Map {
     }
 
     /// [cells, components]
-    pub fn project<B: Backend>(&self, backend: &B, inputs: &Matrix, progress: &Progress) -> Result<Matrix> {
+    pub fn project<B: Backend>(
+        &self,
+        backend: &B,
+        inputs: &Matrix,
+        progress: &Progress,
+    ) -> Result<Matrix> {
         progress.begin("projecting", inputs.rows);
         let (network, parameters) = (self.network(), backend.buffer_from(&self.parameters));
         let tape = || network.inference_tape(backend, BLOCK_ROWS.min(inputs.rows));

@@ -9,6 +9,8 @@ use crate::random::Rng;
 use crate::{Matrix, Progress, Result, simd};
 use std::ops::Range;
 
+/// The standard deviation of the first coordinates.
+const SPREAD: f32 = 5.0;
 const SCHEDULE: Schedule =
     Schedule { steps: 50, learning_rate: 3e-3, warmup: 0.1, decay: Decay::Linear, clip_norm: 1.0 };
 
@@ -21,18 +23,24 @@ pub fn from_principal_components<B: Backend>(
     let Batch { sampler, .. } = *batch;
     let targets = leading_scores(sampler.data.features, batch.coordinates.cols, rng, progress)?;
     let mut objective = Regression { batch, targets };
-    Ok(nn::train(sampler.backend, "map", &mut objective, parameters, &SCHEDULE, progress)?.parameters)
+    Ok(nn::train(sampler.backend, "map", &mut objective, parameters, &SCHEDULE, progress)?
+        .parameters)
 }
 
 /// [cells, up to `count`], scaled together. The features are already centred.
-fn leading_scores(features: &Matrix, count: usize, rng: &mut Rng, progress: &Progress) -> Result<Matrix> {
+fn leading_scores(
+    features: &Matrix,
+    count: usize,
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<Matrix> {
     let read = |block: Range<usize>, out: &mut [f32]| out.copy_from_slice(features.slice(block));
     let count = count.min(features.cols);
     let axes = principal_axes((features.rows, features.cols), read, count, rng, progress)?;
     let mut scores = Matrix::zeros(features.rows, count);
     simd::product(features.view(), axes.view(), &mut scores.values);
     let mean_square = simd::dot(&scores.values, &scores.values) / scores.values.len() as f32;
-    simd::scale(&mut scores.values, crate::knob("START", 5.0) / mean_square.sqrt());
+    simd::scale(&mut scores.values, SPREAD / mean_square.sqrt());
     Ok(scores)
 }
 

@@ -48,7 +48,8 @@ impl Index {
             points: points.select(members).transpose(),
         };
         let cells = members.iter().map(|cell| cell.chunks(PAGE_POINTS).map(page).collect());
-        let mut index = Self { k, centres: centres.transpose(), cells: cells.collect(), reach: count };
+        let mut index =
+            Self { k, centres: centres.transpose(), cells: cells.collect(), reach: count };
         if count > 1 {
             let probes = points.select(&random::choose(rng, points.rows, RECALL_PROBES));
             index.reach = index.needed_reach(&probes, &homes, progress)?;
@@ -106,7 +107,8 @@ impl Index {
             }
         }
         // Near cells go first, which lets the shortlists refuse most of what follows.
-        let mut order: Vec<_> = (0..self.cells.len()).filter(|&c| !visitors[c].is_empty()).collect();
+        let mut order: Vec<_> =
+            (0..self.cells.len()).filter(|&c| !visitors[c].is_empty()).collect();
         order.sort_by_key(|&cell| urgency[cell]);
 
         let mut shortlists: Vec<_> = (0..queries.rows).map(|_| Shortlist::new(self.k)).collect();

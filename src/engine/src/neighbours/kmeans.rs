@@ -31,7 +31,8 @@ pub fn kmeans(points: &Matrix, count: usize, rng: &mut Rng, progress: &Progress)
 pub fn assign(points: &Matrix, centres: &Matrix, progress: &Progress) -> Result<Vec<usize>> {
     let by_dimension = centres.transpose();
     let mut homes = vec![0; points.rows];
-    let blocks = homes.par_chunks_mut(BLOCK_ROWS).zip(points.values.par_chunks(BLOCK_ROWS * points.cols));
+    let blocks =
+        homes.par_chunks_mut(BLOCK_ROWS).zip(points.values.par_chunks(BLOCK_ROWS * points.cols));
     blocks.try_for_each(|(homes, block)| {
         let mut distances = Matrix::zeros(homes.len(), centres.rows);
         let block = View::new(block, homes.len(), points.cols);

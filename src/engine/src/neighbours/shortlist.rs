@@ -45,6 +45,9 @@ impl Shortlist {
     /// `(index, squared distance)`, nearest first.
     pub fn into_sorted(mut self) -> impl Iterator<Item = (u32, f32)> {
         self.keys.sort_unstable();
-        self.keys.into_iter().take(self.k).map(|key| (key as u32, f32::from_bits((key >> 32) as u32)))
+        self.keys
+            .into_iter()
+            .take(self.k)
+            .map(|key| (key as u32, f32::from_bits((key >> 32) as u32)))
     }
 }

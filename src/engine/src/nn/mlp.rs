@@ -3,6 +3,7 @@
 
 use crate::backend::{Backend, Gradients};
 use crate::random::{self, Rng};
+use crate::{Matrix, simd};
 use std::ops::Range;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -90,6 +91,33 @@ impl Mlp {
         }
     }
 
+    /// Rewires the network to compute x · from[inputs, count] · to[outputs, count]ᵀ, as far as its
+    /// narrowest layer allows. Each value rides on two units, since f(x) − f(−x) ≈ x for every
+    /// activation here. Other units keep their weights.
+    pub fn carry_through(&self, parameters: &mut [f32], from: &Matrix, to: &Matrix) {
+        let last = self.layers.len() - 1;
+        let count = self.layers[..last].iter().fold(from.cols, |n, layer| n.min(layer.outputs / 2));
+        let pairs = |units| {
+            let sign = |unit, value| f32::from(unit == value) - f32::from(unit == count + value);
+            Matrix::from_fn(units, count, sign)
+        };
+        let mut reads = from.clone();
+        for (index, layer) in self.layers.iter().enumerate() {
+            let writes = if index < last { pairs(layer.outputs) } else { to.clone() };
+            let weights = &mut parameters[layer.weights()];
+            for unit in 0..layer.outputs {
+                let written = &writes.row(unit)[..count];
+                if written.iter().any(|&weight| weight != 0.0) {
+                    for input in 0..layer.inputs {
+                        weights[input * layer.outputs + unit] =
+                            simd::dot(written, reads.row(input));
+                    }
+                }
+            }
+            reads = writes;
+        }
+    }
+
     pub fn inference_tape<B: Backend>(&self, backend: &B, capacity: usize) -> Tape<B> {
         Tape { values: self.buffers(backend, capacity), slopes: vec![], deltas: vec![] }
     }
@@ -162,5 +190,73 @@ impl<B: Backend> Tape<B> {
     pub fn output_and_delta(&mut self) -> (&B::Buffer, &mut B::Buffer) {
         let last = self.values.len() - 1;
         (&self.values[last], &mut self.deltas[last])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::Cpu;
+    use crate::testing::{assert_close, check_gradient};
+
+    const ACTIVATIONS: [Activation; 3] =
+        [Activation::Relu, Activation::LeakyRelu, Activation::Silu];
+
+    fn run(network: &Mlp, parameters: &[f32], x: &[f32]) -> Tape<Cpu> {
+        let rows = x.len() / network.inputs;
+        let mut tape = network.training_tape(&Cpu, rows);
+        Cpu.upload(x, tape.input());
+        network.forward(&Cpu, &parameters.to_vec(), rows, &mut tape);
+        tape
+    }
+
+    #[test]
+    fn activations_match_their_definitions() {
+        let expected =
+            [[0.0, 2.0], [-0.03, 2.0], [-3.0 / (1.0 + 3f64.exp()), 2.0 / (1.0 + (-2f64).exp())]];
+        for (activation, expected) in ACTIVATIONS.into_iter().zip(expected) {
+            let tape =
+                run(&Mlp::new(1, &[1], 1, activation, 0), &[1.0, 0.0, 1.0, 0.0], &[-3.0, 2.0]);
+            tape.output()
+                .iter()
+                .zip(expected)
+                .for_each(|(&y, expected)| assert_close(y, expected, 1e-6));
+        }
+    }
+
+    #[test]
+    fn gradients_of_parameters_and_inputs_match_finite_differences() {
+        for activation in ACTIVATIONS {
+            let network = Mlp::new(3, &[5, 4], 2, activation, 0);
+            // The inputs follow the parameters, so that one check covers both.
+            let variables = Matrix::normal(1, network.end() + 4 * 3, &mut random::seeded(1)).values;
+            check_gradient(&variables, 1e-3, |variables| {
+                let (parameters, x) = variables.split_at(network.end());
+                let mut tape = run(&network, parameters, x);
+                let (y, delta) = tape.output_and_delta();
+                delta.copy_from_slice(y);
+                let loss = y.iter().map(|&y| f64::from(y).powi(2) / 2.0).sum();
+                let mut gradient = vec![0.0; parameters.len()];
+                network.backward(&Cpu, &parameters.to_vec(), 4, &mut tape, &mut gradient, true);
+                (loss, [&gradient[..], tape.input_delta()].concat())
+            });
+        }
+    }
+
+    #[test]
+    fn carried_inputs_come_out_unchanged() {
+        for (activation, hidden) in ACTIVATIONS.into_iter().zip([&[][..], &[4], &[7, 5]]) {
+            let network = Mlp::new(3, hidden, 4, activation, 0);
+            let mut parameters = vec![0.0; network.end()];
+            network.initialise(&mut parameters, &mut random::seeded(1));
+            network.carry_through(
+                &mut parameters,
+                &Matrix::identity(3, 3),
+                &Matrix::identity(4, 3),
+            );
+            let tape = run(&network, &parameters, &[-1.5, 0.5, 3.0]);
+            assert_close(tape.output()[0], -1.5, 0.011);
+            assert_close(tape.output()[1], 0.5, 0.011);
+        }
     }
 }

@@ -128,7 +128,8 @@ mod tests {
 
     #[test]
     fn follows_textbook_adam_with_clipping() {
-        let plan = Schedule { warmup: 0.0, decay: Decay::Constant, clip_norm: 2.0, ..schedule(25, 0.1) };
+        let plan =
+            Schedule { warmup: 0.0, decay: Decay::Constant, clip_norm: 2.0, ..schedule(25, 0.1) };
         let (mut w, mut m, mut v) = ([0f64; 2], [0f64; 2], [0f64; 2]);
         for t in 1..=25 {
             let g = [w[0] - 3.0, w[1] + 0.5];
@@ -136,7 +137,8 @@ mod tests {
             for i in 0..2 {
                 m[i] = 0.9 * m[i] + 0.1 * g[i];
                 v[i] = 0.99 * v[i] + 0.01 * g[i] * g[i];
-                w[i] -= 0.1 * m[i] / (1.0 - 0.9f64.powi(t)) / (v[i] / (1.0 - 0.99f64.powi(t))).sqrt();
+                w[i] -=
+                    0.1 * m[i] / (1.0 - 0.9f64.powi(t)) / (v[i] / (1.0 - 0.99f64.powi(t))).sqrt();
             }
         }
         let found = descend(plan, &Progress::default()).unwrap().parameters;

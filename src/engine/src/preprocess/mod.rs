@@ -76,13 +76,15 @@ impl Preprocessor {
         let own = |&variance: &f64| if options.scale && variance > 0.0 { variance } else { common };
         let spread = moments.variance.iter().map(|variance| own(variance).sqrt()).collect();
         let (centre, clip) = (moments.mean, options.clip);
-        let mut fitted = Self { transform, selected, centre, spread, clip, rotation: None, unit: 1.0 };
+        let mut fitted =
+            Self { transform, selected, centre, spread, clip, rotation: None, unit: 1.0 };
 
         if let Some(components) = options.components {
             let (reader, width) = (fitted.reader(cells, &known), fitted.selected.len());
             let read = |block, out: &mut [f32]| fitted.standardise(&reader, &rows[block], out);
             let count = components.min(width);
-            fitted.rotation = Some(principal_axes((rows.len(), width), read, count, rng, progress)?);
+            fitted.rotation =
+                Some(principal_axes((rows.len(), width), read, count, rng, progress)?);
         }
         let features = fitted.apply_to(&fitted.reader(cells, &known), rows, progress)?.values;
         let squares: f64 = features.iter().map(|&x| f64::from(x).powi(2)).sum();
@@ -138,19 +140,24 @@ impl Preprocessor {
     /// From features to the selected inputs: [cells, selected]. Counts stay log-normalised.
     pub fn invert(&self, features: &Matrix, progress: &Progress) -> Result<Matrix> {
         let shape = (features.rows, self.selected.len());
-        Matrix::from_blocks(shape, progress, || (), |(), block, out| {
-            let block = View::new(features.slice(block.clone()), block.len(), features.cols);
-            match &self.rotation {
-                Some(rotation) => simd::product(block, rotation.view().transpose(), out),
-                None => out.copy_from_slice(block.values),
-            }
-            for (value, slot) in out.iter_mut().zip((0..shape.1).cycle()) {
-                let x = f64::from(*value * self.unit) * self.spread[slot] + self.centre[slot];
-                *value = match self.transform {
-                    Transform::Asinh { cofactor } => x.sinh() * cofactor,
-                    _ => x,
-                } as f32;
-            }
-        })
+        Matrix::from_blocks(
+            shape,
+            progress,
+            || (),
+            |(), block, out| {
+                let block = View::new(features.slice(block.clone()), block.len(), features.cols);
+                match &self.rotation {
+                    Some(rotation) => simd::product(block, rotation.view().transpose(), out),
+                    None => out.copy_from_slice(block.values),
+                }
+                for (value, slot) in out.iter_mut().zip((0..shape.1).cycle()) {
+                    let x = f64::from(*value * self.unit) * self.spread[slot] + self.centre[slot];
+                    *value = match self.transform {
+                        Transform::Asinh { cofactor } => x.sinh() * cofactor,
+                        _ => x,
+                    } as f32;
+                }
+            },
+        )
     }
 }

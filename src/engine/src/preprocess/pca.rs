@@ -24,12 +24,13 @@ pub fn principal_axes(
     let apply_covariance = |basis: &DMatrix<f64>| {
         let basis = Matrix::from_fn(cols, width, |row, col| basis[(row, col)] as f32);
         let scratch = || (vec![0.0; BLOCK_ROWS * cols], vec![0.0; BLOCK_ROWS * width]);
-        let image = sum_blocks((rows, cols * width), progress, scratch, |(x, scores), block, image| {
-            read(block.clone(), &mut x[..block.len() * cols]);
-            let x = View::new(x, block.len(), cols);
-            simd::product(x, basis.view(), scores);
-            simd::add_product(x.transpose(), View::new(scores, block.len(), width), image);
-        })?;
+        let image =
+            sum_blocks((rows, cols * width), progress, scratch, |(x, scores), block, image| {
+                read(block.clone(), &mut x[..block.len() * cols]);
+                let x = View::new(x, block.len(), cols);
+                simd::product(x, basis.view(), scores);
+                simd::add_product(x.transpose(), View::new(scores, block.len(), width), image);
+            })?;
         progress.advance(1)?;
         Ok(DMatrix::from_row_slice(cols, width, &image).cast::<f64>())
     };
@@ -64,10 +65,13 @@ mod tests {
     fn matches_a_full_singular_value_decomposition() {
         let rng = &mut random::seeded(1);
         for (rows, cols) in [(500, 120), (300, 8), (10, 90)] {
-            let x = Matrix::from_fn(rows, cols, |_, col| random::normal(rng) / (col as f32 + 1.0).sqrt());
+            let x = Matrix::from_fn(rows, cols, |_, col| {
+                random::normal(rng) / (col as f32 + 1.0).sqrt()
+            });
             let read = |block, out: &mut [f32]| out.copy_from_slice(x.slice(block));
             let axes = principal_axes((rows, cols), read, 5, rng, &Progress::default()).unwrap();
-            let exact = DMatrix::from_row_slice(rows, cols, &x.values).svd(false, true).v_t.unwrap();
+            let exact =
+                DMatrix::from_row_slice(rows, cols, &x.values).svd(false, true).v_t.unwrap();
             for (found, exact) in axes.transpose().iter_rows().zip(exact.row_iter()) {
                 let cosine: f32 = found.iter().zip(exact).map(|(a, b)| a * b).sum();
                 assert_close(cosine.abs(), 1.0, 1e-4);

@@ -10,10 +10,14 @@ pub const LIBRARY_SIZE: f64 = 1e4;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Transform {
     Identity,
-    Asinh { cofactor: f64 },
+    Asinh {
+        cofactor: f64,
+    },
     /// A cell's library is its total over the reference's features, so extra features do not
     /// matter. `shares`, each feature's part of the reference's counts, makes up for absent ones.
-    LogNormalise { shares: Vec<f32> },
+    LogNormalise {
+        shares: Vec<f32>,
+    },
 }
 
 pub struct Reader<'a> {
@@ -75,9 +79,11 @@ impl<'a> Reader<'a> {
     pub fn visit(&self, cells: &[usize], mut see: impl FnMut(usize, usize, f64)) {
         match *self.transform {
             Transform::Identity => self.cells.visit(cells, &self.slots, see),
-            Transform::Asinh { cofactor } => self.cells.visit(cells, &self.slots, |row, slot, x| {
-                see(row, slot, (x / cofactor).asinh());
-            }),
+            Transform::Asinh { cofactor } => {
+                self.cells.visit(cells, &self.slots, |row, slot, x| {
+                    see(row, slot, (x / cofactor).asinh());
+                })
+            }
             Transform::LogNormalise { .. } => {
                 let libraries = self.libraries(cells);
                 self.cells.visit(cells, &self.slots, |row, slot, x| {
@@ -91,12 +97,18 @@ impl<'a> Reader<'a> {
     pub fn moments(&self, cells: &[usize], progress: &Progress) -> Result<Moments> {
         let (n, width) = (cells.len() as f64, self.width());
         let total = |term: &(dyn Fn(usize, f64) -> f64 + Sync)| {
-            sum_blocks((cells.len(), width), progress, || (), |(), block, totals: &mut [f64]| {
-                self.visit(&cells[block], |_, slot, x| totals[slot] += term(slot, x));
-            })
+            sum_blocks(
+                (cells.len(), width),
+                progress,
+                || (),
+                |(), block, totals: &mut [f64]| {
+                    self.visit(&cells[block], |_, slot, x| totals[slot] += term(slot, x));
+                },
+            )
         };
         let mean: Vec<f64> = total(&|_, x| x)?.iter().map(|sum| sum / n).collect();
-        let (non_zero, squares) = (total(&|_, _| 1.0)?, total(&|slot, x| (x - mean[slot]).powi(2))?);
+        let (non_zero, squares) =
+            (total(&|_, _| 1.0)?, total(&|slot, x| (x - mean[slot]).powi(2))?);
         let variance = (0..width).map(|slot| {
             let variance = (squares[slot] + (n - non_zero[slot]) * mean[slot].powi(2)) / n;
             // Anything smaller is the rounding error of a constant's mean.

@@ -10,7 +10,8 @@ const KNOTS: usize = 100;
 /// Up to `count` features, ascending. Counts are ranked by their variance above that of genes
 /// with a like mean, since the mean alone predicts most of it.
 pub fn most_variable(moments: &Moments, are_counts: bool, count: usize) -> Vec<usize> {
-    let mut varying: Vec<_> = (0..moments.mean.len()).filter(|&f| moments.variance[f] > 0.0).collect();
+    let mut varying: Vec<_> =
+        (0..moments.mean.len()).filter(|&f| moments.variance[f] > 0.0).collect();
     if varying.len() <= count {
         return varying;
     }
@@ -47,7 +48,8 @@ fn fit_at(centre: f64, x: &[f64], y: &[f64]) -> f64 {
     let (mut normal, mut right) = (Matrix3::zeros(), Vector3::zeros());
     for (x, &y) in x.iter().zip(y) {
         let u = (x - centre) / radius;
-        let (weight, basis) = ((1.0 - u.abs().powi(3)).max(0.0).powi(3), Vector3::new(1.0, u, u * u));
+        let (weight, basis) =
+            ((1.0 - u.abs().powi(3)).max(0.0).powi(3), Vector3::new(1.0, u, u * u));
         normal += weight * basis * basis.transpose();
         right += weight * y * basis;
     }

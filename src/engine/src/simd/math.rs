@@ -5,13 +5,19 @@ use std::f32::consts::{FRAC_1_SQRT_2, LN_2, LOG2_E};
 /// eˣ to a relative 1e-6. It saturates at e^±80, which keeps results finite and normal.
 #[inline(always)]
 pub fn exp(x: f32) -> f32 {
+    exp_within(x, 80.0)
+}
+
+/// eˣ, saturating at e^±limit.
+#[inline(always)]
+pub fn exp_within(x: f32, limit: f32) -> f32 {
     // Adding 1.5 · 2²³ rounds to an integer and leaves it in the low bits.
     const ROUNDER: f32 = 12_582_912.0;
     // ln 2 in two parts, the first short enough for its multiples to be exact.
     const LN_2_HIGH: f32 = 355.0 / 512.0;
     const LN_2_LOW: f32 = (std::f64::consts::LN_2 - LN_2_HIGH as f64) as f32;
 
-    let x = x.clamp(-80.0, 80.0);
+    let x = x.clamp(-limit, limit);
     let shifted = x * LOG2_E + ROUNDER;
     let power = shifted - ROUNDER;
     let r = x - power * LN_2_HIGH - power * LN_2_LOW;

@@ -6,19 +6,26 @@
 pub mod math;
 mod pairwise;
 
-pub use pairwise::{add_product, product, squared_distances};
+pub use pairwise::{add_product, biased_product, product, squared_distances};
 
 /// Compiles a block for each instruction set and runs the best. Only functions marked
 /// `#[inline(always)]` take part.
 macro_rules! vectorised {
     ($body:expr) => {
-        pulp::Arch::new().dispatch(
+        $crate::simd::dispatch(
             #[inline(always)]
             || $body,
         )
     };
 }
 pub(crate) use vectorised;
+
+// The `FnOnce` bound matters. Without it a closure is called through a shim that the compiler may
+// not inline, and then runs without the wider instructions.
+#[inline(always)]
+pub fn dispatch<T>(body: impl FnOnce() -> T) -> T {
+    pulp::Arch::new().dispatch(body)
+}
 
 /// Independent running sums, which is what lets a floating-point reduction vectorise.
 const LANES: usize = 8;

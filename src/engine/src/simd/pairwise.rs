@@ -17,18 +17,31 @@ const PANEL_DEPTH: usize = 128;
 
 /// out[m, n] = a[m, k] · b[k, n]
 pub fn product(a: View, b: View, out: &mut [f32]) {
-    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, false));
+    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, Start::Zero));
 }
 
 /// out[m, n] += a[m, k] · b[k, n]
 pub fn add_product(a: View, b: View, out: &mut [f32]) {
-    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, true));
+    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, Start::Output));
+}
+
+/// out[m, n] = bias[n] + a[m, k] · b[k, n]
+pub fn biased_product(a: View, b: View, bias: &[f32], out: &mut [f32]) {
+    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, Start::Row(bias)));
 }
 
 /// out[m, n] = squared distance from each row of a[m, k] to each column of b[k, n].
 /// Differences are taken directly, so copies of a point are at exactly zero.
 pub fn squared_distances(a: View, b: View, out: &mut [f32]) {
-    Arch::new().dispatch(Kernel::<SquaredDifference>::new(a, b, out, false));
+    Arch::new().dispatch(Kernel::<SquaredDifference>::new(a, b, out, Start::Zero));
+}
+
+/// What the sums begin at.
+#[derive(Clone, Copy)]
+enum Start<'a> {
+    Zero,
+    Row(&'a [f32]),
+    Output,
 }
 
 trait Term {
@@ -56,7 +69,7 @@ struct Kernel<'a, T> {
     a: View<'a>,
     b: View<'a>,
     out: &'a mut [f32],
-    accumulate: bool,
+    start: Start<'a>,
     term: PhantomData<T>,
 }
 
@@ -76,13 +89,10 @@ impl<T: Term> WithSimd for Kernel<'_, T> {
 }
 
 impl<'a, T: Term> Kernel<'a, T> {
-    fn new(a: View<'a>, b: View<'a>, out: &'a mut [f32], accumulate: bool) -> Self {
-        assert_eq!(a.cols, b.rows, "inner dimensions must agree");
+    fn new(a: View<'a>, b: View<'a>, out: &'a mut [f32], start: Start<'a>) -> Self {
+        assert!(a.cols == b.rows && a.cols > 0, "inner dimensions must agree and not be empty");
         let out = &mut out[..a.rows * b.cols];
-        if a.cols == 0 && !accumulate {
-            out.fill(0.0);
-        }
-        Self { a, b, out, accumulate, term: PhantomData }
+        Self { a, b, out, start, term: PhantomData }
     }
 
     /// Computes some columns of the output, in strips `V` vectors wide.
@@ -92,6 +102,10 @@ impl<'a, T: Term> Kernel<'a, T> {
         let mut panel = [zeros; PANEL_DEPTH];
         for col in columns.clone().step_by(V * S::F32_LANES) {
             let width = (V * S::F32_LANES).min(columns.end - col);
+            let initial = match self.start {
+                Start::Row(bias) => load::<S, V>(&bias[col..col + width]),
+                Start::Zero | Start::Output => zeros,
+            };
             for first in (0..self.b.rows).step_by(PANEL_DEPTH) {
                 let panel = &mut panel[..PANEL_DEPTH.min(self.b.rows - first)];
                 pack::<S, V>(self.b, first, col..col + width, panel);
@@ -99,8 +113,8 @@ impl<'a, T: Term> Kernel<'a, T> {
                     // A tile that overhangs the matrix repeats its last row.
                     let rows: [usize; TILE_ROWS] =
                         std::array::from_fn(|r| (row + r).min(self.a.rows - 1));
-                    let mut sums = [zeros; TILE_ROWS];
-                    if self.accumulate || first > 0 {
+                    let mut sums = [initial; TILE_ROWS];
+                    if matches!(self.start, Start::Output) || first > 0 {
                         for (sum, row) in sums.iter_mut().zip(rows) {
                             *sum = load::<S, V>(&self.out[row * self.b.cols + col..][..width]);
                         }
@@ -196,19 +210,20 @@ mod tests {
     fn matches_plain_loops<T: Term>(term: fn(f64, f64) -> f64) {
         let rng = &mut random::seeded(1);
         for case in 0..120 {
-            let [m, k, n] = [20, 300, 70].map(|limit| rng.random_range(0..limit));
+            let [m, k, n] = [20, 300, 70].map(|limit| rng.random_range(1..limit));
             let (a, b) = (Matrix::normal(m, k, rng), Matrix::normal(k, n, rng));
             let (a_t, b_t) = (a.transpose(), b.transpose());
             let a_view = if case & 1 == 0 { a.view() } else { a_t.view().transpose() };
             let b_view = if case & 2 == 0 { b.view() } else { b_t.view().transpose() };
-            let accumulate = case & 4 == 0;
+            let (start, base) =
+                [(Start::Zero, 0.0), (Start::Output, 1.0), (Start::Row(&[2.0; 70]), 2.0)][case % 3];
             for arch in [Arch::new(), Arch::Scalar] {
                 let mut out = vec![1.0; m * n];
-                arch.dispatch(Kernel::<T>::new(a_view, b_view, &mut out, accumulate));
+                arch.dispatch(Kernel::<T>::new(a_view, b_view, &mut out, start));
                 for (at, &value) in out.iter().enumerate() {
                     let pairs = a.row(at / n).iter().zip(b_t.row(at % n));
                     let sum: f64 = pairs.map(|(&a, &b)| term(a.into(), b.into())).sum();
-                    assert_close(value, sum + f64::from(accumulate), 1e-4);
+                    assert_close(value, sum + base, 1e-4);
                 }
             }
         }

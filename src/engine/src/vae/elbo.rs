@@ -1,19 +1,22 @@
 //! Training the VAE: minimise −log p(x|z) + β · KL(q(z|x) ‖ N(0, I)), one draw of z per cell.
 
-use super::{Observations, Vae, VaeOptions};
+use super::{Likelihood, Observations, Vae, VaeOptions};
 use crate::backend::{Backend, LatentDraw, Observed, shard_ranges};
 use crate::nn::{self, Mlp, Objective, Tape};
+use crate::preprocess::principal_axes;
 use crate::random::{self, Rng};
-use crate::{Progress, Result};
+use crate::{Matrix, Progress, Result};
 use rand::seq::IndexedRandom;
 use rayon::prelude::*;
 use std::ops::Range;
 
 /// Where a learned noise starts, for features of unit scale.
 const INITIAL_NOISE: f32 = 0.3;
+/// Enough cells for the rough principal axes that training starts from.
+const START_CELLS: usize = 5000;
 
 impl Vae {
-    /// Trains on the cells in `pool`. Also returns the loss at each step.
+    /// Trains on the cells in `pool`, which is shuffled. Also returns the loss at each step.
     pub fn fit<B: Backend>(
         backend: &B,
         data: Observations,
@@ -22,14 +25,20 @@ impl Vae {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<(Self, Vec<f32>)> {
-        let vae = Self::untrained(data, options, rng);
+        let Matrix { cols, .. } = *data.features;
+        let sample = &pool[..pool.len().min(START_CELLS)];
+        let read = |block, out: &mut [f32]| data.features.gather(&sample[block], out);
+        let count = options.latent.min(cols);
+        let axes = principal_axes((sample.len(), cols), read, count, rng, progress)?;
+
+        let vae = Self::untrained(data, &axes, options, rng);
         let mut elbo = Elbo::new(backend, &vae, data, pool, options, rng);
         let initial = vae.parameters.clone();
         let trained = nn::train(backend, "vae", &mut elbo, initial, &options.schedule, progress)?;
         Ok((Self { parameters: trained.parameters, ..vae }, trained.losses))
     }
 
-    fn untrained(data: Observations, options: &VaeOptions, rng: &mut Rng) -> Self {
+    fn untrained(data: Observations, axes: &Matrix, options: &VaeOptions, rng: &mut Rng) -> Self {
         let mut vae = Self {
             likelihood: options.likelihood,
             inputs: data.features.cols,
@@ -43,6 +52,13 @@ impl Vae {
         let mut parameters = vec![0.0; spread.end];
         encoder.initialise(&mut parameters, rng);
         vae.decoder().initialise(&mut parameters, rng);
+        // Starting as PCA, the VAE only has to learn where to bend. From random weights it
+        // reconstructs rare cells badly, and then scores them as outliers.
+        let leading = |units| Matrix::identity(units, axes.cols);
+        encoder.carry_through(&mut parameters, axes, &leading(2 * vae.latent));
+        if vae.likelihood == Likelihood::Gaussian {
+            vae.decoder().carry_through(&mut parameters, &leading(vae.latent), axes);
+        }
         // A narrow first posterior lets the decoder hear the encoder from the first step.
         parameters[encoder.last().bias()][vae.latent..].fill(-2.0);
         parameters[spread].fill(options.noise.unwrap_or(INITIAL_NOISE).ln());
@@ -112,7 +128,8 @@ impl<B: Backend> Objective<B> for Elbo<'_, B> {
 
     fn evaluate(&mut self, parameters: &B::Buffer, elapsed: f32, parts: &mut [B::Buffer]) -> f64 {
         let (setting, options) = (&self.setting, self.setting.options);
-        let beta = options.beta * if elapsed < options.kl_warmup { elapsed / options.kl_warmup } else { 1.0 };
+        let beta = options.beta
+            * if elapsed < options.kl_warmup { elapsed / options.kl_warmup } else { 1.0 };
         self.shards.par_iter_mut().zip(parts).for_each(|(shard, gradient)| {
             shard.draw(setting);
             shard.loss = shard.evaluate(setting, parameters, beta, gradient);
@@ -142,7 +159,13 @@ impl<B: Backend> Shard<B> {
 
     /// The loss summed over this shard's cells, and the gradient of the batch's mean. The loss
     /// has the full β even during warm-up, so that its curve is comparable throughout.
-    fn evaluate(&mut self, setting: &Setting<B>, parameters: &B::Buffer, beta: f32, gradient: &mut B::Buffer) -> f32 {
+    fn evaluate(
+        &mut self,
+        setting: &Setting<B>,
+        parameters: &B::Buffer,
+        beta: f32,
+        gradient: &mut B::Buffer,
+    ) -> f32 {
         let Setting { backend, options, encoder, decoder, .. } = setting;
         let (backend, rows, weight) = (*backend, self.cells.len(), 1.0 / options.batch as f32);
 
@@ -153,17 +176,113 @@ impl<B: Backend> Shard<B> {
         decoder.forward(backend, parameters, rows, &mut self.decoded);
 
         let (prediction, delta) = self.decoded.output_and_delta();
-        let (likelihood, target, spread) = (options.likelihood, &self.target, setting.spread.clone());
+        let (likelihood, target, spread) =
+            (options.likelihood, &self.target, setting.spread.clone());
         let observed = Observed { likelihood, rows, prediction, target, parameters, spread };
         backend.log_likelihood(&observed, &mut self.log_lik);
 
         let spread_gradient = options.noise.is_none().then_some(&mut *gradient);
         backend.likelihood_backward(&observed, weight, delta, spread_gradient);
         decoder.backward(backend, parameters, rows, &mut self.decoded, gradient, true);
-        let kl = backend.latent_backward(&draw, self.decoded.input_delta(), beta * weight, posterior_delta);
+        let kl = backend.latent_backward(
+            &draw,
+            self.decoded.input_delta(),
+            beta * weight,
+            posterior_delta,
+        );
         encoder.backward(backend, parameters, rows, &mut self.encoded, gradient, false);
 
         backend.download(&self.log_lik, &mut self.host[..rows]);
         options.beta * kl - self.host[..rows].iter().sum::<f32>()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::Cpu;
+    use crate::simd;
+    use crate::testing::{assert_close, check_gradient, evaluate, vae_options, with_observations};
+    use crate::vae::Tap;
+    use rand::RngExt;
+
+    fn check_elbo(values: &Matrix, likelihood: Likelihood) {
+        let (options, pool) = (vae_options(likelihood), Vec::from_iter(0..values.rows));
+        with_observations(values, |data| {
+            let vae = Vae::untrained(
+                data,
+                &Matrix::identity(values.cols, 2),
+                &options,
+                &mut random::seeded(1),
+            );
+            let mut parameters =
+                Matrix::normal(1, vae.parameters.len(), &mut random::seeded(2)).values;
+            simd::scale(&mut parameters, 0.3);
+            check_gradient(&parameters, 1e-2, |parameters| {
+                let elbo = Elbo::new(&Cpu, &vae, data, &pool, &options, &mut random::seeded(3));
+                evaluate(elbo, parameters, 1.0)
+            });
+        });
+    }
+
+    #[test]
+    fn gradients_match_finite_differences() {
+        let rng = &mut random::seeded(1);
+        check_elbo(&Matrix::normal(30, 11, rng), Likelihood::Gaussian);
+        check_elbo(&Matrix::from_fn(30, 11, |_, _| rng.random()), Likelihood::Bernoulli);
+    }
+
+    /// A line in six dimensions, with noise of standard deviation 0.2.
+    fn fit_noisy_line(noise: Option<f32>) -> (Vae, Matrix, Matrix) {
+        let (rng, progress) = (&mut random::seeded(1), &Progress::default());
+        let positions = Matrix::normal(2000, 1, rng).values;
+        let clean = Matrix::from_fn(2000, 6, |row, _| positions[row]);
+        let noisy = Matrix::from_fn(2000, 6, |row, _| positions[row] + 0.2 * random::normal(rng));
+        let options =
+            VaeOptions { noise, beta: 1.0, latent: 1, ..vae_options(Likelihood::Gaussian) };
+        let pool = Vec::from_iter(0..2000);
+        let fitted =
+            with_observations(&noisy, |data| Vae::fit(&Cpu, data, &pool, &options, rng, progress));
+        let vae = fitted.unwrap().0;
+        let denoised = vae.denoise(&Cpu, &noisy, Tap::Reconstruction, progress).unwrap();
+        (vae, clean, denoised)
+    }
+
+    #[test]
+    fn learns_the_noise_and_removes_it() {
+        let (vae, clean, denoised) = fit_noisy_line(None);
+        vae.parameters[vae.spread()]
+            .iter()
+            .for_each(|log_sd| assert_close(log_sd.exp(), 0.2, 0.02));
+        // The best estimate averages six noisy copies.
+        let error = (simd::squared_distance(&clean.values, &denoised.values) / 12_000.0).sqrt();
+        assert_close(error, 0.2 / 6f32.sqrt(), 0.015);
+    }
+
+    #[test]
+    fn fixed_noise_stays_fixed() {
+        let vae = fit_noisy_line(Some(0.5)).0;
+        assert_eq!(vae.parameters[vae.spread()], [0.5f32.ln(); 6]);
+    }
+
+    #[test]
+    fn warm_up_raises_the_kl_weight_from_zero() {
+        let (values, pool) = (Matrix::normal(30, 3, &mut random::seeded(1)), Vec::from_iter(0..30));
+        let gradient = |beta, elapsed| {
+            let options = VaeOptions { beta, kl_warmup: 0.5, ..vae_options(Likelihood::Gaussian) };
+            with_observations(&values, |data| {
+                let rng = &mut random::seeded(1);
+                let vae = Vae::untrained(data, &Matrix::identity(values.cols, 2), &options, rng);
+                evaluate(
+                    Elbo::new(&Cpu, &vae, data, &pool, &options, rng),
+                    &vae.parameters,
+                    elapsed,
+                )
+                .1
+            })
+        };
+        assert_eq!(gradient(2.0, 0.0), gradient(0.0, 1.0));
+        assert_eq!(gradient(2.0, 0.25), gradient(1.0, 1.0));
+        assert_ne!(gradient(2.0, 0.25), gradient(2.0, 1.0));
     }
 }

@@ -14,6 +14,8 @@ use rayon::prelude::*;
 use std::f64::consts::TAU;
 
 const ITERATIONS: usize = 6;
+/// Keeps a component from collapsing onto copies of a cell, or onto a marker's zeros.
+const VARIANCE_FLOOR: f64 = 0.01;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mixture {
@@ -26,21 +28,31 @@ pub struct Mixture {
 
 impl Mixture {
     pub fn standard_normal(dims: usize) -> Self {
-        let identity = Matrix::from_fn(1, dims * dims, |_, at| f32::from(at / dims == at % dims));
+        let identity = Matrix::new(1, dims * dims, Matrix::identity(dims, dims).values);
         Self { weights: vec![1.0], means: Matrix::zeros(1, dims), whiteners: identity }
     }
 
     /// Fits by hard EM to `posteriors`: [cells, 2 · dims], means then log standard deviations.
-    pub fn fit(posteriors: &Matrix, components: usize, rng: &mut Rng, progress: &Progress) -> Result<Self> {
+    pub fn fit(
+        posteriors: &Matrix,
+        components: usize,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
         let dims = posteriors.cols / 2;
         let codes = Matrix::from_fn(posteriors.rows, dims, |cell, dim| posteriors.row(cell)[dim]);
         let mut homes = assign(&codes, &kmeans(&codes, components, rng, progress)?, progress)?;
         for _ in 1..ITERATIONS {
             let mixture = Self::from_partition(posteriors, &homes, components)?;
             let shape = (codes.rows, mixture.weights.len());
-            let joint = Matrix::from_blocks(shape, progress, || (), |(), block, out| {
-                mixture.log_joint(codes.slice(block), out);
-            })?;
+            let joint = Matrix::from_blocks(
+                shape,
+                progress,
+                || (),
+                |(), block, out| {
+                    mixture.log_joint(codes.slice(block), out);
+                },
+            )?;
             for (home, row) in homes.iter_mut().zip(joint.iter_rows()) {
                 *home = (0..row.len()).max_by(|&a, &b| row[a].total_cmp(&row[b])).unwrap_or(0);
             }
@@ -51,15 +63,18 @@ impl Mixture {
     fn from_partition(posteriors: &Matrix, homes: &[usize], components: usize) -> Result<Self> {
         let dims = posteriors.cols / 2;
         let members = |component| (0..homes.len()).filter(|&c| homes[c] == component).collect();
-        let groups = (0..components).into_par_iter().map(members).filter(|cells: &Vec<_>| !cells.is_empty());
+        let groups =
+            (0..components).into_par_iter().map(members).filter(|cells: &Vec<_>| !cells.is_empty());
         let groups: Vec<_> = groups.map(|cells| Group::of(&posteriors.select(&cells))).collect();
-        let pooled = groups.iter().map(|group| &group.scatter).sum::<DMatrix<f64>>() / homes.len() as f64;
+        let pooled =
+            groups.iter().map(|group| &group.scatter).sum::<DMatrix<f64>>() / homes.len() as f64;
 
         let (mut weights, mut means, mut whiteners) = (vec![], vec![], vec![]);
         for Group { size, mean, scatter } in groups {
             // A small group borrows its shape from the others, as if from `dims` more cells.
-            let borrowed = dims as f64 * crate::knob("BORROW", 1.0) as f64;
-            let covariance = (scatter + borrowed * &pooled) / (size + borrowed) + DMatrix::identity(dims, dims) * crate::knob("FLOOR", 0.02) as f64;
+            let borrowed = dims as f64;
+            let covariance = (scatter + borrowed * &pooled) / (size + borrowed)
+                + DMatrix::identity(dims, dims) * VARIANCE_FLOOR;
             let root = covariance.cholesky().ok_or(Error::Diverged("vae"))?.unpack();
             let inverse = root.solve_lower_triangular(&DMatrix::identity(dims, dims));
             weights.push((size / homes.len() as f64) as f32);
@@ -68,7 +83,8 @@ impl Mixture {
             whiteners.extend(inverse.ok_or(Error::Diverged("vae"))?.iter().map(|&x| x as f32));
         }
         let count = weights.len();
-        let (means, whiteners) = (Matrix::new(count, dims, means), Matrix::new(count, dims * dims, whiteners));
+        let (means, whiteners) =
+            (Matrix::new(count, dims, means), Matrix::new(count, dims * dims, whiteners));
         Ok(Self { weights, means, whiteners })
     }
 
@@ -82,7 +98,8 @@ impl Mixture {
         let mut white_mean = vec![0.0; dims];
         for (component, weight) in self.weights.iter().enumerate() {
             let whitener = View::new(self.whiteners.row(component), dims, dims);
-            let log_volume: f32 = whitener.values.iter().step_by(dims + 1).map(|&u| math::ln(u)).sum();
+            let log_volume: f32 =
+                whitener.values.iter().step_by(dims + 1).map(|&u| math::ln(u)).sum();
             let peak = weight.ln() + log_volume - 0.5 * dims as f32 * TAU.ln() as f32;
             simd::product(View::new(self.means.row(component), 1, dims), whitener, &mut white_mean);
             simd::product(whitener.transpose(), codes.view(), &mut white.values);
@@ -104,7 +121,11 @@ impl Mixture {
     pub fn log_density(&self, codes: &[f32]) -> Vec<f32> {
         let mut joint = Matrix::zeros(codes.len() / self.means.cols, self.weights.len());
         self.log_joint(codes, &mut joint.values);
-        joint.values.chunks_exact_mut(joint.cols).map(|row| vectorised!(math::softmax(row))).collect()
+        joint
+            .values
+            .chunks_exact_mut(joint.cols)
+            .map(|row| vectorised!(math::softmax(row)))
+            .collect()
     }
 
     pub fn draw(&self, rng: &mut Rng, code: &mut [f32]) {
@@ -134,7 +155,9 @@ struct Group {
 impl Group {
     fn of(posteriors: &Matrix) -> Self {
         let (dims, mean) = (posteriors.cols / 2, posteriors.column_means());
-        let centred = Matrix::from_fn(posteriors.rows, dims, |cell, dim| posteriors.row(cell)[dim] - mean[dim] as f32);
+        let centred = Matrix::from_fn(posteriors.rows, dims, |cell, dim| {
+            posteriors.row(cell)[dim] - mean[dim] as f32
+        });
         let mut scatter = vec![0.0; dims * dims];
         simd::product(centred.view().transpose(), centred.view(), &mut scatter);
         for posterior in posteriors.iter_rows() {
@@ -146,6 +169,32 @@ impl Group {
             size: posteriors.rows as f64,
             mean: DVector::from_row_slice(&mean[..dims]),
             scatter: DMatrix::from_vec(dims, dims, scatter).cast(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_close;
+
+    #[test]
+    fn recovers_the_mixture_that_it_is_drawn_from() {
+        let truth = Mixture {
+            weights: vec![0.25, 0.75],
+            means: Matrix::new(2, 2, vec![-8.0, 0.0, 8.0, 3.0]),
+            whiteners: Matrix::new(2, 4, vec![0.8, 0.6, 0.0, 0.7, 0.5, -0.4, 0.0, 0.9]),
+        };
+        let rng = &mut random::seeded(1);
+        // Posteriors so narrow that they are points.
+        let mut posteriors = Matrix::from_fn(20_000, 4, |_, _| -20.0);
+        (0..20_000).for_each(|cell| truth.draw(rng, &mut posteriors.row_mut(cell)[..2]));
+        let fitted = Mixture::fit(&posteriors, 2, rng, &Progress::default()).unwrap();
+        let probes = [-8.0, 0.0, -7.0, -1.0, 8.0, 3.0, 9.5, 4.0];
+        for (found, expected) in
+            fitted.log_density(&probes).into_iter().zip(truth.log_density(&probes))
+        {
+            assert_close(found - expected, 0.0, 0.06);
         }
     }
 }

@@ -9,11 +9,11 @@ pub use density::Density;
 pub use mixture::Mixture;
 pub use pass::Pass;
 
+use crate::Matrix;
 use crate::nn::{Activation, Mlp, Schedule};
 use crate::preprocess::Reader;
 use crate::random::{self, Rng};
 use crate::simd::math;
-use crate::Matrix;
 use rand::RngExt;
 use std::ops::Range;
 

@@ -26,7 +26,13 @@ pub struct Pass<'a, B: Backend> {
 
 impl<'a, B: Backend> Pass<'a, B> {
     /// `parameters` are the VAE's, on the device.
-    pub fn new(backend: &'a B, vae: &'a Vae, parameters: &'a B::Buffer, tap: Tap, capacity: usize) -> Self {
+    pub fn new(
+        backend: &'a B,
+        vae: &'a Vae,
+        parameters: &'a B::Buffer,
+        tap: Tap,
+        capacity: usize,
+    ) -> Self {
         let (encoder, decoder) = (vae.encoder(), vae.decoder());
         let decoder = match tap {
             Tap::Latent => decoder.truncated(0),
@@ -39,7 +45,12 @@ impl<'a, B: Backend> Pass<'a, B> {
             host_noise: vec![0.0; capacity * vae.latent],
             noise: backend.zeros(capacity * vae.latent),
             spread: vae.spread(),
-            backend, vae, parameters, tap, encoder, decoder,
+            backend,
+            vae,
+            parameters,
+            tap,
+            encoder,
+            decoder,
         }
     }
 
@@ -90,15 +101,32 @@ impl<'a, B: Backend> Pass<'a, B> {
 
 impl Vae {
     /// The deterministic pass of the thesis's Algorithm 2: [cells, tap's width].
-    pub fn denoise<B: Backend>(&self, backend: &B, features: &Matrix, tap: Tap, progress: &Progress) -> Result<Matrix> {
+    pub fn denoise<B: Backend>(
+        &self,
+        backend: &B,
+        features: &Matrix,
+        tap: Tap,
+        progress: &Progress,
+    ) -> Result<Matrix> {
         progress.begin("denoising", features.rows);
-        self.fill(backend, tap, (features.rows, self.width_at(tap)), progress, |pass, block, out| {
-            pass.run(features.slice(block), None, out);
-        })
+        self.fill(
+            backend,
+            tap,
+            (features.rows, self.width_at(tap)),
+            progress,
+            |pass, block, out| {
+                pass.run(features.slice(block), None, out);
+            },
+        )
     }
 
     /// [cells, 2 · latent], as from [`Pass::encode`].
-    pub fn posteriors<B: Backend>(&self, backend: &B, features: &Matrix, progress: &Progress) -> Result<Matrix> {
+    pub fn posteriors<B: Backend>(
+        &self,
+        backend: &B,
+        features: &Matrix,
+        progress: &Progress,
+    ) -> Result<Matrix> {
         let shape = (features.rows, 2 * self.latent);
         self.fill(backend, Tap::Latent, shape, progress, |pass, block, out| {
             backend.download(pass.encode(features.slice(block)), out);

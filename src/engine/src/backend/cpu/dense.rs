@@ -17,15 +17,13 @@ pub fn forward(
     slope: Option<&mut [f32]>,
 ) {
     let y = &mut y[..rows * layer.outputs];
-    for row in y.chunks_exact_mut(layer.outputs) {
-        row.copy_from_slice(&parameters[layer.bias()]);
-    }
-    simd::add_product(View::new(x, rows, layer.inputs), weights(layer, parameters), y);
+    let x = View::new(x, rows, layer.inputs);
+    simd::biased_product(x, weights(layer, parameters), &parameters[layer.bias()], y);
     vectorised!(match layer.activation {
         Activation::Identity => {}
-        Activation::Relu => activate(y, slope, |x| rectifier(x, 0.0)),
-        Activation::LeakyRelu => activate(y, slope, |x| rectifier(x, LEAK)),
-        Activation::Silu => activate(y, slope, silu),
+        Activation::Relu => rectify(y, slope, 0.0),
+        Activation::LeakyRelu => rectify(y, slope, LEAK),
+        Activation::Silu => silu(y, slope),
     });
 }
 
@@ -62,30 +60,33 @@ fn weights<'a>(layer: &Dense, parameters: &'a [f32]) -> View<'a> {
     View::new(&parameters[layer.weights()], layer.inputs, layer.outputs)
 }
 
-/// `function` gives an activation's value and derivative.
 #[inline(always)]
-fn activate(y: &mut [f32], slope: Option<&mut [f32]>, function: impl Fn(f32) -> (f32, f32)) {
+fn rectify(y: &mut [f32], slope: Option<&mut [f32]>, leak: f32) {
+    let slope_at = |x: f32| if x > 0.0 { 1.0 } else { leak };
     if let Some(slope) = slope {
-        for (y, slope) in y.iter_mut().zip(slope) {
-            (*y, *slope) = function(*y);
+        slope.iter_mut().zip(&*y).for_each(|(slope, &x)| *slope = slope_at(x));
+    }
+    y.iter_mut().for_each(|x| *x *= slope_at(*x));
+}
+
+/// x · sigmoid(x), in two short loops, which the processor overlaps better than one long one.
+#[inline(always)]
+fn silu(y: &mut [f32], mut slope: Option<&mut [f32]>) {
+    const CHUNK: usize = 256;
+    let mut odds = [0.0; CHUNK];
+    for (index, y) in y.chunks_mut(CHUNK).enumerate() {
+        for (odds, x) in odds.iter_mut().zip(&*y) {
+            // The limit keeps a silent unit's products clear of subnormal numbers, which are slow.
+            *odds = math::exp_within(-x, 20.0);
         }
-    } else {
-        for y in y {
-            *y = function(*y).0;
+        let gates = odds.iter().map(|odds| 1.0 / (1.0 + odds));
+        if let Some(slope) = &mut slope {
+            for ((y, slope), gate) in y.iter_mut().zip(&mut slope[index * CHUNK..]).zip(gates) {
+                *y *= gate;
+                *slope = gate + *y * (1.0 - gate);
+            }
+        } else {
+            y.iter_mut().zip(gates).for_each(|(y, gate)| *y *= gate);
         }
     }
-}
-
-#[inline(always)]
-fn rectifier(x: f32, leak: f32) -> (f32, f32) {
-    let slope = if x > 0.0 { 1.0 } else { leak };
-    (x * slope, slope)
-}
-
-#[inline(always)]
-fn silu(x: f32) -> (f32, f32) {
-    // The floor keeps a silent unit's products clear of subnormal numbers, which are slow.
-    let gate = math::sigmoid(if x < -20.0 { -20.0 } else { x });
-    let y = x * gate;
-    (y, gate + y * (1.0 - gate))
 }

@@ -28,7 +28,11 @@ pub fn forces(batch: &MapBatch<Vec<f32>>, forces: &mut Forces<Vec<f32>>) {
                 Attraction::Matrix(p) => {
                     let p = &p[row * points..][..points];
                     weighted_offsets(axes.clone(), i, slope, [p, w], pull);
-                    simd::sum_terms([p, w], #[inline(always)] |[p, w]| p * math::ln(w))
+                    simd::sum_terms(
+                        [p, w],
+                        #[inline(always)]
+                        |[p, w]| p * math::ln(w),
+                    )
                 }
             };
             cross_entropy -= f64::from(power * log_w);
@@ -47,16 +51,19 @@ type Axes<'a> = std::iter::Take<std::slice::ChunksExact<'a, f32>>;
 
 /// w[j] = 1 / (1 + ‖yᵢ − yⱼ‖² / ν)
 #[inline(always)]
-fn inverse_distances(axes: Axes, i: usize, dof: f32, w: &mut [f32]) {
+fn inverse_distances(mut axes: Axes, i: usize, dof: f32, w: &mut [f32]) {
+    // The first two axes share the division's pass, which is the only one for a 2-D map.
+    let square = |own: f32, other: &f32| (own - other) * (own - other);
+    let (Some(first), second) = (axes.next(), axes.next()) else { return };
+    let (second, second_weight) = second.map_or((first, 0.0), |second| (second, 1.0));
     w.fill(dof);
     for y in axes {
         let own = y[i];
-        for (w, other) in w.iter_mut().zip(y) {
-            *w += (own - other) * (own - other);
-        }
+        w.iter_mut().zip(y).for_each(|(w, other)| *w += square(own, other));
     }
-    for w in w {
-        *w = dof / *w;
+    let own = (first[i], second[i]);
+    for ((w, first), second) in w.iter_mut().zip(first).zip(second) {
+        *w = dof / (*w + square(own.0, first) + second_weight * square(own.1, second));
     }
 }
 

@@ -1,0 +1,54 @@
+BUILD ?= $(CURDIR)/out
+export CARGO_TARGET_DIR ?= $(CURDIR)/target
+
+CARGO = sh tools/cargo.sh
+REQUIRE = sh tools/require.sh build
+RSCRIPT = R_LIBS="$(BUILD)/library$${R_LIBS:+:$$R_LIBS}" Rscript
+
+.PHONY: demo test lint test-engine check bench document library clean
+.NOTPARALLEL:
+
+## Maps real data and writes demo.png.
+demo:
+	$(REQUIRE) demo
+	$(MAKE) library
+	$(RSCRIPT) tools/demo.R
+
+## All linters and tests.
+test:
+	$(REQUIRE) check lint
+	$(MAKE) lint test-engine check
+
+lint: library
+	$(REQUIRE) lint
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(RSCRIPT) tools/lint.R
+
+test-engine:
+	$(CARGO) test --locked --package vptsne-engine
+
+check:
+	$(REQUIRE) check
+	sh tools/check.sh "$(BUILD)/check"
+
+## The figures in docs/benchmarks.md. SCORER is the path of quality.R.
+bench: library
+	$(REQUIRE) bench
+	for script in $(or $(ONLY),maps speed outliers); do \
+	  $(RSCRIPT) bench/$$script.R "$(SCORER)" || exit 1; \
+	done
+
+## Rewrites man/ and NAMESPACE from the comments in R/.
+document:
+	$(REQUIRE) lint
+	Rscript -e 'roxygen2::roxygenise(load_code = "source")'
+
+## Installs the package in out/library, leaving your own library alone.
+library:
+	$(REQUIRE)
+	mkdir -p "$(BUILD)/library"
+	R CMD INSTALL --clean --library="$(BUILD)/library" .
+
+clean:
+	rm -rf out target demo.png

@@ -1,0 +1,32 @@
+# Shared by the benchmarks. Their one argument is the path of the scorer, quality.R, which defines
+# load_task(), score_map(), withhold() and auroc(), and has the data beside it.
+library(vptsne)
+
+scorer_path <- commandArgs(trailingOnly = TRUE)[1]
+if (is.na(scorer_path) || !file.exists(scorer_path)) {
+  stop("Give the scorer's path: make bench SCORER=path/to/quality.R", call. = FALSE)
+}
+scorer <- new.env()
+sys.source(scorer_path, scorer, chdir = TRUE)
+
+options(vptsne.threads = 2)
+seeds <- 1:3
+
+mean_over_seeds <- function(measure) {
+  Reduce(`+`, lapply(seeds, measure)) / length(seeds)
+}
+
+# Prints a named list of rows as a Markdown table.
+report <- function(rows, first, digits = 3) {
+  line <- function(cells) cat("|", paste(cells, collapse = " | "), "|\n")
+  cat("\n")
+  line(c(first, names(rows[[1]])))
+  line(rep("---", length(rows[[1]]) + 1))
+  for (name in names(rows)) {
+    line(c(name, sprintf("%.*f", digits, rows[[name]])))
+  }
+}
+
+for_each <- function(names, measure) {
+  sapply(names, measure, simplify = FALSE)
+}

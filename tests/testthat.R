@@ -1,0 +1,4 @@
+library(testthat)
+library(vptsne)
+
+test_check("vptsne")

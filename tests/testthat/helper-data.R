@@ -1,0 +1,50 @@
+# Gaussian clusters; cell `i` is in cluster `groups(n)[i]`.
+blobs <- function(n = 300, p = 8, seed = 1) {
+  centres <- withr::with_seed(99, matrix(rnorm(3 * p, sd = 4), 3))
+  x <- centres[groups(n), , drop = FALSE] + withr::with_seed(seed, rnorm(n * p))
+  dimnames(x) <- list(paste0("cell", seq_len(n)), paste0("CD", seq_len(p), "_a"))
+  x
+}
+
+groups <- function(n, k = 3) {
+  rep_len(seq_len(k), n)
+}
+
+# Overdispersed counts at varied depths. Each of `k` types raises its own 15 genes.
+counts <- function(n = 300, p = 150, seed = 1, k = 3, depth = 1) {
+  base <- withr::with_seed(99, rgamma(p, shape = 1.5, rate = 1.5))
+  boost <- 1 + 7 * outer(groups(n, k), (seq_len(p) - 1) %/% 15 + 1, "==")
+  withr::with_seed(seed, {
+    means <- boost * outer(depth * rlnorm(n, sdlog = 0.4), base)
+    x <- matrix(as.numeric(rnbinom(n * p, mu = means, size = 10)), n)
+  })
+  dimnames(x) <- list(paste0("cell", seed, ".", seq_len(n)), paste0("gene", seq_len(p)))
+  x
+}
+
+quick_vae <- function(...) {
+  vae_spec(steps = 60, batch_size = 128, importance_samples = 8, ...)
+}
+
+quick_training <- function(steps = 80, ...) {
+  training_spec(steps = steps, batch_size = 160, ...)
+}
+
+quick_fit <- function(x, ..., vae = quick_vae(), training = quick_training(), seed = 1) {
+  vptsne(x, ..., vae = vae, training = training, seed = seed)
+}
+
+squared_distances <- function(a, b) {
+  outer(rowSums(a^2), rowSums(b^2), "+") - 2 * tcrossprod(a, b)
+}
+
+# How often a cell's nearest reference cell has its label; without `new`, among the reference.
+accuracy <- function(reference, labels, new = NULL, new_labels = labels) {
+  distances <- squared_distances(if (is.null(new)) reference else new, reference)
+  if (is.null(new)) diag(distances) <- Inf
+  mean(labels[apply(distances, 1, which.min)] == new_labels)
+}
+
+expect_finite <- function(x) {
+  expect_true(all(is.finite(as.matrix(x))))
+}

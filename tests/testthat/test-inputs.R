@@ -1,0 +1,97 @@
+test_that("the same values give the same result in every container", {
+  x <- counts(120)
+  sparse <- Matrix::Matrix(x, sparse = TRUE)
+  with_stored_zero <- sparse
+  with_stored_zero@x[1] <- 0
+  x[sparse@i[1] + 1, 1] <- 0
+  forms <- list(
+    integer = array(as.integer(x), dim(x), dimnames(x)),
+    data_frame = as.data.frame(x),
+    tibble = tibble::as_tibble(x),
+    dense = Matrix::Matrix(x, sparse = FALSE),
+    column = with_stored_zero,
+    triplet = methods::as(with_stored_zero, "TsparseMatrix"),
+    row = methods::as(with_stored_zero, "RsparseMatrix")
+  )
+  fit <- quick_fit(x)
+  for (name in names(forms)) {
+    expect_identical(quick_fit(forms[[name]])$parameters, fit$parameters, label = name)
+    expect_identical(unname(predict(fit, forms[[name]])), unname(fit$embedding), label = name)
+  }
+})
+
+test_that("a value that is not finite is located, in every entry point", {
+  x <- blobs()
+  fit <- quick_fit(x)
+  for (value in c(NA, NaN, Inf, -Inf)) {
+    x[7, 3] <- value
+    where <- paste0(value, " in cell 7 (\"cell7\"), feature 3 (\"CD3_a\")")
+    for (form in list(x, as.data.frame(x), Matrix::Matrix(x, sparse = TRUE))) {
+      expect_error(vptsne(form), where, fixed = TRUE)
+      expect_error(predict(fit, form), where, fixed = TRUE)
+      expect_error(score_cells(fit, form), where, fixed = TRUE)
+    }
+  }
+  expect_error(vptsne(matrix(c(1:99, NA), 50)), "NA in cell 50, feature 2")
+})
+
+test_that("labels, ids and numbers read as text are named", {
+  frame <- as.data.frame(blobs())
+  expect_error(vptsne(cbind(frame, type = "B", ok = TRUE)), "not numeric: \"type\", \"ok\"")
+  expect_error(vptsne(cbind(frame, CD9 = "1,5")), "\"CD9\".*decimal comma")
+  expect_error(vptsne(cbind(frame, X = 1:300)), "row numbers or ids: \"X\"")
+  expect_error(vptsne(cbind(frame, cell_id = 300:1 * 7)), "row numbers or ids: \"cell_id\"")
+  expect_error(vptsne(as.matrix(iris)), "not a character matrix")
+  expect_error(vptsne(list(1, 2)), "must be a numeric matrix")
+})
+
+test_that("a damaged sparse matrix is refused", {
+  x <- Matrix::Matrix(counts(), sparse = TRUE)
+  x@i[5] <- 100000L
+  expect_error(vptsne(x), "damaged matrix")
+})
+
+test_that("no cells, one cell and a plain vector work", {
+  x <- blobs()
+  fit <- quick_fit(x)
+  for (none in list(x[0, ], as.data.frame(x)[0, ], Matrix::Matrix(x, sparse = TRUE)[0, ])) {
+    expect_equal(dim(predict(fit, none)), c(0, 2))
+    expect_equal(dim(predict(fit, none, type = "reconstruction")), c(0, 8))
+    expect_equal(dim(score_cells(fit, none)), c(0, 3))
+  }
+  expect_identical(predict(fit, x[5, , drop = FALSE]), fit$embedding[5, , drop = FALSE])
+  expect_identical(predict(fit, rev(x[5, ]))[1, ], fit$embedding[5, ])
+  expect_identical(predict(fit), fit$embedding)
+})
+
+test_that("a cell's results do not depend on its company", {
+  for (x in list(blobs(500), counts(500))) {
+    fit <- quick_fit(x)
+    scores <- score_cells(fit, x)
+    for (rows in list(17, 193:200, withr::with_seed(1, sample(500)))) {
+      expect_identical(predict(fit, x[rows, , drop = FALSE]), fit$embedding[rows, , drop = FALSE])
+      expect_identical(score_cells(fit, x[rows, , drop = FALSE]), scores[rows, ])
+    }
+  }
+})
+
+test_that("cell names and order are kept", {
+  x <- blobs()
+  rownames(x)[1:4] <- c("same", "same", "c\u00e9lula \u7ec6\u80de", NA)
+  fit <- quick_fit(x)
+  expect_identical(rownames(fit$embedding), rownames(x))
+  expect_identical(rownames(predict(fit, x, type = "latent")), rownames(x))
+  expect_identical(rownames(score_cells(fit, x))[1:3], c("same", "same.1", rownames(x)[3]))
+})
+
+test_that("values of the wrong kind are called out", {
+  x <- counts()
+  logged <- log1p(x / rowSums(x) * 1e4)
+  expect_error(predict(quick_fit(x), logged), "raw counts.*looks normalised")
+  expect_error(score_cells(quick_fit(x), scale(logged)), "raw counts.*looks scaled")
+  expect_error(predict(quick_fit(logged), x), "normalised values.*looks like raw counts")
+  expect_warning(predict(quick_fit(logged), scale(logged)), "looks scaled")
+  expect_warning(predict(quick_fit(blobs()), 1000 * blobs()), "far larger")
+  expect_warning(predict(quick_fit(1000 * blobs()), blobs()), "far smaller")
+  expect_error(vptsne(blobs(), preprocess = preprocess_spec("counts")), "cannot be counts")
+})

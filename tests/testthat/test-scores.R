@@ -1,0 +1,46 @@
+test_that("p-values are calibrated on new cells from the same source", {
+  for (make in list(blobs, counts)) {
+    fit <- quick_fit(make(4000), vae = quick_vae(calibration_cells = 1500))
+    scores <- score_cells(fit, make(3000, seed = 2))
+    expect_named(scores, c("log_lik", "p_value", "outlier"))
+    expect_lt(abs(mean(scores$outlier) - 0.05), 0.02)
+    expect_lt(abs(mean(scores$p_value < 0.5) - 0.5), 0.05)
+    expect_false(is.unsorted(scores$p_value[order(scores$log_lik)]))
+  }
+})
+
+test_that("log_lik is the log density of the standardised features", {
+  x <- withr::with_seed(1, matrix(rnorm(12000), 4000))
+  fit <- quick_fit(x, vae = vae_spec(steps = 600, prior_components = 1, learning_rate = 3e-3))
+  exact <- rowSums(dnorm(x[1:500, ], log = TRUE))
+  expect_lt(median(abs(score_cells(fit, x[1:500, ])$log_lik - exact)), 0.15)
+})
+
+test_that("an unseen population is flagged, even between known ones", {
+  x <- blobs(900)
+  fit <- vptsne(x[groups(900) != 3, ], training = quick_training(), seed = 1)
+  expect_true(all(score_cells(fit, x[groups(900) == 3, ])$outlier))
+  between <- (colMeans(x[groups(900) == 1, ]) + colMeans(x[groups(900) == 2, ])) / 2
+  expect_true(score_cells(fit, between)$outlier)
+  scores <- score_cells(fit, x, alpha = 0.5)
+  expect_identical(scores$outlier, scores$p_value < 0.5)
+})
+
+test_that("a model that cannot flag or score says so", {
+  expect_warning(score_cells(quick_fit(blobs(20)), blobs(20)), "No cell can be an outlier")
+  plain <- quick_fit(blobs(), vae = NULL)
+  expect_error(score_cells(plain, blobs()), "needs a VAE")
+  expect_error(predict(plain, blobs(), type = "latent"), "needs a VAE")
+  expect_error(simulate(plain), "needs a VAE")
+})
+
+test_that("simulated cells are like the reference", {
+  x <- blobs(1500)
+  fit <- vptsne(x, training = quick_training(), seed = 1)
+  cells <- simulate(fit, 3000, seed = 1)
+  expect_identical(colnames(cells), colnames(x))
+  expect_equal(colMeans(cells), colMeans(x), tolerance = 0.1)
+  expect_equal(cov(cells), cov(x), tolerance = 0.1)
+  expect_identical(simulate(fit, 3000, seed = 1, threads = 1), cells)
+  expect_equal(dim(simulate(fit, 0)), c(0, 8))
+})
