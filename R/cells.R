@@ -1,5 +1,6 @@
 # Any accepted input becomes "cells": a base matrix or a dgCMatrix in `values`, which side of it
 # the cells are on, and their names. The values are not copied unless their type must change.
+# Cells from a container also have `annotations` (its per-cell columns) and an `origin`.
 
 as_cells <- function(x, arg, by_cell = FALSE, call = caller_env()) {
   if (inherits(x, "vptsne_cells")) {

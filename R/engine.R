@@ -28,6 +28,7 @@ stage_label <- function(stage) {
   switch(stage,
     selecting = "Selecting features",
     pca = "Finding components",
+    batches = "Aligning batches",
     vae = "Training the VAE",
     neighbours = "Finding neighbours",
     map = "Training the map",

@@ -20,11 +20,16 @@
 #' @param threads The number of threads; see [vptsne-package] for the default.
 #' @param device Where to compute, which is `"cpu"`.
 #' @param verbose Whether to report the chosen settings and show a progress bar.
+#' @param batch Each cell's sample or batch, to be removed from the map. The VAE is conditioned on
+#'   it through a shift that varies with the cell's state, learned from mutual nearest neighbours.
+#'   Other batches are moved onto the largest; each needs at least 10 cells. Real differences
+#'   between the batches are removed too.
 #' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()], and holds no copy of
 #'   `x`. These fields are for reading; any others are internal.
 #'   * `embedding`: the cells' coordinates, with their names.
 #'   * `features`: the column names of `x`, if any.
 #'   * `settings`: the arguments, with automatic values filled in.
+#'   * `batches`: each cell's batch as a factor, if any.
 #'   * `history`: a data frame of mean `loss` by `stage` and `step`.
 #' @seealso [predict.vptsne()], [score_cells()], [plot.vptsne()], [simulate.vptsne()]
 #' @examples
@@ -35,7 +40,7 @@
 vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
                    preprocess = preprocess_spec(), vae = vae_spec(), network = network_spec(),
                    training = training_spec(), refine = FALSE, seed = NULL, threads = NULL,
-                   device = "cpu", verbose = interactive()) {
+                   device = "cpu", verbose = interactive(), batch = NULL) {
   rlang::check_required(x)
   check_whole(n_components, min = 1, max = 100)
   check_number(perplexity, min = 1, null = TRUE)
@@ -45,15 +50,23 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   network <- as_spec(network, "network_spec")
   training <- as_spec(training, "training_spec")
   if (!isFALSE(refine)) {
-    abort_argument(refine, "FALSE, as this version has no refinement", FALSE, "refine", environment())
+    abort_argument(refine, "FALSE (there is no refinement yet)", FALSE, "refine", environment())
   }
   check_choice(device, "cpu")
   check_flag(verbose)
   threads <- resolve_threads(threads)
 
+  if (!is.null(container_reader(x))) {
+    cli::cli_abort(c(
+      "{.arg x} must be a matrix or data frame, not {describe(x)}.",
+      i = "Use {.fn RunVPTSNE} for Seurat objects and {.fn runVPTSNE} for SingleCellExperiments."
+    ))
+  }
   cells <- as_cells(x, "x")
   check_no_id_columns(x, "x")
   check_size(cells)
+  batches <- as_batches(batch, cells, "batch")
+  check_batch_sizes(batches, levels(batches))
   profile <- profile_values(cells, seq_len(cells$n_features), threads)
   settings <- list(
     n_components = n_components, perplexity = perplexity, loss = loss, preprocess = preprocess,
@@ -68,7 +81,8 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
     cli::cli_verbatim(describe_settings(settings))
   }
   arguments <- list(cells = engine_cells(cells), options = engine_options(settings))
-  new_model(run_engine("fit", arguments, threads, verbose), cells, profile, settings)
+  arguments$batches <- if (!is.null(batches)) as.integer(batches) - 1
+  new_model(run_engine("fit", arguments, threads, verbose), cells, profile, batches, settings)
 }
 
 check_size <- function(cells, call = caller_env()) {

@@ -2,19 +2,24 @@
 
 format_version <- 1L
 
-new_model <- function(fitted, cells, profile, settings) {
-  profile$location <- NULL
+new_model <- function(fitted, cells, profile, batches, settings) {
   model <- structure(list(
     format_version = format_version,
     embedding = name_matrix(fitted$embedding, cells$cell_names, prefix = "VPTSNE_"),
     features = cells$feature_names,
     settings = settings,
     history = rbind(loss_curve("vae", fitted$vae_losses), loss_curve("map", fitted$map_losses)),
-    input = c(cells[c("n_cells", "n_features")], profile),
+    input = describe_input(cells, profile),
+    batches = batches,
+    origin = cells$origin,
     parameters = fitted$model
   ), class = "vptsne")
   model$checksum <- model_checksum(model)
   model
+}
+
+describe_input <- function(cells, profile) {
+  c(cells[c("n_cells", "n_features")], profile[names(profile) != "location"])
 }
 
 name_matrix <- function(x, rows, columns = paste0(prefix, seq_len(ncol(x))), prefix) {
@@ -33,11 +38,12 @@ loss_curve <- function(stage, losses) {
   )
 }
 
-# Covers all that a result depends on. Names go in as bytes, since they may not be valid text.
+# Covers all that a result depends on. Text goes in as bytes, since users' names may be invalid.
 model_checksum <- function(model) {
-  names <- if (is.character(model$features)) paste(enc2utf8(model$features), collapse = "\n")
-  covered <- unclass(model)[c("settings", "input", "parameters")]
-  .Call(wrap__data_checksum, list(covered, charToRaw(names %||% "")))
+  covered <- unclass(model)[c("features", "settings", "input", "batches", "origin", "parameters")]
+  covered$levels <- levels(model$batches)
+  as_bytes <- function(text) charToRaw(paste(enc2utf8(text), collapse = "\n"))
+  .Call(wrap__data_checksum, rapply(covered, as_bytes, "character", how = "replace"))
 }
 
 check_model <- function(object, arg = caller_arg(object), call = caller_env()) {

@@ -33,7 +33,7 @@ preprocess_options <- function(spec) {
 
 generator_options <- function(spec) {
   vae <- list(
-    noise = if (is.numeric(spec$noise)) spec$noise,
+    noise = if (is.numeric(spec$noise) && spec$likelihood == "gaussian") spec$noise,
     batch = spec$batch_size,
     schedule = c(spec[c("steps", "learning_rate")], warmup = 0.05, decay = "linear", clip_norm = 100)
   )

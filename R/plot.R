@@ -8,6 +8,7 @@
 #' @param components The one or two map dimensions to show.
 #' @param size The points' size, as `cex`. By default it falls with their number.
 #' @param palette Colours for the labels in order, or to interpolate between for numbers.
+#' @param batch The batches of `newdata`, as for [predict.vptsne()].
 #' @param ... Passed to [plot.default()], for example `main` or `xlim`.
 #' @return Invisibly, the coordinates of the coloured cells, or for `"training"` the losses.
 #' @examples
@@ -20,7 +21,7 @@
 #' @export
 plot.vptsne <- function(x, colour = NULL, newdata = NULL, type = "map",
                         components = seq_len(min(2, ncol(x$embedding))), size = NULL,
-                        palette = NULL, ...) {
+                        palette = NULL, batch = NULL, ...) {
   check_model(x)
   check_choice(type, c("map", "training"))
   check_graphics_arguments(...names())
@@ -33,7 +34,7 @@ plot.vptsne <- function(x, colour = NULL, newdata = NULL, type = "map",
   }
   check_number(size, above = 0, max = 100, null = TRUE)
 
-  query <- if (!is.null(newdata)) new_query(x, newdata, "newdata", threads = NULL)
+  query <- if (!is.null(newdata)) new_query(x, newdata, "newdata", threads = NULL, batch)
   cells <- if (is.null(query)) x$embedding else predict_query(query)
   title <- if (rlang::is_string(colour, score_columns)) colour
   if (!is.null(title)) {

@@ -1,6 +1,7 @@
 #' Place new cells on a map
 #'
-#' Projection is deterministic, and a cell's result does not depend on the other cells in the call.
+#' Projection is deterministic, and a cell's result does not depend on the other cells in the call,
+#' unless a new `batch` is being fitted to them.
 #'
 #' @section Matching features:
 #' Features are matched by name: exactly, or else ignoring case and the difference between `_`, `-`,
@@ -9,12 +10,18 @@
 #' they are filled with the reference's means, with a warning.
 #'
 #' @param object A model from [vptsne()].
-#' @param newdata A matrix, sparse matrix or data frame with a row per cell, or one cell as a
-#'   vector, holding the same kind of values as the reference did. Without it, `predict()` returns
-#'   the reference's coordinates.
+#' @param newdata A matrix, sparse matrix or data frame with a row per cell, one cell as a
+#'   vector, or a Seurat or SingleCellExperiment object. It must hold the same kind of values as the
+#'   reference did. Without it, `predict()` returns the reference's coordinates.
 #' @param type `"embedding"` for map coordinates, `"latent"` for the VAE's posterior means, or
 #'   `"reconstruction"` for denoised values of the features that the model uses. Reconstructions are
-#'   in the input's units, except that a Gaussian VAE returns counts log-normalised.
+#'   in the input's units, except for counts: a Gaussian VAE returns them log-normalised, and a
+#'   negative-binomial VAE as expected counts per 10,000. They are batch-corrected.
+#' @param batch Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
+#'   a vector or the name of a column. A batch that the model knows by name gets its stored
+#'   correction. Any other is fitted to these cells with the model frozen, which takes at least 10
+#'   and works best with hundreds. By default, a model fitted with batches looks for its own column,
+#'   then for its own cells' names, and otherwise warns and corrects nothing.
 #' @param ... Must be empty.
 #' @inheritParams vptsne
 #' @return A matrix with a row per cell, in order and with the cells' names.
@@ -24,7 +31,8 @@
 #' head(predict(fit, iris[new, 1:4]))
 #' head(predict(fit, iris[new, 1:4], type = "reconstruction"))
 #' @export
-predict.vptsne <- function(object, newdata, type = "embedding", ..., threads = NULL) {
+predict.vptsne <- function(object, newdata, type = "embedding", ..., batch = NULL,
+                           threads = NULL) {
   rlang::check_dots_empty()
   check_model(object)
   check_choice(type, c("embedding", "latent", "reconstruction"))
@@ -34,24 +42,30 @@ predict.vptsne <- function(object, newdata, type = "embedding", ..., threads = N
     return(object$embedding)
   }
   rlang::check_required(newdata)
-  predict_query(new_query(object, newdata, "newdata", threads), type)
+  predict_query(new_query(object, newdata, "newdata", threads, batch), type)
 }
 
 # New cells, checked against a model and ready for the engine.
-new_query <- function(object, newdata, arg, threads, call = caller_env()) {
+new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "batch",
+                      assay = NULL, layer = NULL, call = caller_env()) {
   threads <- resolve_threads(threads, call)
-  if (is.numeric(newdata) && is.null(dim(newdata))) {
+  reader <- container_reader(newdata, call)
+  if (!is.null(reader)) {
+    newdata <- cells_for_model(object, reader, arg, assay, layer, threads, call)
+  } else if (is.numeric(newdata) && is.null(dim(newdata))) {
     newdata <- t(newdata)
   }
   cells <- as_cells(newdata, arg, call = call)
   slots <- match_features(object, cells, call)
   check_new_values(profile_values(cells, slots, threads, call), object, cells$arg, call)
-  list(object = object, cells = cells, slots = slots, threads = threads)
+  query <- list(object = object, cells = cells, slots = slots, threads = threads)
+  with_batches(query, batch, batch_arg, call)
 }
 
 run_query <- function(query, task, call) {
   cells <- engine_cells(query$cells, query$slots)
-  run_engine(task, list(model = query$object$parameters, cells = cells), query$threads, call = call)
+  arguments <- list(model = query$object$parameters, cells = cells, batches = query$batches)
+  run_engine(task, arguments, query$threads, call = call)
 }
 
 predict_query <- function(query, type = "embedding", call = caller_env()) {

@@ -6,15 +6,15 @@
 #' @param x,object A model from [vptsne()].
 #' @param ... Ignored.
 #' @return `print()` returns `x` invisibly. `summary()` returns a list that prints as a report, with
-#'   `n_cells`, `n_features`, `settings`, and a data frame `stages` of each network's `parameters`,
-#'   `steps` and final `loss`.
+#'   `n_cells`, `n_features`, `settings`, `batches`, and a data frame `stages` of each network's
+#'   `parameters`, `steps` and final `loss`.
 #' @examples
 #' fit <- vptsne(iris[1:4], seed = 1)
 #' summary(fit)
 #' @export
 print.vptsne <- function(x, ...) {
   check_model(x)
-  cat(describe_model(c(x$input, x["settings"])), sep = "\n")
+  cat(describe_model(c(x$input, x[c("settings", "batches")])), sep = "\n")
   invisible(x)
 }
 
@@ -29,7 +29,8 @@ summary.vptsne <- function(object, ...) {
     steps = last$step,
     loss = last$loss
   )
-  fields <- c(object$input[c("n_cells", "n_features")], object["settings"], list(stages = stages))
+  fields <- c(object$input[c("n_cells", "n_features")], object[c("settings", "batches")])
+  fields$stages <- stages
   structure(fields, class = "summary.vptsne")
 }
 
@@ -45,8 +46,9 @@ print.summary.vptsne <- function(x, ...) {
 }
 
 describe_model <- function(x) {
+  batches <- if (nlevels(x$batches) > 1) paste(",", nlevels(x$batches), "batches")
   c(
-    paste0("<vptsne> ", big(x$n_cells), " cells, ", big(x$n_features), " features"),
+    paste0("<vptsne> ", big(x$n_cells), " cells, ", big(x$n_features), " features", batches),
     describe_settings(x$settings)
   )
 }

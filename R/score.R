@@ -8,6 +8,13 @@
 #'
 #' The cells that a model was trained on score higher than new cells from the same source.
 #'
+#' With the negative-binomial likelihood, `log_lik` mostly reflects sequencing depth. Its trend with
+#' depth is removed before ranking, so `p_value` does not follow `log_lik`.
+#'
+#' With `batch`, cells are scored after correction. A shift of the whole sample then no longer makes
+#' outliers, but fitting a new batch also pulls unseen populations towards the reference, and
+#' p-values become too large. To look for new populations, score without `batch` as well.
+#'
 #' @inheritParams predict.vptsne
 #' @param newdata Cells to score, as for [predict.vptsne()].
 #' @param alpha Cells with a p-value below this are outliers. It is the share of ordinary cells that
@@ -20,13 +27,13 @@
 #' scores <- score_cells(fit, iris[1:4])
 #' table(iris$Species, outlier = scores$outlier)
 #' @export
-score_cells <- function(object, newdata, ..., alpha = 0.05, threads = NULL) {
+score_cells <- function(object, newdata, ..., alpha = 0.05, batch = NULL, threads = NULL) {
   rlang::check_dots_empty()
   check_model(object)
   check_has_vae(object, "Scoring")
   check_number(alpha, above = 0, max = 1)
   rlang::check_required(newdata)
-  score_query(new_query(object, newdata, "newdata", threads), alpha)
+  score_query(new_query(object, newdata, "newdata", threads, batch), alpha)
 }
 
 score_query <- function(query, alpha, call = caller_env()) {

@@ -6,7 +6,7 @@ resolve_settings <- function(settings, cells, profile, call = caller_env()) {
   n <- min(cells$n_cells, settings$training$max_cells)
   n_calibration <- if (is.null(settings$vae)) 0 else calibration_cells(settings$vae, n, call)
   settings$preprocess <- resolve_preprocess(
-    settings$preprocess, cells, profile, n - n_calibration, call
+    settings$preprocess, settings$vae, cells, profile, n - n_calibration, call
   )
   width <- feature_width(settings$preprocess)
   if (!is.null(settings$vae)) {
@@ -30,8 +30,8 @@ clamp <- function(x, low, high) {
   min(max(x, low), high)
 }
 
-resolve_preprocess <- function(spec, cells, profile, n_training, call) {
-  spec <- fill(spec, transform = if (looks_like_counts(profile, cells$n_features)) "counts" else "none")
+resolve_preprocess <- function(spec, vae, cells, profile, n_training, call) {
+  spec <- fill(spec, transform = automatic_transform(vae, cells, profile))
   counts <- spec$transform == "counts"
   if (!is.null(spec$features)) {
     spec$features <- select_features(spec$features, cells, call)
@@ -42,6 +42,21 @@ resolve_preprocess <- function(spec, cells, profile, n_training, call) {
   spec <- fill(spec, n_pcs = if (counts) 20 else if (spec$n_features > 100) 50 else 0)
   spec$n_pcs <- min(spec$n_pcs, spec$n_features, n_training - 1)
   spec
+}
+
+automatic_transform <- function(vae, cells, profile) {
+  # A container's "counts" may be estimates, or may hold logged values, which stay below 30.
+  declared <- !is.null(cells$count_transform) && profile$negative == 0 &&
+    (profile$whole || profile$largest > 30)
+  if (identical(vae$likelihood, "negative_binomial")) {
+    "counts"
+  } else if (declared) {
+    cells$count_transform
+  } else if (looks_like_counts(profile, cells$n_features)) {
+    "counts"
+  } else {
+    "none"
+  }
 }
 
 feature_width <- function(preprocess) {
@@ -60,7 +75,7 @@ resolve_vae <- function(spec, n, n_calibration, width) {
   close <- spec$likelihood == "gaussian" && is.numeric(spec$noise) && spec$latent >= min(width, 64)
   fill(spec,
     hidden = if (width > 24) 128 else 64,
-    steps = if (close) round(clamp(n / 10, 300, 1000)) else 1500,
+    steps = round(if (close) clamp(n / 10, 300, 1000) else clamp(n / 4, 600, 2000)),
     learning_rate = if (close) 1e-3 else 3e-3,
     prior_components = round(clamp(sqrt(n) / 4, 1, 64)),
     calibration_cells = n_calibration

@@ -47,7 +47,9 @@ preprocess_spec <- function(transform = NULL, cofactor = 5, features = NULL, n_f
 #' @param latent The size of the latent code. A small one denoises more and loses rare structure.
 #' @param activation `"silu"`, `"relu"` or `"leaky_relu"`.
 #' @param likelihood `"gaussian"` models the preprocessed features. `"bernoulli"` models the input's
-#'   own values, which must lie between 0 and 1.
+#'   own values, which must lie between 0 and 1. `"negative_binomial"` models the selected genes'
+#'   raw counts given each cell's library size; it denoises single genes, but is slower and finds
+#'   unseen populations less well. The encoder always reads the preprocessed features.
 #' @param noise The Gaussian's standard deviation, in units of the features' common one, or
 #'   `"learned"` for one per feature. More noise smooths more.
 #' @param beta The weight of the KL term.
@@ -71,7 +73,7 @@ vae_spec <- function(hidden = NULL, latent = NULL, activation = "silu", likeliho
   check_widths(hidden)
   check_whole(latent, min = 1, max = 512, null = TRUE)
   check_choice(activation, activations)
-  check_choice(likelihood, c("gaussian", "bernoulli"))
+  check_choice(likelihood, c("gaussian", "bernoulli", "negative_binomial"))
   if (is.character(noise)) check_choice(noise, "learned") else check_number(noise, 1e-3, 100)
   check_number(beta, min = 0)
   check_number(kl_warmup, min = 0, max = 1)

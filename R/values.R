@@ -49,6 +49,13 @@ check_training_values <- function(profile, settings, arg, call = caller_env()) {
       "{.arg {arg}} has negative values, so it cannot be counts.",
       i = "Pass raw counts, or use {.code preprocess_spec(transform = \"none\")}."
     )
+  } else if (identical(settings$vae$likelihood, "negative_binomial") &&
+    !(transform == "counts" && profile$whole && profile$largest < 1e9)) {
+    c(
+      "The negative-binomial likelihood needs raw counts in {.arg {arg}}, and
+       {.code transform = \"counts\"}.",
+      i = "Round estimated counts, or use {.code vae_spec(likelihood = \"gaussian\")}."
+    )
   } else if (transform == "none" && profile$largest > 1e6 * profile$high) {
     c(
       "{.arg {arg}} has {profile$location}, over a million times its usual values.",

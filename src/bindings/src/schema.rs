@@ -2,18 +2,22 @@
 //! one needs a new format version and a migration.
 
 use crate::convert::{FromR, Read, ToR, choices, field, records};
-use extendr_api::prelude::{Robj, list};
+use extendr_api::prelude::{Conversions, List, Robj, list};
+use vptsne_engine::alignment::{Alignment, Shift};
 use vptsne_engine::map::{Affinities, Map, MapOptions};
 use vptsne_engine::neighbours::Metric;
 use vptsne_engine::nn::{Activation, Decay, Schedule};
 use vptsne_engine::preprocess::{Entry, PreprocessOptions, Preprocessor, Survey, Transform};
-use vptsne_engine::vae::{Density, Likelihood, Mixture, Tap, Vae, VaeOptions};
-use vptsne_engine::{Fit, FitOptions, Generator, GeneratorOptions, Model, Scores};
+use vptsne_engine::vae::{Density, DepthTrend, Likelihood, Mixture, Tap, Vae, VaeOptions};
+use vptsne_engine::{Fit, FitOptions, Generator, GeneratorOptions, Model, Scores, Votes};
 
 records! { both:
-    Model { preprocessor, generator, map }
+    Model { preprocessor, alignment, generator, map }
     Preprocessor { transform, selected, centre, spread, clip, rotation, unit }
-    Generator { vae, density, calibration }
+    Alignment { landmarks, shifts }
+    Shift { centres, offsets, squared_width }
+    Generator { vae, density, depth, calibration }
+    DepthTrend { mean, log_spread }
     Vae { likelihood, inputs, hidden, latent, outputs, activation, parameters }
     Density { prior, draws }
     Mixture { weights, means, whiteners }
@@ -35,6 +39,7 @@ records! { read:
 records! { write:
     Fit { model, embedding, vae_losses, map_losses }
     Scores { log_lik, p_value }
+    Votes { label, confidence }
     Entry { cell, slot, value }
 }
 
@@ -42,8 +47,25 @@ choices! {
     Activation { Identity = "identity", Relu = "relu", LeakyRelu = "leaky_relu", Silu = "silu" }
     Affinities { Graph = "graph", Batch = "batch" }
     Decay { Constant = "constant", Linear = "linear", Cosine = "cosine" }
-    Likelihood { Gaussian = "gaussian", Bernoulli = "bernoulli" }
+    Likelihood { Gaussian = "gaussian", Bernoulli = "bernoulli", NegativeBinomial = "negative_binomial" }
     Metric { Euclidean = "euclidean", Cosine = "cosine" }
+}
+
+impl FromR for Vec<Shift> {
+    fn from_r(value: &Robj) -> Read<Self> {
+        value
+            .as_list()
+            .ok_or("expected a list")?
+            .values()
+            .map(|shift| Shift::from_r(&shift))
+            .collect()
+    }
+}
+
+impl ToR for Vec<Shift> {
+    fn to_r(&self) -> Robj {
+        List::from_values(self.iter().map(Shift::to_r)).into()
+    }
 }
 
 /// `"latent"`, `"reconstruction"`, or a hidden layer's number.

@@ -5,8 +5,8 @@ use crate::convert::{Read, ToR, element, field};
 use crate::job::{Failure, Job, Output, Task};
 use extendr_api::Robj;
 use vptsne_engine::backend::Cpu;
-use vptsne_engine::preprocess::{Reader, Survey};
-use vptsne_engine::{Model, Progress, Result, fit, random};
+use vptsne_engine::preprocess::{Preprocessor, Survey};
+use vptsne_engine::{Model, Progress, Query, Result, fit, random, vote};
 
 pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result<Job, Failure> {
     let task = prepare(name, &Arguments(&arguments)).map_err(Failure::internal)?;
@@ -16,16 +16,30 @@ pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result
 fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
     match name {
         "survey" => {
-            let cells = arguments.cells("cells")?;
+            let cells = arguments.cells()?;
             task(move |progress| {
                 let (cells, slots) = cells.open(progress)?;
                 Survey::of(&cells, &slots, progress)
             })
         }
         "fit" => {
-            let (cells, options) = (arguments.cells("cells")?, field(arguments.0, "options")?);
-            task(move |progress| fit(&Cpu, &cells.open(progress)?.0, &options, progress))
+            let (cells, options) = (arguments.cells()?, field(arguments.0, "options")?);
+            let batches = arguments.batches()?;
+            task(move |progress| {
+                fit(&Cpu, &cells.open(progress)?.0, batches.as_deref(), &options, progress)
+            })
         }
+        "preprocess" => {
+            let preprocessor: Preprocessor =
+                field(&element(arguments.0, "model")?, "preprocessor")?;
+            let cells = arguments.cells()?;
+            task(move |progress| {
+                let (cells, slots) = cells.open(progress)?;
+                preprocessor.apply(&preprocessor.reader(&cells, &slots), progress)
+            })
+        }
+        "align" => query(arguments, |model, _, query, progress| model.align(query, progress)),
+        "features" => query(arguments, |model, _, query, progress| model.features(query, progress)),
         "embedding" => query(arguments, Model::project),
         "latent" => query(arguments, Model::encode),
         "reconstruction" => query(arguments, Model::reconstruct),
@@ -35,6 +49,13 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
             let (count, seed) = (field(arguments.0, "count")?, field(arguments.0, "seed")?);
             task(move |progress| model.simulate(&Cpu, count, &mut random::seeded(seed), progress))
         }
+        "vote" => {
+            let (reference, queries) =
+                (field(arguments.0, "reference")?, field(arguments.0, "queries")?);
+            let (labels, k): (Vec<usize>, _) =
+                (field(arguments.0, "labels")?, field(arguments.0, "k")?);
+            task(move |progress| vote(&reference, &labels, &queries, k, progress))
+        }
         _ => Err(format!("there is no task called {name}")),
     }
 }
@@ -42,12 +63,14 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
 /// A model's answer about some cells.
 fn query<T: ToR + Send + 'static>(
     arguments: &Arguments,
-    ask: fn(&Model, &Cpu, &Reader, &Progress) -> Result<T>,
+    ask: fn(&Model, &Cpu, &Query, &Progress) -> Result<T>,
 ) -> Read<Task> {
-    let (model, cells): (Model, _) = (field(arguments.0, "model")?, arguments.cells("cells")?);
+    let (model, cells): (Model, _) = (field(arguments.0, "model")?, arguments.cells()?);
+    let batches = arguments.batches()?;
     task(move |progress| {
         let (cells, slots) = cells.open(progress)?;
-        ask(&model, &Cpu, &model.preprocessor.reader(&cells, &slots), progress)
+        let reader = model.preprocessor.reader(&cells, &slots);
+        ask(&model, &Cpu, &Query { reader, batches: batches.as_deref() }, progress)
     })
 }
 
@@ -61,10 +84,14 @@ fn task<T: ToR + Send + 'static>(
 struct Arguments<'a>(&'a Robj);
 
 impl Arguments<'_> {
+    fn batches(&self) -> Read<Option<Vec<usize>>> {
+        field(self.0, "batches")
+    }
+
     #[allow(unsafe_code)]
-    fn cells(&self, name: &str) -> Read<Lent> {
+    fn cells(&self) -> Read<Lent> {
         // SAFETY: the job holds the arguments until its thread has ended, and R copies a vector
         // that a list refers to before changing it.
-        unsafe { Lent::new(&element(self.0, name)?) }
+        unsafe { Lent::new(&element(self.0, "cells")?) }
     }
 }

@@ -2,14 +2,16 @@
 //! the options. [`fit`] is the place to start reading.
 //!
 //! ```text
-//! cells → preprocess → VAE → denoised features → map network → coordinates
-//!                       └→ log p(x) → calibrated p-value
+//! cells → preprocess → align → VAE → denoised features → map network → coordinates
+//!                               └→ log p(x) → calibrated p-value
 //! ```
 
 pub mod affinities;
+pub mod alignment;
 pub mod backend;
 mod error;
 mod fit;
+mod generator;
 pub mod map;
 mod matrix;
 mod model;
@@ -23,10 +25,13 @@ mod simd;
 #[cfg(test)]
 mod testing;
 pub mod vae;
+mod vote;
 
 pub use error::{Error, Result};
-pub use fit::{Fit, FitOptions, GeneratorOptions, fit};
+pub use fit::{Fit, FitOptions, fit};
+pub use generator::{Generator, GeneratorOptions, Scores};
 pub use matrix::Matrix;
-pub use model::{Generator, Model, Scores};
+pub use model::{Model, Query};
 pub use parallel::with_threads;
 pub use progress::Progress;
+pub use vote::{Votes, vote};

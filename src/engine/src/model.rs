@@ -1,43 +1,53 @@
 //! A fitted model, and all that can be asked of it.
 
+use crate::alignment::Alignment;
 use crate::backend::Backend;
 use crate::map::Map;
 use crate::preprocess::{Preprocessor, Reader};
 use crate::random::Rng;
-use crate::vae::{Density, Likelihood, Observations, Tap, Vae};
-use crate::{Matrix, Progress, Result};
+use crate::vae::{Likelihood, Observations, Tap, Vae};
+use crate::{Error, Generator, Matrix, Progress, Result, Scores};
 use std::borrow::Cow;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Model {
     pub preprocessor: Preprocessor,
+    pub alignment: Alignment,
     pub generator: Option<Generator>,
     pub map: Map,
 }
 
-/// The VAE, with what turns it into a test for unfamiliar cells.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Generator {
-    pub vae: Vae,
-    pub density: Density,
-    /// Ascending scores of reference cells that neither the preprocessing nor the VAE has seen.
-    pub calibration: Vec<f32>,
-}
-
-pub struct Scores {
-    pub log_lik: Vec<f32>,
-    pub p_value: Vec<f64>,
+/// Cells to ask a model about.
+pub struct Query<'a> {
+    pub reader: Reader<'a>,
+    /// Each cell's batch, as a position among the model's shifts. Without, no cell is shifted.
+    pub batches: Option<&'a [usize]>,
 }
 
 impl Model {
+    /// Preprocessed and aligned: [cells, features]
+    pub fn features(&self, query: &Query, progress: &Progress) -> Result<Matrix> {
+        let mut features = self.preprocessor.apply(&query.reader, progress)?;
+        if let Some(batches) = query.batches {
+            self.alignment.apply(&mut features, batches, progress)?;
+        }
+        Ok(features)
+    }
+
+    /// This model's alignment, with a shift for each of the query's batches that it lacks.
+    pub fn align(&self, query: &Query, progress: &Progress) -> Result<Alignment> {
+        let features = self.preprocessor.apply(&query.reader, progress)?;
+        self.alignment.extended(&features, query.batches.unwrap_or_default(), progress)
+    }
+
     /// [cells, components]
     pub fn project<B: Backend>(
         &self,
         backend: &B,
-        reader: &Reader,
+        query: &Query,
         progress: &Progress,
     ) -> Result<Matrix> {
-        let features = self.preprocessor.apply(reader, progress)?;
+        let features = self.features(query, progress)?;
         let vae = self.generator.as_ref().map(|generator| &generator.vae);
         let inputs = map_inputs(backend, vae, self.map.tap, &features, progress)?;
         self.map.project(backend, &inputs, progress)
@@ -47,10 +57,10 @@ impl Model {
     pub fn encode<B: Backend>(
         &self,
         backend: &B,
-        reader: &Reader,
+        query: &Query,
         progress: &Progress,
     ) -> Result<Matrix> {
-        let features = self.preprocessor.apply(reader, progress)?;
+        let features = self.features(query, progress)?;
         self.generator()?.vae.denoise(backend, &features, Tap::Latent, progress)
     }
 
@@ -58,10 +68,10 @@ impl Model {
     pub fn reconstruct<B: Backend>(
         &self,
         backend: &B,
-        reader: &Reader,
+        query: &Query,
         progress: &Progress,
     ) -> Result<Matrix> {
-        let features = self.preprocessor.apply(reader, progress)?;
+        let features = self.features(query, progress)?;
         let means =
             self.generator()?.vae.denoise(backend, &features, Tap::Reconstruction, progress)?;
         self.in_input_terms(means, progress)
@@ -82,29 +92,22 @@ impl Model {
     pub fn score<B: Backend>(
         &self,
         backend: &B,
-        reader: &Reader,
+        query: &Query,
         progress: &Progress,
     ) -> Result<Scores> {
-        let Generator { vae, density, calibration } = self.generator()?;
-        let features = &self.preprocessor.apply(reader, progress)?;
-        let (data, cells) = (Observations { features, reader }, Vec::from_iter(0..features.rows));
-        let log_lik = density.log_likelihood(backend, vae, data, &cells, progress)?;
-        // A cell like the calibration cells is equally likely to take any rank among them.
-        let p_value = |score: &f32| {
-            let rank = 1 + calibration.partition_point(|other| other <= score);
-            rank as f64 / (1 + calibration.len()) as f64
-        };
-        Ok(Scores { p_value: log_lik.iter().map(p_value).collect(), log_lik })
+        let data =
+            Observations { features: &self.features(query, progress)?, reader: &query.reader };
+        self.generator()?.score(backend, data, progress)
     }
 
     fn generator(&self) -> Result<&Generator> {
-        self.generator.as_ref().ok_or(crate::Error::NoVae)
+        self.generator.as_ref().ok_or(Error::NoVae)
     }
 
     fn in_input_terms(&self, outputs: Matrix, progress: &Progress) -> Result<Matrix> {
         match self.generator()?.vae.likelihood {
             Likelihood::Gaussian => self.preprocessor.invert(&outputs, progress),
-            Likelihood::Bernoulli => Ok(outputs),
+            Likelihood::Bernoulli | Likelihood::NegativeBinomial => Ok(outputs),
         }
     }
 }

@@ -25,3 +25,10 @@ pub fn fill_normal(rng: &mut Rng, values: &mut [f32]) {
 pub fn choose(rng: &mut Rng, len: usize, count: usize) -> Vec<usize> {
     rand::seq::index::sample(rng, len, count.min(len)).into_vec()
 }
+
+/// Up to `count` entries from the head of a shuffled list, sorted for the memory's sake.
+pub fn subsample(shuffled: &[usize], count: usize) -> Vec<usize> {
+    let mut head = shuffled[..shuffled.len().min(count)].to_vec();
+    head.sort_unstable();
+    head
+}

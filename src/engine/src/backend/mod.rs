@@ -118,6 +118,8 @@ pub struct Observed<'a, Buffer> {
     pub prediction: &'a Buffer,
     /// [rows, features]
     pub target: &'a Buffer,
+    /// [rows], read by the negative binomial alone.
+    pub log_library: &'a Buffer,
     pub parameters: &'a Buffer,
     /// Where in `parameters` each feature's log spread lies.
     pub spread: Range<usize>,

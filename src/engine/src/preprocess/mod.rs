@@ -9,7 +9,7 @@ mod variable;
 
 pub use cells::{Cells, Compressed, Numbers, Slots, Storage};
 pub use pca::principal_axes;
-pub use reader::{Reader, Transform};
+pub use reader::{LIBRARY_SIZE, Reader, Transform};
 pub use survey::{Entry, Survey};
 
 use crate::matrix::{BLOCK_ROWS, View};

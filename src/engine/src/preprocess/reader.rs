@@ -63,8 +63,22 @@ impl<'a> Reader<'a> {
     /// Each cell's total count.
     pub fn libraries(&self, cells: &[usize]) -> Vec<f64> {
         let mut totals = vec![0.0; cells.len()];
+        self.read_libraries(cells, &mut totals);
+        totals
+    }
+
+    pub fn read_libraries(&self, cells: &[usize], totals: &mut [f64]) {
+        totals.fill(0.0);
         self.cells.visit(cells, self.known, |row, _, count| totals[row] += count);
-        totals.into_iter().map(|total| total / self.coverage).collect()
+        totals.iter_mut().for_each(|total| *total /= self.coverage);
+    }
+
+    /// Each selected feature's share of all the counts in these cells, smoothed away from zero.
+    pub fn shares(&self, cells: &[usize]) -> Vec<f64> {
+        let (mut counts, total) =
+            (vec![0.5; self.width()], 1.0 + self.libraries(cells).iter().sum::<f64>());
+        self.cells.visit(cells, &self.slots, |_, slot, count| counts[slot] += count);
+        counts.into_iter().map(|count| count / total).collect()
     }
 
     /// out[cells, selected], untransformed. Absent features are zero.

@@ -1,5 +1,6 @@
 //! The VAE as a generative model: log p(x) by importance sampling, and new cells from it.
 
+use super::likelihood::Targets;
 use super::{Mixture, Observations, Pass, Tap, Vae};
 use crate::backend::{Backend, Observed};
 use crate::random::{self, Rng};
@@ -61,9 +62,10 @@ impl Density {
         let (rows, dims, likelihood) = (cells.len(), vae.latent, vae.likelihood);
         let mut posteriors = Matrix::zeros(rows, 2 * dims);
         backend.download(pass.encode(&data.features.select(cells).values), &mut posteriors.values);
-        let mut targets = vec![0.0; rows * vae.outputs];
-        likelihood.read_targets(data, cells, &mut targets);
-        let (target, mut log_lik) = (&backend.buffer_from(&targets), backend.zeros(rows));
+        let mut targets = Targets::new(backend, likelihood, rows, vae.outputs);
+        targets.load(backend, data, cells);
+        let Targets { values: target, log_library, .. } = &targets;
+        let mut log_lik = backend.zeros(rows);
 
         let mut weights = Matrix::zeros(self.draws.rows, rows);
         let mut codes = vec![0.0; rows * dims];
@@ -75,7 +77,8 @@ impl Density {
                 }
             }
             let (prediction, spread) = (pass.decode(&codes), vae.spread());
-            let observed = Observed { likelihood, rows, prediction, target, parameters, spread };
+            let observed =
+                Observed { likelihood, rows, prediction, target, log_library, parameters, spread };
             backend.log_likelihood(&observed, &mut log_lik);
             backend.download(&log_lik, weights);
 

@@ -1,5 +1,6 @@
 //! Training the VAE: minimise −log p(x|z) + β · KL(q(z|x) ‖ N(0, I)), one draw of z per cell.
 
+use super::likelihood::Targets;
 use super::{Likelihood, Observations, Vae, VaeOptions};
 use crate::backend::{Backend, LatentDraw, Observed, shard_ranges};
 use crate::nn::{self, Mlp, Objective, Tape};
@@ -10,8 +11,6 @@ use rand::seq::IndexedRandom;
 use rayon::prelude::*;
 use std::ops::Range;
 
-/// Where a learned noise starts, for features of unit scale.
-const INITIAL_NOISE: f32 = 0.3;
 /// Enough cells for the rough principal axes that training starts from.
 const START_CELLS: usize = 5000;
 
@@ -31,7 +30,14 @@ impl Vae {
         let count = options.latent.min(cols);
         let axes = principal_axes((sample.len(), cols), read, count, rng, progress)?;
 
-        let vae = Self::untrained(data, &axes, options, rng);
+        let mut vae = Self::untrained(data, &axes, options, rng);
+        if vae.likelihood == Likelihood::NegativeBinomial {
+            // Genes' shares span orders of magnitude, which Adam would take long to cross.
+            let bias = vae.decoder().last().bias();
+            for (bias, share) in vae.parameters[bias].iter_mut().zip(data.reader.shares(sample)) {
+                *bias = share.ln() as f32;
+            }
+        }
         let mut elbo = Elbo::new(backend, &vae, data, pool, options, rng);
         let initial = vae.parameters.clone();
         let trained = nn::train(backend, "vae", &mut elbo, initial, &options.schedule, progress)?;
@@ -61,7 +67,7 @@ impl Vae {
         }
         // A narrow first posterior lets the decoder hear the encoder from the first step.
         parameters[encoder.last().bias()][vae.latent..].fill(-2.0);
-        parameters[spread].fill(options.noise.unwrap_or(INITIAL_NOISE).ln());
+        parameters[spread].fill(options.noise.unwrap_or(vae.likelihood.initial_spread()).ln());
         vae.parameters = parameters;
         vae
     }
@@ -90,7 +96,7 @@ struct Shard<B: Backend> {
     encoded: Tape<B>,
     decoded: Tape<B>,
     noise: B::Buffer,
-    target: B::Buffer,
+    targets: Targets<B>,
     log_lik: B::Buffer,
     loss: f32,
 }
@@ -108,11 +114,11 @@ impl<'a, B: Backend> Elbo<'a, B> {
         let shard = |rows: usize| Shard {
             rng: random::fork(rng),
             cells: vec![0; rows],
-            host: vec![0.0; rows * vae.inputs.max(vae.outputs).max(vae.latent)],
+            host: vec![0.0; rows * vae.inputs.max(vae.latent)],
             encoded: encoder.training_tape(backend, rows),
             decoded: decoder.training_tape(backend, rows),
             noise: backend.zeros(rows * vae.latent),
-            target: backend.zeros(rows * vae.outputs),
+            targets: Targets::new(backend, vae.likelihood, rows, vae.outputs),
             log_lik: backend.zeros(rows),
             loss: 0.0,
         };
@@ -148,9 +154,7 @@ impl<B: Backend> Shard<B> {
         data.features.gather(&self.cells, features);
         backend.upload(features, self.encoded.input());
 
-        let targets = &mut self.host[..rows * setting.spread.len()];
-        options.likelihood.read_targets(data, &self.cells, targets);
-        backend.upload(targets, &mut self.target);
+        self.targets.load(backend, data, &self.cells);
 
         let noise = &mut self.host[..rows * options.latent];
         random::fill_normal(&mut self.rng, noise);
@@ -176,9 +180,10 @@ impl<B: Backend> Shard<B> {
         decoder.forward(backend, parameters, rows, &mut self.decoded);
 
         let (prediction, delta) = self.decoded.output_and_delta();
-        let (likelihood, target, spread) =
-            (options.likelihood, &self.target, setting.spread.clone());
-        let observed = Observed { likelihood, rows, prediction, target, parameters, spread };
+        let Targets { values: target, log_library, .. } = &self.targets;
+        let (likelihood, spread) = (options.likelihood, setting.spread.clone());
+        let observed =
+            Observed { likelihood, rows, prediction, target, log_library, parameters, spread };
         backend.log_likelihood(&observed, &mut self.log_lik);
 
         let spread_gradient = options.noise.is_none().then_some(&mut *gradient);
@@ -208,7 +213,9 @@ mod tests {
 
     fn check_elbo(values: &Matrix, likelihood: Likelihood) {
         let (options, pool) = (vae_options(likelihood), Vec::from_iter(0..values.rows));
+        let features = &Matrix::normal(values.rows, values.cols, &mut random::seeded(4));
         with_observations(values, |data| {
+            let data = Observations { features, ..data };
             let vae = Vae::untrained(
                 data,
                 &Matrix::identity(values.cols, 2),
@@ -230,6 +237,10 @@ mod tests {
         let rng = &mut random::seeded(1);
         check_elbo(&Matrix::normal(30, 11, rng), Likelihood::Gaussian);
         check_elbo(&Matrix::from_fn(30, 11, |_, _| rng.random()), Likelihood::Bernoulli);
+        // Zeros, and counts on both sides of the switch from products to log-gamma.
+        let counts =
+            Matrix::from_fn(30, 11, |_, _| [0.0, 0.0, 1.0, 2.5, 4.0, 19.0][rng.random_range(0..6)]);
+        check_elbo(&counts, Likelihood::NegativeBinomial);
     }
 
     /// A line in six dimensions, with noise of standard deviation 0.2.

@@ -1,29 +1,22 @@
 //! The variational autoencoder: a Gaussian posterior q(z|x), and a decoder for p(x|z).
 
 mod density;
+mod depth;
 mod elbo;
+mod likelihood;
 mod mixture;
 mod pass;
 
 pub use density::Density;
+pub use depth::{DepthTrend, depths};
+pub use likelihood::Likelihood;
 pub use mixture::Mixture;
 pub use pass::Pass;
 
 use crate::Matrix;
 use crate::nn::{Activation, Mlp, Schedule};
 use crate::preprocess::Reader;
-use crate::random::{self, Rng};
-use crate::simd::math;
-use rand::RngExt;
 use std::ops::Range;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Likelihood {
-    /// Of the preprocessed features.
-    Gaussian,
-    /// Of the selected input values, which lie in [0, 1].
-    Bernoulli,
-}
 
 pub struct VaeOptions {
     pub likelihood: Likelihood,
@@ -31,7 +24,7 @@ pub struct VaeOptions {
     pub hidden: Vec<usize>,
     pub latent: usize,
     pub activation: Activation,
-    /// The Gaussian's standard deviation, or `None` to learn one per feature.
+    /// The Gaussian's standard deviation, or `None` to learn each feature's spread.
     pub noise: Option<f32>,
     /// The weight of the KL term.
     pub beta: f32,
@@ -91,41 +84,6 @@ impl Vae {
             Tap::Latent => self.latent,
             Tap::Hidden(layer) => self.hidden[self.hidden.len() - layer],
             Tap::Reconstruction => self.outputs,
-        }
-    }
-}
-
-impl Likelihood {
-    fn outputs(self, data: Observations) -> usize {
-        match self {
-            Self::Gaussian => data.features.cols,
-            Self::Bernoulli => data.reader.width(),
-        }
-    }
-
-    /// out[cells, outputs]: what the decoder is to predict.
-    fn read_targets(self, data: Observations, cells: &[usize], out: &mut [f32]) {
-        match self {
-            Self::Gaussian => data.features.gather(cells, out),
-            Self::Bernoulli => data.reader.read_raw(cells, out),
-        }
-    }
-
-    /// Turns one cell's decoder output into the mean of p(x|z).
-    fn mean(self, prediction: &mut [f32]) {
-        match self {
-            Self::Gaussian => {}
-            Self::Bernoulli => prediction.iter_mut().for_each(|x| *x = math::sigmoid(*x)),
-        }
-    }
-
-    /// Turns that mean into a draw from p(x|z).
-    fn draw(self, mean: &mut [f32], log_spread: &[f32], rng: &mut Rng) {
-        for (x, log_spread) in mean.iter_mut().zip(log_spread) {
-            *x = match self {
-                Self::Gaussian => *x + log_spread.exp() * random::normal(rng),
-                Self::Bernoulli => f32::from(rng.random::<f32>() < *x),
-            };
         }
     }
 }

@@ -3,6 +3,7 @@
 
 mod adam;
 mod dense;
+mod gamma;
 mod latent;
 mod likelihood;
 mod tsne;

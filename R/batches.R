@@ -1,0 +1,79 @@
+# Cells' batches: reading them, and fitting the ones that a model has not seen.
+
+# A factor with a value per cell, or NULL.
+as_batches <- function(batch, cells, arg, call = caller_env()) {
+  if (is.null(batch)) {
+    return(NULL)
+  }
+  if (length(batch) == 1 && is.atomic(batch) && is.null(cells$annotations)) {
+    batch <- rep(batch, cells$n_cells)
+  }
+  batch <- per_cell_values(batch, cells, arg, call)
+  if (anyNA(batch)) {
+    cli::cli_abort(c(
+      "{.arg {arg}} is missing for cell {which(is.na(batch))[1]}.",
+      i = "Give every cell a batch."
+    ), call = call)
+  }
+  # Levels in order of appearance, so that no locale can change a result.
+  factor(as.character(batch), unique(as.character(batch)))
+}
+
+# `values` is a vector with an element per cell, or the name of a container's column.
+per_cell_values <- function(values, cells, arg, call) {
+  if (rlang::is_string(values) && !is.null(cells$annotations)) {
+    check_available(values, names(cells$annotations), "column", cells$arg, call)
+    values <- cells$annotations[[values]]
+  }
+  if (!is.atomic(values) || length(values) != cells$n_cells) {
+    requirement <- paste0("a value for each of the ", big(cells$n_cells), " cells of `", cells$arg, "`")
+    abort_argument(values, requirement, FALSE, arg, call)
+  }
+  values
+}
+
+check_batch_sizes <- function(batches, levels, call = caller_env()) {
+  small <- levels[tabulate(match(batches, levels), length(levels)) < min_cells]
+  if (length(small) > 0) {
+    cli::cli_abort(c(
+      "Fitting a batch takes at least {min_cells} cells, but {length(small)} batch{?es} {?has/have}
+       fewer: {examples(small)}.",
+      i = "Merge small batches, or check that {.arg batch} names samples and not cells."
+    ), call = call)
+  }
+}
+
+# Gives the query its cells' batches, as positions from 0 among its own copy of the model's shifts.
+with_batches <- function(query, batch, arg, call) {
+  object <- query$object
+  batches <- as_batches(batch %||% implied_batches(object, query$cells, arg), query$cells, arg, call)
+  if (is.null(batches)) {
+    return(query)
+  }
+  unseen <- setdiff(levels(batches), levels(object$batches))
+  check_batch_sizes(batches, unseen, call)
+  query$batches <- match(batches, c(levels(object$batches), unseen)) - 1
+  if (length(unseen) > 0) {
+    query$object$parameters$alignment <- run_query(query, "align", call)
+  }
+  query
+}
+
+# A model with batches finds them in the column it was fitted with, or knows its own cells' by name.
+implied_batches <- function(object, cells, arg) {
+  if (nlevels(object$batches) < 2 || cells$n_cells == 0) {
+    return(NULL)
+  }
+  if (isTRUE(object$origin$batch %in% names(cells$annotations))) {
+    return(object$origin$batch)
+  }
+  known <- rownames(object$embedding)
+  if (!is.null(cells$cell_names) && !anyDuplicated(known) && all(cells$cell_names %in% known)) {
+    return(object$batches[match(cells$cell_names, known)])
+  }
+  cli::cli_warn(c(
+    "The model corrects batches, but {.arg {cells$arg}} has none, so it is left uncorrected.",
+    i = "Set {.arg {arg}} to one of {examples(levels(object$batches))}, or to a new name to fit it."
+  ))
+  NULL
+}

@@ -1,0 +1,170 @@
+# What the Seurat and SingleCellExperiment interfaces share. Each has a "reader": a list of
+# functions that take cells out of its objects. A model remembers its `origin`: the `assay`,
+# the `layer` or `reduction` (with `dims`), and the `batch` column.
+
+# NULL for anything that is not a container.
+container_reader <- function(x, call = caller_env()) {
+  if (!isS4(x)) {
+    return(NULL)
+  }
+  rlang::check_installed(setdiff(attr(class(x), "package"), ".GlobalEnv"), call = call)
+  if (inherits(x, "Seurat")) {
+    seurat_reader(x, call)
+  } else if (inherits(x, "SingleCellExperiment")) {
+    sce_reader(x)
+  }
+}
+
+check_available <- function(name, available, what, arg, call = caller_env()) {
+  if (!rlang::is_string(name, as.character(available))) {
+    cli::cli_abort(c(
+      "{.arg {arg}} has no {what} {describe(name)}.",
+      i = if (length(available) > 0) "Choose from {examples(available, 12)}." else "It has none."
+    ), call = call)
+  }
+}
+
+# Seurat's, scater's and CATALYST's names for normalised values.
+normalised_layers <- c("exprs", "logcounts", "data")
+
+layer_cells <- function(reader, assay, layer, arg, call) {
+  check_available(layer, reader$layers(assay), reader$layer_word, arg, call)
+  values <- reader$layer(assay, layer)
+  # On-disk and delayed matrices are read into memory, sparse.
+  if (isS4(values) && !methods::is(values, "Matrix")) values <- methods::as(values, "dgCMatrix")
+  cells <- as_cells(values, arg, by_cell = TRUE, call = call)
+  cells$annotations <- reader$annotations(cells$cell_names)
+  cells$origin <- list(assay = assay, layer = layer)
+  if (layer == "counts") {
+    # A small panel of antibodies has no meaningful library size.
+    panel <- !assay %in% c("RNA", reader$main_assay) && cells$n_features <= max_panel_features
+    cells$count_transform <- if (panel) "asinh" else "counts"
+  }
+  cells
+}
+
+# The cells of a container, in the form that a model takes.
+cells_for_model <- function(object, reader, arg, assay, layer, threads, call) {
+  origin <- object$origin
+  if (!is.null(assay)) check_available(assay, reader$assays, reader$assay_word, arg, call)
+  assay <- assay %||% c(intersect(origin$assay, reader$assays), best_assay(object, reader))[1]
+  if (!is.null(origin$reduction)) {
+    return(reduced_cells_for_model(object, reader, assay, arg, threads, call))
+  }
+  if (is.null(layer)) {
+    raw <- object$input$whole || object$settings$preprocess$transform != "none"
+    wanted <- origin$layer %||% if (raw) "counts" else normalised_layers
+    if (any(wanted %in% normalised_layers)) wanted <- union(wanted, normalised_layers)
+    layer <- c(intersect(wanted, reader$layers(assay)), wanted)[1]
+  }
+  layer_cells(reader, assay, layer, arg, call)
+}
+
+# The default assay, unless another has more of the model's features.
+best_assay <- function(object, reader) {
+  assays <- union(reader$default_assay, reader$assays)
+  assays[which.max(vapply(assays, function(assay) sum(object$features %in% reader$features(assay)), 0))]
+}
+
+# Projects a container's cells. Returns the model, the coordinates and the new per-cell columns.
+project_container <- function(query, reference, name, labels, batch, assay, layer, alpha, threads,
+                              call = caller_env()) {
+  object <- find_model(reference, name, "reference", call)
+  check_number(alpha, above = 0, max = 1, call = call)
+  if (!is.null(labels) && inherits(reference, "vptsne")) {
+    cli::cli_abort(c(
+      "{.arg labels} needs the reference's cells, and a model keeps none.",
+      i = "Pass the reference object, or use {.fn transfer_labels}."
+    ), call = call)
+  }
+  query <- new_query(object, query, "query", threads, batch, assay = assay, layer = layer, call = call)
+  columns <- if (!is.null(object$settings$vae)) as.list(score_query(query, alpha, call))
+  if (!is.null(labels)) {
+    reference <- new_query(object, reference, "reference", threads, call = call)
+    columns <- c(columns, label_query(query, reference, labels, formals(transfer_labels)$k, call))
+  }
+  # Columns from an earlier projection would describe another map, so they are cleared.
+  all_columns <- c(score_columns, "label", "confidence")
+  columns[setdiff(all_columns, names(columns))] <- list(NULL)
+  list(
+    model = object,
+    assay = query$cells$origin$assay,
+    embedding = predict_query(query, call = call),
+    columns = stats::setNames(columns, paste0("vptsne_", names(columns)))
+  )
+}
+
+#' The model inside an object
+#'
+#' The model stays in a Seurat or SingleCellExperiment object through subsetting and [saveRDS()].
+#' Seurat's `merge()` drops it.
+#'
+#' @param x A Seurat or SingleCellExperiment object with a map, or a model, which is returned.
+#' @param name The map's name among the reductions. By default `"vptsne"` or `"VPTSNE"`, or else
+#'   the only map there is.
+#' @return A model, as from [vptsne()].
+#' @examplesIf requireNamespace("SeuratObject", quietly = TRUE)
+#' vptsne_model(RunVPTSNE(SeuratObject::pbmc_small, verbose = FALSE))
+#' @export
+vptsne_model <- function(x, name = NULL) {
+  find_model(x, name, "x")
+}
+
+find_model <- function(x, name, arg, call = caller_env()) {
+  if (!inherits(x, "vptsne")) {
+    reader <- container_reader(x, call) %||%
+      abort_argument(x, "a Seurat object, a SingleCellExperiment or a model", FALSE, arg, call)
+    models <- Filter(Negate(is.null), reader$models())
+    if (length(models) == 0) {
+      cli::cli_abort(c(
+        "{.arg {arg}} holds no vptsne model.",
+        i = "Make one with {.fn {reader$run}}. Merging objects drops it."
+      ), call = call)
+    }
+    name <- name %||% if (length(models) == 1) names(models) else reader$default_name
+    check_available(name, names(models), "vptsne model", arg, call)
+    x <- models[[name]]
+  }
+  check_model(x, arg, call)
+  x
+}
+
+# Features that the caller names come first, then those of `preprocess`, then the container's
+# variable ones.
+fit_container <- function(cells, features, ..., preprocess = preprocess_spec(), batch = NULL,
+                          call = caller_env()) {
+  unknown <- setdiff(...names(), c("", names(formals(vptsne))))
+  if (length(unknown) > 0) {
+    cli::cli_abort(c(
+      "There is no argument {.arg {unknown}}.",
+      i = "Check its spelling against this function's arguments and those of {.fn vptsne}."
+    ), call = call)
+  }
+  preprocess <- as_spec(preprocess, "preprocess_spec", call = call)
+  variable <- if (is.null(preprocess$n_features) && length(cells$variable) > 0) cells$variable
+  preprocess["features"] <- list(features %||% preprocess$features %||% variable)
+  if (rlang::is_string(batch) && !is.null(cells$origin)) cells$origin$batch <- batch
+  vptsne(cells, ..., preprocess = preprocess, batch = batch)
+}
+
+require_reader <- function(x, class, arg, call = caller_env()) {
+  reader <- container_reader(x, call)
+  if (!inherits(x, class)) abort_argument(x, paste("a", class, "object"), FALSE, arg, call)
+  reader
+}
+
+check_one_source <- function(value, assay_args, reduction_args, call = caller_env()) {
+  if (!is.null(value)) {
+    cli::cli_abort(c(
+      "{.arg {assay_args}} cannot be combined with {.arg {reduction_args}}.",
+      i = "Start either from an assay or from a reduction."
+    ), call = call)
+  }
+}
+
+# `renamed` maps vptsne()'s arguments to the container function's own names for them.
+check_not_passed_on <- function(given, renamed, call = caller_env()) {
+  for (name in intersect(given, names(renamed))) {
+    cli::cli_abort("Use {.arg {renamed[[name]]}} in place of {.arg {name}} here.", call = call)
+  }
+}

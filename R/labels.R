@@ -1,0 +1,57 @@
+#' Transfer labels from a reference to new cells
+#'
+#' Each new cell's nearest reference cells vote, the nearer with more weight. Neighbours are found
+#' among the model's preprocessed, batch-aligned features, which keep far more than the map does.
+#'
+#' Every cell gets some label, even one of a type that the reference lacks, and often with high
+#' confidence. Use [score_cells()] to find those.
+#'
+#' @inheritParams predict.vptsne
+#' @param reference The labelled cells, in any form that `newdata` takes. The model keeps no copy of
+#'   them. They need not be the cells that it was fitted on.
+#' @param labels A label for each reference cell, or for a Seurat or SingleCellExperiment reference
+#'   the name of a column. Cells labelled `NA` do not vote.
+#' @param newdata The cells to label, as for [predict.vptsne()].
+#' @param k The number of voters.
+#' @param reference_batch Like `batch`, for the reference.
+#' @return A data frame with a row per new cell: its `label`, of the same type as `labels`, and the
+#'   `confidence`, which is that label's share of the vote.
+#' @examples
+#' new <- seq(5, 150, by = 5)
+#' fit <- vptsne(iris[-new, 1:4], seed = 1)
+#' votes <- transfer_labels(fit, iris[-new, 1:4], iris$Species[-new], iris[new, 1:4])
+#' table(votes$label, truth = iris$Species[new])
+#' @export
+transfer_labels <- function(object, reference, labels, newdata, ..., k = 10, batch = NULL,
+                            reference_batch = NULL, threads = NULL) {
+  rlang::check_dots_empty()
+  check_model(object)
+  check_whole(k, min = 1, max = 1000)
+  rlang::check_required(newdata)
+  reference <- new_query(object, reference, "reference", threads, reference_batch, "reference_batch")
+  query <- new_query(object, newdata, "newdata", threads, batch)
+  label_query(query, reference, labels, k)
+}
+
+label_query <- function(query, reference, labels, k, call = caller_env()) {
+  labels <- per_cell_values(labels, reference$cells, "labels", call)
+  voters <- which(!is.na(labels))
+  if (length(voters) == 0) {
+    cli::cli_abort(c("{.arg labels} are all missing.", i = "Label at least one cell."), call = call)
+  }
+  choices <- unique(labels[voters])
+  k <- min(k, length(voters))
+  check_memory(8 * k * query$cells$n_cells, "The vote", "Lower `k`", call)
+  features <- function(query) {
+    values <- run_query(query, "features", call)
+    cosine <- query$object$settings$training$metric == "cosine"
+    if (cosine) values / pmax(sqrt(rowSums(values^2)), 1e-30) else values
+  }
+  votes <- run_engine("vote", list(
+    reference = features(reference)[voters, , drop = FALSE],
+    labels = match(labels[voters], choices) - 1,
+    queries = features(query),
+    k = k
+  ), query$threads, call = call)
+  per_cell(query$cells, list(label = choices[votes$label + 1], confidence = pmin(votes$confidence, 1)))
+}

@@ -1,0 +1,131 @@
+# Models fitted on a container's reduction. Another object's "pca" is another space under the same
+# name, so new cells are either shown to share the reference's reduction, or are taken through its
+# loadings, or are refused.
+
+reduction_cells <- function(reader, name, dims, arg, call) {
+  check_available(name, reader$reductions, "reduction", arg, call)
+  reduction <- reader$reduction(name)
+  dims <- dims %||% seq_len(ncol(reduction$values))
+  if (length(dims) == 0 || !are_whole(dims, 1, ncol(reduction$values)) || anyDuplicated(dims)) {
+    requirement <- paste("different dimensions from 1 to", ncol(reduction$values))
+    abort_argument(dims, requirement, FALSE, reader$dims_arg, call)
+  }
+  cells <- as_cells(reduction$values[, dims, drop = FALSE], arg, call = call)
+  cells$annotations <- reader$annotations(cells$cell_names)
+  cells$origin <- list(assay = reduction$assay, reduction = name, dims = dims)
+  if (length(reduction$loadings) > 0 && ncol(reduction$loadings) >= max(dims)) {
+    cells$loadings <- reduction$loadings[, dims, drop = FALSE]
+    cells$origin$fingerprint <- .Call(wrap__data_checksum, as.vector(cells$loadings))
+  }
+  cells
+}
+
+# The same, with the way from expression values to the reduction if one can be found.
+training_reduction_cells <- function(reader, name, dims, arg, call = caller_env()) {
+  cells <- reduction_cells(reader, name, dims, arg, call)
+  cells$origin$row_keys <- row_keys(cells$values)
+  cells$origin$projector <- find_projector(reader, cells, call)
+  cells
+}
+
+# Tries the usual recipes, and keeps one only if it reproduces the reduction. A projector has just
+# the parts of a model that preprocessing reads.
+find_projector <- function(reader, reduced, call) {
+  assay <- reduced$origin$assay
+  layer <- intersect(normalised_layers, reader$layers(assay))[1]
+  if (is.null(rownames(reduced$loadings)) || is.na(layer)) {
+    return(NULL)
+  }
+  normalised <- layer_cells(reader, assay, layer, reduced$arg, call)
+  genes <- match(rownames(reduced$loadings), normalised$feature_names)
+  if (anyNA(genes) || normalised$n_cells != reduced$n_cells) {
+    return(NULL)
+  }
+  values <- normalised$values[sort(genes), , drop = FALSE]
+  centre <- unname(Matrix::rowMeans(values))
+  variance <- (unname(Matrix::rowMeans(values^2)) - centre^2) / (1 - 1 / reduced$n_cells)
+  base <- list(
+    selected = sort(genes) - 1, centre = centre, unit = 1,
+    rotation = unname(reduced$loadings[order(genes), , drop = FALSE])
+  )
+  # Seurat's ScaleData() scales and clips; scater's runPCA() only centres, or scales on request.
+  sd <- sqrt(pmax(variance, 1e-24))
+  scalings <- list(
+    list(spread = sd, clip = 10), list(spread = sd^0, clip = 1e4), list(spread = sd, clip = 1e4)
+  )
+  for (source in c(intersect("counts", reader$layers(assay)), layer)) {
+    cells <- if (source == layer) normalised else layer_cells(reader, assay, source, reduced$arg, call)
+    for (scaling in if (identical(cells$feature_names, normalised$feature_names)) scalings) {
+      projector <- new_projector(cells, c(base, scaling), call)
+      if (reproduces(projector, cells, reduced, call)) {
+        return(projector)
+      }
+    }
+  }
+  NULL
+}
+
+new_projector <- function(cells, preprocessor, call) {
+  transform <- if (cells$origin$layer == "counts") "counts" else "none"
+  totals <- if (transform == "counts") unname(Matrix::rowSums(cells$values))
+  preprocessor$transform <- list(name = transform, shares = totals / sum(totals))
+  profile <- profile_values(cells, seq_len(cells$n_features), resolve_threads(NULL, call), call)
+  list(
+    features = cells$feature_names,
+    origin = cells$origin,
+    input = describe_input(cells, profile),
+    settings = list(preprocess = list(transform = transform)),
+    parameters = list(preprocessor = preprocessor)
+  )
+}
+
+reproduces <- function(projector, cells, reduced, call) {
+  query <- list(
+    object = projector, cells = cells, slots = seq_len(cells$n_features),
+    threads = resolve_threads(NULL, call)
+  )
+  cells$n_cells == reduced$n_cells && nearly_equal(run_query(query, "preprocess", call), reduced$values)
+}
+
+nearly_equal <- function(found, expected) {
+  isTRUE(max(abs(found - expected)) <= 1e-3 * max(abs(expected)))
+}
+
+reduced_cells_for_model <- function(object, reader, assay, arg, threads, call) {
+  origin <- object$origin
+  for (name in reader$reductions[order(reader$reductions != origin$reduction)]) {
+    if (ncol(reader$reduction(name)$values) >= max(origin$dims)) {
+      cells <- reduction_cells(reader, name, origin$dims, arg, call)
+      cells$feature_names <- object$features
+      if (shares_reduction(origin, cells)) {
+        return(cells)
+      }
+    }
+  }
+  if (is.null(origin$projector)) {
+    cli::cli_abort(c(
+      "The model was fitted on the reduction {examples(origin$reduction)}, which {.arg {arg}} does
+       not share, and which cannot be rebuilt from its loadings.",
+      i = "Fit the model on counts, with {.arg batch} if samples need aligning.",
+      i = "If you have the cells' coordinates in that very reduction, pass the matrix to
+           {.fn predict}."
+    ), call = call)
+  }
+  query <- new_query(origin$projector, reader$x, arg, threads, assay = assay, call = call)
+  cells <- as_cells(name_matrix(run_query(query, "preprocess", call), query$cells$cell_names, NULL), arg)
+  cells[c("annotations", "origin")] <- query$cells[c("annotations", "origin")]
+  cells
+}
+
+# The same loadings, or one of the reference's own cells at exactly the same place. Whole numbers
+# could agree by chance.
+shares_reduction <- function(origin, cells) {
+  same_loadings <- !is.null(origin$fingerprint) && identical(origin$fingerprint, cells$origin$fingerprint)
+  keys <- row_keys(cells$values)
+  same_loadings || any(keys %in% origin$row_keys & 2 * keys != round(2 * keys))
+}
+
+# A number that tells a cell's coordinates from any other's, and comes out the same everywhere.
+row_keys <- function(values) {
+  unname(values[, 1] - values[, ncol(values)] / 2)
+}

@@ -1,0 +1,37 @@
+# Reads a SingleCellExperiment. Its experiments play the part of Seurat's assays, and its assays
+# that of layers.
+
+sce_reader <- function(x, reductions_of = main) {
+  alternatives <- SingleCellExperiment::altExpNames(x)
+  main <- make.unique(c(alternatives, SingleCellExperiment::mainExpName(x) %||% "RNA"))
+  main <- main[length(main)]
+  experiment <- function(assay) if (assay == main) x else SingleCellExperiment::altExp(x, assay)
+  layers <- function(assay) {
+    assays <- SummarizedExperiment::assays(experiment(assay), withDimnames = FALSE)
+    names(assays) %||% as.character(seq_along(assays))
+  }
+  reduced <- experiment(reductions_of)
+  list(
+    x = x,
+    assays = c(main, alternatives),
+    main_assay = main,
+    default_assay = main,
+    features = function(assay) rownames(experiment(assay)),
+    layers = layers,
+    layer = function(assay, layer) {
+      SummarizedExperiment::assay(experiment(assay), match(layer, layers(assay)))
+    },
+    reductions = if (inherits(reduced, "SingleCellExperiment")) {
+      SingleCellExperiment::reducedDimNames(reduced)
+    },
+    reduction = function(name) {
+      values <- SingleCellExperiment::reducedDim(reduced, name)
+      plain <- array(as.matrix(values), dim(values), dimnames(values))
+      list(values = plain, loadings = attr(values, "rotation"), assay = reductions_of)
+    },
+    annotations = function(cells) as.list(SummarizedExperiment::colData(x)),
+    models = function() as.list(S4Vectors::metadata(x)[["vptsne"]]),
+    assay_word = "experiment", layer_word = "assay", dims_arg = "n_dimred",
+    run = "runVPTSNE", default_name = "VPTSNE"
+  )
+}

@@ -1,0 +1,136 @@
+#' Map a SingleCellExperiment
+#'
+#' `calculateVPTSNE()` returns the coordinates from [vptsne()]. `runVPTSNE()` stores them as a
+#' reduced dimension, and the model in the object's metadata.
+#'
+#' Counts are log-normalised, except in an alternative experiment with at most 60 features, such as
+#' an antibody panel, which gets `asinh(x / 5)`. Delayed and on-disk assays are read into memory as
+#' sparse matrices.
+#'
+#' @param x A SingleCellExperiment. `calculateVPTSNE()` also takes a matrix with a column per cell.
+#' @param ncomponents The number of map dimensions.
+#' @param assay.type The name or position of the assay to read. By default the first there is of
+#'   `"exprs"` (transformed cytometry), `"counts"` and `"logcounts"`. Starting from counts lets a raw
+#'   query be projected as it is.
+#' @param subset_row The features to use, by name, position or a logical vector.
+#' @param dimred,n_dimred The name or position of a reduced dimension to start from in place of an
+#'   assay, and how many of its dimensions, or which. See [projectVPTSNE()] for what this means for
+#'   a query.
+#' @param altexp The name or position of an alternative experiment to read. The result is stored in
+#'   `x` itself.
+#' @param batch The name of a `colData()` column, or a vector, with batches to align; see
+#'   [vptsne()].
+#' @param transposed Whether a matrix has a row per cell.
+#' @param name The name of the new reduced dimension.
+#' @param ... For `calculateVPTSNE()`, passed to [vptsne()]: for example `seed` or `perplexity`.
+#'   For `runVPTSNE()`, any argument of `calculateVPTSNE()`.
+#' @return A matrix with a row per cell, or `x` with the map added.
+#' @seealso [vptsne_model()]
+#' @examplesIf rlang::is_installed(c("SingleCellExperiment", "sctransform"))
+#' sce <- SingleCellExperiment::SingleCellExperiment(list(counts = sctransform::pbmc))
+#' sce <- runVPTSNE(sce, seed = 1)
+#' head(SingleCellExperiment::reducedDim(sce, "VPTSNE"))
+#' @export
+# nolint start: object_name_linter. These are scater's names.
+calculateVPTSNE <- function(x, ncomponents = 2, assay.type = NULL, subset_row = NULL, dimred = NULL,
+                            n_dimred = NULL, altexp = NULL, batch = NULL, transposed = FALSE, ...) {
+  fit_experiment(
+    x, ...,
+    ncomponents = ncomponents, assay.type = assay.type, subset_row = subset_row, dimred = dimred,
+    n_dimred = n_dimred, altexp = altexp, batch = batch, transposed = transposed
+  )$embedding
+}
+
+#' @rdname calculateVPTSNE
+#' @export
+runVPTSNE <- function(x, ..., altexp = NULL, name = "VPTSNE") {
+  require_reader(x, "SingleCellExperiment", "x")
+  check_string(name)
+  fit <- fit_experiment(x, ..., altexp = altexp)
+  store_reduced_dim(x, fit$embedding, fit, name)
+}
+
+#' Project a SingleCellExperiment query onto a reference's map
+#'
+#' @inherit ProjectVPTSNE description
+#' @inheritSection ProjectVPTSNE Models fitted on a reduction
+#' @param query A SingleCellExperiment.
+#' @param assay.type,altexp Where the query's values are. By default, where the reference's were.
+#' @param reference_name The name of the reference's map, if it has several.
+#' @inheritParams ProjectVPTSNE
+#' @inheritParams calculateVPTSNE
+#' @return `query`, with the reduced dimension, and the `colData()` columns `vptsne_log_lik`,
+#'   `vptsne_p_value` and `vptsne_outlier` (if the model has a VAE), and `vptsne_label` and
+#'   `vptsne_confidence` (with `labels`).
+#' @examplesIf rlang::is_installed(c("SingleCellExperiment", "sctransform"))
+#' sce <- SingleCellExperiment::SingleCellExperiment(list(counts = sctransform::pbmc))
+#' reference <- runVPTSNE(sce[, 1:220], seed = 1)
+#' query <- projectVPTSNE(sce[, 221:283], reference)
+#' table(query$vptsne_outlier)
+#' @export
+projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.type = NULL,
+                          altexp = NULL, reference_name = NULL, name = "VPTSNE", alpha = 0.05,
+                          threads = NULL) {
+  require_reader(query, "SingleCellExperiment", "query")
+  check_string(name)
+  result <- project_container(
+    query, reference, reference_name, labels, batch, altexp, assay.type, alpha, threads
+  )
+  for (column in names(result$columns)) {
+    query[[column]] <- result$columns[[column]]
+  }
+  store_reduced_dim(query, result$embedding, result$model, name)
+}
+
+fit_experiment <- function(x, ..., ncomponents = 2, assay.type = NULL, subset_row = NULL,
+                           dimred = NULL, n_dimred = NULL, altexp = NULL, transposed = FALSE) {
+  # nolint end
+  call <- caller_env()
+  check_flag(transposed, call = call)
+  check_not_passed_on(...names(), c(n_components = "ncomponents"), call)
+  if (!is.null(dimred %||% n_dimred)) {
+    check_one_source(subset_row %||% assay.type, c("subset_row", "assay.type"), "dimred", call)
+  }
+  cells <- if (inherits(x, "SingleCellExperiment")) {
+    experiment_cells(x, altexp, assay.type, dimred, n_dimred, call)
+  } else {
+    as_cells(x, "x", by_cell = !transposed, call = call)
+  }
+  if (is.logical(subset_row)) {
+    subset_row <- which(per_feature_flags(subset_row, cells$n_features, call))
+  }
+  fit_container(cells, subset_row, ..., n_components = ncomponents, call = call)
+}
+
+per_feature_flags <- function(flags, n, call) {
+  if (length(flags) != n || anyNA(flags) || !any(flags)) {
+    requirement <- paste("TRUE or FALSE for each of the", big(n), "features, and some TRUE")
+    abort_argument(flags, requirement, FALSE, "subset_row", call)
+  }
+  flags
+}
+
+experiment_cells <- function(x, altexp, layer, dimred, n_dimred, call) {
+  reader <- sce_reader(x)
+  assay <- by_position(altexp, reader$assays[-1]) %||% reader$main_assay
+  check_available(assay, reader$assays, reader$assay_word, "x", call)
+  if (is.null(dimred %||% n_dimred)) {
+    layers <- reader$layers(assay)
+    layer <- by_position(layer, layers) %||% c(intersect(c("exprs", "counts", "logcounts"), layers), layers)[1]
+    return(layer_cells(reader, assay, layer, "x", call))
+  }
+  reader <- sce_reader(x, reductions_of = assay)
+  dims <- if (length(n_dimred) == 1 && are_whole(n_dimred, 1, 1e6)) seq_len(n_dimred) else n_dimred
+  training_reduction_cells(reader, by_position(dimred, reader$reductions) %||% "PCA", dims, "x", call)
+}
+
+# A position becomes its name. Anything else is left for the check that follows.
+by_position <- function(choice, names) {
+  if (length(choice) == 1 && are_whole(choice, 1, length(names))) names[choice] else choice
+}
+
+store_reduced_dim <- function(x, embedding, model, name) {
+  SingleCellExperiment::reducedDim(x, name) <- embedding
+  S4Vectors::metadata(x)$vptsne[[name]] <- model
+  x
+}

@@ -1,0 +1,142 @@
+#' Map a Seurat object
+#'
+#' Fits a model with [vptsne()] and stores the map as a reduction, with the model inside it. By
+#' default it starts from the assay's counts, so that a raw query can be projected as it is.
+#'
+#' Counts are log-normalised, except in an assay other than `"RNA"` with at most 60 features, such
+#' as an antibody panel, which gets `asinh(x / 5)`. Split layers are joined for the fit.
+#'
+#' @param object A Seurat object, of version 4 or 5.
+#' @param assay The assay to read; by default the object's default.
+#' @param features The features to use; by default the variable features if they are set, and
+#'   otherwise as [preprocess_spec()] chooses.
+#' @param reduction,dims A reduction to start from in place of an assay, and which of its
+#'   dimensions. `dims` alone means `"pca"`. See [ProjectVPTSNE()] for what this means for a query.
+#' @param layer The layer or slot to read: by default `"counts"`, or `"data"` if there are none.
+#' @param batch The name of a metadata column, or a vector, with batches to align; see [vptsne()].
+#' @param n.components The number of map dimensions.
+#' @param reduction.name,reduction.key The new reduction's name, and its columns' prefix.
+#' @param seed.use The seed, or `NULL` to draw one from R's generator.
+#' @param verbose Whether to report the chosen settings and show a progress bar.
+#' @param ... Passed to [vptsne()].
+#' @return `object`, with the reduction added and the command logged.
+#' @seealso [vptsne_model()]
+#' @examplesIf requireNamespace("SeuratObject", quietly = TRUE)
+#' pbmc <- RunVPTSNE(SeuratObject::pbmc_small)
+#' head(SeuratObject::Embeddings(pbmc, "vptsne"))
+#' @export
+# nolint start: object_name_linter. These are Seurat's names.
+RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, dims = NULL,
+                      layer = NULL, batch = NULL, n.components = 2, reduction.name = "vptsne",
+                      reduction.key = "VPTSNE_", seed.use = 42, verbose = TRUE, ...) {
+  # nolint end
+  call <- environment()
+  reader <- require_reader(object, "Seurat", "object")
+  check_reduction_names(reduction.name, reduction.key)
+  check_not_passed_on(...names(), c(seed = "seed.use", n_components = "n.components"))
+  if (is.null(reduction) && is.null(dims)) {
+    assay <- assay %||% reader$default_assay
+    check_available(assay, reader$assays, "assay", "object")
+    layer <- layer %||% c(intersect(c("counts", "data"), reader$layers(assay)), "counts")[1]
+    cells <- layer_cells(reader, assay, layer, "object", call)
+    cells$variable <- intersect(SeuratObject::VariableFeatures(object[[assay]]), cells$feature_names)
+  } else {
+    check_one_source(features %||% layer, c("features", "layer"), c("reduction", "dims"))
+    reduction <- reduction %||% "pca"
+    cells <- training_reduction_cells(reader, reduction, dims, "object")
+    assay <- cells$origin$assay
+  }
+  fit <- fit_container(
+    cells, features, ...,
+    batch = batch, n_components = n.components, seed = seed.use, verbose = verbose
+  )
+  object <- store_reduction(object, fit$embedding, fit, assay, reduction.name, reduction.key)
+  log_command(object, "RunVPTSNE", mget(setdiff(names(formals()), c("object", "..."))))
+}
+
+#' Project a Seurat query onto a reference's map
+#'
+#' Places the query's cells on the reference's map, scores them as [score_cells()] does, and can
+#' label them as [transfer_labels()] does. The reference does not change.
+#'
+#' @section Models fitted on a reduction:
+#' A query's own PCA is never mixed with the reference's. Its reduction is used only if it is the
+#' same one, as it is for a subset of the reference. Otherwise the query is taken through the
+#' reference's loadings, provided that they reproduced the reference's reduction when the model was
+#' fitted. That holds for PCA of log-normalised data, but not after regression, SCTransform or
+#' Harmony, and then the query is refused.
+#'
+#' @param query A Seurat object.
+#' @param reference A Seurat or SingleCellExperiment object with a map, or a model.
+#' @param labels The name of a column of the reference, or a vector, with labels to transfer.
+#' @param batch The name of a column of the query, or a vector, with batches to align to the
+#'   reference; see [predict.vptsne()].
+#' @param assay,layer Where the query's values are. By default, where the reference's were.
+#' @param reference.reduction The name of the reference's map, if it has several.
+#' @inheritParams RunVPTSNE
+#' @inheritParams score_cells
+#' @param verbose Whether to report how many cells are outliers.
+#' @return `query`, with the reduction, the logged command, and the metadata columns
+#'   `vptsne_log_lik`, `vptsne_p_value` and `vptsne_outlier` (if the model has a VAE), and
+#'   `vptsne_label` and `vptsne_confidence` (with `labels`).
+#' @examplesIf requireNamespace("SeuratObject", quietly = TRUE)
+#' pbmc <- SeuratObject::pbmc_small
+#' reference <- RunVPTSNE(subset(pbmc, cells = 1:60), verbose = FALSE)
+#' query <- ProjectVPTSNE(subset(pbmc, cells = 61:80), reference, labels = "RNA_snn_res.1")
+#' head(query[[c("vptsne_p_value", "vptsne_label")]])
+#' @export
+# nolint start: object_name_linter.
+ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay = NULL, layer = NULL,
+                          reference.reduction = NULL, reduction.name = "vptsne",
+                          reduction.key = "VPTSNE_", alpha = 0.05, threads = NULL, verbose = TRUE) {
+  # nolint end
+  require_reader(query, "Seurat", "query")
+  check_reduction_names(reduction.name, reduction.key)
+  check_flag(verbose)
+  result <- project_container(
+    query, reference, reference.reduction, labels, batch, assay, layer, alpha, threads
+  )
+  assay <- result$assay
+  query <- store_reduction(query, result$embedding, result$model, assay, reduction.name, reduction.key)
+  rows <- match(rownames(query@meta.data), rownames(result$embedding))
+  for (column in names(result$columns)) {
+    query@meta.data[[column]] <- result$columns[[column]][rows]
+  }
+  outliers <- result$columns$vptsne_outlier
+  if (verbose && !is.null(outliers)) {
+    cli::cli_inform("Projected {big(length(outliers))} cells; {big(sum(outliers))} flagged as outliers.")
+  }
+  log_command(query, "ProjectVPTSNE", mget(setdiff(names(formals()), c("query", "reference"))))
+}
+
+check_reduction_names <- function(name, key, call = caller_env()) {
+  check_string(name, arg = "reduction.name", call = call)
+  check_string(key, arg = "reduction.key", call = call)
+}
+
+store_reduction <- function(object, embedding, model, assay, name, key) {
+  stem <- function(text) gsub("[^[:alnum:]]", "", text)
+  key <- paste0(stem(key), "_")
+  # Seurat would replace a key that is in use with one of its own making, and warn.
+  taken <- SeuratObject::Key(object)
+  if (key %in% taken[names(taken) != name]) key <- paste0(stem(name), "_")
+  object[[name]] <- SeuratObject::CreateDimReducObject(
+    name_matrix(embedding, rownames(embedding), prefix = key),
+    assay = assay, key = key, global = TRUE, misc = list(vptsne = model)
+  )
+  object
+}
+
+# LogSeuratCommand() would keep a model given as an argument, and deparse all that do.call() passed.
+log_command <- function(object, command, params, call = sys.call(-1)) {
+  written <- vapply(as.list(call)[-1], function(x) is.language(x) || utils::object.size(x) < 1e3, NA)
+  call[c(FALSE, !written)] <- list(quote(...))
+  call[[1]] <- as.name(command)
+  name <- paste(c(command, params[["assay"]], params[["reduction"]]), collapse = ".")
+  object[[name]] <- methods::new(
+    methods::getClass("SeuratCommand", where = asNamespace("SeuratObject")),
+    name = name, time.stamp = Sys.time(), assay.used = params[["assay"]],
+    call.string = deparse1(call), params = Filter(Negate(is.null), params)
+  )
+  object
+}
