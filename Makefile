@@ -5,7 +5,7 @@ CARGO = sh tools/cargo.sh
 REQUIRE = sh tools/require.sh build
 RSCRIPT = R_LIBS="$(BUILD)/library$${R_LIBS:+:$$R_LIBS}" Rscript
 
-.PHONY: demo test lint test-engine check bench document library clean
+.PHONY: demo test lint test-engine check check-debian-13 bench document library clean
 .NOTPARALLEL:
 
 ## Maps real data and writes demo.png.
@@ -32,10 +32,16 @@ check:
 	$(REQUIRE) check
 	sh tools/check.sh "$(BUILD)/check"
 
+## The package check again on R 4.5 and Seurat 5, in a debootstrap folder. Takes root.
+DEBIAN_13 ?= /var/tmp/vptsne-debian-13
+check-debian-13:
+	$(REQUIRE) debian
+	sh tools/check-debian-13.sh "$(DEBIAN_13)"
+
 ## The figures in docs/benchmarks.md. SCORER is the path of quality.R.
 bench: library
 	$(REQUIRE) bench
-	for script in $(or $(ONLY),maps speed outliers); do \
+	for script in $(or $(ONLY),maps speed outliers labels counts batches); do \
 	  $(RSCRIPT) bench/$$script.R "$(SCORER)" || exit 1; \
 	done
 

@@ -30,3 +30,18 @@ report <- function(rows, first, digits = 3) {
 for_each <- function(names, measure) {
   sapply(names, measure, simplify = FALSE)
 }
+
+withheld_populations <- list(
+  marrow = c("NK", "Plasma cell", "Plasmacytoid DC", "Mature CD38lo B", "Naive CD8+ T"),
+  pbmc3k = c("B", "NK", "CD14+ Mono", "FCGR3A+ Mono")
+)
+
+# The map is trained last and plays no part in scores or labels, so one step of it will do.
+fit_without_map <- function(x, seed, ...) {
+  vptsne(x, ..., training = training_spec(steps = 1), seed = seed)
+}
+
+withheld_auroc <- function(split, seed, ..., batch = NULL) {
+  scores <- score_cells(fit_without_map(split$train, seed, ...), split$test, batch = batch)
+  scorer$auroc(-scores$p_value, split$is_new)
+}

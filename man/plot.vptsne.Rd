@@ -12,6 +12,7 @@
   components = seq_len(min(2, ncol(x$embedding))),
   size = NULL,
   palette = NULL,
+  batch = NULL,
   ...
 )
 }
@@ -30,6 +31,8 @@ With \code{newdata} it can also name a score: \code{"p_value"}, \code{"log_lik"}
 \item{size}{The points' size, as \code{cex}. By default it falls with their number.}
 
 \item{palette}{Colours for the labels in order, or to interpolate between for numbers.}
+
+\item{batch}{The batches of \code{newdata}, as for \code{\link[=predict.vptsne]{predict.vptsne()}}.}
 
 \item{...}{Passed to \code{\link[=plot.default]{plot.default()}}, for example \code{main} or \code{xlim}.}
 }

@@ -4,20 +4,27 @@
 \alias{predict.vptsne}
 \title{Place new cells on a map}
 \usage{
-\method{predict}{vptsne}(object, newdata, type = "embedding", ..., threads = NULL)
+\method{predict}{vptsne}(object, newdata, type = "embedding", ..., batch = NULL, threads = NULL)
 }
 \arguments{
 \item{object}{A model from \code{\link[=vptsne]{vptsne()}}.}
 
-\item{newdata}{A matrix, sparse matrix or data frame with a row per cell, or one cell as a
-vector, holding the same kind of values as the reference did. Without it, \code{predict()} returns
-the reference's coordinates.}
+\item{newdata}{A matrix, sparse matrix or data frame with a row per cell, one cell as a
+vector, or a Seurat or SingleCellExperiment object. It must hold the same kind of values as the
+reference did. Without it, \code{predict()} returns the reference's coordinates.}
 
 \item{type}{\code{"embedding"} for map coordinates, \code{"latent"} for the VAE's posterior means, or
 \code{"reconstruction"} for denoised values of the features that the model uses. Reconstructions are
-in the input's units, except that a Gaussian VAE returns counts log-normalised.}
+in the input's units, except for counts: a Gaussian VAE returns them log-normalised, and a
+negative-binomial VAE as expected counts per 10,000. They are batch-corrected.}
 
 \item{...}{Must be empty.}
+
+\item{batch}{Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
+a vector or the name of a column. A batch that the model knows by name gets its stored
+correction. Any other is fitted to these cells with the model frozen, which takes at least 10
+and works best with hundreds. By default, a model fitted with batches looks for its own column,
+then for its own cells' names, and otherwise warns and corrects nothing.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 }
@@ -25,7 +32,8 @@ in the input's units, except that a Gaussian VAE returns counts log-normalised.}
 A matrix with a row per cell, in order and with the cells' names.
 }
 \description{
-Projection is deterministic, and a cell's result does not depend on the other cells in the call.
+Projection is deterministic, and a cell's result does not depend on the other cells in the call,
+unless a new \code{batch} is being fitted to them.
 }
 \section{Matching features}{
 

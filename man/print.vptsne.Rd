@@ -16,8 +16,8 @@ summary.vptsne(object, ...)
 }
 \value{
 \code{print()} returns \code{x} invisibly. \code{summary()} returns a list that prints as a report, with
-\code{n_cells}, \code{n_features}, \code{settings}, and a data frame \code{stages} of each network's \code{parameters},
-\code{steps} and final \code{loss}.
+\code{n_cells}, \code{n_features}, \code{settings}, \code{batches}, and a data frame \code{stages} of each network's
+\code{parameters}, \code{steps} and final \code{loss}.
 }
 \description{
 \code{print()} shows the data's size and the main settings. \code{summary()} adds the models' sizes, their

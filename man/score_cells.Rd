@@ -4,7 +4,7 @@
 \alias{score_cells}
 \title{Score how familiar cells are to a model}
 \usage{
-score_cells(object, newdata, ..., alpha = 0.05, threads = NULL)
+score_cells(object, newdata, ..., alpha = 0.05, batch = NULL, threads = NULL)
 }
 \arguments{
 \item{object}{A model from \code{\link[=vptsne]{vptsne()}}.}
@@ -15,6 +15,12 @@ score_cells(object, newdata, ..., alpha = 0.05, threads = NULL)
 
 \item{alpha}{Cells with a p-value below this are outliers. It is the share of ordinary cells that
 will be flagged; there is no correction for multiple testing.}
+
+\item{batch}{Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
+a vector or the name of a column. A batch that the model knows by name gets its stored
+correction. Any other is fitted to these cells with the model frozen, which takes at least 10
+and works best with hundreds. By default, a model fitted with batches looks for its own column,
+then for its own cells' names, and otherwise warns and corrects nothing.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 }
@@ -31,6 +37,13 @@ quality or a batch effect.
 }
 \details{
 The cells that a model was trained on score higher than new cells from the same source.
+
+With the negative-binomial likelihood, \code{log_lik} mostly reflects sequencing depth. Its trend with
+depth is removed before ranking, so \code{p_value} does not follow \code{log_lik}.
+
+With \code{batch}, cells are scored after correction. A shift of the whole sample then no longer makes
+outliers, but fitting a new batch also pulls unseen populations towards the reference, and
+p-values become too large. To look for new populations, score without \code{batch} as well.
 }
 \examples{
 known <- iris$Species != "setosa"

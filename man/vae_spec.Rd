@@ -28,7 +28,9 @@ vae_spec(
 \item{activation}{\code{"silu"}, \code{"relu"} or \code{"leaky_relu"}.}
 
 \item{likelihood}{\code{"gaussian"} models the preprocessed features. \code{"bernoulli"} models the input's
-own values, which must lie between 0 and 1.}
+own values, which must lie between 0 and 1. \code{"negative_binomial"} models the selected genes'
+raw counts given each cell's library size; it denoises single genes, but is slower and finds
+unseen populations less well. The encoder always reads the preprocessed features.}
 
 \item{noise}{The Gaussian's standard deviation, in units of the features' common one, or
 \code{"learned"} for one per feature. More noise smooths more.}

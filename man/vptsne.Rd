@@ -17,7 +17,8 @@ vptsne(
   seed = NULL,
   threads = NULL,
   device = "cpu",
-  verbose = interactive()
+  verbose = interactive(),
+  batch = NULL
 )
 }
 \arguments{
@@ -49,6 +50,11 @@ and leaves R's generator alone. With \code{NULL} a seed is drawn from R's genera
 \item{device}{Where to compute, which is \code{"cpu"}.}
 
 \item{verbose}{Whether to report the chosen settings and show a progress bar.}
+
+\item{batch}{Each cell's sample or batch, to be removed from the map. The VAE is conditioned on
+it through a shift that varies with the cell's state, learned from mutual nearest neighbours.
+Other batches are moved onto the largest; each needs at least 10 cells. Real differences
+between the batches are removed too.}
 }
 \value{
 A model of class \code{vptsne}. It is plain data, safe to \code{\link[=saveRDS]{saveRDS()}}, and holds no copy of
@@ -57,6 +63,7 @@ A model of class \code{vptsne}. It is plain data, safe to \code{\link[=saveRDS]{
 \item \code{embedding}: the cells' coordinates, with their names.
 \item \code{features}: the column names of \code{x}, if any.
 \item \code{settings}: the arguments, with automatic values filled in.
+\item \code{batches}: each cell's batch as a factor, if any.
 \item \code{history}: a data frame of mean \code{loss} by \code{stage} and \code{step}.
 }
 }

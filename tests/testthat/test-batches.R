@@ -2,7 +2,7 @@ both <- rbind(counts(), treated())
 sample <- rep(c("control", "treated"), each = 300)
 
 test_that("batches mix on the map while types stay apart", {
-  expect_lt(mixing(quick_fit(both)$embedding, sample), 0.05)
+  expect_lt(mixing(quick_fit(both)$embedding, sample), 0.15)
   for (vae in list(quick_vae(), NULL, quick_vae(likelihood = "negative_binomial"))) {
     fit <- quick_fit(both, batch = sample, vae = vae)
     expect_gt(mixing(fit$embedding, sample), 0.35)

@@ -57,3 +57,15 @@ test_that("an engine fault becomes an R error, with its text intact", {
   arguments <- list(model = model, count = 1, seed = 1)
   expect_error(run_engine("simulate", arguments, 2), "The engine failed")
 })
+
+test_that("models saved in every format still give their results", {
+  for (version in seq_len(format_version)) {
+    for (case in readRDS(test_path("fixtures", sprintf("format-%d.rds", version)))) {
+      ask <- function(verb, ...) verb(case$model, case$newdata, ..., batch = case$batch)
+      expect_equal(ask(predict), case$embedding, tolerance = 1e-4)
+      expect_equal(ask(predict, type = "reconstruction"), case$reconstruction, tolerance = 1e-4)
+      expect_equal(ask(score_cells), case$scores, tolerance = 1e-4)
+      expect_output(print(summary(case$model)), "60 cells")
+    }
+  }
+})

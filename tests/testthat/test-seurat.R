@@ -28,7 +28,7 @@ test_that("Seurat's plots work, and a second map gets its own name and key", {
   drawn <- Seurat::DimPlot(seu, reduction = "vptsne", group.by = "type", combine = FALSE)[[1]]
   expect_equal(drawn$data$VPTSNE_1, unname(map_of(seu)[, 1]))
   drawn <- Seurat::FeaturePlot(query, "vptsne_p_value", reduction = "vptsne", combine = FALSE)[[1]]
-  expect_equal(drawn$data$vptsne_p_value, unname(query$vptsne_p_value))
+  expect_equal(c(drawn$data$vptsne_p_value), unname(query$vptsne_p_value))
 })
 
 test_that("a raw query gets coordinates, scores and labels", {
