@@ -26,7 +26,9 @@ per_cell_values <- function(values, cells, arg, call) {
     values <- cells$annotations[[values]]
   }
   if (!is.atomic(values) || length(values) != cells$n_cells) {
-    requirement <- paste0("a value for each of the ", big(cells$n_cells), " cells of `", cells$arg, "`")
+    requirement <- paste0(
+      "a value for each of the ", big(cells$n_cells), " cells of `", cells$arg, "`"
+    )
     abort_argument(values, requirement, FALSE, arg, call)
   }
   values
@@ -46,7 +48,8 @@ check_batch_sizes <- function(batches, levels, call = caller_env()) {
 # Gives the query its cells' batches, as positions from 0 among its own copy of the model's shifts.
 with_batches <- function(query, batch, arg, call) {
   object <- query$object
-  batches <- as_batches(batch %||% implied_batches(object, query$cells, arg), query$cells, arg, call)
+  batch <- batch %||% implied_batches(object, query$cells, arg)
+  batches <- as_batches(batch, query$cells, arg, call)
   if (is.null(batches)) {
     return(query)
   }

@@ -63,7 +63,9 @@ check_columns <- function(x, arg, call) {
     return(invisible())
   }
   values <- unlist(lapply(x[text], function(column) as.character(utils::head(column, 100))))
-  numerals <- grep("^ *[-+]?[0-9][0-9., ]*([eE][-+]?[0-9]+)? *$", values, value = TRUE, useBytes = TRUE)
+  numerals <- grep(
+    "^ *[-+]?[0-9][0-9., ]*([eE][-+]?[0-9]+)? *$", values, value = TRUE, useBytes = TRUE
+  )
   cli::cli_abort(c(
     "{.arg {arg}} has {length(text)} column{?s} that {?is/are} not numeric:
      {examples(names(x)[text], 6)}.",
@@ -81,7 +83,9 @@ check_no_id_columns <- function(x, arg, call = caller_env()) {
   if (!is.data.frame(x) || nrow(x) < min_cells) {
     return(invisible())
   }
-  named <- grepl("^(x|\\.\\.\\.1|index|(.*[._ ]|cell|event|row)?id)$", names(x), TRUE, useBytes = TRUE)
+  named <- grepl(
+    "^(x|\\.\\.\\.1|index|(.*[._ ]|cell|event|row)?id)$", names(x), TRUE, useBytes = TRUE
+  )
   is_id <- function(column, named) {
     are_whole(column, 0, Inf) && (all(diff(column) == 1) || named && !anyDuplicated(column))
   }

@@ -23,7 +23,7 @@ big <- function(n) {
   format(n, big.mark = ",", scientific = FALSE, trim = TRUE)
 }
 
-# A few of a user's names, quoted and escaped. Interpolate the result; never paste it into a message.
+# A few of a user's names, quoted and escaped. Messages interpolate it, so it stays text.
 examples <- function(names, n = 3) {
   shown <- encodeString(as.character(utils::head(names, n)), quote = '"')
   paste(c(shown, if (length(names) > n) "..."), collapse = ", ")

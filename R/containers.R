@@ -63,7 +63,8 @@ cells_for_model <- function(object, reader, arg, assay, layer, threads, call) {
 # The default assay, unless another has more of the model's features.
 best_assay <- function(object, reader) {
   assays <- union(reader$default_assay, reader$assays)
-  assays[which.max(vapply(assays, function(assay) sum(object$features %in% reader$features(assay)), 0))]
+  shared <- vapply(assays, function(assay) sum(object$features %in% reader$features(assay)), 0)
+  assays[which.max(shared)]
 }
 
 # Projects a container's cells. Returns the model, the coordinates and the new per-cell columns.
@@ -77,7 +78,9 @@ project_container <- function(query, reference, name, labels, batch, assay, laye
       i = "Pass the reference object, or use {.fn transfer_labels}."
     ), call = call)
   }
-  query <- new_query(object, query, "query", threads, batch, assay = assay, layer = layer, call = call)
+  query <- new_query(
+    object, query, "query", threads, batch, assay = assay, layer = layer, call = call
+  )
   columns <- if (!is.null(object$settings$vae)) as.list(score_query(query, alpha, call))
   if (!is.null(labels)) {
     reference <- new_query(object, reference, "reference", threads, call = call)

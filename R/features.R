@@ -99,8 +99,8 @@ check_missing <- function(object, cells, absent, call) {
        ({examples(missing)}), which were filled with the reference's means."
     },
     if (share > 0) {
-      "Library sizes were scaled up for {big(sum(absent))} absent {cli::qty(sum(absent))}feature{?s},
-       with {signif(100 * share, 2)}% of the reference's counts."
+      "Library sizes were scaled up for {big(sum(absent))} absent
+       {cli::qty(sum(absent))}feature{?s}, with {signif(100 * share, 2)}% of the reference's counts."
     }
   )
   if (length(notes) > 0) {

@@ -28,7 +28,9 @@ transfer_labels <- function(object, reference, labels, newdata, ..., k = 10, bat
   check_model(object)
   check_whole(k, min = 1, max = 1000)
   rlang::check_required(newdata)
-  reference <- new_query(object, reference, "reference", threads, reference_batch, "reference_batch")
+  reference <- new_query(
+    object, reference, "reference", threads, reference_batch, "reference_batch"
+  )
   query <- new_query(object, newdata, "newdata", threads, batch)
   label_query(query, reference, labels, k)
 }
@@ -53,5 +55,6 @@ label_query <- function(query, reference, labels, k, call = caller_env()) {
     queries = features(query),
     k = k
   ), query$threads, call = call)
-  per_cell(query$cells, list(label = choices[votes$label + 1], confidence = pmin(votes$confidence, 1)))
+  columns <- list(label = choices[votes$label + 1], confidence = pmin(votes$confidence, 1))
+  per_cell(query$cells, columns)
 }

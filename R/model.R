@@ -68,7 +68,8 @@ check_model <- function(object, arg = caller_arg(object), call = caller_env()) {
 is_intact <- function(object) {
   identical(object[["checksum"]], model_checksum(object)) &&
     is.numeric(object[["embedding"]]) &&
-    isTRUE(all.equal(dim(object$embedding), c(object$input$n_cells, object$settings$n_components))) &&
+    identical(nrow(object$embedding), object$input$n_cells) &&
+    ncol(object$embedding) == object$settings$n_components &&
     is.data.frame(object[["history"]])
 }
 

@@ -8,7 +8,9 @@ engine_options <- function(settings) {
     perplexity = settings$perplexity,
     tap = network$input %||% "reconstruction",
     batch = training$batch_size,
-    schedule = c(training[c("steps", "learning_rate", "warmup", "clip_norm")], decay = training$schedule)
+    schedule = c(
+      training[c("steps", "learning_rate", "warmup", "clip_norm")], decay = training$schedule
+    )
   )
   list(
     preprocess = preprocess_options(settings$preprocess),
@@ -35,7 +37,9 @@ generator_options <- function(spec) {
   vae <- list(
     noise = if (is.numeric(spec$noise) && spec$likelihood == "gaussian") spec$noise,
     batch = spec$batch_size,
-    schedule = c(spec[c("steps", "learning_rate")], warmup = 0.05, decay = "linear", clip_norm = 100)
+    schedule = c(
+      spec[c("steps", "learning_rate")], warmup = 0.05, decay = "linear", clip_norm = 100
+    )
   )
   list(
     vae = c(vae, spec[c("likelihood", "hidden", "latent", "activation", "beta", "kl_warmup")]),

@@ -6,8 +6,8 @@ max_key_labels <- 40
 
 # A list of the cells' `colours`, and the key's `labels`, `swatches`, `title` and kind.
 colour_scale <- function(values, n, palette, title, call = caller_env()) {
-  valid_palette <- length(palette) > 0 && !inherits(try(grDevices::col2rgb(palette), TRUE), "try-error")
-  if (!is.null(palette) && !valid_palette) {
+  rgb <- tryCatch(grDevices::col2rgb(palette), error = function(error) NULL)
+  if (!is.null(palette) && length(rgb) == 0) {
     abort_argument(palette, "colours", TRUE, "palette", call)
   }
   if (is.null(values)) {
@@ -95,7 +95,9 @@ draw_key <- function(scale) {
   size <- key_text_size(scale)
   if (scale$continuous) {
     steps <- y(seq(0.3, 0.7, length.out = 101))
-    graphics::rect(x[2], steps[-101], x[3], steps[-1], col = scale$swatches, border = scale$swatches, xpd = NA)
+    graphics::rect(
+      x[2], steps[-101], x[3], steps[-1], col = scale$swatches, border = scale$swatches, xpd = NA
+    )
     graphics::text(x[3], y(c(0.3, 0.5, 0.7)), scale$labels, pos = 4, cex = size, xpd = NA)
     graphics::text(x[2], y(0.76), scale$title %||% "", adj = 0, cex = size, xpd = NA)
   } else {

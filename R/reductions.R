@@ -54,7 +54,7 @@ find_projector <- function(reader, reduced, call) {
     list(spread = sd, clip = 10), list(spread = sd^0, clip = 1e4), list(spread = sd, clip = 1e4)
   )
   for (source in c(intersect("counts", reader$layers(assay)), layer)) {
-    cells <- if (source == layer) normalised else layer_cells(reader, assay, source, reduced$arg, call)
+    cells <- layer_cells(reader, assay, source, reduced$arg, call)
     for (scaling in if (identical(cells$feature_names, normalised$feature_names)) scalings) {
       projector <- new_projector(cells, c(base, scaling), call)
       if (reproduces(projector, cells, reduced, call)) {
@@ -84,7 +84,8 @@ reproduces <- function(projector, cells, reduced, call) {
     object = projector, cells = cells, slots = seq_len(cells$n_features),
     threads = resolve_threads(NULL, call)
   )
-  cells$n_cells == reduced$n_cells && nearly_equal(run_query(query, "preprocess", call), reduced$values)
+  cells$n_cells == reduced$n_cells &&
+    nearly_equal(run_query(query, "preprocess", call), reduced$values)
 }
 
 nearly_equal <- function(found, expected) {
@@ -112,7 +113,8 @@ reduced_cells_for_model <- function(object, reader, assay, arg, threads, call) {
     ), call = call)
   }
   query <- new_query(origin$projector, reader$x, arg, threads, assay = assay, call = call)
-  cells <- as_cells(name_matrix(run_query(query, "preprocess", call), query$cells$cell_names, NULL), arg)
+  values <- name_matrix(run_query(query, "preprocess", call), query$cells$cell_names, NULL)
+  cells <- as_cells(values, arg)
   cells[c("annotations", "origin")] <- query$cells[c("annotations", "origin")]
   cells
 }
@@ -120,7 +122,7 @@ reduced_cells_for_model <- function(object, reader, assay, arg, threads, call) {
 # The same loadings, or one of the reference's own cells at exactly the same place. Whole numbers
 # could agree by chance.
 shares_reduction <- function(origin, cells) {
-  same_loadings <- !is.null(origin$fingerprint) && identical(origin$fingerprint, cells$origin$fingerprint)
+  same_loadings <- isTRUE(origin$fingerprint == cells$origin$fingerprint)
   keys <- row_keys(cells$values)
   same_loadings || any(keys %in% origin$row_keys & 2 * keys != round(2 * keys))
 }

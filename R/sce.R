@@ -10,8 +10,8 @@
 #' @param x A SingleCellExperiment. `calculateVPTSNE()` also takes a matrix with a column per cell.
 #' @param ncomponents The number of map dimensions.
 #' @param assay.type The name or position of the assay to read. By default the first there is of
-#'   `"exprs"` (transformed cytometry), `"counts"` and `"logcounts"`. Starting from counts lets a raw
-#'   query be projected as it is.
+#'   `"exprs"` (transformed cytometry), `"counts"` and `"logcounts"`. Starting from counts lets a
+#'   raw query be projected as it is.
 #' @param subset_row The features to use, by name, position or a logical vector.
 #' @param dimred,n_dimred The name or position of a reduced dimension to start from in place of an
 #'   assay, and how many of its dimensions, or which. See [projectVPTSNE()] for what this means for
@@ -116,12 +116,14 @@ experiment_cells <- function(x, altexp, layer, dimred, n_dimred, call) {
   check_available(assay, reader$assays, reader$assay_word, "x", call)
   if (is.null(dimred %||% n_dimred)) {
     layers <- reader$layers(assay)
-    layer <- by_position(layer, layers) %||% c(intersect(c("exprs", "counts", "logcounts"), layers), layers)[1]
+    preferred <- intersect(c("exprs", "counts", "logcounts"), layers)
+    layer <- by_position(layer, layers) %||% c(preferred, layers)[1]
     return(layer_cells(reader, assay, layer, "x", call))
   }
   reader <- sce_reader(x, reductions_of = assay)
   dims <- if (length(n_dimred) == 1 && are_whole(n_dimred, 1, 1e6)) seq_len(n_dimred) else n_dimred
-  training_reduction_cells(reader, by_position(dimred, reader$reductions) %||% "PCA", dims, "x", call)
+  name <- by_position(dimred, reader$reductions) %||% "PCA"
+  training_reduction_cells(reader, name, dims, "x", call)
 }
 
 # A position becomes its name. Anything else is left for the check that follows.

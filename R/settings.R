@@ -65,7 +65,9 @@ feature_width <- function(preprocess) {
 
 # Twenty cells are the fewest that allow a p-value below 0.05.
 calibration_cells <- function(vae, n, call) {
-  check_whole(vae$calibration_cells, 1, n %/% 2, null = TRUE, arg = "calibration_cells", call = call)
+  check_whole(
+    vae$calibration_cells, 1, n %/% 2, null = TRUE, arg = "calibration_cells", call = call
+  )
   vae$calibration_cells %||% round(clamp(0.1 * n, min(20, 0.4 * n), 4000))
 }
 
@@ -94,7 +96,7 @@ resolve_network <- function(spec, vae, n, width, call) {
   }
   fill(spec,
     hidden = c(if (width > 32) 128 else 64, rep(64, 4)),
-    input = if (is.null(vae)) NULL else if (vae$likelihood == "gaussian") "reconstruction" else "latent"
+    input = if (!is.null(vae)) switch(vae$likelihood, gaussian = "reconstruction", "latent")
   )
 }
 

@@ -39,7 +39,9 @@ RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, d
     check_available(assay, reader$assays, "assay", "object")
     layer <- layer %||% c(intersect(c("counts", "data"), reader$layers(assay)), "counts")[1]
     cells <- layer_cells(reader, assay, layer, "object", call)
-    cells$variable <- intersect(SeuratObject::VariableFeatures(object[[assay]]), cells$feature_names)
+    cells$variable <- intersect(
+      SeuratObject::VariableFeatures(object[[assay]]), cells$feature_names
+    )
   } else {
     check_one_source(features %||% layer, c("features", "layer"), c("reduction", "dims"))
     reduction <- reduction %||% "pca"
@@ -97,14 +99,18 @@ ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay =
     query, reference, reference.reduction, labels, batch, assay, layer, alpha, threads
   )
   assay <- result$assay
-  query <- store_reduction(query, result$embedding, result$model, assay, reduction.name, reduction.key)
+  query <- store_reduction(
+    query, result$embedding, result$model, assay, reduction.name, reduction.key
+  )
   rows <- match(rownames(query@meta.data), rownames(result$embedding))
   for (column in names(result$columns)) {
     query@meta.data[[column]] <- result$columns[[column]][rows]
   }
   outliers <- result$columns$vptsne_outlier
   if (verbose && !is.null(outliers)) {
-    cli::cli_inform("Projected {big(length(outliers))} cells; {big(sum(outliers))} flagged as outliers.")
+    cli::cli_inform(
+      "Projected {big(length(outliers))} cells; {big(sum(outliers))} flagged as outliers."
+    )
   }
   log_command(query, "ProjectVPTSNE", mget(setdiff(names(formals()), c("query", "reference"))))
 }
@@ -129,7 +135,9 @@ store_reduction <- function(object, embedding, model, assay, name, key) {
 
 # LogSeuratCommand() would keep a model given as an argument, and deparse all that do.call() passed.
 log_command <- function(object, command, params, call = sys.call(-1)) {
-  written <- vapply(as.list(call)[-1], function(x) is.language(x) || utils::object.size(x) < 1e3, NA)
+  written <- vapply(
+    as.list(call)[-1], function(x) is.language(x) || utils::object.size(x) < 1e3, NA
+  )
   call[c(FALSE, !written)] <- list(quote(...))
   call[[1]] <- as.name(command)
   name <- paste(c(command, params[["assay"]], params[["reduction"]]), collapse = ".")

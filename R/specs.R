@@ -170,7 +170,9 @@ activations <- c("silu", "relu", "leaky_relu")
 
 # The calling helper's arguments, as a classed list.
 new_spec <- function(helper, frame = caller_env()) {
-  structure(mget(names(formals(helper)), frame), class = c(paste0("vptsne_", helper), "vptsne_spec"))
+  structure(
+    mget(names(formals(helper)), frame), class = c(paste0("vptsne_", helper), "vptsne_spec")
+  )
 }
 
 #' @export

@@ -26,8 +26,8 @@ runVPTSNE(x, ..., altexp = NULL, name = "VPTSNE")
 \item{ncomponents}{The number of map dimensions.}
 
 \item{assay.type}{The name or position of the assay to read. By default the first there is of
-\code{"exprs"} (transformed cytometry), \code{"counts"} and \code{"logcounts"}. Starting from counts lets a raw
-query be projected as it is.}
+\code{"exprs"} (transformed cytometry), \code{"counts"} and \code{"logcounts"}. Starting from counts lets a
+raw query be projected as it is.}
 
 \item{subset_row}{The features to use, by name, position or a logical vector.}
 

@@ -35,5 +35,7 @@ test_that("simulated cells are counts, and other input is refused", {
   cells <- simulate(fit, 200, seed = 1)
   expect_true(all(cells >= 0 & cells == round(cells)))
   expect_equal(mean(rowSums(cells)), 1e4, tolerance = 0.1)
-  expect_error(vptsne(log1p(x), vae = vae_spec(likelihood = "negative_binomial")), "needs raw counts")
+  expect_error(
+    vptsne(log1p(x), vae = vae_spec(likelihood = "negative_binomial")), "needs raw counts"
+  )
 })

@@ -13,7 +13,9 @@ test_that("counts follow the usual recipe, as base R computes it", {
   expect_equal(stored$spread, unname(apply(logged, 2, sd)[stored$selected + 1]) * sqrt(399 / 400))
   expect_gte(sum(stored$selected < 45), 38)
   exact <- prcomp(standardised(fit, logged), rank. = 2)
-  expect_equal(abs(colSums(exact$rotation * stored$rotation)), c(PC1 = 1, PC2 = 1), tolerance = 1e-4)
+  expect_equal(
+    abs(colSums(exact$rotation * stored$rotation)), c(PC1 = 1, PC2 = 1), tolerance = 1e-4
+  )
 })
 
 test_that("the kind of data is recognised", {

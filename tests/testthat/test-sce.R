@@ -32,7 +32,8 @@ test_that("cytometry is read from exprs, and needs no cell names", {
 
 test_that("alternative experiments and other assays are found again in a query", {
   sce <- as_sce(counts())
-  SingleCellExperiment::altExp(sce, "panel") <- as_sce(blobs()[, 1:6] |> `rownames<-`(colnames(sce)), assay = "clr")
+  panel <- `rownames<-`(blobs()[, 1:6], colnames(sce))
+  SingleCellExperiment::altExp(sce, "panel") <- as_sce(panel, assay = "clr")
   sce <- quick_sce(sce, altexp = "panel", assay.type = "clr")
   expect_equal(vptsne_model(sce)$features, colnames(blobs())[1:6])
   expect_identical(map_of(projectVPTSNE(sce[, 20:1], sce)), map_of(sce)[20:1, ])
@@ -69,7 +70,9 @@ test_that("a model from any interface projects data held in any other", {
       expect_identical(predict(vptsne_model(reference), held), map)
     }
     expect_identical(list(map_of(seu), map_of(sce)), list(map, map))
-    expect_identical(list(unname(seu$vptsne_p_value), sce$vptsne_p_value), rep(list(scores$p_value), 2))
+    expect_identical(
+      list(unname(seu$vptsne_p_value), sce$vptsne_p_value), rep(list(scores$p_value), 2)
+    )
   }
   expect_equal(projectVPTSNE(as_sce(new), references[[2]], labels = "type")$vptsne_label, sce$type)
 })

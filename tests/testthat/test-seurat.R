@@ -53,7 +53,9 @@ test_that("the model survives subsetting and saving", {
   saveRDS(subset(seu, cells = colnames(seu)[c(200:151, 1:50)]), path)
   part <- readRDS(path)
   expect_identical(vptsne_model(part), vptsne_model(seu))
-  expect_identical(map_of(project_seurat(part, part, labels = "type")), map_of(seu)[colnames(part), ])
+  expect_identical(
+    map_of(project_seurat(part, part, labels = "type")), map_of(seu)[colnames(part), ]
+  )
   expect_identical(rownames(map_of(quick_seurat(part))), colnames(part))
 })
 
@@ -90,7 +92,9 @@ test_that("a query's own PCA is ignored in favour of the reference's loadings", 
   reference <- quick_seurat(with_pca(as_seurat(counts())), dims = 1:5)
   expect_true("RunVPTSNE.RNA.pca" %in% names(reference@commands))
   expect_identical(map_of(project_seurat(reference[, 1:40], reference)), map_of(reference)[1:40, ])
-  expect_equal(map_of(project_seurat(as_seurat(counts()), reference)), map_of(reference), tolerance = 1e-3)
+  expect_equal(
+    map_of(project_seurat(as_seurat(counts()), reference)), map_of(reference), tolerance = 1e-3
+  )
 
   raw <- as_seurat(counts(90, seed = 2))
   query <- project_seurat(with_pca(raw), reference, labels = "type")
@@ -111,12 +115,16 @@ test_that("a reduction that cannot be rebuilt is used only where it is shared", 
   expect_error(project_seurat(query, reference), "does not share")
 
   regressed <- with_pca(as_seurat(counts()), vars.to.regress = "nCount_RNA")
-  expect_error(project_seurat(with_pca(query), quick_seurat(regressed, dims = 1:5)), "does not share")
+  expect_error(
+    project_seurat(with_pca(query), quick_seurat(regressed, dims = 1:5)), "does not share"
+  )
 })
 
 test_that("a batch column is remembered for the query", {
   sample <- rep(c("control", "treated"), each = 300)
-  reference <- quick_seurat(as_seurat(rbind(counts(), treated()), sample = sample), batch = "sample")
+  reference <- quick_seurat(
+    as_seurat(rbind(counts(), treated()), sample = sample), batch = "sample"
+  )
   expect_gt(mixing(map_of(reference), sample), 0.35)
   expect_identical(map_of(project_seurat(reference, reference)), map_of(reference))
   new <- treated(90, seed = 3)
@@ -137,6 +145,8 @@ test_that("mistakes are named", {
   expect_error(RunVPTSNE(seu, batch = "donor"), "no column \"donor\"")
   expect_error(RunVPTSNE(seu, perplxity = 5), "no argument `perplxity`")
   expect_error(ProjectVPTSNE(seu, seu), "holds no vptsne model")
-  expect_error(ProjectVPTSNE(seu, quick_fit(counts()), labels = "type"), "needs the reference's cells")
+  expect_error(
+    ProjectVPTSNE(seu, quick_fit(counts()), labels = "type"), "needs the reference's cells"
+  )
   expect_error(ProjectVPTSNE(seu, quick_seurat(seu), labels = "kind"), "no column \"kind\"")
 })
