@@ -19,7 +19,8 @@ as_batches <- function(batch, cells, arg, call = caller_env()) {
   factor(as.character(batch), unique(as.character(batch)))
 }
 
-# `values` is a vector with an element per cell, or the name of a container's column.
+# `values` is a vector with an element per cell, or the name of a container's column. If it has
+# the cells' names, they decide its order.
 per_cell_values <- function(values, cells, arg, call) {
   if (rlang::is_string(values) && !is.null(cells$annotations)) {
     check_available(values, names(cells$annotations), "column", cells$arg, call)
@@ -31,7 +32,9 @@ per_cell_values <- function(values, cells, arg, call) {
     )
     abort_argument(values, requirement, FALSE, arg, call)
   }
-  values
+  named <- !is.null(names(values)) && !anyDuplicated(names(values)) &&
+    setequal(names(values), cells$cell_names)
+  unname(if (named) values[match(cells$cell_names, names(values))] else values)
 }
 
 check_batch_sizes <- function(batches, levels, call = caller_env()) {
@@ -48,7 +51,7 @@ check_batch_sizes <- function(batches, levels, call = caller_env()) {
 # Gives the query its cells' batches, as positions from 0 among its own copy of the model's shifts.
 with_batches <- function(query, batch, arg, call) {
   object <- query$object
-  batch <- batch %||% implied_batches(object, query$cells, arg)
+  batch <- batch %||% implied_batches(query, arg, call)
   batches <- as_batches(batch, query$cells, arg, call)
   if (is.null(batches)) {
     return(query)
@@ -62,21 +65,30 @@ with_batches <- function(query, batch, arg, call) {
   query
 }
 
-# A model with batches finds them in the column it was fitted with, or knows its own cells' by name.
-implied_batches <- function(object, cells, arg) {
+# A model with batches finds them in the column it was fitted with, or recognises its own cells.
+implied_batches <- function(query, arg, call) {
+  object <- query$object
+  cells <- query$cells
   if (nlevels(object$batches) < 2 || cells$n_cells == 0) {
     return(NULL)
   }
   if (isTRUE(object$origin$batch %in% names(cells$annotations))) {
     return(object$origin$batch)
   }
-  known <- rownames(object$embedding)
-  if (!is.null(cells$cell_names) && !anyDuplicated(known) && all(cells$cell_names %in% known)) {
-    return(object$batches[match(cells$cell_names, known)])
+  # Names and positions can agree by chance, so the cells must also land where the model's did.
+  by_name <- match(cells$cell_names, rownames(object$embedding))
+  for (rows in list(by_name, seq_along(object$batches))) {
+    if (length(rows) == cells$n_cells && !anyNA(rows)) {
+      query$batches <- as.integer(object$batches[rows]) - 1
+      if (nearly_equal(run_query(query, "embedding", call), object$embedding[rows, ])) {
+        return(object$batches[rows])
+      }
+    }
   }
   cli::cli_warn(c(
     "The model corrects batches, but {.arg {cells$arg}} has none, so it is left uncorrected.",
-    i = "Set {.arg {arg}} to one of {examples(levels(object$batches))}, or to a new name to fit it."
+    i = if (arg == "batch") "Set {.arg batch} to one of {examples(levels(object$batches))}, or to
+        a new name to fit it." else "Use {.fn transfer_labels} with {.arg {arg}}."
   ))
   NULL
 }

@@ -24,6 +24,11 @@ check_available <- function(name, available, what, arg, call = caller_env()) {
   }
 }
 
+# A position becomes its name. Anything else is left for the check that follows.
+by_position <- function(choice, names) {
+  if (length(choice) == 1 && are_whole(choice, 1, length(names))) names[choice] else choice
+}
+
 # Seurat's, scater's and CATALYST's names for normalised values.
 normalised_layers <- c("exprs", "logcounts", "data")
 
@@ -46,10 +51,12 @@ layer_cells <- function(reader, assay, layer, arg, call) {
 # The cells of a container, in the form that a model takes.
 cells_for_model <- function(object, reader, arg, assay, layer, threads, call) {
   origin <- object$origin
+  assay <- by_position(assay, setdiff(reader$assays, reader$main_assay))
   if (!is.null(assay)) check_available(assay, reader$assays, reader$assay_word, arg, call)
   assay <- assay %||% c(intersect(origin$assay, reader$assays), best_assay(object, reader))[1]
+  layer <- by_position(layer, reader$layers(assay))
   if (!is.null(origin$reduction)) {
-    return(reduced_cells_for_model(object, reader, assay, arg, threads, call))
+    return(reduced_cells_for_model(object, reader, assay, layer, arg, threads, call))
   }
   if (is.null(layer)) {
     raw <- object$input$whole || object$settings$preprocess$transform != "none"
@@ -83,7 +90,9 @@ project_container <- function(query, reference, name, labels, batch, assay, laye
   )
   columns <- if (!is.null(object$settings$vae)) as.list(score_query(query, alpha, call))
   if (!is.null(labels)) {
-    reference <- new_query(object, reference, "reference", threads, call = call)
+    reference <- new_query(
+      object, reference, "reference", threads, NULL, "reference_batch", call = call
+    )
     columns <- c(columns, label_query(query, reference, labels, formals(transfer_labels)$k, call))
   }
   # Columns from an earlier projection would describe another map, so they are cleared.
@@ -100,7 +109,7 @@ project_container <- function(query, reference, name, labels, batch, assay, laye
 #' The model inside an object
 #'
 #' The model stays in a Seurat or SingleCellExperiment object through subsetting and [saveRDS()].
-#' Seurat's `merge()` drops it.
+#' Seurat's `merge()` drops it, and so does `cbind()` of objects with different maps.
 #'
 #' @param x A Seurat or SingleCellExperiment object with a map, or a model, which is returned.
 #' @param name The map's name among the reductions. By default `"vptsne"` or `"VPTSNE"`, or else
@@ -121,7 +130,7 @@ find_model <- function(x, name, arg, call = caller_env()) {
     if (length(models) == 0) {
       cli::cli_abort(c(
         "{.arg {arg}} holds no vptsne model.",
-        i = "Make one with {.fn {reader$run}}. Merging objects drops it."
+        i = "Make one with {.fn {reader$run}}. Merging objects with different maps drops them."
       ), call = call)
     }
     name <- name %||% if (length(models) == 1) names(models) else reader$default_name

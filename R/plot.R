@@ -4,7 +4,8 @@
 #' @param colour A label or a number for each cell: of `newdata` if given, else of the reference.
 #'   With `newdata` it can also name a score: `"p_value"`, `"log_lik"` or `"outlier"`.
 #' @param newdata New cells, as for [predict.vptsne()], to draw over the reference in grey.
-#' @param type `"map"`, or `"training"` for the loss curves.
+#' @param type `"map"`, or `"training"` for the loss curves. The map's loss is its KL divergence up
+#'   to a constant, so it can be negative.
 #' @param components The one or two map dimensions to show.
 #' @param size The points' size, as `cex`. By default it falls with their number.
 #' @param palette Colours for the labels in order, or to interpolate between for numbers.
@@ -115,7 +116,7 @@ plot_history <- function(history, ...) {
     curve <- list(
       x = history[history$stage == stage, c("step", "loss")], type = "l", lwd = 2, las = 1,
       col = plain_colour, main = c(vae = "VAE", map = "Map")[[stage]], xlab = "Step",
-      ylab = c(vae = "Negative ELBO", map = "t-SNE loss, up to a constant")[[stage]]
+      ylab = c(vae = "Negative ELBO", map = "t-SNE loss")[[stage]]
     )
     do.call(graphics::plot.default, utils::modifyList(curve, list(...)))
   }

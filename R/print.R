@@ -11,6 +11,7 @@
 #' @examples
 #' fit <- vptsne(iris[1:4], seed = 1)
 #' summary(fit)
+#' @method print vptsne
 #' @export
 print.vptsne <- function(x, ...) {
   check_model(x)
@@ -19,6 +20,7 @@ print.vptsne <- function(x, ...) {
 }
 
 #' @rdname print.vptsne
+#' @method summary vptsne
 #' @export
 summary.vptsne <- function(object, ...) {
   check_model(object)
@@ -34,6 +36,7 @@ summary.vptsne <- function(object, ...) {
   structure(fields, class = "summary.vptsne")
 }
 
+#' @method print summary.vptsne
 #' @export
 print.summary.vptsne <- function(x, ...) {
   cat(describe_model(x), "", sep = "\n")

@@ -53,9 +53,8 @@ find_projector <- function(reader, reduced, call) {
   scalings <- list(
     list(spread = sd, clip = 10), list(spread = sd^0, clip = 1e4), list(spread = sd, clip = 1e4)
   )
-  for (source in c(intersect("counts", reader$layers(assay)), layer)) {
-    cells <- layer_cells(reader, assay, source, reduced$arg, call)
-    for (scaling in if (identical(cells$feature_names, normalised$feature_names)) scalings) {
+  for (cells in expression_sources(reader, normalised, call)) {
+    for (scaling in scalings) {
       projector <- new_projector(cells, c(base, scaling), call)
       if (reproduces(projector, cells, reduced, call)) {
         return(projector)
@@ -65,9 +64,35 @@ find_projector <- function(reader, reduced, call) {
   NULL
 }
 
+# Counts come first, normalised as Seurat or as scater does, so that a raw query will do.
+expression_sources <- function(reader, normalised, call) {
+  assay <- normalised$origin$assay
+  if (!"counts" %in% reader$layers(assay)) {
+    return(list(normalised))
+  }
+  counts <- layer_cells(reader, assay, "counts", normalised$arg, call)
+  if (!identical(dimnames(counts$values), dimnames(normalised$values))) {
+    return(list(normalised))
+  }
+  library_size <- mean(Matrix::colSums(counts$values))
+  list(counts, log2_normalise(counts, library_size, counts$feature_names), normalised)
+}
+
+# logNormCounts() scales to each object's own mean library, so a query's logcounts are on another
+# scale than the reference's. This uses the reference's.
+log2_normalise <- function(cells, library_size, features) {
+  known <- loose_spelling(cells$feature_names) %in% loose_spelling(features)
+  totals <- Matrix::colSums(cells$values[known, , drop = FALSE])
+  scaled <- Matrix::t(Matrix::t(cells$values) * (library_size / pmax(totals, 1e-12)))
+  cells$values <- log1p(scaled) / log(2)
+  cells$origin$library_size <- library_size
+  cells
+}
+
 new_projector <- function(cells, preprocessor, call) {
-  transform <- if (cells$origin$layer == "counts") "counts" else "none"
-  totals <- if (transform == "counts") unname(Matrix::rowSums(cells$values))
+  raw <- cells$origin$layer == "counts" && is.null(cells$origin$library_size)
+  transform <- if (raw) "counts" else "none"
+  totals <- if (raw) unname(Matrix::rowSums(cells$values))
   preprocessor$transform <- list(name = transform, shares = totals / sum(totals))
   profile <- profile_values(cells, seq_len(cells$n_features), resolve_threads(NULL, call), call)
   list(
@@ -92,8 +117,9 @@ nearly_equal <- function(found, expected) {
   isTRUE(max(abs(found - expected)) <= 1e-3 * max(abs(expected)))
 }
 
-reduced_cells_for_model <- function(object, reader, assay, arg, threads, call) {
+reduced_cells_for_model <- function(object, reader, assay, layer, arg, threads, call) {
   origin <- object$origin
+  if (!is.null(layer)) check_available(layer, reader$layers(assay), reader$layer_word, arg, call)
   for (name in reader$reductions[order(reader$reductions != origin$reduction)]) {
     if (ncol(reader$reduction(name)$values) >= max(origin$dims)) {
       cells <- reduction_cells(reader, name, origin$dims, arg, call)
@@ -103,28 +129,31 @@ reduced_cells_for_model <- function(object, reader, assay, arg, threads, call) {
       }
     }
   }
-  if (is.null(origin$projector)) {
+  projector <- origin$projector
+  if (is.null(projector)) {
     cli::cli_abort(c(
       "The model was fitted on the reduction {examples(origin$reduction)}, which {.arg {arg}} does
-       not share, and which cannot be rebuilt from its loadings.",
-      i = "Fit the model on counts, with {.arg batch} if samples need aligning.",
-      i = "If you have the cells' coordinates in that very reduction, pass the matrix to
-           {.fn predict}."
+       not share.",
+      i = "It could not be rebuilt from its loadings, as after regression, Harmony or subsetting.",
+      i = "Fit the model on counts, with {.arg batch} if samples need aligning. If you have the
+           cells' coordinates in that very reduction, pass the matrix to {.fn predict}."
     ), call = call)
   }
-  query <- new_query(origin$projector, reader$x, arg, threads, assay = assay, call = call)
-  values <- name_matrix(run_query(query, "preprocess", call), query$cells$cell_names, NULL)
-  cells <- as_cells(values, arg)
-  cells[c("annotations", "origin")] <- query$cells[c("annotations", "origin")]
-  cells
+  cells <- cells_for_model(projector, reader, arg, assay, layer, threads, call)
+  if (!is.null(projector$origin$library_size)) {
+    cells <- log2_normalise(cells, projector$origin$library_size, projector$features)
+  }
+  query <- new_query(projector, cells, arg, threads, call = call)
+  values <- name_matrix(run_query(query, "preprocess", call), cells$cell_names, NULL)
+  replace(as_cells(values, arg), c("annotations", "origin"), cells[c("annotations", "origin")])
 }
 
-# The same loadings, or one of the reference's own cells at exactly the same place. Whole numbers
-# could agree by chance.
+# Merging objects can put two spaces under one name and one set of loadings. So loadings count only
+# as a last resort, and never if some cells are the reference's and some are not.
 shares_reduction <- function(origin, cells) {
+  known <- row_keys(cells$values) %in% origin$row_keys
   same_loadings <- isTRUE(origin$fingerprint == cells$origin$fingerprint)
-  keys <- row_keys(cells$values)
-  same_loadings || any(keys %in% origin$row_keys & 2 * keys != round(2 * keys))
+  all(known) || (is.null(origin$projector) && same_loadings && !any(known))
 }
 
 # A number that tells a cell's coordinates from any other's, and comes out the same everywhere.

@@ -30,8 +30,15 @@ sce_reader <- function(x, reductions_of = main) {
       list(values = plain, loadings = attr(values, "rotation"), assay = reductions_of)
     },
     annotations = function(cells) as.list(SummarizedExperiment::colData(x)),
-    models = function() as.list(S4Vectors::metadata(x)[["vptsne"]]),
+    models = function() stored_models(x),
     assay_word = "experiment", layer_word = "assay", dims_arg = "n_dimred",
     run = "runVPTSNE", default_name = "VPTSNE"
   )
+}
+
+# cbind() keeps every part's metadata. If their maps differed, no model describes the whole.
+stored_models <- function(x) {
+  metadata <- S4Vectors::metadata(x)
+  entries <- unique(metadata[names(metadata) == "vptsne"])
+  if (length(entries) == 1 && is.list(entries[[1]])) entries[[1]] else list()
 }

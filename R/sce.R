@@ -67,6 +67,7 @@ runVPTSNE <- function(x, ..., altexp = NULL, name = "VPTSNE") {
 #' reference <- runVPTSNE(sce[, 1:220], seed = 1)
 #' query <- projectVPTSNE(sce[, 221:283], reference)
 #' table(query$vptsne_outlier)
+#' @rdname project-experiment
 #' @export
 projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.type = NULL,
                           altexp = NULL, reference_name = NULL, name = "VPTSNE", alpha = 0.05,
@@ -93,6 +94,9 @@ fit_experiment <- function(x, ..., ncomponents = 2, assay.type = NULL, subset_ro
   }
   cells <- if (inherits(x, "SingleCellExperiment")) {
     experiment_cells(x, altexp, assay.type, dimred, n_dimred, call)
+  } else if (!is.null(altexp %||% assay.type %||% dimred %||% n_dimred)) {
+    requirement <- "a SingleCellExperiment to have assays or reduced dimensions"
+    abort_argument(x, requirement, FALSE, "x", call)
   } else {
     as_cells(x, "x", by_cell = !transposed, call = call)
   }
@@ -126,13 +130,11 @@ experiment_cells <- function(x, altexp, layer, dimred, n_dimred, call) {
   training_reduction_cells(reader, name, dims, "x", call)
 }
 
-# A position becomes its name. Anything else is left for the check that follows.
-by_position <- function(choice, names) {
-  if (length(choice) == 1 && are_whole(choice, 1, length(names))) names[choice] else choice
-}
-
 store_reduced_dim <- function(x, embedding, model, name) {
   SingleCellExperiment::reducedDim(x, name) <- embedding
-  S4Vectors::metadata(x)$vptsne[[name]] <- model
+  metadata <- S4Vectors::metadata(x)
+  metadata[names(metadata) == "vptsne"] <- NULL
+  metadata[["vptsne"]] <- replace(stored_models(x), name, list(model))
+  S4Vectors::metadata(x) <- metadata
   x
 }

@@ -6,7 +6,9 @@
 #' place on the map should not be trusted. The cause may be a new population, a doublet, poor
 #' quality or a batch effect.
 #'
-#' The cells that a model was trained on score higher than new cells from the same source.
+#' p-values are calibrated for new cells only. With principal components, the cells that a model
+#' was trained on are flagged more often, far more for a small reference, because their own noise
+#' shaped the components.
 #'
 #' With the negative-binomial likelihood, `log_lik` mostly reflects sequencing depth. Its trend with
 #' depth is removed before ranking, so `p_value` does not follow `log_lik`.

@@ -46,6 +46,7 @@ RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, d
     check_one_source(features %||% layer, c("features", "layer"), c("reduction", "dims"))
     reduction <- reduction %||% "pca"
     cells <- training_reduction_cells(reader, reduction, dims, "object")
+    check_choice(assay, cells$origin$assay, null = TRUE)
     assay <- cells$origin$assay
   }
   fit <- fit_container(
@@ -62,11 +63,12 @@ RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, d
 #' label them as [transfer_labels()] does. The reference does not change.
 #'
 #' @section Models fitted on a reduction:
-#' A query's own PCA is never mixed with the reference's. Its reduction is used only if it is the
-#' same one, as it is for a subset of the reference. Otherwise the query is taken through the
-#' reference's loadings, provided that they reproduced the reference's reduction when the model was
-#' fitted. That holds for PCA of log-normalised data, but not after regression, SCTransform or
-#' Harmony, and then the query is refused.
+#' A query's own PCA is never mixed with the reference's. A query is taken through the reference's
+#' loadings, provided that they reproduced the reference's reduction when the model was fitted. That
+#' holds for PCA of log-normalised data, but not after regression, SCTransform or Harmony, or if the
+#' reference was subset after its PCA. Then the query's reduction is used if it is the same one (it
+#' holds only reference cells, or only other cells with the same loadings), and otherwise the query
+#' is refused.
 #'
 #' @param query A Seurat object.
 #' @param reference A Seurat or SingleCellExperiment object with a map, or a model.

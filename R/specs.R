@@ -175,6 +175,7 @@ new_spec <- function(helper, frame = caller_env()) {
   )
 }
 
+#' @method print vptsne_spec
 #' @export
 print.vptsne_spec <- function(x, ...) {
   cat("<", sub("vptsne_", "", class(x)[1]), ">\n", sep = "")

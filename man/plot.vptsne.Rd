@@ -24,7 +24,8 @@ With \code{newdata} it can also name a score: \code{"p_value"}, \code{"log_lik"}
 
 \item{newdata}{New cells, as for \code{\link[=predict.vptsne]{predict.vptsne()}}, to draw over the reference in grey.}
 
-\item{type}{\code{"map"}, or \code{"training"} for the loss curves.}
+\item{type}{\code{"map"}, or \code{"training"} for the loss curves. The map's loss is its KL divergence up
+to a constant, so it can be negative.}
 
 \item{components}{The one or two map dimensions to show.}
 

@@ -24,7 +24,7 @@ negative-binomial VAE as expected counts per 10,000. They are batch-corrected.}
 a vector or the name of a column. A batch that the model knows by name gets its stored
 correction. Any other is fitted to these cells with the model frozen, which takes at least 10
 and works best with hundreds. By default, a model fitted with batches looks for its own column,
-then for its own cells' names, and otherwise warns and corrects nothing.}
+then recognises its own cells, and otherwise warns and corrects nothing.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 }

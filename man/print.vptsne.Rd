@@ -5,9 +5,9 @@
 \alias{summary.vptsne}
 \title{Describe a model}
 \usage{
-print.vptsne(x, ...)
+\method{print}{vptsne}(x, ...)
 
-summary.vptsne(object, ...)
+\method{summary}{vptsne}(object, ...)
 }
 \arguments{
 \item{x, object}{A model from \code{\link[=vptsne]{vptsne()}}.}

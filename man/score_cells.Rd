@@ -20,7 +20,7 @@ will be flagged; there is no correction for multiple testing.}
 a vector or the name of a column. A batch that the model knows by name gets its stored
 correction. Any other is fitted to these cells with the model frozen, which takes at least 10
 and works best with hundreds. By default, a model fitted with batches looks for its own column,
-then for its own cells' names, and otherwise warns and corrects nothing.}
+then recognises its own cells, and otherwise warns and corrects nothing.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 }
@@ -36,7 +36,9 @@ place on the map should not be trusted. The cause may be a new population, a dou
 quality or a batch effect.
 }
 \details{
-The cells that a model was trained on score higher than new cells from the same source.
+p-values are calibrated for new cells only. With principal components, the cells that a model
+was trained on are flagged more often, far more for a small reference, because their own noise
+shaped the components.
 
 With the negative-binomial likelihood, \code{log_lik} mostly reflects sequencing depth. Its trend with
 depth is removed before ranking, so \code{p_value} does not follow \code{log_lik}.

@@ -35,7 +35,7 @@ the name of a column. Cells labelled \code{NA} do not vote.}
 a vector or the name of a column. A batch that the model knows by name gets its stored
 correction. Any other is fitted to these cells with the model frozen, which takes at least 10
 and works best with hundreds. By default, a model fitted with batches looks for its own column,
-then for its own cells' names, and otherwise warns and corrects nothing.}
+then recognises its own cells, and otherwise warns and corrects nothing.}
 
 \item{reference_batch}{Like \code{batch}, for the reference.}
 

@@ -58,3 +58,13 @@ test_that("oversized work is refused with the limit", {
   withr::local_options(vptsne.memory_limit = 1000)
   expect_error(vptsne(x), "vptsne.memory_limit")
 })
+
+test_that("only the public functions are exported, and methods are registered", {
+  expect_setequal(getNamespaceExports("vptsne"), c(
+    "vptsne", "preprocess_spec", "vae_spec", "network_spec", "training_spec", "score_cells",
+    "transfer_labels", "vptsne_model", "RunVPTSNE", "ProjectVPTSNE", "runVPTSNE",
+    "calculateVPTSNE", "projectVPTSNE"
+  ))
+  fit <- quick_fit(blobs())
+  expect_output(eval(quote(print(summary(fit))), list(fit = fit), globalenv()), "<vptsne>")
+})

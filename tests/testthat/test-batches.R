@@ -17,7 +17,9 @@ test_that("a known batch is corrected cell by cell", {
   expect_identical(predict(fit, unname(both), batch = sample), `rownames<-`(fit$embedding, NULL))
   expect_identical(predict(fit, both[400, ], batch = "treated")[1, ], fit$embedding[400, ])
   expect_identical(predict(fit, both[600:1, ]), fit$embedding[600:1, ])
-  expect_warning(predict(fit, treated(seed = 3)), "left uncorrected")
+  expect_identical(unname(predict(fit, unname(both))), unname(fit$embedding))
+  namesakes <- `rownames<-`(treated(seed = 3), rownames(both)[1:300])
+  expect_warning(predict(fit, namesakes), "left uncorrected")
   expect_lt(mean(score_cells(fit, treated(seed = 3), batch = "treated")$outlier), 0.15)
 })
 

@@ -18,6 +18,7 @@ test_that("labels keep their type, and missing ones do not vote", {
   fit <- quick_fit(x, vae = NULL)
   labels <- factor(c("T", "B", "NK")[groups(300)], c("T", "B", "NK", "unused"))
   expect_identical(transfer_labels(fit, x, replace(labels, 1:200, NA), x)$label, labels)
+  expect_identical(transfer_labels(fit, x, rev(setNames(labels, rownames(x))), x)$label, labels)
   expect_identical(transfer_labels(fit, x[1:3, ], 1:3, x)$label, groups(300))
   expect_identical(transfer_labels(fit, x, labels, x[0, ])$label, labels[0])
   expect_error(transfer_labels(fit, x, labels[-1], x), "`labels`.*300 cells of `reference`")

@@ -37,6 +37,8 @@ test_that("alternative experiments and other assays are found again in a query",
   sce <- quick_sce(sce, altexp = "panel", assay.type = "clr")
   expect_equal(vptsne_model(sce)$features, colnames(blobs())[1:6])
   expect_identical(map_of(projectVPTSNE(sce[, 20:1], sce)), map_of(sce)[20:1, ])
+  expect_identical(map_of(projectVPTSNE(sce, sce, altexp = 1, assay.type = 1)), map_of(sce))
+  expect_error(calculateVPTSNE(t(counts()), dimred = "PCA"), "must be a SingleCellExperiment")
   expect_error(runVPTSNE(sce, altexp = "adt"), "no experiment \"adt\"")
   expect_error(runVPTSNE(sce, assay.type = "logcounts"), "no assay \"logcounts\"")
   expect_error(runVPTSNE(sce, subset_row = TRUE), "`subset_row`")
@@ -51,7 +53,10 @@ test_that("scater's PCA is projected through its rotation, and its plots work", 
 
   query <- projectVPTSNE(prepare(counts(90, seed = 2)), reference, labels = "type")
   expect_equal(query$vptsne_label, query$type)
-  expect_error(projectVPTSNE(as_sce(counts(90, seed = 2)), reference), "no assay \"logcounts\"")
+  raw <- projectVPTSNE(as_sce(counts(90, seed = 2))[, 1:5], reference)
+  expect_identical(map_of(raw), map_of(query)[1:5, ])
+  again <- projectVPTSNE(as_sce(counts()), reference)
+  expect_equal(map_of(again), map_of(reference), tolerance = 1e-3)
   drawn <- scater::plotReducedDim(query, "VPTSNE", colour_by = "vptsne_label")
   expect_equal(drawn$data$X, unname(map_of(query)[, 1]))
 })
@@ -83,4 +88,16 @@ test_that("matrices need neither Seurat nor Bioconductor", {
     loadedNamespaces()
   })
   expect_length(intersect(loaded, c("SeuratObject", "S4Vectors", "SingleCellExperiment")), 0)
+})
+
+test_that("binding keeps a shared model, drops different ones, and spares other metadata", {
+  sce <- as_sce(counts())
+  S4Vectors::metadata(sce) <- list(vptsne_notes = "mine")
+  sce <- quick_sce(sce)
+  expect_equal(S4Vectors::metadata(sce)$vptsne_notes, "mine")
+  bind <- SingleCellExperiment::cbind
+  expect_identical(vptsne_model(bind(sce[, 1:9], sce[, 10:20])), vptsne_model(sce))
+  mixed <- bind(sce, quick_sce(as_sce(counts(seed = 2))))
+  expect_error(vptsne_model(mixed), "holds no vptsne model")
+  expect_equal(vptsne_model(quick_sce(mixed))$input$n_cells, 600)
 })

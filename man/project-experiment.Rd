@@ -49,11 +49,12 @@ label them as \code{\link[=transfer_labels]{transfer_labels()}} does. The refere
 }
 \section{Models fitted on a reduction}{
 
-A query's own PCA is never mixed with the reference's. Its reduction is used only if it is the
-same one, as it is for a subset of the reference. Otherwise the query is taken through the
-reference's loadings, provided that they reproduced the reference's reduction when the model was
-fitted. That holds for PCA of log-normalised data, but not after regression, SCTransform or
-Harmony, and then the query is refused.
+A query's own PCA is never mixed with the reference's. A query is taken through the reference's
+loadings, provided that they reproduced the reference's reduction when the model was fitted. That
+holds for PCA of log-normalised data, but not after regression, SCTransform or Harmony, or if the
+reference was subset after its PCA. Then the query's reduction is used if it is the same one (it
+holds only reference cells, or only other cells with the same loadings), and otherwise the query
+is refused.
 }
 
 \examples{
