@@ -22,7 +22,7 @@
 #' votes <- transfer_labels(fit, iris[-new, 1:4], iris$Species[-new], iris[new, 1:4])
 #' table(votes$label, truth = iris$Species[new])
 #' @export
-transfer_labels <- function(object, reference, labels, newdata, ..., k = 10, batch = NULL,
+transfer_labels <- function(object, reference, labels, newdata, ..., k = 15, batch = NULL,
                             reference_batch = NULL, threads = NULL) {
   rlang::check_dots_empty()
   check_model(object)

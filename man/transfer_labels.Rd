@@ -10,7 +10,7 @@ transfer_labels(
   labels,
   newdata,
   ...,
-  k = 10,
+  k = 15,
   batch = NULL,
   reference_batch = NULL,
   threads = NULL
