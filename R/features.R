@@ -100,7 +100,8 @@ check_missing <- function(object, cells, absent, call) {
     },
     if (share > 0) {
       "Library sizes were scaled up for {big(sum(absent))} absent
-       {cli::qty(sum(absent))}feature{?s}, with {signif(100 * share, 2)}% of the reference's counts."
+       {cli::qty(sum(absent))}feature{?s}, with {signif(100 * share, 2)}% of the reference's
+       counts."
     }
   )
   if (length(notes) > 0) {
