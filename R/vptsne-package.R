@@ -3,6 +3,7 @@
 #'   cores are used, up to 8. Results never depend on the number.
 #' * `vptsne.memory_limit`: the most working memory, in bytes, that a call may plan to use.
 #'   Larger requests are refused before they start. The default is 4 GB.
+#' @aliases vptsne-package NULL
 #' @keywords internal
 #' @importFrom rlang %||% caller_arg caller_env
 #' @importFrom stats predict simulate

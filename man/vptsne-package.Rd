@@ -2,7 +2,6 @@
 % Please edit documentation in R/vptsne-package.R
 \docType{package}
 \name{vptsne-package}
-\alias{vptsne}
 \alias{vptsne-package}
 \title{vptsne: Fast Parametric t-SNE Maps with Outlier Scores for Single-Cell Data}
 \description{
