@@ -39,6 +39,7 @@ test_that("labels, ids and numbers read as text are named", {
   frame <- as.data.frame(blobs())
   expect_error(vptsne(cbind(frame, type = "B", ok = TRUE)), "not numeric: \"type\", \"ok\"")
   expect_error(vptsne(cbind(frame, CD9 = "1,5")), "\"CD9\".*decimal comma")
+  expect_error(vptsne(read.csv(text = "a;b\n1.5;2")), "wrong separator")
   expect_error(vptsne(cbind(frame, X = 1:300)), "row numbers or ids: \"X\"")
   expect_error(vptsne(cbind(frame, cell_id = 300:1 * 7)), "row numbers or ids: \"cell_id\"")
   expect_error(vptsne(as.matrix(iris)), "not a character matrix")
