@@ -21,7 +21,9 @@ added_mb <- function(code) {
 
 rows <- for_each(c("marrow", "mnist50"), function(name) {
   task <- scorer$load_task(name)
-  memory <- added_mb(fit_s <- seconds(fit <- vptsne(task$train, seed = 1)))
+  memory <- added_mb(first_s <- seconds(fit <- vptsne(task$train, seed = seeds[1])))
+  again <- function(seed) seconds(vptsne(task$train, seed = seed))
+  fit_s <- median(c(first_s, vapply(seeds[-1], again, 0)))
   predict_s <- median(replicate(5, seconds(predict(fit, task$test))))
   set.seed(1)
   uwot_memory <- added_mb(umap_s <- seconds(
