@@ -17,16 +17,17 @@ demo:
 ## All linters and tests.
 test:
 	$(REQUIRE) check lint
-	$(MAKE) lint test-engine check
+	$(MAKE) lint check-kernels test-engine check
 
 lint: library
 	$(REQUIRE) lint
 	$(CARGO) fmt --all --check
+	clang-format --dry-run --Werror kernels/*.cu* tests/emulator/*.cpp tests/emulator/*.h tools/*.cpp
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(RSCRIPT) tools/lint.R
 
-test-engine:
-	$(CARGO) test --locked --package vptsne-engine
+test-engine: emulator
+	LD_LIBRARY_PATH="$(VPTSNE_EMULATOR)/sound" $(CARGO) test --locked --package vptsne-engine -- --include-ignored
 
 check:
 	$(REQUIRE) check
@@ -55,6 +56,8 @@ library:
 	$(REQUIRE)
 	mkdir -p "$(BUILD)/library"
 	R CMD INSTALL --clean --library="$(BUILD)/library" .
+
+include tools/cuda.mk
 
 clean:
 	rm -rf out target demo.png

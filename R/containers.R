@@ -76,7 +76,7 @@ best_assay <- function(object, reader) {
 
 # Projects a container's cells. Returns the model, the coordinates and the new per-cell columns.
 project_container <- function(query, reference, name, labels, batch, assay, layer, alpha, threads,
-                              call = caller_env()) {
+                              device, call = caller_env()) {
   object <- find_model(reference, name, "reference", call)
   check_number(alpha, above = 0, max = 1, call = call)
   if (!is.null(labels) && inherits(reference, "vptsne")) {
@@ -86,7 +86,8 @@ project_container <- function(query, reference, name, labels, batch, assay, laye
     ), call = call)
   }
   query <- new_query(
-    object, query, "query", threads, batch, assay = assay, layer = layer, call = call
+    object, query, "query", threads, batch, assay = assay, layer = layer, device = device,
+    call = call
   )
   columns <- if (!is.null(object$settings$vae)) as.list(score_query(query, alpha, call))
   if (!is.null(labels)) {

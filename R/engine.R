@@ -42,6 +42,13 @@ abort_on_failure <- function(state, call) {
   if (is.null(state$failure)) {
     return(invisible())
   }
+  if (startsWith(state$failure, "gpu_")) {
+    cli::cli_abort(c(
+      "{.arg device} cannot be used: {state$detail}.",
+      i = gpu_cure(state$failure),
+      i = "Or use {.code device = \"cpu\"}. {.fn vptsne_devices} lists what is usable."
+    ), call = call)
+  }
   message <- switch(state$failure,
     no_variation = c(
       "There is nothing to learn: the cells are all equal.",

@@ -18,7 +18,8 @@
 #' @param seed A whole number. It gives the same model on one machine whatever the thread count,
 #'   and leaves R's generator alone. With `NULL` a seed is drawn from R's generator.
 #' @param threads The number of threads; see [vptsne-package] for the default.
-#' @param device Where to compute, which is `"cpu"`.
+#' @param device Where to compute: `"cpu"`, or `"cuda"` for an NVIDIA GPU; see [vptsne_devices()].
+#'   The model does not remember it.
 #' @param verbose Whether to report the chosen settings and show a progress bar.
 #' @param batch Each cell's sample or batch, to be removed from the map. The VAE is conditioned on
 #'   it through a shift that varies with the cell's state, learned from mutual nearest neighbours.
@@ -52,7 +53,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   if (!isFALSE(refine)) {
     abort_argument(refine, "FALSE (there is no refinement yet)", FALSE, "refine", environment())
   }
-  check_choice(device, "cpu")
+  gpu <- resolve_device(device)
   check_flag(verbose)
   threads <- resolve_threads(threads)
 
@@ -80,7 +81,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
     cli::cli_inform("Fitting {big(cells$n_cells)} cells with {big(cells$n_features)} features.")
     cli::cli_verbatim(describe_settings(settings))
   }
-  arguments <- list(cells = engine_cells(cells), options = engine_options(settings))
+  arguments <- list(cells = engine_cells(cells), options = engine_options(settings), gpu = gpu)
   arguments$batches <- if (!is.null(batches)) as.integer(batches) - 1
   new_model(run_engine("fit", arguments, threads, verbose), cells, profile, batches, settings)
 }

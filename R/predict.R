@@ -32,7 +32,7 @@
 #' head(predict(fit, iris[new, 1:4], type = "reconstruction"))
 #' @export
 predict.vptsne <- function(object, newdata, type = "embedding", ..., batch = NULL,
-                           threads = NULL) {
+                           threads = NULL, device = "cpu") {
   rlang::check_dots_empty()
   check_model(object)
   check_choice(type, c("embedding", "latent", "reconstruction"))
@@ -42,12 +42,13 @@ predict.vptsne <- function(object, newdata, type = "embedding", ..., batch = NUL
     return(object$embedding)
   }
   rlang::check_required(newdata)
-  predict_query(new_query(object, newdata, "newdata", threads, batch), type)
+  predict_query(new_query(object, newdata, "newdata", threads, batch, device = device), type)
 }
 
 # New cells, checked against a model and ready for the engine.
 new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "batch",
-                      assay = NULL, layer = NULL, call = caller_env()) {
+                      assay = NULL, layer = NULL, device = "cpu", call = caller_env()) {
+  gpu <- resolve_device(device, call)
   threads <- resolve_threads(threads, call)
   reader <- container_reader(newdata, call)
   if (!is.null(reader)) {
@@ -58,13 +59,15 @@ new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "
   cells <- as_cells(newdata, arg, call = call)
   slots <- match_features(object, cells, call)
   check_new_values(profile_values(cells, slots, threads, call), object, cells$arg, call)
-  query <- list(object = object, cells = cells, slots = slots, threads = threads)
+  query <- list(object = object, cells = cells, slots = slots, threads = threads, gpu = gpu)
   with_batches(query, batch, batch_arg, call)
 }
 
 run_query <- function(query, task, call) {
   cells <- engine_cells(query$cells, query$slots)
-  arguments <- list(model = query$object$parameters, cells = cells, batches = query$batches)
+  arguments <- list(
+    model = query$object$parameters, cells = cells, batches = query$batches, gpu = query$gpu
+  )
   run_engine(task, arguments, query$threads, call = call)
 }
 

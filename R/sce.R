@@ -71,11 +71,11 @@ runVPTSNE <- function(x, ..., altexp = NULL, name = "VPTSNE") {
 #' @export
 projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.type = NULL,
                           altexp = NULL, reference_name = NULL, name = "VPTSNE", alpha = 0.05,
-                          threads = NULL) {
+                          threads = NULL, device = "cpu") {
   require_reader(query, "SingleCellExperiment", "query")
   check_string(name)
   result <- project_container(
-    query, reference, reference_name, labels, batch, altexp, assay.type, alpha, threads
+    query, reference, reference_name, labels, batch, altexp, assay.type, alpha, threads, device
   )
   for (column in names(result$columns)) {
     query[[column]] <- result$columns[[column]]

@@ -92,13 +92,14 @@ RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, d
 # nolint start: object_name_linter.
 ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay = NULL, layer = NULL,
                           reference.reduction = NULL, reduction.name = "vptsne",
-                          reduction.key = "VPTSNE_", alpha = 0.05, threads = NULL, verbose = TRUE) {
+                          reduction.key = "VPTSNE_", alpha = 0.05, threads = NULL, verbose = TRUE,
+                          device = "cpu") {
   # nolint end
   require_reader(query, "Seurat", "query")
   check_reduction_names(reduction.name, reduction.key)
   check_flag(verbose)
   result <- project_container(
-    query, reference, reference.reduction, labels, batch, assay, layer, alpha, threads
+    query, reference, reference.reduction, labels, batch, assay, layer, alpha, threads, device
   )
   assay <- result$assay
   query <- store_reduction(

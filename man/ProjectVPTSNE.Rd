@@ -16,7 +16,8 @@ ProjectVPTSNE(
   reduction.key = "VPTSNE_",
   alpha = 0.05,
   threads = NULL,
-  verbose = TRUE
+  verbose = TRUE,
+  device = "cpu"
 )
 }
 \arguments{
@@ -41,6 +42,9 @@ will be flagged; there is no correction for multiple testing.}
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 
 \item{verbose}{Whether to report how many cells are outliers.}
+
+\item{device}{Where to compute: \code{"cpu"}, or \code{"cuda"} for an NVIDIA GPU; see \code{\link[=vptsne_devices]{vptsne_devices()}}.
+The model does not remember it.}
 }
 \value{
 \code{query}, with the reduction, the logged command, and the metadata columns

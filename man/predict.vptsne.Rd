@@ -4,7 +4,15 @@
 \alias{predict.vptsne}
 \title{Place new cells on a map}
 \usage{
-\method{predict}{vptsne}(object, newdata, type = "embedding", ..., batch = NULL, threads = NULL)
+\method{predict}{vptsne}(
+  object,
+  newdata,
+  type = "embedding",
+  ...,
+  batch = NULL,
+  threads = NULL,
+  device = "cpu"
+)
 }
 \arguments{
 \item{object}{A model from \code{\link[=vptsne]{vptsne()}}.}
@@ -27,6 +35,9 @@ and works best with hundreds. By default, a model fitted with batches looks for 
 then recognises its own cells, and otherwise warns and corrects nothing.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
+
+\item{device}{Where to compute: \code{"cpu"}, or \code{"cuda"} for an NVIDIA GPU; see \code{\link[=vptsne_devices]{vptsne_devices()}}.
+The model does not remember it.}
 }
 \value{
 A matrix with a row per cell, in order and with the cells' names.

@@ -14,7 +14,8 @@ projectVPTSNE(
   reference_name = NULL,
   name = "VPTSNE",
   alpha = 0.05,
-  threads = NULL
+  threads = NULL,
+  device = "cpu"
 )
 }
 \arguments{
@@ -37,6 +38,9 @@ reference; see \code{\link[=predict.vptsne]{predict.vptsne()}}.}
 will be flagged; there is no correction for multiple testing.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
+
+\item{device}{Where to compute: \code{"cpu"}, or \code{"cuda"} for an NVIDIA GPU; see \code{\link[=vptsne_devices]{vptsne_devices()}}.
+The model does not remember it.}
 }
 \value{
 \code{query}, with the reduced dimension, and the \code{colData()} columns \code{vptsne_log_lik},

@@ -4,7 +4,15 @@
 \alias{score_cells}
 \title{Score how familiar cells are to a model}
 \usage{
-score_cells(object, newdata, ..., alpha = 0.05, batch = NULL, threads = NULL)
+score_cells(
+  object,
+  newdata,
+  ...,
+  alpha = 0.05,
+  batch = NULL,
+  threads = NULL,
+  device = "cpu"
+)
 }
 \arguments{
 \item{object}{A model from \code{\link[=vptsne]{vptsne()}}.}
@@ -23,6 +31,9 @@ and works best with hundreds. By default, a model fitted with batches looks for 
 then recognises its own cells, and otherwise warns and corrects nothing.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
+
+\item{device}{Where to compute: \code{"cpu"}, or \code{"cuda"} for an NVIDIA GPU; see \code{\link[=vptsne_devices]{vptsne_devices()}}.
+The model does not remember it.}
 }
 \value{
 A data frame with a row per cell: \code{log_lik}, \code{p_value} and \code{outlier}. Row names are the

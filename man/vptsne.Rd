@@ -47,7 +47,8 @@ and leaves R's generator alone. With \code{NULL} a seed is drawn from R's genera
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 
-\item{device}{Where to compute, which is \code{"cpu"}.}
+\item{device}{Where to compute: \code{"cpu"}, or \code{"cuda"} for an NVIDIA GPU; see \code{\link[=vptsne_devices]{vptsne_devices()}}.
+The model does not remember it.}
 
 \item{verbose}{Whether to report the chosen settings and show a progress bar.}
 

@@ -1,5 +1,6 @@
 #!/bin/sh
-# Runs cargo, finding it where rustup puts it, after checking that Rust is new enough.
+# Runs cargo, finding it where rustup puts it, after checking that Rust is new enough. A build
+# leaves out the features that this Rust is too old for.
 set -eu
 
 PATH="$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin"
@@ -9,9 +10,19 @@ if ! command -v cargo >/dev/null || ! version=$(rustc --version); then
   echo "vptsne needs Rust $needed or newer, and found no cargo and rustc. See https://rustup.rs" >&2
   exit 1
 fi
-if [ "$(echo "$version" | cut -d. -f2)" -lt "${needed#1.}" ]; then
+minor=$(echo "$version" | cut -d. -f2)
+if [ "$minor" -lt "${needed#1.}" ]; then
   echo "vptsne needs Rust $needed or newer, and found $version. Run: rustup update" >&2
   exit 1
 fi
 echo "Using $version" >&2
+if [ "${1:-}" = build ] && [ "$minor" -lt 89 ]; then
+  echo "Building without AVX-512, which needs Rust 1.89." >&2
+  set -- "$@" --no-default-features
+  if [ "$minor" -lt 88 ]; then
+    echo "Building without CUDA support, which needs Rust 1.88." >&2
+  else
+    set -- "$@" --features cuda
+  fi
+fi
 exec cargo "$@"

@@ -14,6 +14,7 @@ is_present() {
     command:*) command -v "$name" >/dev/null ;;
     file:*) test -e "$name" ;;
     headers:*) in_r 'file.exists(file.path(R.home("include"), "R.h"))' ;;
+    python:*) python3 -c "import $name" 2>/dev/null ;;
     r:*) in_r "nzchar(system.file(package = '$name'))" ;;
   esac
 }

@@ -5,7 +5,7 @@ test_that("bad arguments are named, with what they must be", {
   expect_error(vptsne(x, n_components = 1.5), "`n_components` must be a whole number.*not 1.5")
   expect_error(vptsne(x, perplexity = NA), "`perplexity` must be a number")
   expect_error(vptsne(x, vae = list()), "`vae` must be made by `vae_spec\\(\\)`")
-  expect_error(vptsne(x, device = "cuda"), "`device` must be \"cpu\"")
+  expect_error(vptsne(x, device = "gpu"), "`device` must be \"cpu\", \"cuda\"")
   expect_error(vptsne(x, refine = TRUE), "`refine` must be FALSE")
   expect_error(vptsne(x, threads = 0), "`threads`")
   expect_error(vptsne(x, seed = "a"), "`seed`")
@@ -63,7 +63,7 @@ test_that("only the public functions are exported, and methods are registered", 
   expect_setequal(getNamespaceExports("vptsne"), c(
     "vptsne", "preprocess_spec", "vae_spec", "network_spec", "training_spec", "score_cells",
     "transfer_labels", "vptsne_model", "RunVPTSNE", "ProjectVPTSNE", "runVPTSNE",
-    "calculateVPTSNE", "projectVPTSNE"
+    "calculateVPTSNE", "projectVPTSNE", "vptsne_devices"
   ))
   fit <- quick_fit(blobs())
   expect_output(eval(quote(print(summary(fit))), list(fit = fit), globalenv()), "<vptsne>")

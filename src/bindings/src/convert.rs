@@ -70,6 +70,27 @@ impl FromR for String {
     }
 }
 
+impl ToR for String {
+    fn to_r(&self) -> Robj {
+        self.as_str().into()
+    }
+}
+
+/// A type that R holds as a list, so that a vector of them is a list of lists.
+pub trait Record {}
+
+impl<T: Record + FromR> FromR for Vec<T> {
+    fn from_r(value: &Robj) -> Read<Self> {
+        value.as_list().ok_or("expected a list")?.values().map(|item| T::from_r(&item)).collect()
+    }
+}
+
+impl<T: Record + ToR> ToR for Vec<T> {
+    fn to_r(&self) -> Robj {
+        List::from_values(self.iter().map(T::to_r)).into()
+    }
+}
+
 impl<T: FromR> FromR for Option<T> {
     fn from_r(value: &Robj) -> Read<Self> {
         if value.is_null() { Ok(None) } else { T::from_r(value).map(Some) }

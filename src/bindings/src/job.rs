@@ -7,6 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
+use vptsne_engine::backend::Fault;
 use vptsne_engine::{Error, Progress, with_threads};
 
 pub type Output = Box<dyn ToR + Send>;
@@ -30,8 +31,33 @@ impl From<Error> for Failure {
         match error {
             Error::NoVariation => Self { kind: "no_variation", detail: String::new() },
             Error::Diverged(stage) => Self { kind: "diverged", detail: stage.into() },
+            Error::Device(fault) => Self::from(&fault),
             Error::Cancelled | Error::NoVae => Self::internal(error),
         }
+    }
+}
+
+impl From<&Fault> for Failure {
+    fn from(fault: &Fault) -> Self {
+        let kind = match fault {
+            Fault::NotBuilt => "gpu_not_built",
+            Fault::NoDriver => "gpu_no_driver",
+            Fault::StubDriver => "gpu_stub",
+            Fault::OldDriver(_) => "gpu_old_driver",
+            Fault::NoDevice(_) => "gpu_absent",
+            Fault::OldDevice(..) => "gpu_old",
+            Fault::Memory => "gpu_memory",
+            Fault::Mismatch(_) => "gpu_mismatch",
+            Fault::Forked => "gpu_forked",
+            Fault::Driver(_) => "gpu_driver",
+        };
+        Self { kind, detail: fault.to_string() }
+    }
+}
+
+impl ToR for Fault {
+    fn to_r(&self) -> Robj {
+        Failure::from(self).to_r()
     }
 }
 

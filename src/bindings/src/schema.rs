@@ -1,9 +1,10 @@
 //! How the engine's types look in R. The `both` records are the saved model's format: changing
 //! one needs a new format version and a migration.
 
-use crate::convert::{FromR, Read, ToR, choices, field, records};
-use extendr_api::prelude::{Conversions, List, Robj, list};
+use crate::convert::{FromR, Read, Record, ToR, choices, field, records};
+use extendr_api::prelude::{Robj, list};
 use vptsne_engine::alignment::{Alignment, Shift};
+use vptsne_engine::backend::DeviceReport;
 use vptsne_engine::map::{Affinities, Map, MapOptions};
 use vptsne_engine::neighbours::Metric;
 use vptsne_engine::nn::{Activation, Decay, Schedule};
@@ -41,6 +42,7 @@ records! { write:
     Scores { log_lik, p_value }
     Votes { label, confidence }
     Entry { cell, slot, value }
+    DeviceReport { name, bytes, fault }
 }
 
 choices! {
@@ -51,22 +53,8 @@ choices! {
     Metric { Euclidean = "euclidean", Cosine = "cosine" }
 }
 
-impl FromR for Vec<Shift> {
-    fn from_r(value: &Robj) -> Read<Self> {
-        value
-            .as_list()
-            .ok_or("expected a list")?
-            .values()
-            .map(|shift| Shift::from_r(&shift))
-            .collect()
-    }
-}
-
-impl ToR for Vec<Shift> {
-    fn to_r(&self) -> Robj {
-        List::from_values(self.iter().map(Shift::to_r)).into()
-    }
-}
+impl Record for Shift {}
+impl Record for DeviceReport {}
 
 /// `"latent"`, `"reconstruction"`, or a hidden layer's number.
 impl FromR for Tap {

@@ -4,13 +4,22 @@ use crate::cells::Lent;
 use crate::convert::{Read, ToR, element, field};
 use crate::job::{Failure, Job, Output, Task};
 use extendr_api::Robj;
-use vptsne_engine::backend::Cpu;
+use vptsne_engine::backend::{Cpu, Device, gpus};
 use vptsne_engine::preprocess::{Preprocessor, Survey};
-use vptsne_engine::{Model, Progress, Query, Result, fit, random, vote};
+use vptsne_engine::{Model, Progress, Query, Result, fit, on_device, random, vote};
 
 pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result<Job, Failure> {
     let task = prepare(name, &Arguments(&arguments)).map_err(Failure::internal)?;
     Job::start(task, arguments, threads)
+}
+
+/// A method of [`Model`], as [`query`] takes it.
+macro_rules! on_its_device {
+    ($method:ident) => {
+        |model, device, query, progress| {
+            on_device!(device, |backend| model.$method(backend, query, progress))
+        }
+    };
 }
 
 fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
@@ -24,9 +33,10 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
         }
         "fit" => {
             let (cells, options) = (arguments.cells()?, field(arguments.0, "options")?);
-            let batches = arguments.batches()?;
+            let (batches, device) = (arguments.batches()?, arguments.device()?);
             task(move |progress| {
-                fit(&Cpu, &cells.open(progress)?.0, batches.as_deref(), &options, progress)
+                let (cells, batches) = (cells.open(progress)?.0, batches.as_deref());
+                on_device!(device, |backend| fit(backend, &cells, batches, &options, progress))
             })
         }
         "preprocess" => {
@@ -40,10 +50,11 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
         }
         "align" => query(arguments, |model, _, query, progress| model.align(query, progress)),
         "features" => query(arguments, |model, _, query, progress| model.features(query, progress)),
-        "embedding" => query(arguments, Model::project),
-        "latent" => query(arguments, Model::encode),
-        "reconstruction" => query(arguments, Model::reconstruct),
-        "score" => query(arguments, Model::score),
+        "embedding" => query(arguments, on_its_device!(project)),
+        "latent" => query(arguments, on_its_device!(encode)),
+        "reconstruction" => query(arguments, on_its_device!(reconstruct)),
+        "score" => query(arguments, on_its_device!(score)),
+        "gpus" => task(|_| Ok(gpus())),
         "simulate" => {
             let model: Model = field(arguments.0, "model")?;
             let (count, seed) = (field(arguments.0, "count")?, field(arguments.0, "seed")?);
@@ -63,14 +74,14 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
 /// A model's answer about some cells.
 fn query<T: ToR + Send + 'static>(
     arguments: &Arguments,
-    ask: fn(&Model, &Cpu, &Query, &Progress) -> Result<T>,
+    ask: fn(&Model, Device, &Query, &Progress) -> Result<T>,
 ) -> Read<Task> {
     let (model, cells): (Model, _) = (field(arguments.0, "model")?, arguments.cells()?);
-    let batches = arguments.batches()?;
+    let (batches, device) = (arguments.batches()?, arguments.device()?);
     task(move |progress| {
         let (cells, slots) = cells.open(progress)?;
         let reader = model.preprocessor.reader(&cells, &slots);
-        ask(&model, &Cpu, &Query { reader, batches: batches.as_deref() }, progress)
+        ask(&model, device, &Query { reader, batches: batches.as_deref() }, progress)
     })
 }
 
@@ -86,6 +97,10 @@ struct Arguments<'a>(&'a Robj);
 impl Arguments<'_> {
     fn batches(&self) -> Read<Option<Vec<usize>>> {
         field(self.0, "batches")
+    }
+
+    fn device(&self) -> Read<Device> {
+        Ok(field::<Option<usize>>(self.0, "gpu")?.map_or(Device::Cpu, Device::Cuda))
     }
 
     #[allow(unsafe_code)]

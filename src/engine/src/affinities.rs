@@ -1,13 +1,10 @@
-//! t-SNE's input affinities p(j|i): over a neighbour graph, or within one batch.
+//! t-SNE's input affinities p(j|i), over a neighbour graph.
 
-use crate::matrix::View;
-use crate::neighbours::{Metric, Neighbours};
-use crate::random::Rng;
+use crate::backend::Backend;
+use crate::neighbours::Neighbours;
+use crate::random::{Draws, Rng};
 use crate::simd::{self, math, vectorised};
 use crate::{Matrix, Progress, Result};
-use rand::RngExt;
-use rayon::prelude::*;
-use std::ops::Range;
 
 /// Neighbours kept per unit of perplexity. Those beyond would get almost no weight.
 pub const NEIGHBOURS_PER_PERPLEXITY: f32 = 3.0;
@@ -57,108 +54,48 @@ pub struct Graph {
 }
 
 impl Graph {
-    pub fn new(
+    pub fn new<B: Backend>(
+        backend: &B,
         points: &Matrix,
         perplexity: f32,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
         let k = ((NEIGHBOURS_PER_PERPLEXITY * perplexity).ceil() as usize).min(points.rows - 1);
-        let neighbours = Neighbours::among(points, k, rng, progress)?;
-        let mut cumulative = neighbours.squared_distances.clone();
-        cumulative.values.par_chunks_mut(k).try_for_each_init(
-            || vec![0.0; k],
-            |p, row| {
-                conditional(row, perplexity, p);
-                let mut total = 0.0;
-                for (cumulative, p) in row.iter_mut().zip(p) {
-                    total += *p;
-                    *cumulative = total;
-                }
-                progress.check()
-            },
-        )?;
+        let neighbours = Neighbours::among(backend, points, k, rng, progress)?;
+        let buffers = |rows| (backend.zeros(rows * k), backend.zeros(rows * k));
+        let fill = |(distances, p): &mut (B::Buffer, B::Buffer), block, out: &mut [f32]| {
+            backend.upload(neighbours.squared_distances.slice(block), distances);
+            backend.conditional((out.len() / k, k), perplexity, distances, p);
+            backend.download(p, out)?;
+            for row in out.chunks_exact_mut(k) {
+                (1..k).for_each(|rank| row[rank] += row[rank - 1]);
+            }
+            Ok(())
+        };
+        let cumulative = backend.blocks(2 * k).fill((points.rows, k), progress, buffers, fill)?;
         Ok(Self { neighbours, cumulative })
     }
 
-    /// A point, and a neighbour from p(j|i). As an unordered pair, that is a draw from P.
-    pub fn draw_pair(&self, rng: &mut Rng) -> [usize; 2] {
-        let point = rng.random_range(0..self.cumulative.rows);
-        let (row, level) = (self.cumulative.row(point), rng.random::<f32>());
-        let rank = row.partition_point(|&total| total <= level).min(row.len() - 1);
-        [point, self.neighbours.of(point)[rank] as usize]
-    }
-}
-
-/// p(j|i) between all the points of one batch.
-pub struct BatchAffinities {
-    points: Matrix,
-    /// [dims, points]
-    axes: Matrix,
-    squared_distances: Matrix,
-    /// [points, points]
-    conditional: Matrix,
-}
-
-impl BatchAffinities {
-    pub fn new(points: usize, dims: usize) -> Self {
-        Self {
-            points: Matrix::zeros(points, dims),
-            axes: Matrix::zeros(dims, points),
-            squared_distances: Matrix::zeros(points, points),
-            conditional: Matrix::zeros(points, points),
+    /// Fills `cells` with points, each followed by a neighbour from p(j|i). As an unordered pair,
+    /// that is a draw from P.
+    pub fn draw_pairs(&self, draws: Draws, cells: &mut [usize]) {
+        for (index, pair) in cells.chunks_exact_mut(2).enumerate() {
+            let (point, level) = (draws.below(index, self.cumulative.rows), draws.uniform(index));
+            let row = self.cumulative.row(point);
+            let rank = row.partition_point(|&total| total <= level).min(row.len() - 1);
+            pair.copy_from_slice(&[point, self.neighbours.of(point)[rank] as usize]);
         }
-    }
-
-    pub fn update(&mut self, points: &Matrix, metric: Metric, perplexity: f32) {
-        const TASK_ROWS: usize = 48;
-        let Matrix { rows: n, cols: dims, .. } = *points;
-        self.points.values.copy_from_slice(&points.values);
-        metric.prepare(&mut self.points.values, dims);
-        self.points.transpose_into(&mut self.axes.values);
-
-        let blocks = self.points.values.par_chunks(TASK_ROWS * dims);
-        let distances = self.squared_distances.values.par_chunks_mut(TASK_ROWS * n);
-        let p = self.conditional.values.par_chunks_mut(TASK_ROWS * n);
-        (blocks, distances, p).into_par_iter().enumerate().for_each(
-            |(task, (block, distances, p))| {
-                simd::squared_distances(
-                    View::new(block, block.len() / dims, dims),
-                    self.axes.view(),
-                    distances,
-                );
-                for (row, (distances, p)) in
-                    distances.chunks_mut(n).zip(p.chunks_mut(n)).enumerate()
-                {
-                    // The last point stands in the point's own place, and is moved back afterwards.
-                    let own = task * TASK_ROWS + row;
-                    distances[own] = distances[n - 1];
-                    conditional(&mut distances[..n - 1], perplexity, &mut p[..n - 1]);
-                    p[n - 1] = p[own];
-                    p[own] = 0.0;
-                }
-            },
-        );
-    }
-
-    /// out[rows, points] = (p(j|i) + p(i|j)) / 2n
-    pub fn joint(&self, rows: Range<usize>, out: &mut [f32]) {
-        let n = self.conditional.rows;
-        out.copy_from_slice(self.conditional.slice(rows.clone()));
-        for (j, from_j) in self.conditional.iter_rows().enumerate() {
-            for (row, p) in from_j[rows.clone()].iter().enumerate() {
-                out[row * n + j] += p;
-            }
-        }
-        vectorised!(simd::scale(out, 0.5 / n as f32));
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::backend::Cpu;
     use crate::random;
     use crate::testing::assert_close;
+    use rand::RngExt;
 
     fn affinities(squared_distances: &[f32], perplexity: f32) -> Vec<f32> {
         let mut p = vec![0.0; squared_distances.len()];
@@ -193,10 +130,12 @@ mod tests {
     fn pairs_are_drawn_as_often_as_their_affinity() {
         let rng = &mut random::seeded(2);
         let points = Matrix::new(4, 1, vec![0.0, 1.0, 2.0, 3.0]);
-        let graph = Graph::new(&points, 2.0, rng, &Progress::default()).unwrap();
+        let graph = Graph::new(&Cpu, &points, 2.0, rng, &Progress::default()).unwrap();
         let mut shares = [0.0; 4];
-        for [point, neighbour] in (0..200_000).map(|_| graph.draw_pair(rng)) {
-            shares[neighbour] += f32::from(point == 0) / 50_000.0;
+        let mut cells = vec![0; 400_000];
+        graph.draw_pairs(Draws::new(rng), &mut cells);
+        for pair in cells.chunks(2) {
+            shares[pair[1]] += f32::from(pair[0] == 0) / 50_000.0;
         }
         assert_eq!(shares[0], 0.0);
         for (&share, p) in shares[1..].iter().zip(affinities(&[1.0, 4.0, 9.0], 2.0)) {

@@ -1,5 +1,7 @@
 //! What can stop the engine. Callers word the cure, since only they know their argument names.
 
+use crate::backend::Fault;
+
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 pub enum Error {
     #[error("the work was cancelled")]
@@ -10,6 +12,8 @@ pub enum Error {
     NoVae,
     #[error("training diverged in stage `{0}`")]
     Diverged(&'static str),
+    #[error(transparent)]
+    Device(#[from] Fault),
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -39,19 +39,16 @@ impl Matrix {
 
     /// Fills blocks of rows in parallel. A thread reuses its `scratch` from block to block.
     pub fn from_blocks<S>(
-        (rows, cols): (usize, usize),
+        shape: (usize, usize),
         progress: &Progress,
         scratch: impl Fn() -> S + Sync + Send,
         fill: impl Fn(&mut S, Range<usize>, &mut [f32]) + Sync + Send,
     ) -> Result<Self> {
-        let mut matrix = Self::zeros(rows, cols);
-        let blocks = matrix.values.par_chunks_mut(BLOCK_ROWS * cols).enumerate();
-        blocks.with_min_len(4).try_for_each_init(scratch, |scratch, (block, out)| {
-            let (start, len) = (block * BLOCK_ROWS, out.len() / cols);
-            fill(scratch, start..start + len, out);
-            progress.advance(len)
-        })?;
-        Ok(matrix)
+        let fill = |scratch: &mut S, block, out: &mut [f32]| {
+            fill(scratch, block, out);
+            Ok(())
+        };
+        Blocks::HOST.fill(shape, progress, |_| scratch(), fill)
     }
 
     pub fn row(&self, row: usize) -> &[f32] {
@@ -84,16 +81,8 @@ impl Matrix {
 
     pub fn transpose(&self) -> Self {
         let mut transposed = Self::zeros(self.cols, self.rows);
-        self.transpose_into(&mut transposed.values);
+        transpose(&self.values, self.cols, &mut transposed.values);
         transposed
-    }
-
-    pub fn transpose_into(&self, out: &mut [f32]) {
-        for row in 0..self.rows {
-            for (col, &value) in self.row(row).iter().enumerate() {
-                out[col * self.rows + row] = value;
-            }
-        }
     }
 
     pub fn column_means(&self) -> Vec<f64> {
@@ -108,6 +97,49 @@ impl Matrix {
 
     pub fn view(&self) -> View<'_> {
         View::new(&self.values, self.rows, self.cols)
+    }
+}
+
+/// out[cols, rows], from values[rows, cols].
+pub fn transpose(values: &[f32], cols: usize, out: &mut [f32]) {
+    let rows = values.len() / cols.max(1);
+    for (row, values) in values.chunks_exact(cols.max(1)).enumerate() {
+        for (col, &value) in values.iter().enumerate() {
+            out[col * rows + row] = value;
+        }
+    }
+}
+
+/// A way to go through many rows a few at a time.
+#[derive(Clone, Copy)]
+pub struct Blocks {
+    pub rows: usize,
+    /// The fewest blocks that are worth a thread and its scratch.
+    pub per_task: usize,
+}
+
+impl Blocks {
+    pub const HOST: Self = Self { rows: BLOCK_ROWS, per_task: 4 };
+
+    /// `scratch` is told the most rows that a block will have.
+    pub fn fill<S>(
+        self,
+        (rows, cols): (usize, usize),
+        progress: &Progress,
+        scratch: impl Fn(usize) -> S + Sync + Send,
+        fill: impl Fn(&mut S, Range<usize>, &mut [f32]) -> Result<()> + Sync + Send,
+    ) -> Result<Matrix> {
+        let (mut matrix, scratch) = (Matrix::zeros(rows, cols), || scratch(self.rows.min(rows)));
+        let blocks = matrix.values.par_chunks_mut(self.rows * cols).enumerate();
+        blocks.with_min_len(self.per_task).try_for_each_init(
+            scratch,
+            |scratch, (block, out)| {
+                let (start, len) = (block * self.rows, out.len() / cols);
+                fill(scratch, start..start + len, out)?;
+                progress.advance(len)
+            },
+        )?;
+        Ok(matrix)
     }
 }
 

@@ -1,9 +1,9 @@
 //! What the unit tests share.
 
-use crate::backend::Cpu;
+use crate::backend::{Cpu, Part};
 use crate::map::{Affinities, MapOptions};
 use crate::neighbours::Metric;
-use crate::nn::{Activation, Decay, Objective, Schedule};
+use crate::nn::{Activation, Decay, Objective, Schedule, Step};
 use crate::preprocess::{Cells, Numbers, Reader, Storage, Transform};
 use crate::vae::{Likelihood, Observations, Tap, VaeOptions};
 use crate::{Matrix, random};
@@ -35,9 +35,11 @@ pub fn evaluate(
     parameters: &[f32],
     elapsed: f32,
 ) -> (f64, Vec<f32>) {
-    let mut parts = vec![vec![0.0; parameters.len()]; objective.shards()];
-    let loss = objective.evaluate(&parameters.to_vec(), elapsed, &mut parts);
-    (loss, (0..parameters.len()).map(|i| parts.iter().map(|part| part[i]).sum()).collect())
+    let part = |_| Part { gradient: vec![0.0; parameters.len()], losses: vec![0.0] };
+    let mut parts: Vec<_> = (0..objective.shards()).map(part).collect();
+    objective.evaluate(&parameters.to_vec(), Step { number: 0, elapsed }, &mut parts);
+    let gradient = (0..parameters.len()).map(|i| parts.iter().map(|part| part.gradient[i]).sum());
+    (parts.iter().map(|part| f64::from(part.losses[0])).sum(), gradient.collect())
 }
 
 /// Compares every partial derivative with a central difference of the loss.

@@ -2,14 +2,15 @@
 
 use super::{MapData, MapOptions};
 use crate::affinities::Graph;
-use crate::backend::{Backend, shard_ranges};
-use crate::nn::{Mlp, Tape};
-use crate::random::{self, Rng};
+use crate::backend::{Backend, LossOutput, Noise, Part, Points, Slot, Table, shard_ranges};
+use crate::nn::{Mlp, Step, Tape};
+use crate::random::{self, Draws, Rng};
 use crate::simd::{self, vectorised};
 use crate::vae::{Pass, Tap};
 use crate::{Matrix, Progress, Result};
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
+use std::ops::Range;
 
 /// Coordinates are the network's output times this, as t-SNE's maps are tens of units wide.
 pub const OUTPUT_SCALE: f32 = 20.0;
@@ -19,6 +20,8 @@ pub struct Sampler<'a, B: Backend> {
     pub data: MapData<'a>,
     /// With a graph a batch is pairs of neighbours; without, different cells at random.
     graph: Option<Graph>,
+    /// The network's inputs, or the features if those are fresh draws from the VAE.
+    table: Table<'a, B>,
     tap: Tap,
     /// Present if inputs are fresh draws from the VAE.
     vae_parameters: Option<B::Buffer>,
@@ -37,10 +40,12 @@ impl<'a, B: Backend> Sampler<'a, B> {
     ) -> Result<Self> {
         let vae = data.vae.filter(|_| options.sample);
         let vae_parameters = vae.map(|vae| backend.buffer_from(&vae.parameters));
+        let source = if vae.is_some() { data.features } else { data.inputs };
+        let table = Table::new(backend, source, usize::MAX, progress)?;
         let noisy = options.input_noise > 0.0;
         let spacing = if noisy { nearest_spacing(data.inputs, rng, progress)? } else { 0.0 };
         let jitter = options.input_noise * spacing / (data.inputs.cols as f32).sqrt();
-        Ok(Self { backend, data, graph, tap: options.tap, vae_parameters, jitter })
+        Ok(Self { backend, data, graph, table, tap: options.tap, vae_parameters, jitter })
     }
 }
 
@@ -71,39 +76,47 @@ pub struct Batch<'a, B: Backend> {
     shards: Vec<Shard<'a, B>>,
     pub cells: Vec<usize>,
     /// [batch, network inputs]
-    pub inputs: Matrix,
+    inputs: B::Buffer,
     /// [batch, components]
-    pub coordinates: Matrix,
-    /// [batch, components]: the loss's gradient for the coordinates, used up by `backward`.
-    pub delta: Matrix,
+    coordinates: B::Buffer,
+    /// [batch, components]: the loss's gradient for the coordinates.
+    delta: B::Buffer,
+    scratch: B::Buffer,
 }
 
 struct Shard<'a, B: Backend> {
-    rng: Rng,
+    rows: Range<usize>,
     tape: Tape<B>,
-    /// A pass that draws from the VAE, and room for the features it reads.
-    vae: Option<(Pass<'a, B>, Matrix)>,
+    vae: Option<Pass<'a, B>>,
+}
+
+/// What a loss reads and writes.
+pub struct Mapped<'a, Buffer> {
+    pub cells: &'a [usize],
+    pub inputs: Points<'a, Buffer>,
+    pub y: Points<'a, Buffer>,
+    pub out: LossOutput<'a, Buffer>,
 }
 
 impl<'a, B: Backend> Batch<'a, B> {
     pub fn new(sampler: &'a Sampler<'a, B>, network: &'a Mlp, size: usize, rng: &mut Rng) -> Self {
         let Sampler { backend, data, tap, .. } = *sampler;
-        let shard = |rows: usize| Shard {
-            rng: random::fork(rng),
-            tape: network.training_tape(backend, rows),
-            vae: data.vae.zip(sampler.vae_parameters.as_ref()).map(|(vae, parameters)| {
-                (Pass::new(backend, vae, parameters, tap, rows), Matrix::zeros(rows, vae.inputs))
-            }),
+        let shard = |rows: Range<usize>| Shard {
+            tape: network.training_tape(backend, rows.len()),
+            vae: (data.vae.zip(sampler.vae_parameters.as_ref()))
+                .map(|(vae, parameters)| Pass::new(backend, vae, parameters, tap, rows.len())),
+            rows,
         };
         let components = network.last().outputs;
         Self {
-            shards: shard_ranges::<B>(size).map(|rows| rows.len()).map(shard).collect(),
+            shards: shard_ranges::<B>(size).map(shard).collect(),
             rng: random::fork(rng),
             deck: (0..data.inputs.rows).collect(),
             cells: vec![0; size],
-            inputs: Matrix::zeros(size, network.inputs),
-            coordinates: Matrix::zeros(size, components),
-            delta: Matrix::zeros(size, components),
+            inputs: backend.zeros(size * network.inputs),
+            coordinates: backend.zeros(size * components),
+            delta: backend.zeros(size * components),
+            scratch: backend.loss_scratch(size, components),
             sampler,
             network,
         }
@@ -113,54 +126,79 @@ impl<'a, B: Backend> Batch<'a, B> {
         self.shards.len()
     }
 
-    /// Draws new `cells`, and fills their `inputs` and `coordinates`.
-    pub fn forward(&mut self, parameters: &B::Buffer) {
+    pub fn components(&self) -> usize {
+        self.network.last().outputs
+    }
+
+    /// Maps a new batch, has `loss` judge it, and carries the gradient back to the parameters.
+    pub fn evaluate(
+        &mut self,
+        parameters: &B::Buffer,
+        step: Step,
+        parts: &mut [Part<B::Buffer>],
+        loss: impl FnOnce(Mapped<B::Buffer>),
+    ) {
+        self.forward(parameters);
+        let (rows, dims) = (self.cells.len(), self.components());
+        let Self { cells, delta, scratch, .. } = self;
+        loss(Mapped {
+            cells,
+            inputs: Points { values: &self.inputs, rows, dims: self.network.inputs },
+            y: Points { values: &self.coordinates, rows, dims },
+            out: LossOutput { loss: step.slot(&mut parts[0].losses), delta, scratch },
+        });
+        self.backward(parameters, parts);
+    }
+
+    fn forward(&mut self, parameters: &B::Buffer) {
         let (sampler, network, backend) = (self.sampler, self.network, self.sampler.backend);
         if sampler.graph.is_none() {
             let size = self.cells.len();
             self.cells.copy_from_slice(self.deck.partial_shuffle(&mut self.rng, size).0);
         }
+        let draws = Draws::new(&mut self.rng);
         let cells = self.cells.par_chunks_mut(B::SHARD_ROWS);
-        let inputs = self.inputs.values.par_chunks_mut(B::SHARD_ROWS * self.inputs.cols);
-        let outputs = self.coordinates.values.par_chunks_mut(B::SHARD_ROWS * self.coordinates.cols);
-        (&mut self.shards, cells, inputs, outputs).into_par_iter().for_each(
-            |(shard, cells, inputs, outputs)| {
-                shard.draw(sampler, cells, inputs);
-                backend.upload(inputs, shard.tape.input());
-                network.forward(backend, parameters, cells.len(), &mut shard.tape);
-                backend.download(shard.tape.output(), outputs);
-                simd::scale(outputs, OUTPUT_SCALE);
-            },
-        );
+        self.shards.par_iter_mut().zip(cells).for_each(|(shard, cells)| {
+            shard.draw(sampler, draws, cells);
+            network.forward(backend, parameters, cells.len(), &mut shard.tape);
+        });
+        let (width, dims) = (network.inputs, self.components());
+        for Shard { rows, tape, .. } in &mut self.shards {
+            let inputs = Slot(&mut self.inputs, rows.start * width);
+            backend.copy(tape.input(), 0..rows.len() * width, 1.0, inputs);
+            let coordinates = Slot(&mut self.coordinates, rows.start * dims);
+            backend.copy(tape.output(), 0..rows.len() * dims, OUTPUT_SCALE, coordinates);
+        }
     }
 
-    /// From `delta` to each shard's part of the parameters' gradient.
-    pub fn backward(&mut self, parameters: &B::Buffer, parts: &mut [B::Buffer]) {
-        let (network, backend, components) = (self.network, self.sampler.backend, self.delta.cols);
-        let deltas = self.delta.values.par_chunks_mut(B::SHARD_ROWS * components);
-        (&mut self.shards, deltas, parts).into_par_iter().for_each(|(shard, delta, gradient)| {
-            simd::scale(delta, OUTPUT_SCALE);
-            backend.upload(delta, shard.tape.output_and_delta().1);
-            let rows = delta.len() / components;
-            network.backward(backend, parameters, rows, &mut shard.tape, gradient, false);
+    fn backward(&mut self, parameters: &B::Buffer, parts: &mut [Part<B::Buffer>]) {
+        let (network, backend, dims) = (self.network, self.sampler.backend, self.components());
+        self.shards.par_iter_mut().zip(parts).for_each(|(Shard { rows, tape, .. }, part)| {
+            let delta = Slot(tape.output_and_delta().1, 0);
+            backend.copy(&self.delta, rows.start * dims..rows.end * dims, OUTPUT_SCALE, delta);
+            network.backward(backend, parameters, rows.len(), tape, &mut part.gradient, false);
         });
     }
 }
 
 impl<B: Backend> Shard<'_, B> {
-    fn draw(&mut self, sampler: &Sampler<B>, cells: &mut [usize], inputs: &mut [f32]) {
+    fn draw(&mut self, sampler: &Sampler<B>, draws: Draws, cells: &mut [usize]) {
+        let (backend, width) = (sampler.backend, sampler.data.inputs.cols);
         if let Some(graph) = &sampler.graph {
-            cells.as_chunks_mut().0.fill_with(|| graph.draw_pair(&mut self.rng));
+            graph.draw_pairs(draws.skip(self.rows.start / 2), cells);
         }
+        let (inputs, len) = (self.tape.input(), cells.len() * width);
         match &mut self.vae {
-            Some((pass, features)) => {
-                sampler.data.features.gather(cells, &mut features.values);
-                pass.run(&features.values, Some(&mut self.rng), inputs);
+            Some(pass) => {
+                sampler.table.gather(cells, pass.encoded.input());
+                let drawn = pass.run(self.rows.clone(), Some(draws.branch(0)));
+                backend.copy(drawn, 0..len, 1.0, Slot(inputs, 0));
             }
-            None => sampler.data.inputs.gather(cells, inputs),
+            None => sampler.table.gather(cells, inputs),
         }
         if sampler.jitter > 0.0 {
-            inputs.iter_mut().for_each(|x| *x += sampler.jitter * random::normal(&mut self.rng));
+            let draws = draws.branch(1).skip(self.rows.start * width);
+            backend.noise(Noise::Jitter(sampler.jitter), draws, len, inputs);
         }
     }
 }

@@ -6,7 +6,6 @@ mod tsne;
 
 use crate::affinities::Graph;
 use crate::backend::Backend;
-use crate::matrix::BLOCK_ROWS;
 use crate::neighbours::Metric;
 use crate::nn::{self, Activation, Mlp, Schedule};
 use crate::random::Rng;
@@ -91,7 +90,7 @@ impl Map {
         let graph = match options.affinities {
             Affinities::Graph => {
                 let points = options.metric.prepared(data.features.clone());
-                Some(Graph::new(&points, options.perplexity, rng, progress)?)
+                Some(Graph::new(backend, &points, options.perplexity, rng, progress)?)
             }
             Affinities::Batch => None,
         };
@@ -121,11 +120,12 @@ impl Map {
     ) -> Result<Matrix> {
         progress.begin("projecting", inputs.rows);
         let (network, parameters) = (self.network(), backend.buffer_from(&self.parameters));
-        let tape = || network.inference_tape(backend, BLOCK_ROWS.min(inputs.rows));
-        Matrix::from_blocks((inputs.rows, self.components), progress, tape, |tape, block, out| {
+        let tape = |capacity| network.inference_tape(backend, capacity);
+        let shape = (inputs.rows, self.components);
+        backend.blocks(network.units()).fill(shape, progress, tape, |tape, block, out| {
             backend.upload(inputs.slice(block.clone()), tape.input());
             network.forward(backend, &parameters, block.len(), tape);
-            backend.download(tape.output(), out);
+            backend.download(tape.output(), out)
         })
     }
 }

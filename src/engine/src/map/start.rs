@@ -1,9 +1,9 @@
 //! The map's start: a short regression onto the leading principal components, from which it
 //! inherits its large-scale arrangement.
 
-use super::batch::Batch;
-use crate::backend::Backend;
-use crate::nn::{self, Decay, Objective, Schedule};
+use super::batch::{Batch, Mapped};
+use crate::backend::{Backend, Part, Table};
+use crate::nn::{self, Decay, Objective, Schedule, Step};
 use crate::preprocess::principal_axes;
 use crate::random::Rng;
 use crate::{Matrix, Progress, Result, simd};
@@ -21,13 +21,14 @@ pub fn from_principal_components<B: Backend>(
     progress: &Progress,
 ) -> Result<Vec<f32>> {
     let Batch { sampler, .. } = *batch;
-    let targets = leading_scores(sampler.data.features, batch.coordinates.cols, rng, progress)?;
-    let mut objective = Regression { batch, targets };
-    Ok(nn::train(sampler.backend, "map", &mut objective, parameters, &SCHEDULE, progress)?
-        .parameters)
+    let (backend, size) = (sampler.backend, batch.cells.len());
+    let scores = leading_scores(sampler.data.features, batch.components(), rng, progress)?;
+    let table = Table::new(backend, &scores, size * SCHEDULE.steps, progress)?;
+    let mut objective = Regression { targets: backend.zeros(size * scores.cols), batch, table };
+    Ok(nn::train(backend, "map", &mut objective, parameters, &SCHEDULE, progress)?.parameters)
 }
 
-/// [cells, up to `count`], scaled together. The features are already centred.
+/// [cells, count], scaled together, with zeros where the centred features have too few axes.
 fn leading_scores(
     features: &Matrix,
     count: usize,
@@ -35,11 +36,13 @@ fn leading_scores(
     progress: &Progress,
 ) -> Result<Matrix> {
     let read = |block: Range<usize>, out: &mut [f32]| out.copy_from_slice(features.slice(block));
-    let count = count.min(features.cols);
-    let axes = principal_axes((features.rows, features.cols), read, count, rng, progress)?;
+    let found = count.min(features.cols);
+    let axes = principal_axes((features.rows, features.cols), read, found, rng, progress)?;
+    let axes =
+        Matrix::from_fn(axes.rows, count, |row, col| *axes.row(row).get(col).unwrap_or(&0.0));
     let mut scores = Matrix::zeros(features.rows, count);
     simd::product(features.view(), axes.view(), &mut scores.values);
-    let mean_square = simd::dot(&scores.values, &scores.values) / scores.values.len() as f32;
+    let mean_square = simd::dot(&scores.values, &scores.values) / (scores.rows * found) as f32;
     simd::scale(&mut scores.values, SPREAD / mean_square.sqrt());
     Ok(scores)
 }
@@ -47,7 +50,8 @@ fn leading_scores(
 /// Half the mean squared distance from coordinates to targets.
 struct Regression<'a, 'b, B: Backend> {
     batch: &'a mut Batch<'b, B>,
-    targets: Matrix,
+    table: Table<'a, B>,
+    targets: B::Buffer,
 }
 
 impl<B: Backend> Objective<B> for Regression<'_, '_, B> {
@@ -55,19 +59,11 @@ impl<B: Backend> Objective<B> for Regression<'_, '_, B> {
         self.batch.shards()
     }
 
-    fn evaluate(&mut self, parameters: &B::Buffer, _: f32, parts: &mut [B::Buffer]) -> f64 {
-        let batch = &mut *self.batch;
-        batch.forward(parameters);
-        let (weight, mut loss) = (1.0 / batch.cells.len() as f32, 0.0);
-        batch.delta.values.fill(0.0);
-        for (row, &cell) in batch.cells.iter().enumerate() {
-            for (dim, target) in self.targets.row(cell).iter().enumerate() {
-                let error = batch.coordinates.row(row)[dim] - target;
-                batch.delta.row_mut(row)[dim] = weight * error;
-                loss += f64::from(0.5 * weight * error * error);
-            }
-        }
-        batch.backward(parameters, parts);
-        loss
+    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [Part<B::Buffer>]) {
+        let backend = self.batch.sampler.backend;
+        self.batch.evaluate(parameters, step, parts, |Mapped { cells, y, out, .. }| {
+            self.table.gather(cells, &mut self.targets);
+            backend.target_loss(&self.targets, y, out);
+        });
     }
 }

@@ -151,32 +151,15 @@ impl Index {
     }
 }
 
-impl Neighbours {
-    /// The `k` nearest other points of each point.
-    pub fn among(points: &Matrix, k: usize, rng: &mut Rng, progress: &Progress) -> Result<Self> {
-        progress.begin("neighbours", points.rows);
-        let found = Index::new(points, k + 1, rng, progress)?.search(points, progress)?;
-        let mut indices = Vec::with_capacity(points.rows * k);
-        let mut distances = Vec::with_capacity(points.rows * k);
-        for (point, row) in found.squared_distances.iter_rows().enumerate() {
-            let others = found.of(point).iter().zip(row).filter(|&(&i, _)| i as usize != point);
-            for (&index, &distance) in others.take(k) {
-                indices.push(index);
-                distances.push(distance);
-            }
-        }
-        Ok(Self { indices, squared_distances: Matrix::new(points.rows, k, distances) })
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::backend::Cpu;
     use crate::neighbours::Metric;
     use crate::testing::blobs;
 
     fn search(points: &Matrix, k: usize) -> Neighbours {
-        Neighbours::among(points, k, &mut random::seeded(1), &Progress::default()).unwrap()
+        Neighbours::among(&Cpu, points, k, &mut random::seeded(1), &Progress::default()).unwrap()
     }
 
     fn euclidean(a: &[f32], b: &[f32]) -> f64 {

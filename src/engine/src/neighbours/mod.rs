@@ -9,7 +9,9 @@ mod shortlist;
 pub use index::Index;
 pub use kmeans::{assign, kmeans};
 
-use crate::Matrix;
+use crate::backend::Backend;
+use crate::random::Rng;
+use crate::{Matrix, Progress, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Metric {
@@ -43,6 +45,28 @@ pub struct Neighbours {
 }
 
 impl Neighbours {
+    /// The `k` nearest other points of each point.
+    pub fn among<B: Backend>(
+        backend: &B,
+        points: &Matrix,
+        k: usize,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        progress.begin("neighbours", points.rows);
+        let found = backend.nearest(points, k + 1, rng, progress)?;
+        let mut indices = Vec::with_capacity(points.rows * k);
+        let mut distances = Vec::with_capacity(points.rows * k);
+        for (point, row) in found.squared_distances.iter_rows().enumerate() {
+            let others = found.of(point).iter().zip(row).filter(|&(&i, _)| i as usize != point);
+            for (&index, &distance) in others.take(k) {
+                indices.push(index);
+                distances.push(distance);
+            }
+        }
+        Ok(Self { indices, squared_distances: Matrix::new(points.rows, k, distances) })
+    }
+
     pub fn of(&self, query: usize) -> &[u32] {
         let k = self.squared_distances.cols;
         &self.indices[query * k..][..k]

@@ -6,6 +6,7 @@ use crate::random::{self, Rng};
 use crate::{Matrix, simd};
 use std::ops::Range;
 
+/// The kernels know these by their order.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Activation {
     Identity,
@@ -26,6 +27,10 @@ pub struct Dense {
 impl Dense {
     pub fn weights(&self) -> Range<usize> {
         self.offset..self.offset + self.inputs * self.outputs
+    }
+
+    pub fn parameters(&self) -> Range<usize> {
+        self.offset..self.bias().end
     }
 
     pub fn bias(&self) -> Range<usize> {
@@ -75,6 +80,11 @@ impl Mlp {
 
     pub fn last(&self) -> &Dense {
         &self.layers[self.layers.len() - 1]
+    }
+
+    /// The values that one row takes in a forward pass.
+    pub fn units(&self) -> usize {
+        self.inputs + self.layers.iter().map(|layer| layer.outputs).sum::<usize>()
     }
 
     /// Where this network's parameters end.
@@ -182,6 +192,10 @@ impl<B: Backend> Tape<B> {
         &self.values[self.values.len() - 1]
     }
 
+    pub fn output_mut(&mut self) -> &mut B::Buffer {
+        self.values.last_mut().expect("there is always the input")
+    }
+
     pub fn input_delta(&self) -> &B::Buffer {
         &self.deltas[0]
     }
@@ -196,7 +210,7 @@ impl<B: Backend> Tape<B> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::backend::Cpu;
+    use crate::backend::{Cpu, Memory};
     use crate::testing::{assert_close, check_gradient};
 
     const ACTIVATIONS: [Activation; 3] =

@@ -4,4 +4,4 @@ mod mlp;
 mod training;
 
 pub use mlp::{Activation, Dense, Mlp, Tape};
-pub use training::{Decay, Objective, Schedule, Trained, train};
+pub use training::{Decay, Objective, Schedule, Step, Trained, train};

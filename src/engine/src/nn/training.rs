@@ -1,15 +1,32 @@
 //! The one training loop: Adam with gradient clipping and a learning-rate schedule.
 
-use crate::backend::{AdamStep, Backend};
-use crate::{Error, Progress, Result};
+use crate::backend::{Backend, Moments, Part, Slot, Update};
+use crate::{Error, Progress, Result, simd};
+use std::ops::Range;
+
+/// Losses stay on the device for this many steps, since reading them makes the host wait.
+const LOG_STEPS: usize = 128;
 
 /// A loss over minibatches. Each shard of a batch goes through the whole network on one thread.
 pub trait Objective<B: Backend> {
     fn shards(&self) -> usize;
 
-    /// Draws a batch, writes each shard's part of the gradient, and returns the mean loss.
-    /// `elapsed` is the share of training that is over, for terms that fade in or out.
-    fn evaluate(&mut self, parameters: &B::Buffer, elapsed: f32, parts: &mut [B::Buffer]) -> f64;
+    /// Draws a batch, and writes each shard's part of the mean loss and of its gradient.
+    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [Part<B::Buffer>]);
+}
+
+#[derive(Clone, Copy)]
+pub struct Step {
+    pub number: usize,
+    /// The share of training that is over, for terms that fade in or out.
+    pub elapsed: f32,
+}
+
+impl Step {
+    /// Where this step's loss goes among a part's `losses`.
+    pub fn slot<Buffer>(self, losses: &mut Buffer) -> Slot<'_, Buffer> {
+        Slot(losses, self.number % LOG_STEPS)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -51,10 +68,11 @@ impl Schedule {
         self.learning_rate * rise * fall
     }
 
-    fn adam_step(&self, step: usize, gradient_norm: f32) -> AdamStep {
+    fn update(&self, step: usize, range: Range<usize>) -> Update {
         let unbias = |decay: f32| 1.0 / (1.0 - decay.powf((step + 1) as f32));
-        AdamStep {
-            gradient_scale: (self.clip_norm / gradient_norm).min(1.0),
+        Update {
+            range,
+            clip_norm: self.clip_norm,
             momentum_decay: MOMENTUM_DECAY,
             variance_decay: VARIANCE_DECAY,
             rate: self.rate(step) * unbias(MOMENTUM_DECAY),
@@ -73,25 +91,31 @@ pub fn train<B: Backend>(
 ) -> Result<Trained> {
     let zeros = || backend.zeros(initial.len());
     let mut parameters = backend.buffer_from(&initial);
-    let (mut gradient, mut momentum, mut variance) = (zeros(), zeros(), zeros());
-    let mut parts: Vec<_> = (0..objective.shards()).map(|_| zeros()).collect();
-    let mut losses = Vec::with_capacity(schedule.steps);
+    let mut moments = Moments { momentum: zeros(), variance: zeros(), scratch: zeros() };
+    let part = |_| Part { gradient: zeros(), losses: backend.zeros(LOG_STEPS) };
+    let mut parts: Vec<_> = (0..objective.shards()).map(part).collect();
+    let mut losses = vec![0.0; schedule.steps];
 
     progress.begin(stage, schedule.steps);
-    for step in 0..schedule.steps {
-        let elapsed = step as f32 / schedule.steps as f32;
-        let loss = objective.evaluate(&parameters, elapsed, &mut parts) as f32;
-        let norm = backend.sum_gradients(&parts, &mut gradient);
-        if !(loss.is_finite() && norm.is_finite()) {
+    for (stretch, losses) in losses.chunks_mut(LOG_STEPS).enumerate() {
+        for number in (stretch * LOG_STEPS..).take(losses.len()) {
+            let step = Step { number, elapsed: number as f32 / schedule.steps as f32 };
+            objective.evaluate(&parameters, step, &mut parts);
+            let update = schedule.update(number, 0..initial.len());
+            backend.optimise(&update, &parts, &mut moments, &mut parameters);
+            progress.advance(1)?;
+        }
+        for part in &parts {
+            let mut logged = [0.0; LOG_STEPS];
+            backend.download(&part.losses, &mut logged)?;
+            simd::add_scaled(losses, 1.0, &logged);
+        }
+        if !losses.iter().all(|loss| loss.is_finite()) {
             return Err(Error::Diverged(stage));
         }
-        let update = schedule.adam_step(step, norm);
-        backend.adam(&update, &gradient, &mut momentum, &mut variance, &mut parameters);
-        losses.push(loss);
-        progress.advance(1)?;
     }
 
-    backend.download(&parameters, &mut initial);
+    backend.download(&parameters, &mut initial)?;
     if initial.iter().any(|value| value.is_nan() || value.abs() > RUNAWAY_WEIGHT) {
         return Err(Error::Diverged(stage));
     }
@@ -116,9 +140,10 @@ mod tests {
             1
         }
 
-        fn evaluate(&mut self, w: &Vec<f32>, _: f32, parts: &mut [Vec<f32>]) -> f64 {
-            parts[0] = vec![w[0] - self.0[0], w[1] - self.0[1]];
-            parts[0].iter().map(|&g| f64::from(g * g) / 2.0).sum()
+        fn evaluate(&mut self, w: &Vec<f32>, step: Step, parts: &mut [Part<Vec<f32>>]) {
+            parts[0].gradient = vec![w[0] - self.0[0], w[1] - self.0[1]];
+            let Slot(losses, at) = step.slot(&mut parts[0].losses);
+            losses[at] = simd::squared_distance(w, &self.0) / 2.0;
         }
     }
 

@@ -21,7 +21,7 @@ pub fn principal_axes(
 ) -> Result<Matrix> {
     let width = (count + OVERSAMPLING).min(cols);
     // Xᵀ X · basis
-    let apply_covariance = |basis: &DMatrix<f64>| {
+    let apply_covariance = |basis: &DMatrix<f64>| -> Result<DMatrix<f64>> {
         let basis = Matrix::from_fn(cols, width, |row, col| basis[(row, col)] as f32);
         let scratch = || (vec![0.0; BLOCK_ROWS * cols], vec![0.0; BLOCK_ROWS * width]);
         let image =

@@ -63,14 +63,9 @@ impl<'a> Reader<'a> {
     /// Each cell's total count.
     pub fn libraries(&self, cells: &[usize]) -> Vec<f64> {
         let mut totals = vec![0.0; cells.len()];
-        self.read_libraries(cells, &mut totals);
-        totals
-    }
-
-    pub fn read_libraries(&self, cells: &[usize], totals: &mut [f64]) {
-        totals.fill(0.0);
         self.cells.visit(cells, self.known, |row, _, count| totals[row] += count);
         totals.iter_mut().for_each(|total| *total /= self.coverage);
+        totals
     }
 
     /// Each selected feature's share of all the counts in these cells, smoothed away from zero.

@@ -38,6 +38,14 @@ pub fn ln(x: f32) -> f32 {
     s * (2.0 + s2 * (2.0 / 3.0 + s2 * (2.0 / 5.0 + s2 * (2.0 / 7.0)))) + power as f32 * LN_2
 }
 
+/// sin x to 1e-7, for x within ±π/2.
+#[inline(always)]
+pub fn sin(x: f32) -> f32 {
+    // The Taylor series, nested.
+    let term = |divisor: f32, rest: f32| 1.0 - x * x * (1.0 / divisor) * rest;
+    x * term(6.0, term(20.0, term(42.0, term(72.0, term(110.0, 1.0)))))
+}
+
 #[inline(always)]
 pub fn sigmoid(x: f32) -> f32 {
     1.0 / (1.0 + exp(-x))
@@ -76,6 +84,7 @@ mod tests {
             assert_close(f64::from(exp(x)) / exact, 1.0, 1e-6);
             assert_close(ln(exact as f32), x, 1e-6);
             assert_close(softplus(x), exact.ln_1p(), 1e-6);
+            assert_close(sin(x / 51.0), (x / 51.0).sin(), 1e-6);
         }
     }
 

@@ -1,12 +1,11 @@
 //! The VAE as a generative model: log p(x) by importance sampling, and new cells from it.
 
-use super::likelihood::Targets;
-use super::{Mixture, Observations, Pass, Tap, Vae};
-use crate::backend::{Backend, Observed};
-use crate::random::{self, Rng};
+use super::likelihood::{Tables, Targets};
+use super::{Mixture, Observations, Tap, Vae};
+use crate::backend::Backend;
+use crate::random::{Draws, Rng};
 use crate::simd::{self, math};
 use crate::{Matrix, Progress, Result};
-use rand::RngExt;
 use std::f32::consts::TAU;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -21,7 +20,7 @@ impl Density {
     /// Draws come in opposite pairs, which cancels their first-order error.
     pub fn new(prior: Mixture, samples: usize, rng: &mut Rng) -> Self {
         let half = Matrix::normal(samples.div_ceil(2), prior.means.cols, rng);
-        let sign = |sample: usize| if sample.is_multiple_of(2) { 1.0 } else { -1.0 };
+        let sign = |sample: usize| if sample % 2 == 0 { 1.0 } else { -1.0 };
         let draws = Matrix::from_fn(samples, half.cols, |s, dim| sign(s) * half.row(s / 2)[dim]);
         Self { prior, draws }
     }
@@ -36,60 +35,49 @@ impl Density {
         progress: &Progress,
     ) -> Result<Vec<f32>> {
         progress.begin("scoring", cells.len());
-        let shape = (cells.len(), 1);
+        let tables = Tables::new(backend, vae.likelihood, data, cells.len(), progress)?;
+        let (prior, parameters) = (self.prior.on(backend), backend.buffer_from(&vae.parameters));
+        let (shape, dims) = ((cells.len(), 1), vae.latent);
         let scores =
             vae.fill(backend, Tap::Reconstruction, shape, progress, |pass, block, out| {
-                let mut weights = self.log_weights(pass, data, &cells[block], progress).transpose();
-                for (out, weights) in out.iter_mut().zip(weights.values.chunks_mut(self.draws.rows))
+                let (cells, rows) = (&cells[block], out.len());
+                let (mut targets, mut joint) =
+                    (Targets::new(backend, vae, rows), backend.zeros(rows));
+                targets.load(&tables, cells);
+                tables.features.gather(cells, pass.encoded.input());
+                let mut posteriors = Matrix::zeros(rows, 2 * dims);
+                backend.download(pass.encode(rows), &mut posteriors.values)?;
+
+                // [samples, cells]: log p(x, z) − log N(noise)
+                let mut weights = Matrix::zeros(self.draws.rows, rows);
+                for (noise, weights) in self.draws.iter_rows().zip(weights.values.chunks_mut(rows))
                 {
-                    let estimate = math::softmax(weights) - (weights.len() as f32).ln();
+                    backend.write(&mut pass.noise, 0..rows * dims, |all| {
+                        all.chunks_exact_mut(dims).for_each(|row| row.copy_from_slice(noise));
+                    });
+                    pass.sample(rows);
+                    pass.decode(rows);
+                    backend.log_likelihood(
+                        &targets.against(pass.decoded.output(), &parameters),
+                        &mut joint,
+                    );
+                    backend.add_log_prior(&prior, rows, pass.decoded.input(), &mut joint);
+                    backend.download(&joint, weights)?;
+                    let log_noise = -0.5 * (simd::dot(noise, noise) + dims as f32 * TAU.ln());
+                    weights.iter_mut().for_each(|weight| *weight -= log_noise);
+                    progress.check()?;
+                }
+                let mut weights = weights.transpose();
+                for (cell, out) in out.iter_mut().enumerate() {
+                    let log_mean =
+                        math::softmax(weights.row_mut(cell)) - (self.draws.rows as f32).ln();
+                    let estimate = log_mean + simd::sum(&posteriors.row(cell)[dims..]);
                     // Only a cell absurdly far from the reference overflows.
                     *out = if estimate.is_finite() { estimate } else { f32::MIN };
                 }
+                Ok(())
             })?;
         Ok(scores.values)
-    }
-
-    /// [samples, cells]. Stops short if cancelled.
-    fn log_weights<B: Backend>(
-        &self,
-        pass: &mut Pass<B>,
-        data: Observations,
-        cells: &[usize],
-        progress: &Progress,
-    ) -> Matrix {
-        let (backend, vae, parameters) = (pass.backend, pass.vae, pass.parameters);
-        let (rows, dims, likelihood) = (cells.len(), vae.latent, vae.likelihood);
-        let mut posteriors = Matrix::zeros(rows, 2 * dims);
-        backend.download(pass.encode(&data.features.select(cells).values), &mut posteriors.values);
-        let mut targets = Targets::new(backend, likelihood, rows, vae.outputs);
-        targets.load(backend, data, cells);
-        let Targets { values: target, log_library, .. } = &targets;
-        let mut log_lik = backend.zeros(rows);
-
-        let mut weights = Matrix::zeros(self.draws.rows, rows);
-        let mut codes = vec![0.0; rows * dims];
-        let samples = self.draws.iter_rows().zip(weights.values.chunks_mut(rows));
-        for (noise, weights) in samples.take_while(|_| progress.check().is_ok()) {
-            for (code, posterior) in codes.chunks_mut(dims).zip(posteriors.iter_rows()) {
-                for dim in 0..dims {
-                    code[dim] = posterior[dim] + math::exp(posterior[dims + dim]) * noise[dim];
-                }
-            }
-            let (prediction, spread) = (pass.decode(&codes), vae.spread());
-            let observed =
-                Observed { likelihood, rows, prediction, target, log_library, parameters, spread };
-            backend.log_likelihood(&observed, &mut log_lik);
-            backend.download(&log_lik, weights);
-
-            let log_noise = -0.5 * (simd::dot(noise, noise) + dims as f32 * TAU.ln());
-            let log_priors = self.prior.log_density(&codes);
-            for (cell, weight) in weights.iter_mut().enumerate() {
-                let log_posterior = log_noise - simd::sum(&posteriors.row(cell)[dims..]);
-                *weight += log_priors[cell] - log_posterior;
-            }
-        }
-        weights
     }
 
     /// [count, outputs]: z from the prior, then x from p(x|z).
@@ -102,18 +90,19 @@ impl Density {
         progress: &Progress,
     ) -> Result<Matrix> {
         progress.begin("simulating", count);
-        let seed: u64 = rng.random();
+        let (mut codes, draws) = (Matrix::zeros(count, vae.latent), Draws::new(rng));
+        for code in codes.values.chunks_exact_mut(vae.latent) {
+            self.prior.draw(rng, code);
+            progress.check()?;
+        }
         vae.fill(
             backend,
             Tap::Reconstruction,
             (count, vae.outputs),
             progress,
             |pass, block, out| {
-                let rng = &mut random::seeded(seed.wrapping_add(block.start as u64));
-                let mut codes = vec![0.0; block.len() * vae.latent];
-                codes.chunks_mut(vae.latent).for_each(|code| self.prior.draw(rng, code));
-                pass.decode(&codes);
-                pass.emit(Some(rng), out);
+                backend.upload(codes.slice(block.clone()), pass.decoded.input());
+                backend.download(pass.emit(block, Some(draws)), out)
             },
         )
     }
@@ -124,6 +113,7 @@ mod tests {
     use super::*;
     use crate::backend::Cpu;
     use crate::nn::Activation;
+    use crate::random;
     use crate::testing::{assert_close, with_observations};
     use crate::vae::Likelihood;
     use nalgebra::{Matrix2, Matrix2x3, Matrix3, Vector2, Vector3};

@@ -24,9 +24,10 @@ pub fn depths(reader: &Reader, cells: &[usize], progress: &Progress) -> Result<M
     Matrix::from_blocks((cells.len(), COVARIATES), progress, scratch, |counts, block, out| {
         reader.read_raw(&cells[block.clone()], &mut counts.values);
         let cells = counts.iter_rows().zip(reader.libraries(&cells[block]));
-        for (out, (counts, library)) in out.as_chunks_mut().0.iter_mut().zip(cells) {
+        for (out, (counts, library)) in out.chunks_exact_mut(COVARIATES).zip(cells) {
             let detected = counts.iter().filter(|&&count| count > 0.0).count() as f32;
-            *out = [1.0, library.ln_1p() as f32, simd::sum(counts).ln_1p(), detected.ln_1p()];
+            let modelled = simd::sum(counts);
+            out.copy_from_slice(&[1.0, library.ln_1p() as f32, modelled.ln_1p(), detected.ln_1p()]);
         }
     })
 }

@@ -1,13 +1,12 @@
 //! Training the VAE: minimise −log p(x|z) + β · KL(q(z|x) ‖ N(0, I)), one draw of z per cell.
 
-use super::likelihood::Targets;
+use super::likelihood::{Tables, Targets};
 use super::{Likelihood, Observations, Vae, VaeOptions};
-use crate::backend::{Backend, LatentDraw, Observed, shard_ranges};
-use crate::nn::{self, Mlp, Objective, Tape};
+use crate::backend::{Backend, LatentDraw, Noise, Part, shard_ranges};
+use crate::nn::{self, Mlp, Objective, Step, Tape};
 use crate::preprocess::principal_axes;
-use crate::random::{self, Rng};
+use crate::random::{self, Draws, Rng};
 use crate::{Matrix, Progress, Result};
-use rand::seq::IndexedRandom;
 use rayon::prelude::*;
 use std::ops::Range;
 
@@ -38,7 +37,7 @@ impl Vae {
                 *bias = share.ln() as f32;
             }
         }
-        let mut elbo = Elbo::new(backend, &vae, data, pool, options, rng);
+        let mut elbo = Elbo::new(backend, &vae, data, pool, options, rng, progress)?;
         let initial = vae.parameters.clone();
         let trained = nn::train(backend, "vae", &mut elbo, initial, &options.schedule, progress)?;
         Ok((Self { parameters: trained.parameters, ..vae }, trained.losses))
@@ -75,30 +74,28 @@ impl Vae {
 
 struct Elbo<'a, B: Backend> {
     setting: Setting<'a, B>,
+    rng: Rng,
     shards: Vec<Shard<B>>,
 }
 
 /// What all shards share.
-struct Setting<'a, B> {
+struct Setting<'a, B: Backend> {
     backend: &'a B,
-    data: Observations<'a>,
+    tables: Tables<'a, B>,
     pool: &'a [usize],
     options: &'a VaeOptions,
     encoder: Mlp,
     decoder: Mlp,
-    spread: Range<usize>,
 }
 
 struct Shard<B: Backend> {
-    rng: Rng,
+    rows: Range<usize>,
     cells: Vec<usize>,
-    host: Vec<f32>,
     encoded: Tape<B>,
     decoded: Tape<B>,
     noise: B::Buffer,
     targets: Targets<B>,
-    log_lik: B::Buffer,
-    loss: f32,
+    elbo: B::Buffer,
 }
 
 impl<'a, B: Backend> Elbo<'a, B> {
@@ -109,21 +106,23 @@ impl<'a, B: Backend> Elbo<'a, B> {
         pool: &'a [usize],
         options: &'a VaeOptions,
         rng: &mut Rng,
-    ) -> Self {
-        let (encoder, decoder, spread) = (vae.encoder(), vae.decoder(), vae.spread());
-        let shard = |rows: usize| Shard {
-            rng: random::fork(rng),
-            cells: vec![0; rows],
-            host: vec![0.0; rows * vae.inputs.max(vae.latent)],
-            encoded: encoder.training_tape(backend, rows),
-            decoded: decoder.training_tape(backend, rows),
-            noise: backend.zeros(rows * vae.latent),
-            targets: Targets::new(backend, vae.likelihood, rows, vae.outputs),
-            log_lik: backend.zeros(rows),
-            loss: 0.0,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let (encoder, decoder) = (vae.encoder(), vae.decoder());
+        let shard = |rows: Range<usize>| Shard {
+            cells: vec![0; rows.len()],
+            encoded: encoder.training_tape(backend, rows.len()),
+            decoded: decoder.training_tape(backend, rows.len()),
+            noise: backend.zeros(rows.len() * vae.latent),
+            targets: Targets::new(backend, vae, rows.len()),
+            elbo: backend.zeros(rows.len()),
+            rows,
         };
-        let shards = shard_ranges::<B>(options.batch).map(|rows| rows.len()).map(shard).collect();
-        Self { setting: Setting { backend, data, pool, options, encoder, decoder, spread }, shards }
+        let shards = shard_ranges::<B>(options.batch).map(shard).collect();
+        let reads = options.batch * options.schedule.steps;
+        let tables = Tables::new(backend, vae.likelihood, data, reads, progress)?;
+        let setting = Setting { backend, tables, pool, options, encoder, decoder };
+        Ok(Self { setting, rng: random::fork(rng), shards })
     }
 }
 
@@ -132,73 +131,56 @@ impl<B: Backend> Objective<B> for Elbo<'_, B> {
         self.shards.len()
     }
 
-    fn evaluate(&mut self, parameters: &B::Buffer, elapsed: f32, parts: &mut [B::Buffer]) -> f64 {
-        let (setting, options) = (&self.setting, self.setting.options);
-        let beta = options.beta
-            * if elapsed < options.kl_warmup { elapsed / options.kl_warmup } else { 1.0 };
-        self.shards.par_iter_mut().zip(parts).for_each(|(shard, gradient)| {
-            shard.draw(setting);
-            shard.loss = shard.evaluate(setting, parameters, beta, gradient);
+    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [Part<B::Buffer>]) {
+        let draws = Draws::new(&mut self.rng);
+        self.shards.par_iter_mut().zip(parts).for_each(|(shard, part)| {
+            shard.draw(&self.setting, draws);
+            shard.evaluate(&self.setting, parameters, step, part);
         });
-        self.shards.iter().map(|shard| f64::from(shard.loss)).sum::<f64>() / options.batch as f64
     }
 }
 
 impl<B: Backend> Shard<B> {
-    fn draw(&mut self, setting: &Setting<B>) {
-        let Setting { backend, data, pool, options, .. } = *setting;
-        let rows = self.cells.len();
-        self.cells.fill_with(|| *pool.choose(&mut self.rng).expect("there are cells to train on"));
-
-        let features = &mut self.host[..rows * data.features.cols];
-        data.features.gather(&self.cells, features);
-        backend.upload(features, self.encoded.input());
-
-        self.targets.load(backend, data, &self.cells);
-
-        let noise = &mut self.host[..rows * options.latent];
-        random::fill_normal(&mut self.rng, noise);
-        backend.upload(noise, &mut self.noise);
+    fn draw(&mut self, setting: &Setting<B>, draws: Draws) {
+        let Setting { backend, ref tables, pool, options, .. } = *setting;
+        for (cell, row) in self.cells.iter_mut().zip(self.rows.clone()) {
+            *cell = pool[draws.below(row, pool.len())];
+        }
+        tables.features.gather(&self.cells, self.encoded.input());
+        self.targets.load(tables, &self.cells);
+        let draws = draws.branch(0).skip(self.rows.start * options.latent);
+        backend.noise(Noise::Standard, draws, self.rows.len() * options.latent, &mut self.noise);
     }
 
-    /// The loss summed over this shard's cells, and the gradient of the batch's mean. The loss
-    /// has the full β even during warm-up, so that its curve is comparable throughout.
+    /// The loss has the full β even during warm-up, so that its curve is comparable throughout.
     fn evaluate(
         &mut self,
         setting: &Setting<B>,
         parameters: &B::Buffer,
-        beta: f32,
-        gradient: &mut B::Buffer,
-    ) -> f32 {
-        let Setting { backend, options, encoder, decoder, .. } = setting;
-        let (backend, rows, weight) = (*backend, self.cells.len(), 1.0 / options.batch as f32);
+        step: Step,
+        Part { gradient, losses }: &mut Part<B::Buffer>,
+    ) {
+        let Setting { backend, options, ref encoder, ref decoder, .. } = *setting;
+        let VaeOptions { beta, kl_warmup, .. } = *options;
+        let (rows, weight) = (self.rows.len(), 1.0 / options.batch as f32);
+        let warmth = if step.elapsed < kl_warmup { step.elapsed / kl_warmup } else { 1.0 };
 
         encoder.forward(backend, parameters, rows, &mut self.encoded);
         let (posterior, posterior_delta) = self.encoded.output_and_delta();
         let draw = LatentDraw { rows, dims: options.latent, posterior, noise: &self.noise };
         backend.sample_latent(&draw, self.decoded.input());
         decoder.forward(backend, parameters, rows, &mut self.decoded);
-
         let (prediction, delta) = self.decoded.output_and_delta();
-        let Targets { values: target, log_library, .. } = &self.targets;
-        let (likelihood, spread) = (options.likelihood, setting.spread.clone());
-        let observed =
-            Observed { likelihood, rows, prediction, target, log_library, parameters, spread };
-        backend.log_likelihood(&observed, &mut self.log_lik);
+        let observed = self.targets.against(prediction, parameters);
+        backend.log_likelihood(&observed, &mut self.elbo);
 
         let spread_gradient = options.noise.is_none().then_some(&mut *gradient);
         backend.likelihood_backward(&observed, weight, delta, spread_gradient);
         decoder.backward(backend, parameters, rows, &mut self.decoded, gradient, true);
-        let kl = backend.latent_backward(
-            &draw,
-            self.decoded.input_delta(),
-            beta * weight,
-            posterior_delta,
-        );
+        let (dz, kl_weight) = (self.decoded.input_delta(), warmth * beta * weight);
+        backend.latent_backward(&draw, dz, kl_weight, posterior_delta, beta, &mut self.elbo);
         encoder.backward(backend, parameters, rows, &mut self.encoded, gradient, false);
-
-        backend.download(&self.log_lik, &mut self.host[..rows]);
-        options.beta * kl - self.host[..rows].iter().sum::<f32>()
+        backend.sum(&self.elbo, rows, -weight, step.slot(losses));
     }
 }
 
@@ -226,8 +208,9 @@ mod tests {
                 Matrix::normal(1, vae.parameters.len(), &mut random::seeded(2)).values;
             simd::scale(&mut parameters, 0.3);
             check_gradient(&parameters, 1e-2, |parameters| {
-                let elbo = Elbo::new(&Cpu, &vae, data, &pool, &options, &mut random::seeded(3));
-                evaluate(elbo, parameters, 1.0)
+                let (rng, progress) = (&mut random::seeded(3), &Progress::default());
+                let elbo = Elbo::new(&Cpu, &vae, data, &pool, &options, rng, progress);
+                evaluate(elbo.unwrap(), parameters, 1.0)
             });
         });
     }
@@ -284,12 +267,8 @@ mod tests {
             with_observations(&values, |data| {
                 let rng = &mut random::seeded(1);
                 let vae = Vae::untrained(data, &Matrix::identity(values.cols, 2), &options, rng);
-                evaluate(
-                    Elbo::new(&Cpu, &vae, data, &pool, &options, rng),
-                    &vae.parameters,
-                    elapsed,
-                )
-                .1
+                let elbo = Elbo::new(&Cpu, &vae, data, &pool, &options, rng, &Progress::default());
+                evaluate(elbo.unwrap(), &vae.parameters, elapsed).1
             })
         };
         assert_eq!(gradient(2.0, 0.0), gradient(0.0, 1.0));

@@ -1,13 +1,11 @@
 //! What the decoder's output stands for. The densities and their gradients are in the backend.
 
-use super::Observations;
-use crate::backend::Backend;
-use crate::preprocess::LIBRARY_SIZE;
-use crate::random::{self, Rng};
-use crate::simd::math;
-use rand::RngExt;
-use rand_distr::{Gamma, Poisson};
+use super::{Observations, Vae};
+use crate::backend::{Backend, Observed, Rows, Table};
+use crate::preprocess::Reader;
+use crate::{Progress, Result};
 
+/// The kernels know these by their order.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Likelihood {
     /// Of the preprocessed features.
@@ -27,32 +25,58 @@ impl Likelihood {
     pub(super) fn initial_spread(self) -> f32 {
         if self == Self::NegativeBinomial { 2.0 } else { 0.3 }
     }
+}
 
-    /// Turns one cell's decoder output into the mean of p(x|z). Counts get the standard library.
-    pub(super) fn mean(self, prediction: &mut [f32]) {
-        let values = prediction.iter_mut();
-        match self {
-            Self::Gaussian => {}
-            Self::Bernoulli => values.for_each(|x| *x = math::sigmoid(*x)),
-            Self::NegativeBinomial => {
-                values.for_each(|x| *x = LIBRARY_SIZE as f32 * math::exp(x.min(0.0)))
-            }
-        }
+/// Each cell's features, and what the decoder is to predict for it.
+pub(super) struct Tables<'a, B: Backend> {
+    pub features: Table<'a, B>,
+    /// Absent if the targets are the features.
+    values: Option<Table<'a, B>>,
+    log_libraries: Option<Table<'a, B>>,
+}
+
+impl<'a, B: Backend> Tables<'a, B> {
+    pub fn new(
+        backend: &'a B,
+        likelihood: Likelihood,
+        data: Observations<'a>,
+        reads: usize,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let values = || Table::new(backend, Values(data.reader), reads, progress);
+        let libraries = || Table::new(backend, LogLibraries(data.reader), reads, progress);
+        Ok(Self {
+            features: Table::new(backend, data.features, reads, progress)?,
+            values: (likelihood != Likelihood::Gaussian).then(values).transpose()?,
+            log_libraries: (likelihood == Likelihood::NegativeBinomial)
+                .then(libraries)
+                .transpose()?,
+        })
+    }
+}
+
+struct Values<'a>(&'a Reader<'a>);
+
+impl Rows for Values<'_> {
+    fn shape(&self) -> (usize, usize) {
+        (self.0.cells.cells, self.0.width())
     }
 
-    /// Turns that mean into a draw from p(x|z).
-    pub(super) fn draw(self, mean: &mut [f32], log_spread: &[f32], rng: &mut Rng) {
-        for (x, spread) in mean.iter_mut().zip(log_spread.iter().map(|log| log.exp())) {
-            *x = match self {
-                Self::Gaussian => *x + spread * random::normal(rng),
-                Self::Bernoulli => f32::from(rng.random::<f32>() < *x),
-                // Either distribution refuses a mean of zero, whose only draw is zero.
-                Self::NegativeBinomial => {
-                    let rate =
-                        Gamma::new(spread, *x / spread).map_or(0.0, |gamma| rng.sample(gamma));
-                    Poisson::new(rate).map_or(0.0, |poisson| rng.sample(poisson))
-                }
-            };
+    fn read(&self, cells: &[usize], out: &mut [f32]) {
+        self.0.read_raw(cells, out);
+    }
+}
+
+struct LogLibraries<'a>(&'a Reader<'a>);
+
+impl Rows for LogLibraries<'_> {
+    fn shape(&self) -> (usize, usize) {
+        (self.0.cells.cells, 1)
+    }
+
+    fn read(&self, cells: &[usize], out: &mut [f32]) {
+        for (log, library) in out.iter_mut().zip(self.0.libraries(cells)) {
+            *log = library.max(1.0).ln() as f32;
         }
     }
 }
@@ -60,38 +84,34 @@ impl Likelihood {
 /// What the decoder is to predict for some cells, on the device.
 pub(super) struct Targets<B: Backend> {
     likelihood: Likelihood,
-    host: Vec<f32>,
-    libraries: Vec<f64>,
-    pub values: B::Buffer,
-    pub log_library: B::Buffer,
+    spread: std::ops::Range<usize>,
+    rows: usize,
+    values: B::Buffer,
+    log_library: B::Buffer,
 }
 
 impl<B: Backend> Targets<B> {
-    pub fn new(backend: &B, likelihood: Likelihood, rows: usize, outputs: usize) -> Self {
-        let (values, log_library) = (backend.zeros(rows * outputs), backend.zeros(rows));
-        Self {
-            likelihood,
-            host: vec![0.0; rows * outputs],
-            libraries: vec![0.0; rows],
-            values,
-            log_library,
+    pub fn new(backend: &B, vae: &Vae, capacity: usize) -> Self {
+        let (values, log_library) =
+            (backend.zeros(capacity * vae.outputs), backend.zeros(capacity));
+        Self { likelihood: vae.likelihood, spread: vae.spread(), rows: 0, values, log_library }
+    }
+
+    pub fn load(&mut self, tables: &Tables<B>, cells: &[usize]) {
+        self.rows = cells.len();
+        tables.values.as_ref().unwrap_or(&tables.features).gather(cells, &mut self.values);
+        if let Some(log_libraries) = &tables.log_libraries {
+            log_libraries.gather(cells, &mut self.log_library);
         }
     }
 
-    pub fn load(&mut self, backend: &B, data: Observations, cells: &[usize]) {
-        if self.likelihood == Likelihood::Gaussian {
-            data.features.gather(cells, &mut self.host);
-        } else {
-            data.reader.read_raw(cells, &mut self.host);
-        }
-        backend.upload(&self.host, &mut self.values);
-
-        if self.likelihood == Likelihood::NegativeBinomial {
-            data.reader.read_libraries(cells, &mut self.libraries);
-            for (log, library) in self.host.iter_mut().zip(&self.libraries) {
-                *log = library.max(1.0).ln() as f32;
-            }
-            backend.upload(&self.host[..cells.len()], &mut self.log_library);
-        }
+    pub fn against<'a>(
+        &'a self,
+        prediction: &'a B::Buffer,
+        parameters: &'a B::Buffer,
+    ) -> Observed<'a, B::Buffer> {
+        let Self { likelihood, rows, values: ref target, ref log_library, .. } = *self;
+        let spread = self.spread.clone();
+        Observed { likelihood, rows, prediction, target, log_library, parameters, spread }
     }
 }

@@ -3,6 +3,7 @@
 //! N(0, I) has mass wherever there is room, including the gaps between populations where an
 //! unseen one would land. As the prior for scoring, the mixture has mass only where cells are.
 
+use crate::backend::{Cpu, Memory, Prior};
 use crate::matrix::View;
 use crate::neighbours::{assign, kmeans};
 use crate::random::{self, Rng};
@@ -43,8 +44,8 @@ impl Mixture {
         let codes = Matrix::from_fn(posteriors.rows, dims, |cell, dim| posteriors.row(cell)[dim]);
         let mut homes = assign(&codes, &kmeans(&codes, components, rng, progress)?, progress)?;
         for _ in 1..ITERATIONS {
-            let mixture = Self::from_partition(posteriors, &homes, components)?;
-            let shape = (codes.rows, mixture.weights.len());
+            let mixture = Self::from_partition(posteriors, &homes, components)?.on(&Cpu);
+            let shape = (codes.rows, mixture.components);
             let joint = Matrix::from_blocks(
                 shape,
                 progress,
@@ -88,20 +89,49 @@ impl Mixture {
         Ok(Self { weights, means, whiteners })
     }
 
+    pub fn on<B: Memory>(&self, backend: &B) -> Prior<B::Buffer> {
+        let (components, dims) = (self.weights.len(), self.means.cols);
+        let peak = |(weight, whitener): (&f32, &[f32])| {
+            let log_volume: f32 = whitener.iter().step_by(dims + 1).map(|&u| math::ln(u)).sum();
+            weight.ln() + log_volume - 0.5 * dims as f32 * TAU.ln() as f32
+        };
+        let peaks: Vec<f32> =
+            self.weights.iter().zip(self.whiteners.iter_rows()).map(peak).collect();
+        let [peaks, means, whiteners] =
+            [&peaks, &self.means.values, &self.whiteners.values].map(|x| backend.buffer_from(x));
+        Prior { components, dims, peaks, means, whiteners }
+    }
+
+    pub fn draw(&self, rng: &mut Rng, code: &mut [f32]) {
+        let mut level = rng.random::<f32>();
+        let passed = self.weights.iter().take_while(|&weight| {
+            level -= weight;
+            level > 0.0
+        });
+        let component = passed.count().min(self.weights.len() - 1);
+        let (dims, whitener) = (code.len(), self.whiteners.row(component));
+        // Solves offset · U = noise.
+        for j in 0..dims {
+            let explained: f32 = (0..j).map(|i| code[i] * whitener[i * dims + j]).sum();
+            code[j] = (random::normal(rng) - explained) / whitener[j * dims + j];
+        }
+        simd::add_scaled(code, 1.0, self.means.row(component));
+    }
+}
+
+impl Prior<Vec<f32>> {
     /// out[codes, components] = log weight + log N(code; component)
     fn log_joint(&self, codes: &[f32], out: &mut [f32]) {
-        let (dims, components) = (self.means.cols, self.weights.len());
+        let Self { components, dims, .. } = *self;
         let rows = codes.len() / dims;
         // [dims, rows], so that every loop below runs along the codes.
         let codes = Matrix::new(rows, dims, codes.to_vec()).transpose();
         let (mut white, mut squares) = (Matrix::zeros(dims, rows), vec![0.0; rows]);
         let mut white_mean = vec![0.0; dims];
-        for (component, weight) in self.weights.iter().enumerate() {
-            let whitener = View::new(self.whiteners.row(component), dims, dims);
-            let log_volume: f32 =
-                whitener.values.iter().step_by(dims + 1).map(|&u| math::ln(u)).sum();
-            let peak = weight.ln() + log_volume - 0.5 * dims as f32 * TAU.ln() as f32;
-            simd::product(View::new(self.means.row(component), 1, dims), whitener, &mut white_mean);
+        for (component, peak) in self.peaks.iter().enumerate() {
+            let whitener = View::new(&self.whiteners[component * dims * dims..], dims, dims);
+            let mean = View::new(&self.means[component * dims..], 1, dims);
+            simd::product(mean, whitener, &mut white_mean);
             simd::product(whitener.transpose(), codes.view(), &mut white.values);
             vectorised!({
                 squares.fill(0.0);
@@ -119,29 +149,9 @@ impl Mixture {
 
     /// log p(z) for each of codes[rows, dims].
     pub fn log_density(&self, codes: &[f32]) -> Vec<f32> {
-        let mut joint = Matrix::zeros(codes.len() / self.means.cols, self.weights.len());
-        self.log_joint(codes, &mut joint.values);
-        joint
-            .values
-            .chunks_exact_mut(joint.cols)
-            .map(|row| vectorised!(math::softmax(row)))
-            .collect()
-    }
-
-    pub fn draw(&self, rng: &mut Rng, code: &mut [f32]) {
-        let mut level = rng.random::<f32>();
-        let passed = self.weights.iter().take_while(|&weight| {
-            level -= weight;
-            level > 0.0
-        });
-        let component = passed.count().min(self.weights.len() - 1);
-        let (dims, whitener) = (code.len(), self.whiteners.row(component));
-        // Solves offset · U = noise.
-        for j in 0..dims {
-            let explained: f32 = (0..j).map(|i| code[i] * whitener[i * dims + j]).sum();
-            code[j] = (random::normal(rng) - explained) / whitener[j * dims + j];
-        }
-        simd::add_scaled(code, 1.0, self.means.row(component));
+        let mut joint = vec![0.0; codes.len() / self.dims * self.components];
+        self.log_joint(codes, &mut joint);
+        joint.chunks_exact_mut(self.components).map(|row| vectorised!(math::softmax(row))).collect()
     }
 }
 
@@ -191,8 +201,11 @@ mod tests {
         (0..20_000).for_each(|cell| truth.draw(rng, &mut posteriors.row_mut(cell)[..2]));
         let fitted = Mixture::fit(&posteriors, 2, rng, &Progress::default()).unwrap();
         let probes = [-8.0, 0.0, -7.0, -1.0, 8.0, 3.0, 9.5, 4.0];
-        for (found, expected) in
-            fitted.log_density(&probes).into_iter().zip(truth.log_density(&probes))
+        for (found, expected) in fitted
+            .on(&Cpu)
+            .log_density(&probes)
+            .into_iter()
+            .zip(truth.on(&Cpu).log_density(&probes))
         {
             assert_close(found - expected, 0.0, 0.06);
         }

@@ -1,27 +1,26 @@
 //! The VAE run forward: features → posterior → latent code → reconstruction.
 
 use super::{Tap, Vae};
-use crate::backend::{Backend, LatentDraw};
-use crate::matrix::BLOCK_ROWS;
+use crate::backend::{Backend, LatentDraw, Noise};
 use crate::nn::{Mlp, Tape};
-use crate::random::{self, Rng};
+use crate::random::Draws;
 use crate::{Matrix, Progress, Result};
 use std::ops::Range;
 
 /// One thread's buffers for up to `capacity` cells.
 pub struct Pass<'a, B: Backend> {
-    pub(super) backend: &'a B,
-    pub(super) vae: &'a Vae,
-    pub(super) parameters: &'a B::Buffer,
+    backend: &'a B,
+    vae: &'a Vae,
+    parameters: &'a B::Buffer,
     tap: Tap,
     spread: Range<usize>,
     encoder: Mlp,
     /// Cut at the tap.
     decoder: Mlp,
-    encoded: Tape<B>,
-    decoded: Tape<B>,
-    host_noise: Vec<f32>,
-    noise: B::Buffer,
+    pub encoded: Tape<B>,
+    pub decoded: Tape<B>,
+    /// [capacity, latent]. While it stays zero, codes are the posterior's means.
+    pub noise: B::Buffer,
 }
 
 impl<'a, B: Backend> Pass<'a, B> {
@@ -42,7 +41,6 @@ impl<'a, B: Backend> Pass<'a, B> {
         Self {
             encoded: encoder.inference_tape(backend, capacity),
             decoded: decoder.inference_tape(backend, capacity),
-            host_noise: vec![0.0; capacity * vae.latent],
             noise: backend.zeros(capacity * vae.latent),
             spread: vae.spread(),
             backend,
@@ -54,48 +52,47 @@ impl<'a, B: Backend> Pass<'a, B> {
         }
     }
 
-    /// [rows, 2 · latent]: the means, then the log standard deviations, of q(z|x).
-    pub fn encode(&mut self, features: &[f32]) -> &B::Buffer {
-        let rows = features.len() / self.vae.inputs;
-        self.backend.upload(features, self.encoded.input());
+    /// From the encoder's input to q(z|x): [rows, 2 · latent], means then log standard deviations.
+    pub fn encode(&mut self, rows: usize) -> &B::Buffer {
         self.encoder.forward(self.backend, self.parameters, rows, &mut self.encoded);
         self.encoded.output()
     }
 
-    /// The decoder's linear output for these latent codes.
-    pub fn decode(&mut self, codes: &[f32]) -> &B::Buffer {
-        let rows = codes.len() / self.vae.latent;
-        self.backend.upload(codes, self.decoded.input());
+    /// From the posterior and the noise to the decoder's input.
+    pub fn sample(&mut self, rows: usize) {
+        let (dims, posterior) = (self.vae.latent, self.encoded.output());
+        let draw = LatentDraw { rows, dims, posterior, noise: &self.noise };
+        self.backend.sample_latent(&draw, self.decoded.input());
+    }
+
+    /// From the decoder's input to its linear output.
+    pub fn decode(&mut self, rows: usize) {
         self.decoder.forward(self.backend, self.parameters, rows, &mut self.decoded);
+    }
+
+    /// From the decoder's input to the tap. `rows` places these cells among the `draws`.
+    pub fn emit(&mut self, rows: Range<usize>, draws: Option<Draws>) -> &B::Buffer {
+        self.decode(rows.len());
+        if self.tap == Tap::Reconstruction {
+            let draws = draws.map(|draws| draws.skip(rows.start * self.vae.outputs));
+            let (likelihood, spread) = (self.vae.likelihood, self.spread.clone());
+            let values = self.decoded.output_mut();
+            self.backend.emit(likelihood, self.parameters, spread, rows.len(), draws, values);
+        }
         self.decoded.output()
     }
 
-    /// out[rows, tap's width]. Each distribution on the way gives a draw, or without `rng` its mean.
-    pub fn run(&mut self, features: &[f32], mut rng: Option<&mut Rng>, out: &mut [f32]) {
-        let (rows, dims) = (features.len() / self.vae.inputs, self.vae.latent);
-        match &mut rng {
-            Some(rng) => random::fill_normal(rng, &mut self.host_noise[..rows * dims]),
-            None => self.host_noise.fill(0.0),
+    /// From the encoder's input to the tap. Each distribution on the way gives a draw, or without
+    /// `draws` its mean.
+    pub fn run(&mut self, rows: Range<usize>, draws: Option<Draws>) -> &B::Buffer {
+        let latent = self.vae.latent;
+        if let Some(draws) = draws {
+            let draws = draws.branch(0).skip(rows.start * latent);
+            self.backend.noise(Noise::Standard, draws, rows.len() * latent, &mut self.noise);
         }
-        self.backend.upload(&self.host_noise, &mut self.noise);
-        self.encode(features);
-        let draw = LatentDraw { rows, dims, posterior: self.encoded.output(), noise: &self.noise };
-        self.backend.sample_latent(&draw, self.decoded.input());
-        self.decoder.forward(self.backend, self.parameters, rows, &mut self.decoded);
-        self.emit(rng, out);
-    }
-
-    /// Reads the decoded values, through the likelihood if the tap is the reconstruction.
-    pub fn emit(&self, mut rng: Option<&mut Rng>, out: &mut [f32]) {
-        self.backend.download(self.decoded.output(), out);
-        if self.tap == Tap::Reconstruction {
-            for row in out.chunks_exact_mut(self.vae.outputs) {
-                self.vae.likelihood.mean(row);
-                if let Some(rng) = &mut rng {
-                    self.vae.likelihood.draw(row, &self.vae.parameters[self.spread.clone()], rng);
-                }
-            }
-        }
+        self.encode(rows.len());
+        self.sample(rows.len());
+        self.emit(rows, draws)
     }
 }
 
@@ -109,15 +106,11 @@ impl Vae {
         progress: &Progress,
     ) -> Result<Matrix> {
         progress.begin("denoising", features.rows);
-        self.fill(
-            backend,
-            tap,
-            (features.rows, self.width_at(tap)),
-            progress,
-            |pass, block, out| {
-                pass.run(features.slice(block), None, out);
-            },
-        )
+        let shape = (features.rows, self.width_at(tap));
+        self.fill(backend, tap, shape, progress, |pass, block, out| {
+            backend.upload(features.slice(block.clone()), pass.encoded.input());
+            backend.download(pass.run(block, None), out)
+        })
     }
 
     /// [cells, 2 · latent], as from [`Pass::encode`].
@@ -129,21 +122,24 @@ impl Vae {
     ) -> Result<Matrix> {
         let shape = (features.rows, 2 * self.latent);
         self.fill(backend, Tap::Latent, shape, progress, |pass, block, out| {
-            backend.download(pass.encode(features.slice(block)), out);
+            backend.upload(features.slice(block.clone()), pass.encoded.input());
+            backend.download(pass.encode(block.len()), out)
         })
     }
 
-    /// [`Matrix::from_blocks`], with a pass for each thread.
+    /// Fills a matrix in the backend's blocks, with a pass for each thread.
     pub(super) fn fill<B: Backend>(
         &self,
         backend: &B,
         tap: Tap,
         shape: (usize, usize),
         progress: &Progress,
-        fill: impl Fn(&mut Pass<B>, Range<usize>, &mut [f32]) + Sync + Send,
+        fill: impl Fn(&mut Pass<B>, Range<usize>, &mut [f32]) -> Result<()> + Sync + Send,
     ) -> Result<Matrix> {
         let parameters = backend.buffer_from(&self.parameters);
-        let pass = || Pass::new(backend, self, &parameters, tap, BLOCK_ROWS.min(shape.0));
-        Matrix::from_blocks(shape, progress, pass, fill)
+        // Scoring holds the targets too, which are no wider than the decoder.
+        let blocks = backend.blocks(self.encoder().units() + 2 * self.decoder().units());
+        let pass = |capacity| Pass::new(backend, self, &parameters, tap, capacity);
+        blocks.fill(shape, progress, pass, fill)
     }
 }

@@ -27,7 +27,6 @@ pub fn forward(
     });
 }
 
-/// With d = dy ∘ slope: dw = xᵀ · d, db = Σ rows of d, dx = d · wᵀ.
 pub fn backward(
     layer: &Dense,
     parameters: &[f32],

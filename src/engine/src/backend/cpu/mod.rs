@@ -1,37 +1,33 @@
-//! The CPU backend. Its kernels are single-threaded: threads take whole shards instead, because
-//! a hand-off per layer would cost more than these small layers do.
+//! The CPU backend. Layers are single-threaded: threads take whole shards instead, because a
+//! hand-off per layer would cost more than these small layers do.
 
-mod adam;
+mod affinities;
 mod dense;
 mod gamma;
 mod latent;
 mod likelihood;
+mod memory;
+mod optimiser;
+mod sampling;
 mod tsne;
 
-use super::{AdamStep, Backend, Forces, Gradients, LatentDraw, MapBatch, Observed};
+use super::{
+    Densities, Gradients, LatentDraw, LossOutput, Maps, Moments, Networks, Observed, Part, Points,
+    Prior, Slot, TsneLoss, Update,
+};
+use crate::affinities::conditional;
+use crate::neighbours::{Index, Metric, Neighbours};
 use crate::nn::Dense;
+use crate::random::{Draws, Rng};
+use crate::vae::Likelihood;
+use crate::{Matrix, Progress, Result, simd};
+use std::ops::Range;
 
 pub struct Cpu;
 
 type Buffer = Vec<f32>;
 
-impl Backend for Cpu {
-    type Buffer = Buffer;
-
-    const SHARD_ROWS: usize = 128;
-
-    fn zeros(&self, len: usize) -> Buffer {
-        vec![0.0; len]
-    }
-
-    fn upload(&self, from: &[f32], to: &mut Buffer) {
-        to[..from.len()].copy_from_slice(from);
-    }
-
-    fn download(&self, from: &Buffer, to: &mut [f32]) {
-        to.copy_from_slice(&from[..to.len()]);
-    }
-
+impl Networks for Cpu {
     fn dense_forward(
         &self,
         layer: &Dense,
@@ -56,6 +52,18 @@ impl Backend for Cpu {
         dense::backward(layer, parameters, rows, x, slope, gradients);
     }
 
+    fn optimise(
+        &self,
+        update: &Update,
+        parts: &[Part<Buffer>],
+        moments: &mut Moments<Buffer>,
+        parameters: &mut Buffer,
+    ) {
+        optimiser::step(update, parts, moments, parameters);
+    }
+}
+
+impl Densities for Cpu {
     fn sample_latent(&self, draw: &LatentDraw<Buffer>, z: &mut Buffer) {
         latent::sample(draw, z);
     }
@@ -66,8 +74,10 @@ impl Backend for Cpu {
         dz: &Buffer,
         kl_weight: f32,
         delta: &mut Buffer,
-    ) -> f32 {
-        latent::backward(draw, dz, kl_weight, delta)
+        beta: f32,
+        elbo: &mut Buffer,
+    ) {
+        latent::backward(draw, dz, kl_weight, delta, beta, elbo);
     }
 
     fn log_likelihood(&self, observed: &Observed<Buffer>, log_lik: &mut Buffer) {
@@ -84,22 +94,76 @@ impl Backend for Cpu {
         likelihood::backward(observed, weight, delta, gradient.map(Vec::as_mut_slice));
     }
 
-    fn tsne_forces(&self, batch: &MapBatch<Buffer>, forces: &mut Forces<Buffer>) {
-        tsne::forces(batch, forces);
-    }
-
-    fn sum_gradients(&self, parts: &[Buffer], total: &mut Buffer) -> f32 {
-        adam::sum_gradients(parts, total)
-    }
-
-    fn adam(
+    fn emit(
         &self,
-        step: &AdamStep,
-        gradient: &Buffer,
-        momentum: &mut Buffer,
-        variance: &mut Buffer,
-        parameters: &mut Buffer,
+        likelihood: Likelihood,
+        parameters: &Buffer,
+        spread: Range<usize>,
+        rows: usize,
+        draws: Option<Draws>,
+        values: &mut Buffer,
     ) {
-        adam::update(step, gradient, momentum, variance, parameters);
+        let values = &mut values[..rows * spread.len()];
+        sampling::take_means(likelihood, values);
+        if let Some(draws) = draws {
+            sampling::draw(likelihood, &parameters[spread], draws, values);
+        }
+    }
+
+    fn add_log_prior(&self, prior: &Prior<Buffer>, rows: usize, z: &Buffer, log_lik: &mut Buffer) {
+        simd::add_scaled(log_lik, 1.0, &prior.log_density(&z[..rows * prior.dims]));
+    }
+}
+
+impl Maps for Cpu {
+    fn nearest(
+        &self,
+        points: &Matrix,
+        k: usize,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Neighbours> {
+        Index::new(points, k, rng, progress)?.search(points, progress)
+    }
+
+    fn conditional(
+        &self,
+        (rows, cols): (usize, usize),
+        perplexity: f32,
+        squared_distances: &mut Buffer,
+        p: &mut Buffer,
+    ) {
+        for (distances, p) in squared_distances.chunks_mut(cols).zip(p.chunks_mut(cols)).take(rows)
+        {
+            conditional(distances, perplexity, p);
+        }
+    }
+
+    fn joint_affinities(
+        &self,
+        points: Points<Buffer>,
+        metric: Metric,
+        perplexity: f32,
+        scratch: &mut Buffer,
+        p: &mut Buffer,
+    ) {
+        affinities::joint(&points, metric, perplexity, scratch, p);
+    }
+
+    fn loss_scratch(&self, rows: usize, dims: usize) -> Buffer {
+        vec![0.0; tsne::scratch_len(rows, dims)]
+    }
+
+    fn tsne_loss(&self, loss: &TsneLoss<Buffer>, y: Points<Buffer>, out: LossOutput<Buffer>) {
+        tsne::loss(loss, &y, out);
+    }
+
+    fn target_loss(&self, targets: &Buffer, y: Points<Buffer>, out: LossOutput<Buffer>) {
+        let (values, weight) = (&y.values[..y.rows * y.dims], 1.0 / y.rows as f32);
+        for ((delta, y), target) in out.delta.iter_mut().zip(values).zip(targets) {
+            *delta = weight * (y - target);
+        }
+        let Slot(log, at) = out.loss;
+        log[at] = 0.5 * weight * simd::squared_distance(values, targets);
     }
 }

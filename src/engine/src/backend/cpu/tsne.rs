@@ -1,53 +1,130 @@
-//! Exact t-SNE forces within a batch.
+//! The t-SNE loss on a batch, with exact forces.
 //!
 //! With w = 1 / (1 + d² / ν), the kernel is k = w^((ν + 1) / 2), and
-//! −∂ log kᵢⱼ / ∂yᵢ = (ν + 1) / ν · wᵢⱼ (yᵢ − yⱼ).
+//! gᵢⱼ = −∂ log kᵢⱼ / ∂yᵢ = (ν + 1) / ν · wᵢⱼ (yᵢ − yⱼ). The gradient of KL(P ‖ Q) is
+//! 2 (pull − push / Z), with pull = Σⱼ pᵢⱼ gᵢⱼ, push = Σⱼ kᵢⱼ gᵢⱼ and Z = Σ kᵢⱼ.
 
-use crate::backend::{Attraction, Forces, MapBatch};
+use crate::backend::{Attraction, LossOutput, Points, Slot, TsneLoss};
+use crate::matrix::transpose;
 use crate::simd::{self, math, vectorised};
+use rayon::prelude::*;
 
-pub fn forces(batch: &MapBatch<Vec<f32>>, forces: &mut Forces<Vec<f32>>) {
-    let MapBatch { points, dims, dof, .. } = *batch;
-    let (power, slope) = ((dof + 1.0) / 2.0, (dof + 1.0) / dof);
-    let axes = batch.coordinates.chunks_exact(points).take(dims);
-    let (w, kernel) = forces.scratch[..2 * points].split_at_mut(points);
-    let (mut kernel_sum, mut cross_entropy) = (0.0, 0.0);
+const TASK_ROWS: usize = 128;
 
-    vectorised!({
-        for (row, i) in batch.rows.clone().enumerate() {
-            inverse_distances(axes.clone(), i, dof, w);
-            let pull = &mut forces.pull[row * dims..][..dims];
-            let log_w = match batch.attraction {
-                Attraction::Pairs => {
-                    let (j, p) = (i ^ 1, 1.0 / points as f32);
-                    for (pull, y) in pull.iter_mut().zip(axes.clone()) {
-                        *pull = slope * p * w[j] * (y[i] - y[j]);
-                    }
-                    p * std::mem::take(&mut w[j]).ln()
-                }
-                Attraction::Matrix(p) => {
-                    let p = &p[row * points..][..points];
-                    weighted_offsets(axes.clone(), i, slope, [p, w], pull);
-                    simd::sum_terms(
-                        [p, w],
-                        #[inline(always)]
-                        |[p, w]| p * math::ln(w),
-                    )
-                }
-            };
-            cross_entropy -= f64::from(power * log_w);
-
-            w[i] = 0.0;
-            let kernel = if dof == 1.0 { &*w } else { raise(w, power, kernel) };
-            kernel_sum += f64::from(simd::sum(kernel));
-            let push = &mut forces.push[row * dims..][..dims];
-            weighted_offsets(axes.clone(), i, slope, [kernel, w], push);
-        }
-    });
-    (forces.kernel_sum, forces.cross_entropy) = (kernel_sum, cross_entropy);
+/// A point's forces: its kernel sum, its cross-entropy, its pull and its push.
+fn forces_len(dims: usize) -> usize {
+    2 + 2 * dims
 }
 
-type Axes<'a> = std::iter::Take<std::slice::ChunksExact<'a, f32>>;
+/// The axes, the forces, and two values per point for each task.
+pub fn scratch_len(points: usize, dims: usize) -> usize {
+    points * (dims + forces_len(dims) + 2 * points.div_ceil(TASK_ROWS))
+}
+
+pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec<f32>>) {
+    let (points, dims, width) = (y.rows, y.dims, forces_len(y.dims));
+    let (axes, scratch) = out.scratch.split_at_mut(points * dims);
+    let (forces, scratch) = scratch.split_at_mut(points * width);
+    transpose(&y.values[..points * dims], dims, axes);
+    let tasks = forces.par_chunks_mut(TASK_ROWS * width).zip(scratch.par_chunks_mut(2 * points));
+    tasks.enumerate().for_each(|(task, (forces, scratch))| {
+        vectorised!({
+            for (row, forces) in forces.chunks_exact_mut(width).enumerate() {
+                forces_on(task * TASK_ROWS + row, loss, axes.chunks_exact(points), scratch, forces);
+            }
+        });
+    });
+
+    let total = |at: usize| forces[at..].iter().step_by(width).map(|&x| f64::from(x)).sum::<f64>();
+    let (kernel_sum, cross_entropy) = (total(0), total(1));
+    let spared = if matches!(loss.attraction, Attraction::Pairs) { 2 } else { 1 };
+    let mean_kernel = kernel_sum / (points * (points - spared)) as f64;
+    let gravity = loss.gravity * mean_kernel as f32;
+    let emptiness = gravity * spread(&loss.inputs, y, gravity, &mut scratch[..points], out.delta);
+
+    let push_weight = 2.0 * (1.0 + emptiness) / kernel_sum as f32;
+    for (delta, forces) in out.delta.chunks_exact_mut(dims).zip(forces.chunks_exact(width)) {
+        for (dim, delta) in delta.iter_mut().enumerate() {
+            let (pull, push) = (forces[2 + dim], forces[2 + dims + dim]);
+            *delta += 2.0 * loss.exaggeration * pull - push_weight * push;
+        }
+    }
+    let Slot(log, at) = out.loss;
+    log[at] = (cross_entropy + mean_kernel.ln()) as f32 + emptiness;
+}
+
+#[inline(always)]
+fn forces_on(
+    i: usize,
+    loss: &TsneLoss<Vec<f32>>,
+    axes: Axes,
+    scratch: &mut [f32],
+    out: &mut [f32],
+) {
+    let (points, dof) = (scratch.len() / 2, loss.dof);
+    let (power, slope) = ((dof + 1.0) / 2.0, (dof + 1.0) / dof);
+    let (w, kernel) = scratch.split_at_mut(points);
+    let (sums, forces) = out.split_at_mut(2);
+    let (pull, push) = forces.split_at_mut(axes.len());
+
+    inverse_distances(axes.clone(), i, dof, w);
+    let log_w = match loss.attraction {
+        Attraction::Pairs => {
+            let (j, p) = (i ^ 1, 1.0 / points as f32);
+            for (pull, y) in pull.iter_mut().zip(axes.clone()) {
+                *pull = slope * p * w[j] * (y[i] - y[j]);
+            }
+            p * std::mem::take(&mut w[j]).ln()
+        }
+        Attraction::Matrix(p) => {
+            let p = &p[i * points..][..points];
+            weighted_offsets(axes.clone(), i, slope, [p, w], pull);
+            simd::sum_terms(
+                [p, w],
+                #[inline(always)]
+                |[p, w]| p * math::ln(w),
+            )
+        }
+    };
+    w[i] = 0.0;
+    let kernel = if dof == 1.0 { &*w } else { raise(w, power, kernel) };
+    weighted_offsets(axes, i, slope, [kernel, w], push);
+    (sums[0], sums[1]) = (simd::sum(kernel), -power * log_w);
+}
+
+/// Returns the spread, and writes `scale` times its gradient.
+fn spread(
+    inputs: &Points<Vec<f32>>,
+    y: &Points<Vec<f32>>,
+    scale: f32,
+    likeness: &mut [f32],
+    delta: &mut [f32],
+) -> f32 {
+    let partner = |i: usize| if i + 2 < y.rows { i + 2 } else { i + 2 - y.rows };
+    let input = |i: usize| &inputs.values[i * inputs.dims..][..inputs.dims];
+    vectorised!({
+        for (i, weight) in likeness.iter_mut().enumerate() {
+            *weight = simd::squared_distance(input(i), input(partner(i)));
+        }
+    });
+    let typical = simd::sum(likeness) / y.rows as f32 + f32::MIN_POSITIVE;
+    likeness.iter_mut().for_each(|weight| *weight = (0.25 + *weight / typical).powi(-2));
+    simd::scale(likeness, 1.0 / simd::sum(likeness));
+
+    delta.fill(0.0);
+    let mut spread = 0.0;
+    for (i, weight) in likeness.iter().enumerate() {
+        for (own, other) in (i * y.dims..(i + 1) * y.dims).zip(partner(i) * y.dims..) {
+            let offset = y.values[own] - y.values[other];
+            spread += 0.5 * weight * offset * offset;
+            delta[own] += scale * weight * offset;
+            delta[other] -= scale * weight * offset;
+        }
+    }
+    spread
+}
+
+type Axes<'a> = std::slice::ChunksExact<'a, f32>;
 
 /// w[j] = 1 / (1 + ‖yᵢ − yⱼ‖² / ν)
 #[inline(always)]

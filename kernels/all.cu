@@ -1,0 +1,10 @@
+// The one translation unit. `make ptx` compiles it to kernels.ptx, which the engine embeds.
+
+#include "affinities.cu"
+#include "buffers.cu"
+#include "dense.cu"
+#include "latent.cu"
+#include "likelihood.cu"
+#include "neighbours.cu"
+#include "optimiser.cu"
+#include "tsne.cu"

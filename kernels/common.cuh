@@ -1,0 +1,72 @@
+// What all kernels share. Every block has THREADS threads, and every sum a fixed order: there are
+// no atomics, so a run repeats bit for bit. The host keeps buffers below 2^31 values.
+#pragma once
+
+static constexpr int WARP = 32;
+static constexpr int THREADS = 256;
+static constexpr int WARPS = THREADS / WARP;
+static constexpr unsigned ALL_LANES = 0xffffffff;
+
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS)
+#define DEVICE __device__ __forceinline__
+
+using Input = const float *__restrict__;
+using Output = float *__restrict__;
+
+DEVICE int lane() { return threadIdx.x % WARP; }
+DEVICE int warp() { return threadIdx.x / WARP; }
+
+// For kernels with a thread per value, and with a warp per row.
+DEVICE int own_value() { return blockIdx.x * THREADS + threadIdx.x; }
+DEVICE int own_row() { return blockIdx.x * WARPS + warp(); }
+
+DEVICE float infinity() { return __uint_as_float(0x7f800000); }
+DEVICE float square(float x) { return x * x; }
+
+// Saturates like the CPU's, and passes NaN on.
+DEVICE float bounded_exp(float x, float limit = 80.0f) {
+    return expf(x < -limit ? -limit : x > limit ? limit : x);
+}
+
+DEVICE float sigmoid(float x) { return 1.0f / (1.0f + bounded_exp(-x)); }
+DEVICE float softplus(float x) { return fmaxf(x, 0.0f) + log1pf(bounded_exp(-fabsf(x))); }
+
+// Every lane gets the same bits.
+DEVICE float warp_sum(float value) {
+    for (int stride = WARP / 2; stride > 0; stride /= 2) {
+        value += __shfl_xor_sync(ALL_LANES, value, stride);
+    }
+    return value;
+}
+
+DEVICE float warp_min(float value) {
+    for (int stride = WARP / 2; stride > 0; stride /= 2) {
+        value = fminf(value, __shfl_xor_sync(ALL_LANES, value, stride));
+    }
+    return value;
+}
+
+// Every thread of the block must call it, and every thread gets the same bits.
+DEVICE float block_sum(float value) {
+    __shared__ float parts[WARPS];
+    value = warp_sum(value);
+    if (lane() == 0) parts[warp()] = value;
+    __syncthreads();
+    float total = 0.0f;
+    for (int part = 0; part < WARPS; part++) total += parts[part];
+    __syncthreads();
+    return total;
+}
+
+// The sum of term(i) for i below len, by a whole warp or a whole block.
+template <class Term> DEVICE float warp_total(int len, Term term) {
+    float sum = 0.0f;
+    for (int i = lane(); i < len; i += WARP) sum += term(i);
+    return warp_sum(sum);
+}
+
+template <class Term> DEVICE float block_total(int len, Term term) {
+    float sum = 0.0f;
+    for (int i = threadIdx.x; i < len; i += THREADS) sum += term(i);
+    return block_sum(sum);
+}

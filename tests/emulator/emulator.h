@@ -1,0 +1,30 @@
+// A stand-in for NVIDIA's driver library, which runs the kernels' own sources on the host. It is
+// for tests only, and is stricter than a GPU wherever it can be.
+#pragma once
+
+#include <cuda.h>
+
+#include <cstddef>
+#include <cstdint>
+#include <functional>
+
+struct Index {
+    unsigned x, y, z;
+};
+
+// kernels.cpp. Binding copies the arguments, as a launch does. Null if there is no such kernel.
+using Binder = std::function<void()> (*)(void **arguments);
+Binder find_kernel(const char *name);
+
+// threads.cpp
+extern Index threadIdx, blockIdx, gridDim;
+CUresult run_grid(Index grid, unsigned threads, const std::function<void()> &kernel);
+void block_barrier();
+// Waits for the whole warp, and gives each lane's word.
+const uint32_t *warp_exchange(uint32_t word);
+
+// memory.cpp
+CUdeviceptr allocate(size_t bytes);
+// Fails if the pointer is unknown, or if something was written just before it.
+bool release(CUdeviceptr pointer);
+bool is_allocated(CUdeviceptr pointer, size_t bytes);

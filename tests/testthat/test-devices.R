@@ -1,0 +1,86 @@
+try_gpu <- function(device = "cuda") vptsne(iris[1:4], device = device)
+
+test_that("a fit on the GPU matches the CPU's, and each model works on the other device", {
+  cases <- list(
+    tiny_fit(blobs(150)),
+    tiny_fit(
+      blobs(150), n_components = 3, vae = list(noise = "learned"),
+      training = list(affinities = "batch", sample = TRUE, metric = "cosine")
+    ),
+    tiny_fit(counts(150, 70), vae = list(likelihood = "negative_binomial")),
+    tiny_fit(1 * (blobs(150) > 0) + 0, vae = list(likelihood = "bernoulli"))
+  )
+  for (arguments in cases) {
+    cpu <- fit_and_ask(arguments, "cpu")
+    gpu <- on_gpu(function(ask, arguments, model) {
+      c(ask(arguments, "cuda"), list(moved = predict(model, arguments[[1]], device = "cuda")))
+    }, list(rlang::set_env(fit_and_ask, globalenv()), arguments, cpu$fit))
+    expect_equal(gpu[2:4], cpu[2:4], tolerance = 2e-3)
+    expect_equal(gpu$fit$history, cpu$fit$history, tolerance = 2e-3)
+    expect_identical(gpu$embedding, gpu$fit$embedding)
+    expect_equal(gpu$moved, cpu$embedding, tolerance = 1e-5)
+    expect_equal(predict(gpu$fit, arguments[[1]]), gpu$embedding, tolerance = 1e-5)
+  }
+})
+
+test_that("a step neither waits for the device nor sends it data", {
+  traffic <- function(steps) {
+    log <- withr::local_tempfile()
+    arguments <- c(tiny_fit(blobs(150), steps = steps), device = "cuda")
+    on_emulator(function(arguments) do.call(vptsne, arguments), list(arguments), LOG = log)
+    events <- read.table(log, col.names = c("event", "amount"))
+    c(waits = sum(events$event == "wait"), bytes = sum(events$amount[events$event == "upload"]))
+  }
+  # A hundred more steps of each network. The VAE's gather features and targets, the map's inputs.
+  expect_equal(traffic(110) - traffic(10), c(waits = 0, bytes = 100 * 3 * 130 * 4))
+})
+
+test_that("data larger than the device's memory goes in blocks, with the same result", {
+  x <- blobs(16000, p = 40)
+  arguments <- tiny_fit(x, steps = 2, training = list(affinities = "batch", input_noise = 0))
+  work <- function(arguments) do.call(vptsne, c(arguments, device = "cuda"))$embedding
+  small <- on_emulator(work, list(arguments), BYTES = 4 * length(x) - 1e5, POOLS = 0)
+  expect_equal(small, do.call(vptsne, arguments)$embedding, tolerance = 2e-3)
+})
+
+test_that("a broken kernel is refused on first use", {
+  expect_match(on_emulator(try_gpu, variant = "wrong-sign"), "disagree on the t-SNE loss")
+  expect_match(on_emulator(try_gpu, variant = "no-barrier"), "disagree on dense layers")
+  expect_match(on_emulator(try_gpu, variant = "global-overrun"), "ILLEGAL_ADDRESS")
+  expect_match(on_emulator(try_gpu, variant = "shared-overrun"), "ILLEGAL_ADDRESS")
+})
+
+test_that("an unusable GPU gives the cause and the cure, and prints nothing else", {
+  expect_match(on_emulator(try_gpu, START = 34), "^`device` cannot.*a stub.*stubs folder")
+  expect_match(on_emulator(try_gpu, VERSION = 10020), "too old.*CUDA 10.2.*Update")
+  expect_match(on_emulator(try_gpu, START = 100), "no such GPU: it found 0")
+  expect_match(on_emulator(try_gpu, START = 803), "error 803")
+  expect_match(on_emulator(try_gpu, list("cuda:1")), "no such GPU: it found 1.*from 0")
+  expect_match(on_emulator(try_gpu, CAPABILITY = 5), "capability is 5.0.*6.0")
+  expect_match(on_emulator(try_gpu, BYTES = 1e5), "too little free memory")
+  outgrow <- function() {
+    vptsne(iris[1:4], vae = NULL, network = network_spec(c(999, 999)), device = "cuda")
+  }
+  expect_match(on_emulator(outgrow, BYTES = 5e6), "too little free memory.*smaller layers")
+  expect_match(on_emulator(function() {
+    vptsne_devices()
+    child <- function(i) tryCatch(vptsne(iris[1:4], device = "cuda"), error = conditionMessage)
+    parallel::mclapply(1:2, child, mc.cores = 2)[[1]]
+  }), "forked.*socket workers")
+})
+
+test_that("devices are listed, with why not", {
+  listed <- on_emulator(function() vptsne_devices())
+  expect_equal(listed$device, c("cpu", "cuda"))
+  expect_equal(as.list(listed[2, 2:4]), list(name = "Emulated GPU", memory = 2^30, usable = TRUE))
+  expect_match(on_emulator(function() vptsne_devices(), CAPABILITY = 3)$reason[2], "too old")
+})
+
+test_that("without a driver, asking for CUDA says so", {
+  devices <- vptsne_devices()
+  skip_if_not(grepl("No NVIDIA driver|built without CUDA", devices$reason[2]))
+  expect_equal(devices$usable, c(TRUE, FALSE))
+  message <- "^`device` cannot be used: (no NVIDIA driver|vptsne was built without CUDA)"
+  expect_match(in_new_process(try_gpu, list()), message)
+  expect_error(predict(quick_fit(blobs()), blobs(), device = "cuda"), "cannot be used")
+})
