@@ -29,7 +29,7 @@ lint: library
 test-engine: emulator
 	LD_LIBRARY_PATH="$(VPTSNE_EMULATOR)/sound" $(CARGO) test --locked --package vptsne-engine -- --include-ignored
 
-check:
+check: emulator
 	$(REQUIRE) check
 	sh tools/check.sh "$(BUILD)/check"
 

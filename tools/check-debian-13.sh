@@ -32,5 +32,5 @@ exec unshare --mount sh -euc '
   mount -t proc proc "$root/proc"
   exec chroot "$root" env -i HOME=/root LANG=C.UTF-8 PATH=/rust/bin:/usr/sbin:/usr/bin \
     CARGO_HOME=/crates CARGO_NET_OFFLINE=true \
-    make -C /source check BUILD=/out CARGO_TARGET_DIR=/out/target
+    make -C /source -o emulator check BUILD=/out CARGO_TARGET_DIR=/out/target
 '

@@ -1,5 +1,8 @@
 try_gpu <- function(device = "cuda") vptsne(iris[1:4], device = device)
 
+# The loss ignores a shift of the whole map, so rounding alone decides where it drifts.
+centred <- function(map) sweep(map, 2, colMeans(map))
+
 test_that("a fit on the GPU matches the CPU's, and each model works on the other device", {
   cases <- list(
     tiny_fit(blobs(150)),
@@ -15,7 +18,8 @@ test_that("a fit on the GPU matches the CPU's, and each model works on the other
     gpu <- on_gpu(function(ask, arguments, model) {
       c(ask(arguments, "cuda"), list(moved = predict(model, arguments[[1]], device = "cuda")))
     }, list(rlang::set_env(fit_and_ask, globalenv()), arguments, cpu$fit))
-    expect_equal(gpu[2:4], cpu[2:4], tolerance = 2e-3)
+    expect_equal(centred(gpu$embedding), centred(cpu$embedding), tolerance = 2e-3)
+    expect_equal(gpu[3:4], cpu[3:4], tolerance = 2e-3)
     expect_equal(gpu$fit$history, cpu$fit$history, tolerance = 2e-3)
     expect_identical(gpu$embedding, gpu$fit$embedding)
     expect_equal(gpu$moved, cpu$embedding, tolerance = 1e-5)
@@ -40,7 +44,7 @@ test_that("data larger than the device's memory goes in blocks, with the same re
   arguments <- tiny_fit(x, steps = 2, training = list(affinities = "batch", input_noise = 0))
   work <- function(arguments) do.call(vptsne, c(arguments, device = "cuda"))$embedding
   small <- on_emulator(work, list(arguments), BYTES = 4 * length(x) - 1e5, POOLS = 0)
-  expect_equal(small, do.call(vptsne, arguments)$embedding, tolerance = 2e-3)
+  expect_equal(centred(small), centred(do.call(vptsne, arguments)$embedding), tolerance = 2e-3)
 })
 
 test_that("a broken kernel is refused on first use", {

@@ -10,7 +10,7 @@ pub use index::Index;
 pub use kmeans::{assign, kmeans};
 
 use crate::backend::Backend;
-use crate::random::Rng;
+use crate::random::{self, Rng};
 use crate::{Matrix, Progress, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,7 +54,8 @@ impl Neighbours {
         progress: &Progress,
     ) -> Result<Self> {
         progress.begin("neighbours", points.rows);
-        let found = backend.nearest(points, k + 1, rng, progress)?;
+        // Forked, since backends draw different amounts and all that follows should be the same.
+        let found = backend.nearest(points, k + 1, &mut random::fork(rng), progress)?;
         let mut indices = Vec::with_capacity(points.rows * k);
         let mut distances = Vec::with_capacity(points.rows * k);
         for (point, row) in found.squared_distances.iter_rows().enumerate() {
