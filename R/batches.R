@@ -32,9 +32,12 @@ per_cell_values <- function(values, cells, arg, call) {
     )
     abort_argument(values, requirement, FALSE, arg, call)
   }
-  named <- !is.null(names(values)) && !anyDuplicated(names(values)) &&
-    setequal(names(values), cells$cell_names)
-  unname(if (named) values[match(cells$cell_names, names(values))] else values)
+  unname(values[cell_order(names(values), cells)])
+}
+
+cell_order <- function(names, cells) {
+  named <- !is.null(names) && !anyDuplicated(names) && setequal(names, cells$cell_names)
+  if (named) match(cells$cell_names, names) else seq_len(cells$n_cells)
 }
 
 check_batch_sizes <- function(batches, levels, call = caller_env()) {

@@ -32,6 +32,8 @@ stage_label <- function(stage) {
     vae = "Training the VAE",
     neighbours = "Finding neighbours",
     map = "Training the map",
+    affinities = "Weighing neighbours",
+    layout = "Laying out cells",
     scoring = "Scoring cells",
     projecting = "Projecting cells",
     "Preparing cells"
@@ -54,10 +56,10 @@ abort_on_failure <- function(state, call) {
       "There is nothing to learn: the cells are all equal.",
       i = "At least one feature must vary among the cells that the model is trained on."
     ),
-    diverged = c(
-      "Training the {if (state$detail == 'vae') 'VAE' else 'map'} diverged.",
-      i = "Lower {.arg learning_rate} in
-           {.fn {if (state$detail == 'vae') 'vae_spec' else 'training_spec'}}."
+    diverged = switch(state$detail,
+      vae = c("Training the VAE diverged.", i = "Lower {.arg learning_rate} in {.fn vae_spec}."),
+      layout = c("The layout diverged.", i = "Lower {.arg learning_rate}, or shrink {.arg init}."),
+      c("Training the map diverged.", i = "Lower {.arg learning_rate} in {.fn training_spec}.")
     ),
     c("The engine failed: {state$detail}", i = "This is a fault in vptsne. Please report it.")
   )

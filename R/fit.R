@@ -14,7 +14,9 @@
 #'   or simulate cells.
 #' @param network Settings from [network_spec()].
 #' @param training Settings from [training_spec()].
-#' @param refine Must be `FALSE`: coordinates are the network's own.
+#' @param refine Whether to polish the network's layout by ordinary t-SNE, which keeps far more of
+#'   each cell's nearest neighbours. The model then keeps the reference's preprocessed features, and
+#'   places a new cell by its neighbours among them.
 #' @param seed A whole number. It gives the same model on one machine whatever the thread count,
 #'   and leaves R's generator alone. With `NULL` a seed is drawn from R's generator.
 #' @param threads The number of threads; see [vptsne-package] for the default.
@@ -25,8 +27,8 @@
 #'   it through a shift that varies with the cell's state, learned from mutual nearest neighbours.
 #'   Other batches are moved onto the largest; each needs at least 10 cells. Real differences
 #'   between the batches are removed too.
-#' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()], and holds no copy of
-#'   `x`. These fields are for reading; any others are internal.
+#' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()], and unless refined
+#'   holds no copy of `x`. These fields are for reading; any others are internal.
 #'   * `embedding`: the cells' coordinates, with their names.
 #'   * `features`: the column names of `x`, if any.
 #'   * `settings`: the arguments, with automatic values filled in.
@@ -50,8 +52,10 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   vae <- as_spec(vae, "vae_spec", null = TRUE)
   network <- as_spec(network, "network_spec")
   training <- as_spec(training, "training_spec")
-  if (!isFALSE(refine)) {
-    abort_argument(refine, "FALSE (there is no refinement yet)", FALSE, "refine", environment())
+  check_flag(refine)
+  if (refine && n_components > 3) {
+    requirement <- "at most 3 with `refine = TRUE`"
+    abort_argument(n_components, requirement, FALSE, "n_components", environment())
   }
   gpu <- resolve_device(device)
   check_flag(verbose)
@@ -71,7 +75,8 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   profile <- profile_values(cells, seq_len(cells$n_features), threads)
   settings <- list(
     n_components = n_components, perplexity = perplexity, loss = loss, preprocess = preprocess,
-    vae = vae, network = network, training = training, seed = resolve_seed(seed)
+    vae = vae, network = network, training = training, refine = refine,
+    seed = resolve_seed(seed)
   )
   settings <- resolve_settings(settings, cells, profile)
   check_training_values(profile, settings, cells$arg)
@@ -81,7 +86,8 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
     cli::cli_inform("Fitting {big(cells$n_cells)} cells with {big(cells$n_features)} features.")
     cli::cli_verbatim(describe_settings(settings))
   }
-  arguments <- list(cells = engine_cells(cells), options = engine_options(settings), gpu = gpu)
+  arguments <- list(cells = engine_cells(cells), options = engine_options(settings, cells$n_cells))
+  arguments$gpu <- gpu
   arguments$batches <- if (!is.null(batches)) as.integer(batches) - 1
   new_model(run_engine("fit", arguments, threads, verbose), cells, profile, batches, settings)
 }

@@ -1,6 +1,6 @@
 # Resolved settings as the engine takes them, and what they will cost in memory.
 
-engine_options <- function(settings) {
+engine_options <- function(settings, n_cells) {
   training <- settings$training
   network <- settings$network
   map <- list(
@@ -16,6 +16,9 @@ engine_options <- function(settings) {
     preprocess = preprocess_options(settings$preprocess),
     generator = if (!is.null(settings$vae)) generator_options(settings$vae),
     map = c(map, unclass(network), unclass(training)),
+    refine = if (settings$refine) {
+      refine_options(min(n_cells, training$max_cells), settings$n_components)
+    },
     max_cells = training$max_cells,
     seed = engine_seed(settings$seed)
   )
@@ -75,9 +78,9 @@ check_fit_memory <- function(settings, n_cells, call = caller_env()) {
   )
   # Repulsion is exact within a batch, so a step's time grows with the square of its size.
   check_whole(batch, min = 4, max = 8192, arg = "batch_size", call = call)
-  if (settings$training$affinities == "graph") {
+  if (settings$training$affinities == "graph" || settings$refine) {
     check_memory(
-      48 * min(n_cells, settings$training$max_cells) * settings$perplexity,
+      48 * (1 + settings$refine) * min(n_cells, settings$training$max_cells) * settings$perplexity,
       "The neighbour graph", "Lower `perplexity`", call
     )
   }

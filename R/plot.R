@@ -1,13 +1,15 @@
 #' Plot a map or its training
 #'
-#' @param x A model from [vptsne()].
+#' @param x A model from [vptsne()], or a layout from [tsne_layout()].
 #' @param colour A label or a number for each cell: of `newdata` if given, else of the reference.
 #'   With `newdata` it can also name a score: `"p_value"`, `"log_lik"` or `"outlier"`.
 #' @param newdata New cells, as for [predict.vptsne()], to draw over the reference in grey.
-#' @param type `"map"`, or `"training"` for the loss curves. The map's loss is its KL divergence up
-#'   to a constant, so it can be negative.
+#' @param type `"map"` draws a point per cell. `"density"` draws an image instead, darker where cells
+#'   are denser, which stays quick and readable at millions of cells. `"training"` draws a model's
+#'   loss curves; the t-SNE loss is the KL divergence up to a constant, so it can be negative.
 #' @param components The one or two map dimensions to show.
-#' @param size The points' size, as `cex`. By default it falls with their number.
+#' @param size The points' size, as `cex`, or the density's blur. By default it falls with the number
+#'   of cells.
 #' @param palette Colours for the labels in order, or to interpolate between for numbers.
 #' @param batch The batches of `newdata`, as for [predict.vptsne()].
 #' @param ... Passed to [plot.default()], for example `main` or `xlim`.
@@ -18,22 +20,19 @@
 #' plot(fit, colour = iris$Species[known])
 #' plot(fit, colour = iris$Petal.Length[known])
 #' plot(fit, colour = "p_value", newdata = iris[1:4])
+#' plot(fit, type = "density")
 #' plot(fit, type = "training")
 #' @export
 plot.vptsne <- function(x, colour = NULL, newdata = NULL, type = "map",
                         components = seq_len(min(2, ncol(x$embedding))), size = NULL,
                         palette = NULL, batch = NULL, ...) {
   check_model(x)
-  check_choice(type, c("map", "training"))
+  check_choice(type, c("map", "density", "training"))
   check_graphics_arguments(...names())
   if (type == "training") {
     return(plot_history(x$history, ...))
   }
-  if (!length(components) %in% 1:2 || !are_whole(components, 1, ncol(x$embedding))) {
-    requirement <- paste("one or two dimensions from 1 to", ncol(x$embedding))
-    abort_argument(components, requirement, FALSE, "components", environment())
-  }
-  check_number(size, above = 0, max = 100, null = TRUE)
+  check_view(components, ncol(x$embedding), size)
 
   query <- if (!is.null(newdata)) new_query(x, newdata, "newdata", threads = NULL, batch)
   cells <- if (is.null(query)) x$embedding else predict_query(query)
@@ -43,8 +42,28 @@ plot.vptsne <- function(x, colour = NULL, newdata = NULL, type = "map",
   }
   scale <- colour_scale(colour, nrow(cells), palette, title)
   backdrop <- if (!is.null(query)) plane(x$embedding, components)
-  draw_map(plane(cells, components), backdrop, scale, size, ...)
+  draw_map(plane(cells, components), backdrop, scale, type, size, ...)
   invisible(cells)
+}
+
+#' @rdname plot.vptsne
+#' @export
+plot.tsne_layout <- function(x, colour = NULL, type = "map", components = seq_len(min(2, ncol(x))),
+                             size = NULL, palette = NULL, ...) {
+  check_choice(type, c("map", "density"))
+  check_graphics_arguments(...names())
+  check_view(components, ncol(x), size)
+  scale <- colour_scale(colour, nrow(x), palette, NULL)
+  draw_map(plane(x, components), NULL, scale, type, size, ...)
+  invisible(x)
+}
+
+check_view <- function(components, available, size, call = caller_env()) {
+  if (!length(components) %in% 1:2 || !are_whole(components, 1, available)) {
+    requirement <- paste("one or two dimensions from 1 to", available)
+    abort_argument(components, requirement, FALSE, "components", call)
+  }
+  check_number(size, above = 0, max = 100, null = TRUE, call = call)
 }
 
 score_columns <- c("p_value", "log_lik", "outlier")
@@ -85,27 +104,33 @@ scatter <- function(n) {
   (seq_len(n) * (sqrt(5) - 1) / 2) %% 1
 }
 
-draw_map <- function(points, backdrop, scale, size, ...) {
+draw_map <- function(points, backdrop, scale, type, size, ...) {
   old <- graphics::par(mai = c(0.45, 0.45, 0.45, 0.15 + key_width(scale)), mgp = c(0.6, 0, 0))
   on.exit(graphics::par(old))
+  draw_frame(points, backdrop, ...)
+  draw <- switch(type, map = draw_points, density = draw_density)
+  if (!is.null(backdrop)) draw(backdrop, rep("grey85", nrow(backdrop)), size)
+  draw(points, scale$colours, size)
+  draw_key(scale)
+}
+
+draw_frame <- function(points, backdrop, ...) {
+  corners <- vapply(1:2, function(axis) range(points[, axis], backdrop[, axis]), c(0, 0))
   frame <- list(
-    x = rbind(points, backdrop), type = "n", xaxt = "n", yaxt = "n", fg = "grey70",
+    x = corners, type = "n", xaxt = "n", yaxt = "n", fg = "grey70",
     asp = if (nzchar(colnames(points)[2])) 1 else NA,
     xlab = colnames(points)[1], ylab = colnames(points)[2]
   )
   do.call(graphics::plot.default, utils::modifyList(frame, list(...)))
+}
 
-  dot_size <- function(n) size %||% clamp(25 / sqrt(n), 0.15, 1)
-  if (!is.null(backdrop)) {
-    graphics::points(backdrop, pch = 16, col = "grey85", cex = dot_size(nrow(backdrop)))
-  }
+draw_points <- function(points, colours, size) {
   # In mixed order, so that no group hides another by coming last.
   order <- order(scatter(nrow(points)))
   graphics::points(
     points[order, , drop = FALSE],
-    pch = 16, col = scale$colours[order], cex = dot_size(nrow(points))
+    pch = 16, col = colours[order], cex = size %||% clamp(25 / sqrt(nrow(points)), 0.15, 1)
   )
-  draw_key(scale)
 }
 
 plot_history <- function(history, ...) {

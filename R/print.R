@@ -66,7 +66,8 @@ describe_settings <- function(settings) {
       paste0(settings$n_components, "-D from the ", input %||% "features"),
       describe_layers(network$hidden),
       paste("perplexity", signif(settings$perplexity, 3)),
-      paste(big(settings$training$steps), "steps")
+      paste(big(settings$training$steps), "steps"),
+      if (isTRUE(settings$refine)) "refined"
     )),
     Seed = format(settings$seed, scientific = FALSE)
   )

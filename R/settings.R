@@ -14,7 +14,11 @@ resolve_settings <- function(settings, cells, profile, call = caller_env()) {
   }
   settings$network <- resolve_network(settings$network, settings$vae, n, width, call)
   settings$training <- resolve_training(settings$training, settings$vae, n, call)
-  settings$perplexity <- resolve_perplexity(settings$perplexity, settings$training, n, call)
+  by_batch <- settings$training$affinities == "batch"
+  settings$perplexity <- resolve_perplexity(
+    settings$perplexity, if (by_batch) settings$training$batch_size else n,
+    if (by_batch) " per batch" else "", 15, call
+  )
   settings
 }
 
@@ -122,16 +126,14 @@ abort_needs_vae <- function(setting, call) {
   ), call = call)
 }
 
-resolve_perplexity <- function(perplexity, training, n, call) {
-  by_batch <- training$affinities == "batch"
-  pool <- if (by_batch) training$batch_size else n
+resolve_perplexity <- function(perplexity, pool, where, usual, call) {
   limit <- (pool - 1) / 3
   if (!is.null(perplexity) && perplexity > limit) {
     cli::cli_abort(c(
-      "{.arg perplexity} is {perplexity}, but {big(pool)} cells{if (by_batch) ' per batch' else ''}
-       allow at most {floor(limit * 100) / 100}.",
+      "{.arg perplexity} is {perplexity}, but {big(pool)} cells{where} allow at most
+       {floor(limit * 100) / 100}.",
       i = "Lower it, or leave it NULL to have it chosen."
     ), call = call)
   }
-  perplexity %||% min(15, limit)
+  perplexity %||% min(usual, limit)
 }

@@ -156,7 +156,7 @@ training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = 1e-2,
   check_number(warmup, min = 0, max = 1)
   check_number(clip_norm, above = 0, max = Inf)
   check_choice(affinities, c("graph", "batch"))
-  check_choice(metric, c("euclidean", "cosine"))
+  check_choice(metric, metrics)
   check_flag(sample)
   check_number(input_noise, min = 0, max = 100, null = TRUE)
   check_number(exaggeration, min = 1, max = 1000)
@@ -167,6 +167,7 @@ training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = 1e-2,
 }
 
 activations <- c("silu", "relu", "leaky_relu")
+metrics <- c("euclidean", "cosine")
 
 # The calling helper's arguments, as a classed list.
 new_spec <- function(helper, frame = caller_env()) {

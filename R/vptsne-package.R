@@ -9,3 +9,8 @@
 #' @importFrom stats predict simulate
 #' @useDynLib vptsne, .registration = TRUE
 "_PACKAGE"
+
+# So that S4 classes, such as Seurat's reductions, take a layout for the matrix that it is.
+.onLoad <- function(libname, pkgname) {
+  methods::setOldClass(c("tsne_layout", "matrix"), where = asNamespace(pkgname))
+}

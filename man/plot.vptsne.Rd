@@ -2,6 +2,7 @@
 % Please edit documentation in R/plot.R
 \name{plot.vptsne}
 \alias{plot.vptsne}
+\alias{plot.tsne_layout}
 \title{Plot a map or its training}
 \usage{
 \method{plot}{vptsne}(
@@ -15,21 +16,33 @@
   batch = NULL,
   ...
 )
+
+\method{plot}{tsne_layout}(
+  x,
+  colour = NULL,
+  type = "map",
+  components = seq_len(min(2, ncol(x))),
+  size = NULL,
+  palette = NULL,
+  ...
+)
 }
 \arguments{
-\item{x}{A model from \code{\link[=vptsne]{vptsne()}}.}
+\item{x}{A model from \code{\link[=vptsne]{vptsne()}}, or a layout from \code{\link[=tsne_layout]{tsne_layout()}}.}
 
 \item{colour}{A label or a number for each cell: of \code{newdata} if given, else of the reference.
 With \code{newdata} it can also name a score: \code{"p_value"}, \code{"log_lik"} or \code{"outlier"}.}
 
 \item{newdata}{New cells, as for \code{\link[=predict.vptsne]{predict.vptsne()}}, to draw over the reference in grey.}
 
-\item{type}{\code{"map"}, or \code{"training"} for the loss curves. The map's loss is its KL divergence up
-to a constant, so it can be negative.}
+\item{type}{\code{"map"} draws a point per cell. \code{"density"} draws an image instead, darker where cells
+are denser, which stays quick and readable at millions of cells. \code{"training"} draws a model's
+loss curves; the t-SNE loss is the KL divergence up to a constant, so it can be negative.}
 
 \item{components}{The one or two map dimensions to show.}
 
-\item{size}{The points' size, as \code{cex}. By default it falls with their number.}
+\item{size}{The points' size, as \code{cex}, or the density's blur. By default it falls with the number
+of cells.}
 
 \item{palette}{Colours for the labels in order, or to interpolate between for numbers.}
 
@@ -49,5 +62,6 @@ fit <- vptsne(iris[known, 1:4], seed = 1)
 plot(fit, colour = iris$Species[known])
 plot(fit, colour = iris$Petal.Length[known])
 plot(fit, colour = "p_value", newdata = iris[1:4])
+plot(fit, type = "density")
 plot(fit, type = "training")
 }

@@ -40,7 +40,9 @@ or simulate cells.}
 
 \item{training}{Settings from \code{\link[=training_spec]{training_spec()}}.}
 
-\item{refine}{Must be \code{FALSE}: coordinates are the network's own.}
+\item{refine}{Whether to polish the network's layout by ordinary t-SNE, which keeps far more of
+each cell's nearest neighbours. The model then keeps the reference's preprocessed features, and
+places a new cell by its neighbours among them.}
 
 \item{seed}{A whole number. It gives the same model on one machine whatever the thread count,
 and leaves R's generator alone. With \code{NULL} a seed is drawn from R's generator.}
@@ -58,8 +60,8 @@ Other batches are moved onto the largest; each needs at least 10 cells. Real dif
 between the batches are removed too.}
 }
 \value{
-A model of class \code{vptsne}. It is plain data, safe to \code{\link[=saveRDS]{saveRDS()}}, and holds no copy of
-\code{x}. These fields are for reading; any others are internal.
+A model of class \code{vptsne}. It is plain data, safe to \code{\link[=saveRDS]{saveRDS()}}, and unless refined
+holds no copy of \code{x}. These fields are for reading; any others are internal.
 \itemize{
 \item \code{embedding}: the cells' coordinates, with their names.
 \item \code{features}: the column names of \code{x}, if any.

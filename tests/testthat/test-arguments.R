@@ -6,7 +6,8 @@ test_that("bad arguments are named, with what they must be", {
   expect_error(vptsne(x, perplexity = NA), "`perplexity` must be a number")
   expect_error(vptsne(x, vae = list()), "`vae` must be made by `vae_spec\\(\\)`")
   expect_error(vptsne(x, device = "gpu"), "`device` must be \"cpu\", \"cuda\"")
-  expect_error(vptsne(x, refine = TRUE), "`refine` must be FALSE")
+  expect_error(vptsne(x, refine = 1), "`refine` must be TRUE or FALSE")
+  expect_error(vptsne(x, 4, refine = TRUE), "`n_components` must be at most 3")
   expect_error(vptsne(x, threads = 0), "`threads`")
   expect_error(vptsne(x, seed = "a"), "`seed`")
   expect_error(vae_spec(hidden = c(8, 0)), "`hidden`")
@@ -63,7 +64,7 @@ test_that("only the public functions are exported, and methods are registered", 
   expect_setequal(getNamespaceExports("vptsne"), c(
     "vptsne", "preprocess_spec", "vae_spec", "network_spec", "training_spec", "score_cells",
     "transfer_labels", "vptsne_model", "RunVPTSNE", "ProjectVPTSNE", "runVPTSNE",
-    "calculateVPTSNE", "projectVPTSNE", "vptsne_devices"
+    "calculateVPTSNE", "projectVPTSNE", "vptsne_devices", "tsne_layout"
   ))
   fit <- quick_fit(blobs())
   expect_output(eval(quote(print(summary(fit))), list(fit = fit), globalenv()), "<vptsne>")

@@ -52,3 +52,15 @@ test_that("bad plot arguments are named", {
   expect_error(plot(fit, palette = "reddish"), "`palette`")
   expect_error(plot(fit, color = groups(300)), "no argument `color`")
 })
+
+test_that("the density view has cells' colours where they are, darkest where they are densest", {
+  points <- rbind(matrix(c(2.5, 7.5), 50, 2, byrow = TRUE), c(7.5, 1.5), c(99, 99))
+  image <- density_image(points, rep(c("red", "blue"), c(50, 2)), c(0, 10, 0, 10), 0.5, side = 10)
+  expect_equal(image[3, 3, 1:3], c(1, 0, 0))
+  expect_equal(image[9, 8, 1:3], c(0, 0, 1))
+  expect_gt(image[3, 3, 4], 2 * image[9, 8, 4])
+  expect_equal(sum(image[, , 4] > 0), 18)
+  labels <- letters[groups(300)]
+  expect_true("c" %in% drawn_text(plot(tsne_layout(blobs()), colour = labels, type = "density")))
+  expect_true("VPTSNE_1" %in% drawn_text(plot(fit, newdata = blobs()[0, ], type = "density")))
+})

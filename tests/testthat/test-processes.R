@@ -23,7 +23,8 @@ test_that("an interrupt stops long work and leaves R usable", {
   }, list(blobs()))
   calls <- expression(
     vptsne(x, vae = vae_spec(steps = 1e7)),
-    vptsne(x, vae = NULL, training = training_spec(steps = 1e7))
+    vptsne(x, vae = NULL, training = training_spec(steps = 1e7)),
+    tsne_layout(x, iterations = 1e7)
   )
   for (call in calls) {
     session$call(function(call) {

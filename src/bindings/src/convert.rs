@@ -1,6 +1,7 @@
 //! Conversion between R's plain data and Rust's types.
 
 use extendr_api::prelude::*;
+use std::sync::Arc;
 use vptsne_engine::Matrix;
 
 /// Says what was expected, and where.
@@ -56,7 +57,7 @@ macro_rules! number {
         }
     )*};
 }
-number!(f32, f64, usize, u64);
+number!(f32, f64, usize, u32, u64);
 
 impl FromR for bool {
     fn from_r(value: &Robj) -> Read<Self> {
@@ -100,6 +101,20 @@ impl<T: FromR> FromR for Option<T> {
 impl<T: ToR> ToR for Option<T> {
     fn to_r(&self) -> Robj {
         self.as_ref().map_or_else(|| ().into(), T::to_r)
+    }
+}
+
+/// Work in progress that R holds between tasks without looking at it. It is never saved.
+impl<T: 'static> ToR for Arc<T> {
+    fn to_r(&self) -> Robj {
+        ExternalPtr::new(Arc::clone(self)).into()
+    }
+}
+
+impl<T: 'static> FromR for Arc<T> {
+    fn from_r(value: &Robj) -> Read<Self> {
+        let pointer = ExternalPtr::<Self>::try_from(value).map_err(|_| "expected a handle")?;
+        Ok(Arc::clone(&*pointer))
     }
 }
 

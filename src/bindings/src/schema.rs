@@ -1,19 +1,22 @@
-//! How the engine's types look in R. The `both` records are the saved model's format: changing
+//! How the engine's types look in R. The first records are the saved model's format: changing
 //! one needs a new format version and a migration.
 
 use crate::convert::{FromR, Read, Record, ToR, choices, field, records};
 use extendr_api::prelude::{Robj, list};
 use vptsne_engine::alignment::{Alignment, Shift};
 use vptsne_engine::backend::DeviceReport;
+use vptsne_engine::layout::{Kernel, Layout, LayoutOptions, Method, Phase};
 use vptsne_engine::map::{Affinities, Map, MapOptions};
-use vptsne_engine::neighbours::Metric;
+use vptsne_engine::neighbours::{Metric, Neighbours, Partition};
 use vptsne_engine::nn::{Activation, Decay, Schedule};
 use vptsne_engine::preprocess::{Entry, PreprocessOptions, Preprocessor, Survey, Transform};
+use vptsne_engine::refine::{Reference, RefineOptions};
+use vptsne_engine::tsne::{Prepared, SearchOptions, Start, TsneOptions};
 use vptsne_engine::vae::{Density, DepthTrend, Likelihood, Mixture, Tap, Vae, VaeOptions};
 use vptsne_engine::{Fit, FitOptions, Generator, GeneratorOptions, Model, Scores, Votes};
 
 records! { both:
-    Model { preprocessor, alignment, generator, map }
+    Model { preprocessor, alignment, generator, map, reference }
     Preprocessor { transform, selected, centre, spread, clip, rotation, unit }
     Alignment { landmarks, shifts }
     Shift { centres, offsets, squared_width }
@@ -22,11 +25,23 @@ records! { both:
     Vae { likelihood, inputs, hidden, latent, outputs, activation, parameters }
     Density { prior, draws }
     Mixture { weights, means, whiteners }
+    Reference { metric, points, partition, coordinates, divergence }
+    Partition { centres, homes, reach }
     Map { tap, inputs, hidden, components, activation, parameters }
 }
 
+records! { both:
+    Layout { coordinates, velocity, gains, iteration, divergence }
+}
+
 records! { read:
-    FitOptions { preprocess, generator, map, max_cells, seed }
+    RefineOptions { spread, layout }
+    LayoutOptions { method, kernel, theta, early, early_iterations, late, iterations }
+    Phase { exaggeration, learning_rate }
+    TsneOptions { components, perplexity, start, seed }
+    SearchOptions { preprocess, metric, neighbours, precision, exact_cells }
+    Neighbours { indices, squared_distances }
+    FitOptions { preprocess, generator, map, refine, max_cells, seed }
     PreprocessOptions { transform, features, variable, scale, clip, components }
     GeneratorOptions { vae, prior_components, importance_samples, calibration_cells }
     VaeOptions { likelihood, hidden, latent, activation, noise, beta, kl_warmup, batch, schedule }
@@ -39,6 +54,7 @@ records! { read:
 
 records! { write:
     Fit { model, embedding, vae_losses, map_losses }
+    Prepared { affinities, layout }
     Scores { log_lik, p_value }
     Votes { label, confidence }
     Entry { cell, slot, value }
@@ -50,6 +66,9 @@ choices! {
     Affinities { Graph = "graph", Batch = "batch" }
     Decay { Constant = "constant", Linear = "linear", Cosine = "cosine" }
     Likelihood { Gaussian = "gaussian", Bernoulli = "bernoulli", NegativeBinomial = "negative_binomial" }
+    Method { Exact = "exact", BarnesHut = "barnes_hut", Fft = "fft" }
+    Kernel { Student = "student", Gaussian = "gaussian" }
+    Start { Pca = "pca", Random = "random" }
     Metric { Euclidean = "euclidean", Cosine = "cosine" }
 }
 

@@ -4,8 +4,11 @@ use crate::cells::Lent;
 use crate::convert::{Read, ToR, element, field};
 use crate::job::{Failure, Job, Output, Task};
 use extendr_api::Robj;
+use std::sync::Arc;
 use vptsne_engine::backend::{Cpu, Device, gpus};
+use vptsne_engine::layout::{Joint, Layout};
 use vptsne_engine::preprocess::{Preprocessor, Survey};
+use vptsne_engine::tsne::Prepared;
 use vptsne_engine::{Model, Progress, Query, Result, fit, on_device, random, vote};
 
 pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result<Job, Failure> {
@@ -59,6 +62,24 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
             let model: Model = field(arguments.0, "model")?;
             let (count, seed) = (field(arguments.0, "count")?, field(arguments.0, "seed")?);
             task(move |progress| model.simulate(&Cpu, count, &mut random::seeded(seed), progress))
+        }
+        "affinities_of_cells" => {
+            let (cells, search) = (arguments.cells()?, field(arguments.0, "search")?);
+            let options = field(arguments.0, "options")?;
+            task(move |progress| {
+                Prepared::from_cells(&cells.open(progress)?.0, &search, &options, progress)
+            })
+        }
+        "affinities_of_graph" => {
+            let (neighbours, options) =
+                (field(arguments.0, "neighbours")?, field(arguments.0, "options")?);
+            task(move |progress| Prepared::from_neighbours(&neighbours, &options, progress))
+        }
+        "layout" => {
+            let (layout, options): (Layout, _) =
+                (field(arguments.0, "layout")?, field(arguments.0, "options")?);
+            let affinities: Arc<Joint> = field(arguments.0, "affinities")?;
+            task(move |progress| layout.advance(&affinities, &options, progress))
         }
         "vote" => {
             let (reference, queries) =

@@ -1,13 +1,13 @@
 //! t-SNE's input affinities p(j|i), over a neighbour graph.
 
 use crate::backend::Backend;
-use crate::neighbours::Neighbours;
+use crate::neighbours::{Neighbours, USUAL_RECALL};
 use crate::random::{Draws, Rng};
 use crate::simd::{self, math, vectorised};
 use crate::{Matrix, Progress, Result};
 
 /// Neighbours kept per unit of perplexity. Those beyond would get almost no weight.
-pub const NEIGHBOURS_PER_PERPLEXITY: f32 = 3.0;
+const NEIGHBOURS_PER_PERPLEXITY: f32 = 3.0;
 
 /// Writes p ∝ exp(−precision · d²), at the precision that gives the perplexity. If ties put that
 /// out of reach, the tied nearest share the weight. The distances are shifted in place.
@@ -46,23 +46,33 @@ pub fn conditional(squared_distances: &mut [f32], perplexity: f32, p: &mut [f32]
     });
 }
 
+/// As many neighbours of each point as the perplexity needs.
+pub fn neighbours_for<B: Backend>(
+    backend: &B,
+    points: &Matrix,
+    perplexity: f32,
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<Neighbours> {
+    let k = ((NEIGHBOURS_PER_PERPLEXITY * perplexity).ceil() as usize).min(points.rows - 1);
+    Neighbours::among(backend, points, k, USUAL_RECALL, rng, progress)
+}
+
 /// p(j|i) over each point's nearest neighbours, in a form to sample from.
-pub struct Graph {
-    neighbours: Neighbours,
+pub struct Graph<'a> {
+    neighbours: &'a Neighbours,
     /// [points, k]
     cumulative: Matrix,
 }
 
-impl Graph {
+impl<'a> Graph<'a> {
     pub fn new<B: Backend>(
         backend: &B,
-        points: &Matrix,
+        neighbours: &'a Neighbours,
         perplexity: f32,
-        rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let k = ((NEIGHBOURS_PER_PERPLEXITY * perplexity).ceil() as usize).min(points.rows - 1);
-        let neighbours = Neighbours::among(backend, points, k, rng, progress)?;
+        let Matrix { rows, cols: k, .. } = neighbours.squared_distances;
         let buffers = |rows| (backend.zeros(rows * k), backend.zeros(rows * k));
         let fill = |(distances, p): &mut (B::Buffer, B::Buffer), block, out: &mut [f32]| {
             backend.upload(neighbours.squared_distances.slice(block), distances);
@@ -73,7 +83,7 @@ impl Graph {
             }
             Ok(())
         };
-        let cumulative = backend.blocks(2 * k).fill((points.rows, k), progress, buffers, fill)?;
+        let cumulative = backend.blocks(2 * k).fill((rows, k), progress, buffers, fill)?;
         Ok(Self { neighbours, cumulative })
     }
 
@@ -130,7 +140,8 @@ mod tests {
     fn pairs_are_drawn_as_often_as_their_affinity() {
         let rng = &mut random::seeded(2);
         let points = Matrix::new(4, 1, vec![0.0, 1.0, 2.0, 3.0]);
-        let graph = Graph::new(&Cpu, &points, 2.0, rng, &Progress::default()).unwrap();
+        let neighbours = neighbours_for(&Cpu, &points, 2.0, rng, &Progress::default()).unwrap();
+        let graph = Graph::new(&Cpu, &neighbours, 2.0, &Progress::default()).unwrap();
         let mut shares = [0.0; 4];
         let mut cells = vec![0; 400_000];
         graph.draw_pairs(Draws::new(rng), &mut cells);

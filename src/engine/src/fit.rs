@@ -1,20 +1,21 @@
 //! The whole method, in order.
 
+use crate::affinities::neighbours_for;
 use crate::alignment::Alignment;
 use crate::backend::Backend;
-use crate::map::{Map, MapData, MapOptions};
+use crate::layout::Joint;
+use crate::map::{Affinities, Map, MapData, MapOptions};
 use crate::model::map_inputs;
-use crate::preprocess::{Cells, PreprocessOptions, Preprocessor};
+use crate::preprocess::{Cells, PREPROCESS_CELLS, PreprocessOptions, Preprocessor};
+use crate::refine::{Reference, RefineOptions};
 use crate::vae::Observations;
 use crate::{Generator, GeneratorOptions, Matrix, Model, Progress, Result, random};
-
-/// Means and principal axes have settled long before this many cells.
-const PREPROCESS_CELLS: usize = 40_000;
 
 pub struct FitOptions {
     pub preprocess: PreprocessOptions,
     pub generator: Option<GeneratorOptions>,
     pub map: MapOptions,
+    pub refine: Option<RefineOptions>,
     /// Larger data is learned from a random subset of this size.
     pub max_cells: usize,
     pub seed: u64,
@@ -57,10 +58,28 @@ pub fn fit<B: Backend>(
 
     let vae = generator.as_ref().map(|generator| &generator.vae);
     let inputs = map_inputs(backend, vae, options.map.tap, &features, progress)?;
-    let data = MapData { features: &features.select(&used), inputs: &inputs.select(&used), vae };
+    let MapOptions { metric, perplexity, affinities, .. } = options.map;
+    let learned = features.select(&used);
+    let points = metric.prepared(learned.clone());
+    let needed = affinities == Affinities::Graph || options.refine.is_some();
+    let neighbours =
+        needed.then(|| neighbours_for(backend, &points, perplexity, rng, progress)).transpose()?;
+    let data = MapData {
+        features: &learned,
+        inputs: &inputs.select(&used),
+        vae,
+        neighbours: neighbours.as_ref(),
+    };
     let (map, map_losses) = Map::fit(backend, data, &options.map, rng, progress)?;
+    let mut embedding = map.project(backend, &inputs, progress)?;
 
-    let embedding = map.project(backend, &inputs, progress)?;
-    let model = Model { preprocessor, alignment, generator, map };
+    let mut reference = None;
+    if let Some((refine, neighbours)) = options.refine.as_ref().zip(neighbours) {
+        let (p, start) = (Joint::new(&neighbours, perplexity, progress)?, embedding.select(&used));
+        let refined =
+            reference.insert(Reference::fit(points, metric, &p, start, refine, rng, progress)?);
+        embedding = refined.embedding(&features, &used, progress)?;
+    }
+    let model = Model { preprocessor, alignment, generator, map, reference };
     Ok(Fit { model, embedding, vae_losses: vae_losses.unwrap_or_default(), map_losses })
 }

@@ -12,6 +12,7 @@ pub mod backend;
 mod error;
 mod fit;
 mod generator;
+pub mod layout;
 pub mod map;
 mod matrix;
 mod model;
@@ -21,9 +22,12 @@ mod parallel;
 pub mod preprocess;
 mod progress;
 pub mod random;
+pub mod refine;
 mod simd;
+mod start;
 #[cfg(test)]
 mod testing;
+pub mod tsne;
 pub mod vae;
 mod vote;
 

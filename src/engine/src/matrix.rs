@@ -95,6 +95,16 @@ impl Matrix {
         means
     }
 
+    /// Centred, and scaled as a whole to this standard deviation if it has any.
+    pub fn standardised(mut self, spread: f32) -> Self {
+        let means = self.column_means();
+        self.values.iter_mut().zip(means.iter().cycle()).for_each(|(x, &mean)| *x -= mean as f32);
+        let squares: f64 = self.values.iter().map(|&x| f64::from(x).powi(2)).sum();
+        let sd = (squares / self.values.len() as f64).sqrt() as f32;
+        crate::simd::scale(&mut self.values, spread / sd.max(1e-30));
+        self
+    }
+
     pub fn view(&self) -> View<'_> {
         View::new(&self.values, self.rows, self.cols)
     }

@@ -5,6 +5,7 @@ use crate::backend::Backend;
 use crate::map::Map;
 use crate::preprocess::{Preprocessor, Reader};
 use crate::random::Rng;
+use crate::refine::Reference;
 use crate::vae::{Likelihood, Observations, Tap, Vae};
 use crate::{Error, Generator, Matrix, Progress, Result, Scores};
 use std::borrow::Cow;
@@ -15,6 +16,8 @@ pub struct Model {
     pub alignment: Alignment,
     pub generator: Option<Generator>,
     pub map: Map,
+    /// Present if the map was refined. It then places cells instead of the network.
+    pub reference: Option<Reference>,
 }
 
 /// Cells to ask a model about.
@@ -48,6 +51,9 @@ impl Model {
         progress: &Progress,
     ) -> Result<Matrix> {
         let features = self.features(query, progress)?;
+        if let Some(reference) = &self.reference {
+            return reference.place(features, progress);
+        }
         let vae = self.generator.as_ref().map(|generator| &generator.vae);
         let inputs = map_inputs(backend, vae, self.map.tap, &features, progress)?;
         self.map.project(backend, &inputs, progress)

@@ -1,6 +1,6 @@
 //! Label transfer: a weighted vote among each cell's nearest reference cells.
 
-use crate::neighbours::Index;
+use crate::neighbours::{Index, Partition, USUAL_RECALL};
 use crate::{Matrix, Progress, Result, random};
 
 pub struct Votes {
@@ -17,8 +17,8 @@ pub fn vote(
     k: usize,
     progress: &Progress,
 ) -> Result<Votes> {
-    let neighbours =
-        Index::new(reference, k, &mut random::seeded(0), progress)?.search(queries, progress)?;
+    let partition = Partition::new(reference, k, USUAL_RECALL, &mut random::seeded(0), progress)?;
+    let neighbours = Index::new(reference, &partition, k).search(queries, progress)?;
     let mut tally = vec![0.0; labels.iter().max().map_or(0, |last| last + 1)];
     let elect = |(query, distances): (usize, &[f32])| {
         let voters = || neighbours.of(query).iter().map(|&cell| labels[cell as usize]);

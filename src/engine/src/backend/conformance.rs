@@ -183,7 +183,8 @@ impl<B: Backend> Trial<'_, B> {
     fn neighbours(&mut self) -> Result<()> {
         let (backend, rows, k) = (self.backend, self.rows, self.rows.min(37));
         let points = Matrix::new(rows, 17, self.values(rows * 17));
-        let found = backend.nearest(&points, k, &mut random::seeded(1), &Progress::default())?;
+        let found =
+            backend.nearest(&points, k, 1.0, &mut random::seeded(1), &Progress::default())?;
         let mut distances = backend.buffer_from(&found.squared_distances.values);
         // Digit by digit, so that the tolerance cannot hide a near miss.
         let digits = found.indices.iter().flat_map(|index| [index % 100, index / 100]);

@@ -6,11 +6,13 @@ use crate::random::Rng;
 use crate::{Matrix, Progress, Result};
 
 pub trait Maps: Memory {
-    /// The `k` nearest of all `points` to each of them, itself included.
+    /// The `k` nearest of all `points` to each of them, itself included; or at least the share
+    /// `recall` of them.
     fn nearest(
         &self,
         points: &Matrix,
         k: usize,
+        recall: f32,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Neighbours>;

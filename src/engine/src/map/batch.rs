@@ -1,6 +1,6 @@
 //! Drawing a batch of cells, and taking it forward and backward through the map's network.
 
-use super::{MapData, MapOptions};
+use super::{Affinities, MapData, MapOptions};
 use crate::affinities::Graph;
 use crate::backend::{Backend, LossOutput, Noise, Part, Points, Slot, Table, shard_ranges};
 use crate::nn::{Mlp, Step, Tape};
@@ -19,7 +19,7 @@ pub struct Sampler<'a, B: Backend> {
     pub backend: &'a B,
     pub data: MapData<'a>,
     /// With a graph a batch is pairs of neighbours; without, different cells at random.
-    graph: Option<Graph>,
+    graph: Option<Graph<'a>>,
     /// The network's inputs, or the features if those are fresh draws from the VAE.
     table: Table<'a, B>,
     tap: Tap,
@@ -33,11 +33,14 @@ impl<'a, B: Backend> Sampler<'a, B> {
     pub fn new(
         backend: &'a B,
         data: MapData<'a>,
-        graph: Option<Graph>,
         options: &MapOptions,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
+        let neighbours = data.neighbours.filter(|_| options.affinities == Affinities::Graph);
+        let graph = neighbours
+            .map(|found| Graph::new(backend, found, options.perplexity, progress))
+            .transpose()?;
         let vae = data.vae.filter(|_| options.sample);
         let vae_parameters = vae.map(|vae| backend.buffer_from(&vae.parameters));
         let source = if vae.is_some() { data.features } else { data.inputs };

@@ -4,9 +4,8 @@ mod batch;
 mod start;
 mod tsne;
 
-use crate::affinities::Graph;
 use crate::backend::Backend;
-use crate::neighbours::Metric;
+use crate::neighbours::{Metric, Neighbours};
 use crate::nn::{self, Activation, Mlp, Schedule};
 use crate::random::Rng;
 use crate::vae::{Tap, Vae};
@@ -64,6 +63,8 @@ pub struct MapData<'a> {
     /// The VAE's means at the tap, or without a VAE the features again.
     pub inputs: &'a Matrix,
     pub vae: Option<&'a Vae>,
+    /// Among the features. Present if affinities come from the graph.
+    pub neighbours: Option<&'a Neighbours>,
 }
 
 impl Map {
@@ -87,14 +88,7 @@ impl Map {
         let mut parameters = vec![0.0; network.end()];
         network.initialise(&mut parameters, rng);
 
-        let graph = match options.affinities {
-            Affinities::Graph => {
-                let points = options.metric.prepared(data.features.clone());
-                Some(Graph::new(backend, &points, options.perplexity, rng, progress)?)
-            }
-            Affinities::Batch => None,
-        };
-        let sampler = Sampler::new(backend, data, graph, options, rng, progress)?;
+        let sampler = Sampler::new(backend, data, options, rng, progress)?;
         let mut batch = Batch::new(&sampler, &network, options.batch, rng);
 
         let parameters = start::from_principal_components(&mut batch, parameters, rng, progress)?;

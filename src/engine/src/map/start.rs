@@ -4,10 +4,8 @@
 use super::batch::{Batch, Mapped};
 use crate::backend::{Backend, Part, Table};
 use crate::nn::{self, Decay, Objective, Schedule, Step};
-use crate::preprocess::principal_axes;
 use crate::random::Rng;
-use crate::{Matrix, Progress, Result, simd};
-use std::ops::Range;
+use crate::{Progress, Result, start};
 
 /// The standard deviation of the first coordinates.
 const SPREAD: f32 = 5.0;
@@ -22,29 +20,12 @@ pub fn from_principal_components<B: Backend>(
 ) -> Result<Vec<f32>> {
     let Batch { sampler, .. } = *batch;
     let (backend, size) = (sampler.backend, batch.cells.len());
-    let scores = leading_scores(sampler.data.features, batch.components(), rng, progress)?;
+    let scores =
+        start::principal_components(sampler.data.features, batch.components(), rng, progress)?;
+    let scores = scores.standardised(SPREAD);
     let table = Table::new(backend, &scores, size * SCHEDULE.steps, progress)?;
     let mut objective = Regression { targets: backend.zeros(size * scores.cols), batch, table };
     Ok(nn::train(backend, "map", &mut objective, parameters, &SCHEDULE, progress)?.parameters)
-}
-
-/// [cells, count], scaled together, with zeros where the centred features have too few axes.
-fn leading_scores(
-    features: &Matrix,
-    count: usize,
-    rng: &mut Rng,
-    progress: &Progress,
-) -> Result<Matrix> {
-    let read = |block: Range<usize>, out: &mut [f32]| out.copy_from_slice(features.slice(block));
-    let found = count.min(features.cols);
-    let axes = principal_axes((features.rows, features.cols), read, found, rng, progress)?;
-    let axes =
-        Matrix::from_fn(axes.rows, count, |row, col| *axes.row(row).get(col).unwrap_or(&0.0));
-    let mut scores = Matrix::zeros(features.rows, count);
-    simd::product(features.view(), axes.view(), &mut scores.values);
-    let mean_square = simd::dot(&scores.values, &scores.values) / (scores.rows * found) as f32;
-    simd::scale(&mut scores.values, SPREAD / mean_square.sqrt());
-    Ok(scores)
 }
 
 /// Half the mean squared distance from coordinates to targets.

@@ -52,7 +52,7 @@ impl<B: Backend> Objective<B> for Tsne<'_, B> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::affinities::{Graph, conditional};
+    use crate::affinities::{conditional, neighbours_for};
     use crate::backend::Cpu;
     use crate::map::MapData;
     use crate::map::batch::Sampler;
@@ -67,11 +67,10 @@ mod tests {
     ) {
         let (points, rng, progress) =
             (&blobs(150, 3, 3, 1), &mut random::seeded(1), &Progress::default());
-        let by_graph = options.affinities == Affinities::Graph;
-        let graph =
-            by_graph.then(|| Graph::new(&Cpu, points, options.perplexity, rng, progress).unwrap());
-        let data = MapData { features: points, inputs: points, vae: None };
-        let sampler = Sampler::new(&Cpu, data, graph, options, rng, progress).unwrap();
+        let neighbours = neighbours_for(&Cpu, points, options.perplexity, rng, progress).unwrap();
+        let data =
+            MapData { features: points, inputs: points, vae: None, neighbours: Some(&neighbours) };
+        let sampler = Sampler::new(&Cpu, data, options, rng, progress).unwrap();
         let network = Mlp::new(3, &options.hidden, options.components, options.activation, 0);
         let mut parameters = vec![0.0; network.end()];
         network.initialise(&mut parameters, rng);

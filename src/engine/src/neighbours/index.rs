@@ -10,19 +10,29 @@ use rayon::prelude::*;
 
 /// Up to this many points, every query scans them all.
 const EXACT_LIMIT: usize = 8192;
-/// The share of true neighbours that the approximate search is set to find.
-const TARGET_RECALL: f64 = 0.98;
+/// The share of true neighbours that is found unless another is asked for.
+pub const USUAL_RECALL: f32 = 0.98;
 /// Points whose true neighbours are found by brute force, to measure that share.
 const RECALL_PROBES: usize = 256;
 /// Points per distance kernel call, so that the distances stay in cache.
 const PAGE_POINTS: usize = 256;
+
+/// How points are split into cells.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Partition {
+    /// [cells, dims]
+    pub centres: Matrix,
+    /// Each point's cell.
+    pub homes: Vec<usize>,
+    /// How many of the nearest cells a query scans.
+    pub reach: usize,
+}
 
 pub struct Index {
     k: usize,
     /// [dims, cells]
     centres: Matrix,
     cells: Vec<Vec<Page>>,
-    /// How many of the nearest cells a query scans.
     reach: usize,
 }
 
@@ -32,41 +42,71 @@ struct Page {
     points: Matrix,
 }
 
+impl Partition {
+    /// One cell, so that a search is exact.
+    pub fn whole(points: &Matrix) -> Self {
+        Self { centres: Matrix::zeros(1, points.cols), homes: vec![0; points.rows], reach: 1 }
+    }
+
+    /// Has the least reach at which probes find the share `recall` of their `k` nearest.
+    pub fn new(
+        points: &Matrix,
+        k: usize,
+        recall: f32,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        if points.rows <= EXACT_LIMIT || recall >= 1.0 {
+            return Ok(Self::whole(points));
+        }
+        let centres = kmeans(points, 2 * points.rows.isqrt(), rng, progress)?;
+        let partition =
+            Self { homes: assign(points, &centres, progress)?, reach: centres.rows, centres };
+        let index = Index::new(points, &partition, k);
+        let probes = random::choose(rng, points.rows, RECALL_PROBES);
+        let ranks = probes.par_chunks(RECALL_PROBES / 4).map(|probes| {
+            let (queries, mut ranks) = (points.select(probes), vec![]);
+            let truths = index.search_block(&queries, progress)?.into_iter().zip(probes);
+            for ((truth, &probe), cells) in truths.zip(index.cells_to_scan(&queries)) {
+                let others = truth
+                    .into_sorted()
+                    .map(|(point, _)| point as usize)
+                    .filter(|&point| point != probe);
+                ranks.extend(others.filter_map(|point| {
+                    cells.iter().position(|&cell| cell == partition.homes[point])
+                }));
+            }
+            Ok(ranks)
+        });
+        let mut ranks = ranks.collect::<Result<Vec<_>>>()?.concat();
+        ranks.sort_unstable();
+        let reach = ranks
+            .get((recall * ranks.len() as f32) as usize)
+            .or(ranks.last())
+            .map_or(1, |rank| rank + 1);
+        Ok(Self { reach, ..partition })
+    }
+}
+
 impl Index {
     /// An index for finding the `k` nearest of `points`, of which there are at least `k`.
-    pub fn new(points: &Matrix, k: usize, rng: &mut Rng, progress: &Progress) -> Result<Self> {
+    pub fn new(points: &Matrix, partition: &Partition, k: usize) -> Self {
         assert!((1..=points.rows).contains(&k), "k must be between 1 and the number of points");
-        let count = if points.rows <= EXACT_LIMIT { 1 } else { 2 * points.rows.isqrt() };
-        let centres = kmeans(points, count, rng, progress)?;
-        let homes = assign(points, &centres, progress)?;
-        let mut members = vec![vec![]; count];
-        for (point, &home) in homes.iter().enumerate() {
+        let mut members = vec![vec![]; partition.centres.rows];
+        for (point, &home) in partition.homes.iter().enumerate() {
             members[home].push(point);
         }
         let page = |members: &[usize]| Page {
             indices: members.iter().map(|&point| point as u32).collect(),
             points: points.select(members).transpose(),
         };
-        let cells = members.iter().map(|cell| cell.chunks(PAGE_POINTS).map(page).collect());
-        let mut index =
-            Self { k, centres: centres.transpose(), cells: cells.collect(), reach: count };
-        if count > 1 {
-            let probes = points.select(&random::choose(rng, points.rows, RECALL_PROBES));
-            index.reach = index.needed_reach(&probes, &homes, progress)?;
+        let cells = members.par_iter().map(|cell| cell.chunks(PAGE_POINTS).map(page).collect());
+        Self {
+            k,
+            centres: partition.centres.transpose(),
+            cells: cells.collect(),
+            reach: partition.reach,
         }
-        Ok(index)
-    }
-
-    /// The least reach at which the probes meet the target recall.
-    fn needed_reach(&self, probes: &Matrix, homes: &[usize], progress: &Progress) -> Result<usize> {
-        let truth = self.search_block(probes, progress)?;
-        let mut ranks = vec![];
-        for (neighbours, cells) in truth.into_iter().zip(self.cells_to_scan(probes)) {
-            let rank = |point: u32| cells.iter().position(|&cell| cell == homes[point as usize]);
-            ranks.extend(neighbours.into_sorted().filter_map(|(point, _)| rank(point)));
-        }
-        let quantile = (TARGET_RECALL * ranks.len() as f64) as usize;
-        Ok(*ranks.select_nth_unstable(quantile).1 + 1)
     }
 
     /// A query's neighbours do not depend on the other queries.
@@ -159,7 +199,15 @@ mod tests {
     use crate::testing::blobs;
 
     fn search(points: &Matrix, k: usize) -> Neighbours {
-        Neighbours::among(&Cpu, points, k, &mut random::seeded(1), &Progress::default()).unwrap()
+        Neighbours::among(
+            &Cpu,
+            points,
+            k,
+            USUAL_RECALL,
+            &mut random::seeded(1),
+            &Progress::default(),
+        )
+        .unwrap()
     }
 
     fn euclidean(a: &[f32], b: &[f32]) -> f64 {
@@ -207,8 +255,21 @@ mod tests {
     #[test]
     fn clustered_data_scans_little() {
         let (points, rng) = (blobs(12_000, 12, 20, 3), &mut random::seeded(1));
-        let index = Index::new(&points, 20, rng, &Progress::default()).unwrap();
-        assert!(index.reach < index.cells.len() / 10);
+        let partition =
+            Partition::new(&points, 20, USUAL_RECALL, rng, &Progress::default()).unwrap();
+        assert!(partition.reach < partition.centres.rows / 10);
+    }
+
+    #[test]
+    fn a_stated_recall_is_met_and_chosen_points_can_be_made_exact() {
+        let (points, progress) = (blobs(9000, 30, 1, 3), &Progress::default());
+        let rng = &mut random::seeded(1);
+        let mut found = Neighbours::among(&Cpu, &points, 20, 0.4, rng, progress).unwrap();
+        crate::testing::assert_close(recall(&points, &found, euclidean), 0.4, 0.06);
+        let others = found.indices[200 * 20..].to_vec();
+        found.make_exact(&points, &Vec::from_iter(0..200), progress).unwrap();
+        assert_eq!(recall(&points, &found, euclidean), 1.0);
+        assert_eq!(found.indices[200 * 20..], others);
     }
 
     #[test]

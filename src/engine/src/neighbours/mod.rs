@@ -6,7 +6,7 @@ mod index;
 mod kmeans;
 mod shortlist;
 
-pub use index::Index;
+pub use index::{Index, Partition, USUAL_RECALL};
 pub use kmeans::{assign, kmeans};
 
 use crate::backend::Backend;
@@ -45,27 +45,55 @@ pub struct Neighbours {
 }
 
 impl Neighbours {
-    /// The `k` nearest other points of each point.
+    /// The `k` nearest other points of each point, or at least the share `recall` of them.
     pub fn among<B: Backend>(
         backend: &B,
         points: &Matrix,
         k: usize,
+        recall: f32,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
         progress.begin("neighbours", points.rows);
         // Forked, since backends draw different amounts and all that follows should be the same.
-        let found = backend.nearest(points, k + 1, &mut random::fork(rng), progress)?;
-        let mut indices = Vec::with_capacity(points.rows * k);
-        let mut distances = Vec::with_capacity(points.rows * k);
-        for (point, row) in found.squared_distances.iter_rows().enumerate() {
-            let others = found.of(point).iter().zip(row).filter(|&(&i, _)| i as usize != point);
-            for (&index, &distance) in others.take(k) {
-                indices.push(index);
-                distances.push(distance);
+        let found = backend.nearest(points, k + 1, recall, &mut random::fork(rng), progress)?;
+        let mut among = Self {
+            indices: vec![0; points.rows * k],
+            squared_distances: Matrix::zeros(points.rows, k),
+        };
+        among.take_from(&found, 0..points.rows);
+        Ok(among)
+    }
+
+    /// Searches again for the `chosen` points, exhaustively.
+    pub fn make_exact(
+        &mut self,
+        points: &Matrix,
+        chosen: &[usize],
+        progress: &Progress,
+    ) -> Result<()> {
+        if !chosen.is_empty() {
+            progress.begin("neighbours", chosen.len());
+            let index =
+                Index::new(points, &Partition::whole(points), self.squared_distances.cols + 1);
+            self.take_from(
+                &index.search(&points.select(chosen), progress)?,
+                chosen.iter().copied(),
+            );
+        }
+        Ok(())
+    }
+
+    /// `found` has a row for each of `points`, one longer than ours so that it may hold the point.
+    fn take_from(&mut self, found: &Self, points: impl Iterator<Item = usize>) {
+        let k = self.squared_distances.cols;
+        for (query, point) in points.enumerate() {
+            let candidates = found.of(query).iter().zip(found.squared_distances.row(query));
+            let others = candidates.filter(|&(&index, _)| index as usize != point);
+            for (at, (&index, &distance)) in (point * k..(point + 1) * k).zip(others) {
+                (self.indices[at], self.squared_distances.values[at]) = (index, distance);
             }
         }
-        Ok(Self { indices, squared_distances: Matrix::new(points.rows, k, distances) })
     }
 
     pub fn of(&self, query: usize) -> &[u32] {

@@ -16,6 +16,9 @@ use crate::matrix::{BLOCK_ROWS, View};
 use crate::random::Rng;
 use crate::{Error, Matrix, Progress, Result, simd};
 
+/// Means and principal axes have settled long before this many cells.
+pub const PREPROCESS_CELLS: usize = 40_000;
+
 pub struct PreprocessOptions {
     /// Its `shares`, if any, are filled in by the fit.
     pub transform: Transform,

@@ -5,8 +5,10 @@
 
 pub mod math;
 mod pairwise;
+mod repulsion;
 
 pub use pairwise::{add_product, biased_product, product, squared_distances};
+pub use repulsion::{GROUP, Push, Source, repel};
 
 /// Compiles a block for each instruction set and runs the best. Only functions marked
 /// `#[inline(always)]` take part.

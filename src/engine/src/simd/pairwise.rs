@@ -10,10 +10,11 @@ use pulp::{Arch, Simd, WithSimd};
 use std::marker::PhantomData;
 use std::ops::Range;
 
-/// Six rows by two vectors of sums, and their operands, fill AVX2's sixteen registers.
+/// Six rows by two vectors of sums, and their operands, fill AVX2's sixteen registers. AVX-512 and
+/// NEON have room for four vectors.
 const TILE_ROWS: usize = 6;
 /// Rows of `b` packed at a time, so that they stay in the first-level cache.
-const PANEL_DEPTH: usize = 128;
+const PANEL_DEPTH: usize = 64;
 
 /// out[m, n] = a[m, k] · b[k, n]
 pub fn product(a: View, b: View, out: &mut [f32]) {
@@ -78,12 +79,23 @@ impl<T: Term> WithSimd for Kernel<'_, T> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(mut self, simd: S) {
-        // A last strip that fits one vector is done at half the cost.
-        let (cols, strip) = (self.b.cols, 2 * S::F32_LANES);
-        let wide = if cols % strip > S::F32_LANES { cols } else { cols - cols % strip };
-        self.columns::<S, 2>(simd, 0..wide);
-        if wide < cols {
-            self.columns::<S, 1>(simd, wide..cols);
+        // What is left after the widest strips goes to the narrowest that holds it.
+        let cols = self.b.cols;
+        let end = |vectors: usize| {
+            let rest = cols % (vectors * S::F32_LANES);
+            if rest > vectors / 2 * S::F32_LANES { cols } else { cols - rest }
+        };
+        let mut done = 0;
+        if S::REGISTER_COUNT >= 32 && end(4) > 0 {
+            done = end(4);
+            self.columns::<S, 4>(simd, 0..done);
+        }
+        if done < end(2) {
+            self.columns::<S, 2>(simd, done..end(2));
+            done = end(2);
+        }
+        if done < cols {
+            self.columns::<S, 1>(simd, done..cols);
         }
     }
 }
@@ -210,13 +222,14 @@ mod tests {
     fn matches_plain_loops<T: Term>(term: fn(f64, f64) -> f64) {
         let rng = &mut random::seeded(1);
         for case in 0..120 {
-            let [m, k, n] = [20, 300, 70].map(|limit| rng.random_range(1..limit));
+            let [m, k, n] = [20, 300, 140].map(|limit| rng.random_range(1..limit));
             let (a, b) = (Matrix::normal(m, k, rng), Matrix::normal(k, n, rng));
             let (a_t, b_t) = (a.transpose(), b.transpose());
             let a_view = if case & 1 == 0 { a.view() } else { a_t.view().transpose() };
             let b_view = if case & 2 == 0 { b.view() } else { b_t.view().transpose() };
             let (start, base) =
-                [(Start::Zero, 0.0), (Start::Output, 1.0), (Start::Row(&[2.0; 70]), 2.0)][case % 3];
+                [(Start::Zero, 0.0), (Start::Output, 1.0), (Start::Row(&[2.0; 140]), 2.0)]
+                    [case % 3];
             for arch in [Arch::new(), Arch::Scalar] {
                 let mut out = vec![1.0; m * n];
                 arch.dispatch(Kernel::<T>::new(a_view, b_view, &mut out, start));

@@ -16,7 +16,7 @@ use super::{
     Prior, Slot, TsneLoss, Update,
 };
 use crate::affinities::conditional;
-use crate::neighbours::{Index, Metric, Neighbours};
+use crate::neighbours::{Index, Metric, Neighbours, Partition};
 use crate::nn::Dense;
 use crate::random::{Draws, Rng};
 use crate::vae::Likelihood;
@@ -120,10 +120,12 @@ impl Maps for Cpu {
         &self,
         points: &Matrix,
         k: usize,
+        recall: f32,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Neighbours> {
-        Index::new(points, k, rng, progress)?.search(points, progress)
+        Index::new(points, &Partition::new(points, k, recall, rng, progress)?, k)
+            .search(points, progress)
     }
 
     fn conditional(

@@ -35,6 +35,7 @@ impl Maps for Cuda {
         &self,
         points: &Matrix,
         k: usize,
+        _: f32,
         _: &mut Rng,
         progress: &Progress,
     ) -> Result<Neighbours> {

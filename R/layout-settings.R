@@ -1,0 +1,129 @@
+# Checks and automatic values for non-parametric layouts: tsne_layout()'s, and refinement's.
+
+resolve_layout <- function(asked, input, call = caller_env()) {
+  check_layout_arguments(asked, call)
+  n <- input$n_cells
+  settings <- fill(asked,
+    method = if (asked$kernel == "gaussian") "exact" else fastest_method(n, asked$n_components),
+    init = if (is.null(input$cells)) "random" else "pca"
+  )
+  check_method(settings, n, call)
+  settings$init <- resolve_init(settings$init, input, settings$n_components, call)
+  settings[c("perplexity", "neighbours")] <- resolve_neighbours(settings, input, call)
+  if (!is.null(input$cells)) {
+    spec <- as_spec(asked$preprocess, "preprocess_spec", arg = "preprocess", call = call)
+    settings$preprocess <- resolve_preprocess(spec, NULL, input$cells, input$profile, n, call)
+    check_training_values(input$profile, settings, "x", call)
+    check_memory(
+      12 * n * feature_width(settings$preprocess), "Holding the cells' features densely",
+      "Reduce them with `preprocess_spec(n_pcs)`", call
+    )
+  }
+  settings
+}
+
+check_layout_arguments <- function(asked, call) {
+  check <- function(checker, name, ...) checker(asked[[name]], ..., arg = name, call = call)
+  check(check_whole, "n_components", min = 1, max = 3)
+  check(check_number, "perplexity", min = 1, null = TRUE)
+  check(check_whole, "iterations", min = 0, max = 1e7)
+  check(check_number, "early_exaggeration", min = 1, max = 1000)
+  check(check_whole, "early_iterations", min = 0, max = 1e7)
+  check(check_number, "late_exaggeration", above = 0, max = 1000)
+  check(check_number, "learning_rate", above = 0, max = 1e9, null = TRUE)
+  check(check_choice, "method", c("exact", "barnes_hut", "fft"), null = TRUE)
+  check(check_number, "theta", min = 0, max = 1)
+  check(check_choice, "kernel", c("student", "gaussian"))
+  check(check_choice, "metric", metrics)
+  check(check_whole, "neighbours", min = 1, max = Inf, null = TRUE)
+  check(check_number, "precision", above = 0, max = 1)
+}
+
+fastest_method <- function(n, n_components) {
+  if (n <= 1500) "exact" else if (n_components == 2 && n > 10000) "fft" else "barnes_hut"
+}
+
+max_exact_cells <- 50000
+
+check_method <- function(settings, n, call) {
+  problem <- if (settings$kernel == "gaussian" && settings$method != "exact") {
+    c("The Gaussian {.arg kernel} takes the exact {.arg method}.", i = "Leave {.arg method} NULL.")
+  } else if (settings$method == "fft" && settings$n_components != 2) {
+    c("{.code method = \"fft\"} is for two dimensions.", i = "Use {.code \"barnes_hut\"}.")
+  } else if (settings$method == "exact" && n > max_exact_cells) {
+    c(
+      "The exact {.arg method} visits all pairs, so its limit is {big(max_exact_cells)} cells;
+       {.arg x} has {big(n)}.",
+      i = "Leave {.arg method} and {.arg kernel} at their defaults, or take a sample."
+    )
+  }
+  if (!is.null(problem)) cli::cli_abort(problem, call = call)
+}
+
+resolve_init <- function(init, input, n_components, call) {
+  if (!is.character(init)) {
+    return(as_coordinates(init, input, n_components, "init", call))
+  }
+  check_choice(init, c(if (!is.null(input$cells)) "pca", "random"), call = call)
+  init
+}
+
+# A user's coordinates as a plain matrix. If they have the cells' names, those decide their order.
+as_coordinates <- function(x, cells, n_components, arg, call) {
+  values <- if (is.data.frame(x)) as.matrix(x) else x
+  if (!is.matrix(values) || any(dim(values) != c(cells$n_cells, n_components)) ||
+    !are_within(values, -1e6, 1e6)) {
+    requirement <- paste(
+      "a", big(cells$n_cells), "by", n_components, "matrix of numbers, none beyond a million"
+    )
+    abort_argument(x, requirement, FALSE, arg, call)
+  }
+  rows <- cell_order(rownames(values), cells)
+  values <- array(as.double(values), dim(values))[rows, , drop = FALSE]
+  if (all(t(values) == values[1, ])) {
+    cli::cli_abort(c(
+      "{.arg {arg}} has all cells in one place.", i = "Spread them out."
+    ), call = call)
+  }
+  values
+}
+
+resolve_neighbours <- function(settings, input, call) {
+  n <- input$n_cells
+  available <- min(settings$neighbours, ncol(input$index), n - 1)
+  perplexity <- resolve_perplexity(settings$perplexity, n, "", max(min(30, available / 3), 1), call)
+  if (perplexity > available) {
+    cli::cli_abort(c(
+      "{.arg perplexity} is {perplexity}, but each cell has {available} neighbour{?s}.",
+      i = "Lower it, or give more neighbours: three times the perplexity is usual."
+    ), call = call)
+  }
+  by_default <- is.null(settings$neighbours) && is.null(input$index)
+  neighbours <- if (by_default) min(available, ceiling(3 * perplexity)) else available
+  check_memory(
+    32 * n * neighbours, "The neighbour graph", "Lower `perplexity` or `neighbours`", call
+  )
+  list(perplexity, neighbours)
+}
+
+layout_options <- function(settings, n) {
+  phase <- function(exaggeration) {
+    # The Gaussian's pull grows with distance, so the usual rate would overshoot.
+    automatic <- n / exaggeration / if (settings$kernel == "gaussian") 10 else 1
+    list(exaggeration = exaggeration, learning_rate = settings$learning_rate %||% automatic)
+  }
+  c(
+    settings[c("method", "kernel", "theta", "early_iterations", "iterations")],
+    list(early = phase(settings$early_exaggeration), late = phase(settings$late_exaggeration))
+  )
+}
+
+# The network has already formed the clusters, so refinement is t-SNE's late phase alone.
+refine_options <- function(n, n_components) {
+  settings <- list(
+    method = fastest_method(n, n_components), kernel = "student",
+    theta = formals(tsne_layout)$theta, early_exaggeration = 1, early_iterations = 0,
+    late_exaggeration = 1, iterations = 300
+  )
+  list(spread = sqrt(n) / 8, layout = layout_options(settings, n))
+}

@@ -1,0 +1,90 @@
+//! From cells, or from their neighbours, to all that a non-parametric layout starts with.
+
+use crate::backend::Cpu;
+use crate::layout::{Joint, Layout};
+use crate::neighbours::{Metric, Neighbours};
+use crate::preprocess::{Cells, PREPROCESS_CELLS, PreprocessOptions, Preprocessor};
+use crate::random::{self, Rng};
+use crate::{Matrix, Progress, Result, start};
+use std::sync::Arc;
+
+/// The standard deviation of a start. It is small, so that all points begin within each other's pull.
+const SPREAD: f32 = 1e-4;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Start {
+    Pca,
+    Random,
+}
+
+pub struct TsneOptions {
+    pub components: usize,
+    pub perplexity: f32,
+    pub start: Start,
+    pub seed: u64,
+}
+
+pub struct SearchOptions {
+    pub preprocess: PreprocessOptions,
+    pub metric: Metric,
+    pub neighbours: usize,
+    /// The share of true neighbours to find.
+    pub precision: f32,
+    /// Cells whose neighbours are all found, whatever the precision.
+    pub exact_cells: Vec<usize>,
+}
+
+pub struct Prepared {
+    pub affinities: Arc<Joint>,
+    pub layout: Layout,
+}
+
+impl Prepared {
+    pub fn from_cells(
+        cells: &Cells,
+        search: &SearchOptions,
+        options: &TsneOptions,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let rng = &mut random::seeded(options.seed);
+        let sample =
+            random::subsample(&random::choose(rng, cells.cells, PREPROCESS_CELLS), usize::MAX);
+        let preprocessor = Preprocessor::fit(cells, &sample, &search.preprocess, rng, progress)?;
+        let features =
+            preprocessor.apply(&preprocessor.reader(cells, &cells.all_slots()), progress)?;
+        let points = search.metric.prepared(features.clone());
+        let mut neighbours =
+            Neighbours::among(&Cpu, &points, search.neighbours, search.precision, rng, progress)?;
+        neighbours.make_exact(&points, &search.exact_cells, progress)?;
+        Self::new(&neighbours, Some(&features), options, rng, progress)
+    }
+
+    pub fn from_neighbours(
+        neighbours: &Neighbours,
+        options: &TsneOptions,
+        progress: &Progress,
+    ) -> Result<Self> {
+        Self::new(neighbours, None, options, &mut random::seeded(options.seed), progress)
+    }
+
+    fn new(
+        neighbours: &Neighbours,
+        features: Option<&Matrix>,
+        options: &TsneOptions,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let noise = Matrix::normal(neighbours.squared_distances.rows, options.components, rng);
+        let mut start = match (options.start, features) {
+            (Start::Pca, Some(x)) => {
+                start::principal_components(x, options.components, rng, progress)?
+            }
+            _ => noise.clone(),
+        }
+        .standardised(SPREAD);
+        // Points that start on a line, or on one spot, could never leave it.
+        crate::simd::add_scaled(&mut start.values, SPREAD / 100.0, &noise.values);
+        let affinities = Arc::new(Joint::new(neighbours, options.perplexity, progress)?);
+        Ok(Self { affinities, layout: Layout::at(start) })
+    }
+}
