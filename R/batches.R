@@ -61,10 +61,16 @@ with_batches <- function(query, batch, arg, call) {
   }
   unseen <- setdiff(levels(batches), levels(object$batches))
   check_batch_sizes(batches, unseen, call)
-  query$batches <- match(batches, c(levels(object$batches), unseen)) - 1
+  codes <- match(batches, c(levels(object$batches), unseen)) - 1
   if (length(unseen) > 0) {
-    query$object$parameters$alignment <- run_query(query, "align", call)
+    bytes <- 16 * length(codes) * feature_width(object$settings$preprocess)
+    check_memory(bytes, "Fitting new batches", "Pass one batch at a time", call)
+    features <- run_query(query, "features", call)
+    arguments <- list(model = object$parameters, features = features, batches = codes)
+    query$object$parameters$alignment <- run_engine("align", arguments, query$threads, call = call)
+    query$unchecked <- FALSE
   }
+  query$batches <- codes
   query
 }
 

@@ -1,5 +1,5 @@
-# Any accepted input becomes "cells": a base matrix or a dgCMatrix in `values`, which side of it
-# the cells are on, and their names. The values are not copied unless their type must change.
+# Any accepted input becomes "cells": a base matrix, dgCMatrix or DelayedMatrix in `values`, which
+# side of it the cells are on, and their names. The values are copied only to change their type.
 # Cells from a container also have `annotations` (its per-cell columns) and an `origin`.
 
 as_cells <- function(x, arg, by_cell = FALSE, call = caller_env()) {
@@ -19,14 +19,31 @@ as_cells <- function(x, arg, by_cell = FALSE, call = caller_env()) {
   ), class = "vptsne_cells")
 }
 
+# For functions that take neither a container nor a DelayedArray.
+plain_cells <- function(x, instead, call) {
+  if (!is.null(container_reader(x, call))) {
+    cli::cli_abort(c(
+      "{.arg x} must be a matrix or data frame, not {describe(x)}.", i = "Pass {instead}."
+    ), call = call)
+  }
+  cells <- as_cells(x, "x", call = call)
+  check_in_memory(cells, call)
+  check_no_id_columns(x, "x", call)
+  check_size(cells, call)
+  cells
+}
+
 as_numeric_matrix <- function(x, arg, call) {
+  if (is_delayed(x) && length(dim(x)) == 2 && DelayedArray::type(x) %in% plain_types) {
+    return(x)
+  }
   if (is.data.frame(x)) {
     check_columns(x, arg, call)
     x <- as.matrix(x)
   } else if (methods::is(x, "Matrix")) {
     check_slots(x, arg, call)
     if (methods::is(x, "sparseMatrix")) {
-      return(Reduce(methods::as, c("CsparseMatrix", "generalMatrix", "dMatrix"), x))
+      return(as_sparse(x))
     }
     x <- as.matrix(x)
   }
@@ -40,6 +57,12 @@ as_numeric_matrix <- function(x, arg, call) {
   if (is.logical(x)) storage.mode(x) <- "integer"
   x
 }
+
+as_sparse <- function(x) {
+  Reduce(methods::as, c("CsparseMatrix", "generalMatrix", "dMatrix"), x)
+}
+
+plain_types <- c("double", "integer", "logical")
 
 # bit64 stores its integers in the bits of doubles, which would be misread.
 is_plain_number <- function(x) {

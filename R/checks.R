@@ -80,6 +80,13 @@ check_choice <- function(x, choices, null = FALSE, arg = caller_arg(x), call = c
   }
 }
 
+# Applies a check for one value to each of several.
+check_each <- function(x, check, ..., arg = caller_arg(x), call = caller_env()) {
+  for (value in if (is.atomic(x) && length(x) > 1) x else list(x)) {
+    check(value, ..., arg = arg, call = call)
+  }
+}
+
 as_spec <- function(x, helper, null = FALSE, arg = caller_arg(x), call = caller_env()) {
   if (!inherits(x, paste0("vptsne_", helper)) && !(null && is.null(x))) {
     abort_argument(x, paste0("made by `", helper, "()`"), null, arg, call)

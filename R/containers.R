@@ -35,8 +35,10 @@ normalised_layers <- c("exprs", "logcounts", "data")
 layer_cells <- function(reader, assay, layer, arg, call) {
   check_available(layer, reader$layers(assay), reader$layer_word, arg, call)
   values <- reader$layer(assay, layer)
-  # On-disk and delayed matrices are read into memory, sparse.
-  if (isS4(values) && !methods::is(values, "Matrix")) values <- methods::as(values, "dgCMatrix")
+  # Other kinds of matrix, such as those of BPCells, are read into memory.
+  if (isS4(values) && !methods::is(values, "Matrix") && !is_delayed(values)) {
+    values <- methods::as(values, "dgCMatrix")
+  }
   cells <- as_cells(values, arg, by_cell = TRUE, call = call)
   cells$annotations <- reader$annotations(cells$cell_names)
   cells$origin <- list(assay = assay, layer = layer)
@@ -76,7 +78,7 @@ best_assay <- function(object, reader) {
 
 # Projects a container's cells. Returns the model, the coordinates and the new per-cell columns.
 project_container <- function(query, reference, name, labels, batch, assay, layer, alpha, threads,
-                              device, call = caller_env()) {
+                              device, workers, call = caller_env()) {
   object <- find_model(reference, name, "reference", call)
   check_number(alpha, above = 0, max = 1, call = call)
   if (!is.null(labels) && inherits(reference, "vptsne")) {
@@ -87,12 +89,16 @@ project_container <- function(query, reference, name, labels, batch, assay, laye
   }
   query <- new_query(
     object, query, "query", threads, batch, assay = assay, layer = layer, device = device,
-    call = call
+    workers = workers, call = call
   )
-  columns <- if (!is.null(object$settings$vae)) as.list(score_query(query, alpha, call))
+  scored <- !is.null(object$settings$vae)
+  tasks <- c("embedding", if (scored) "score", if (!is.null(labels)) "features")
+  query$answers <- run_tasks(query, tasks, call)
+  columns <- if (scored) as.list(score_query(query, alpha, call))
   if (!is.null(labels)) {
     reference <- new_query(
-      object, reference, "reference", threads, NULL, "reference_batch", call = call
+      object, reference, "reference", threads, NULL, "reference_batch", workers = workers,
+      call = call
     )
     columns <- c(columns, label_query(query, reference, labels, formals(transfer_labels)$k, call))
   }

@@ -29,6 +29,7 @@ stage_label <- function(stage) {
     selecting = "Selecting features",
     pca = "Finding components",
     batches = "Aligning batches",
+    sampling = "Choosing cells",
     vae = "Training the VAE",
     neighbours = "Finding neighbours",
     map = "Training the map",
@@ -83,16 +84,4 @@ resolve_seed <- function(seed, call = caller_env()) {
 # The engine's seeds are unsigned.
 engine_seed <- function(seed) {
   seed %% 2^32
-}
-
-# A failed allocation in the engine would abort R, so oversized work is refused beforehand.
-check_memory <- function(bytes, what, cure, call = caller_env()) {
-  limit <- getOption("vptsne.memory_limit", 4e9)
-  check_number(limit, above = 0, max = Inf, arg = "options(vptsne.memory_limit)", call = call)
-  if (bytes > limit) {
-    cli::cli_abort(c(
-      "{what} would need {signif(bytes / 1e9, 3)} GB of memory; the limit is {limit / 1e9} GB.",
-      i = "{cure}, or raise {.code options(vptsne.memory_limit)}."
-    ), call = call)
-  }
 }

@@ -61,8 +61,7 @@ numbered <- function(names) {
 
 check_width <- function(object, cells, call) {
   expected <- object$input$n_features
-  named_rows <- !is.null(object$features) && mean(object$features %in% cells$cell_names) > 0.5
-  if (cells$n_features != expected || (is.null(cells$feature_names) && named_rows)) {
+  if (cells$n_features != expected || (is.null(cells$feature_names) && in_rows(object, cells))) {
     cli::cli_abort(c(
       "{.arg {cells$arg}} has {big(cells$n_features)} features and the model takes
        {big(expected)}.",
@@ -72,9 +71,13 @@ check_width <- function(object, cells, call) {
   }
 }
 
+# Whether the model's features name the rows.
+in_rows <- function(object, cells) {
+  !is.null(object$features) && mean(object$features %in% cells$cell_names) > 0.5
+}
+
 transposition_hint <- function(object, cells) {
-  by_name <- !is.null(object$features) && mean(object$features %in% cells$cell_names) > 0.5
-  if (by_name || cells$n_cells == object$input$n_features) {
+  if (in_rows(object, cells) || cells$n_cells == object$input$n_features) {
     "It looks transposed: rows must be cells. Try {.code t({cells$arg})}."
   }
 }

@@ -4,15 +4,18 @@
 #' (VAE) denoises and models it, and a network trained on the t-SNE objective lays it out. The
 #' defaults suit raw counts, transformed cytometry and principal components alike.
 #'
-#' @param x A numeric matrix, sparse matrix or data frame with a row per cell, at least 10.
+#' @param x A numeric matrix, sparse matrix, data frame or DelayedArray with a row per cell, at
+#'   least 10. A DelayedArray is read in blocks, and only a sample of its cells is held.
 #' @param n_components The number of map dimensions.
 #' @param perplexity The effective number of neighbours of each cell. Larger values favour broad
-#'   structure. By default 15, or less for tiny data; at most a third of the other cells.
-#' @param loss The map's objective, which is `"tsne"`.
+#'   structure. By default 15, or less for tiny data; at most a third of the other cells. The UMAP
+#'   loss takes it as `n_neighbors`.
+#' @param loss The map's objective: `"tsne"`, `"umap"`, `"largevis"`, or `"layout"` to learn the
+#'   `layout` in [training_spec()]. Several train in stages.
 #' @param preprocess Settings from [preprocess_spec()].
 #' @param vae Settings from [vae_spec()], or `NULL` for plain parametric t-SNE, which cannot score
 #'   or simulate cells.
-#' @param network Settings from [network_spec()].
+#' @param network Settings from [network_spec()], or `NULL` to take the VAE's own code as the map.
 #' @param training Settings from [training_spec()].
 #' @param refine Whether to polish the network's layout by ordinary t-SNE, which keeps far more of
 #'   each cell's nearest neighbours. The model then keeps the reference's preprocessed features, and
@@ -47,10 +50,10 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   rlang::check_required(x)
   check_whole(n_components, min = 1, max = 100)
   check_number(perplexity, min = 1, null = TRUE)
-  check_choice(loss, "tsne")
+  check_each(loss, check_choice, names(loss_names))
   preprocess <- as_spec(preprocess, "preprocess_spec")
   vae <- as_spec(vae, "vae_spec", null = TRUE)
-  network <- as_spec(network, "network_spec")
+  network <- as_spec(network, "network_spec", null = TRUE)
   training <- as_spec(training, "training_spec")
   check_flag(refine)
   if (refine && n_components > 3) {
@@ -72,24 +75,41 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   check_size(cells)
   batches <- as_batches(batch, cells, "batch")
   check_batch_sizes(batches, levels(batches))
-  profile <- profile_values(cells, seq_len(cells$n_features), threads)
-  settings <- list(
-    n_components = n_components, perplexity = perplexity, loss = loss, preprocess = preprocess,
-    vae = vae, network = network, training = training, refine = refine,
-    seed = resolve_seed(seed)
-  )
-  settings <- resolve_settings(settings, cells, profile)
-  check_training_values(profile, settings, cells$arg)
+  seed <- resolve_seed(seed)
+  training$max_cells <- resolve_max_cells(training, refine)
+  codes <- if (!is.null(batches)) as.integer(batches) - 1
+  rows <- run_engine("sample", list(
+    count = cells$n_cells, batches = codes, size = min(training$max_cells, max_model_cells),
+    seed = engine_seed(seed)
+  ), threads = 1) + 1
+  scan <- scan_cells(cells, rows, threads, verbose)
+  settings <- mget(c(
+    "n_components", "perplexity", "loss", "preprocess", "vae", "network", "training", "refine",
+    "seed"
+  ))
+  settings <- resolve_settings(settings, cells, scan$profile, length(rows))
+  check_training_values(scan$profile, settings, cells$arg)
   check_fit_memory(settings, cells$n_cells)
-
   if (verbose) {
     cli::cli_inform("Fitting {big(cells$n_cells)} cells with {big(cells$n_features)} features.")
     cli::cli_verbatim(describe_settings(settings))
   }
-  arguments <- list(cells = engine_cells(cells), options = engine_options(settings, cells$n_cells))
-  arguments$gpu <- gpu
-  arguments$batches <- if (!is.null(batches)) as.integer(batches) - 1
-  new_model(run_engine("fit", arguments, threads, verbose), cells, profile, batches, settings)
+
+  call <- environment()
+  run <- function(task, ...) run_engine(task, list(..., gpu = gpu), threads, verbose, call)
+  model <- run(
+    "fit_model", cells = scan$sample, batches = codes[rows], options = model_options(settings)
+  )
+  scan$sample <- NULL
+  blocks <- map_blocks(cells, function(block) {
+    run(
+      "held_features", model = model$model, cells = engine_cells(block),
+      batches = in_block(codes, block)
+    )
+  }, verbose = verbose)
+  options <- chart_options(settings, cells$n_cells)
+  chart <- run("fit_chart", model = model$model, blocks = blocks, options = options)
+  new_model(model, chart, cells, scan$profile, batches, settings)
 }
 
 check_size <- function(cells, call = caller_env()) {

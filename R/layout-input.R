@@ -17,16 +17,7 @@ layout_input <- function(x, given, threads, call = caller_env()) {
 }
 
 cells_input <- function(x, threads, call) {
-  if (!is.null(container_reader(x, call))) {
-    cli::cli_abort(c(
-      "{.arg x} must be a matrix, distances or a neighbour graph, not {describe(x)}.",
-      i = "Pass its principal components, or use {.code refine = TRUE} in {.fn RunVPTSNE} or
-           {.fn runVPTSNE}."
-    ), call = call)
-  }
-  cells <- as_cells(x, "x", call = call)
-  check_no_id_columns(x, "x", call)
-  check_size(cells, call)
+  cells <- plain_cells(x, "its principal components, or fit it with `refine = TRUE`", call)
   profile <- profile_values(cells, seq_len(cells$n_features), threads, call)
   values <- cells$values
   if (is.matrix(values) && nrow(values) == ncol(values) && all(diag(values) == 0) &&

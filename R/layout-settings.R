@@ -5,21 +5,27 @@ resolve_layout <- function(asked, input, call = caller_env()) {
   n <- input$n_cells
   settings <- fill(asked,
     method = if (asked$kernel == "gaussian") "exact" else fastest_method(n, asked$n_components),
-    init = if (is.null(input$cells)) "random" else "pca"
+    init = if (is.null(input$cells)) "isomap" else "pca"
   )
   check_method(settings, n, call)
   settings$init <- resolve_init(settings$init, input, settings$n_components, call)
   settings[c("perplexity", "neighbours")] <- resolve_neighbours(settings, input, call)
   if (!is.null(input$cells)) {
-    spec <- as_spec(asked$preprocess, "preprocess_spec", arg = "preprocess", call = call)
-    settings$preprocess <- resolve_preprocess(spec, NULL, input$cells, input$profile, n, call)
-    check_training_values(input$profile, settings, "x", call)
-    check_memory(
-      12 * n * feature_width(settings$preprocess), "Holding the cells' features densely",
-      "Reduce them with `preprocess_spec(n_pcs)`", call
-    )
+    settings$preprocess <- preprocess_alone(asked$preprocess, input$cells, input$profile, call)
   }
   settings
+}
+
+# Resolved preprocessing, for a use without a model.
+preprocess_alone <- function(spec, cells, profile, call) {
+  spec <- as_spec(spec, "preprocess_spec", arg = "preprocess", call = call)
+  spec <- resolve_preprocess(spec, NULL, cells, profile, cells$n_cells, call)
+  check_training_values(profile, list(preprocess = spec), "x", call)
+  check_memory(
+    12 * cells$n_cells * feature_width(spec), "Holding the cells' features densely",
+    "Reduce them with `preprocess_spec(n_pcs)`", call
+  )
+  spec
 }
 
 check_layout_arguments <- function(asked, call) {
@@ -64,17 +70,17 @@ resolve_init <- function(init, input, n_components, call) {
   if (!is.character(init)) {
     return(as_coordinates(init, input, n_components, "init", call))
   }
-  check_choice(init, c(if (!is.null(input$cells)) "pca", "random"), call = call)
+  check_choice(init, setdiff(starts, if (is.null(input$cells)) "pca"), call = call)
   init
 }
 
 # A user's coordinates as a plain matrix. If they have the cells' names, those decide their order.
-as_coordinates <- function(x, cells, n_components, arg, call) {
+as_coordinates <- function(x, cells, n_components, arg, call, limit = 1e6) {
   values <- if (is.data.frame(x)) as.matrix(x) else x
   if (!is.matrix(values) || any(dim(values) != c(cells$n_cells, n_components)) ||
-    !are_within(values, -1e6, 1e6)) {
+    !are_within(values, -limit, limit)) {
     requirement <- paste(
-      "a", big(cells$n_cells), "by", n_components, "matrix of numbers, none beyond a million"
+      "a", big(cells$n_cells), "by", n_components, "matrix of numbers, none beyond", limit
     )
     abort_argument(x, requirement, FALSE, arg, call)
   }

@@ -31,8 +31,8 @@
 #' @param perplexity The effective number of neighbours of each cell: by default 30, and at most a
 #'   third of the other cells. With a graph it is by default a third of the neighbours.
 #' @param ... Must be empty.
-#' @param init The start: `"pca"`, `"random"`, or a matrix of coordinates, which is used as it is.
-#'   By default `"pca"`, or `"random"` for distances and graphs.
+#' @param init The start: `"pca"`, `"isomap"`, `"random"`, or a matrix of coordinates, which is used
+#'   as it is. By default `"pca"`, or `"isomap"` for distances and graphs.
 #' @param iterations The iteration to stop at, counted from the start of the first run.
 #' @param early_exaggeration,early_iterations Attraction is this many times stronger for this many
 #'   iterations, which lets clusters form.
@@ -95,7 +95,6 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
   settings <- resolve_layout(asked, input)
   prepared <- prepare_layout(input, settings, threads, verbose)
   state <- if (is.null(resume)) prepared$layout else resumed_state(resume, settings)
-  if (is.null(resume) && is.matrix(settings$init)) state$coordinates[] <- settings$init
 
   options <- layout_options(settings, input$n_cells)
   repeat {
@@ -120,8 +119,7 @@ layout_arguments <- c(
 prepare_layout <- function(input, settings, threads, verbose, call = caller_env()) {
   arguments <- list(options = list(
     components = settings$n_components, perplexity = settings$perplexity,
-    start = if (is.matrix(settings$init)) "random" else settings$init,
-    seed = engine_seed(settings$seed)
+    start = settings$init, seed = engine_seed(settings$seed)
   ))
   if (is.null(input$cells)) {
     arguments$neighbours <- nearest_of(input, settings$neighbours)

@@ -2,20 +2,23 @@
 
 format_version <- 1L
 
-new_model <- function(fitted, cells, profile, batches, settings) {
-  model <- structure(list(
+# `model` and `chart` are the engine's two halves of a fit.
+new_model <- function(model, chart, cells, profile, batches, settings) {
+  stages <- sub(" 1$", "", paste("map", seq_along(chart$losses), recycle0 = TRUE))
+  curves <- Map(loss_curve, c("vae", stages), c(list(model$losses), chart$losses))
+  fit <- structure(list(
     format_version = format_version,
-    embedding = name_matrix(fitted$embedding, cells$cell_names, prefix = "VPTSNE_"),
+    embedding = name_matrix(chart$embedding, cells$cell_names, prefix = "VPTSNE_"),
     features = cells$feature_names,
     settings = settings,
-    history = rbind(loss_curve("vae", fitted$vae_losses), loss_curve("map", fitted$map_losses)),
+    history = do.call(rbind, unname(curves)),
     input = describe_input(cells, profile),
     batches = batches,
     origin = cells$origin,
-    parameters = fitted$model
+    parameters = c(model$model, chart$chart)
   ), class = "vptsne")
-  model$checksum <- model_checksum(model)
-  model
+  fit$checksum <- model_checksum(fit)
+  fit
 }
 
 describe_input <- function(cells, profile) {

@@ -1,27 +1,73 @@
-# Resolved settings as the engine takes them, and what they will cost in memory.
+# Resolved settings as the engine takes them.
 
-engine_options <- function(settings, n_cells) {
-  training <- settings$training
-  network <- settings$network
-  map <- list(
-    components = settings$n_components,
-    perplexity = settings$perplexity,
-    tap = network$input %||% "reconstruction",
-    batch = training$batch_size,
-    schedule = c(
-      training[c("steps", "learning_rate", "warmup", "clip_norm")], decay = training$schedule
-    )
-  )
+model_options <- function(settings) {
   list(
     preprocess = preprocess_options(settings$preprocess),
     generator = if (!is.null(settings$vae)) generator_options(settings$vae),
-    map = c(map, unclass(network), unclass(training)),
-    refine = if (settings$refine) {
-      refine_options(min(n_cells, training$max_cells), settings$n_components)
-    },
-    max_cells = training$max_cells,
     seed = engine_seed(settings$seed)
   )
+}
+
+chart_options <- function(settings, n_cells) {
+  n <- min(n_cells, settings$training$max_cells)
+  list(
+    map = map_options(settings),
+    refine = if (settings$refine) refine_options(n, settings$n_components),
+    simulated_cells = simulated_cells(settings, n),
+    max_cells = n,
+    seed = engine_seed(settings$seed)
+  )
+}
+
+simulated_cells <- function(settings, n) {
+  if (identical(settings$training$sample, "prior") && !is.null(settings$network)) max(n, 20000)
+}
+
+map_options <- function(settings) {
+  # Without a network there are no stages, and the engine passes the VAE's code through.
+  trained <- !is.null(settings$network)
+  network <- settings$network %||% network_spec(numeric(), input = "latent")
+  training <- settings$training
+  if (!trained) training <- training_spec(batch_size = 4, input_noise = 0, metric = training$metric)
+  image <- network$image
+  own <- list(
+    components = settings$n_components,
+    convolutions = if (!is.null(image)) {
+      list(width = image[1], height = image[2], filters = network$filters)
+    },
+    tap = network$input %||% "reconstruction",
+    sample = isTRUE(training$sample),
+    start = training$layout,
+    stages = lapply(seq_along(settings$loss)[trained], stage_options, settings),
+    perplexity = settings$perplexity,
+    batch = training$batch_size
+  )
+  utils::modifyList(c(unclass(network), unclass(training)), own)
+}
+
+stage_options <- function(stage, settings) {
+  training <- settings$training
+  own <- lapply(training[per_stage], `[`, stage)
+  name <- settings$loss[stage]
+  # Each method's published constants.
+  kernel <- switch(name,
+    umap = c(umap_curve(settings$network$min_dist), softening = 1e-3, repulsion = 1),
+    largevis = c(a = 1, b = 1, softening = 0.1, repulsion = 7)
+  )
+  list(
+    loss = c(list(name = name, strangers = training$negative_samples), kernel),
+    layer = if (own$affinity_layer > 0) own$affinity_layer,
+    exaggeration = own$exaggeration,
+    schedule = c(own, training[c("optimiser", "warmup", "clip_norm")], decay = training$schedule)
+  )
+}
+
+# The a and b for which 1 / (1 + a d^2b) is closest to 1 up to `min_dist`, and exp(-d) from there.
+umap_curve <- function(min_dist) {
+  d <- seq(0, 3, length.out = 300)
+  target <- exp(-pmax(d - min_dist, 0))
+  error <- function(logs) sum((1 / (1 + exp(logs[1]) * d^(2 * exp(logs[2]))) - target)^2)
+  exp(stats::optim(c(a = 0, b = 0), error, method = "BFGS")$par)
 }
 
 preprocess_options <- function(spec) {
@@ -41,58 +87,12 @@ generator_options <- function(spec) {
     noise = if (is.numeric(spec$noise) && spec$likelihood == "gaussian") spec$noise,
     batch = spec$batch_size,
     schedule = c(
-      spec[c("steps", "learning_rate")], warmup = 0.05, decay = "linear", clip_norm = 100
+      spec[c("steps", "learning_rate")],
+      optimiser = "adam", warmup = 0.05, decay = "linear", clip_norm = 100
     )
   )
-  list(
-    vae = c(vae, spec[c("likelihood", "hidden", "latent", "activation", "beta", "kl_warmup")]),
-    prior_components = if (spec$prior_components > 0) spec$prior_components,
-    importance_samples = spec$importance_samples,
-    calibration_cells = spec$calibration_cells
-  )
-}
-
-check_fit_memory <- function(settings, n_cells, call = caller_env()) {
-  vae <- settings$vae
-  batch <- settings$training$batch_size
-  width <- feature_width(settings$preprocess)
-  outputs <- if (identical(vae$likelihood, "gaussian")) width else settings$preprocess$n_features
-  decoder <- c(vae$latent, rev(vae$hidden), outputs)
-  input <- settings$network$input
-  map_width <- if (is.null(vae)) width else decoder[tap_depth(input, length(vae$hidden)) + 1]
-
-  check_memory(
-    8 * n_cells * (width + map_width), "Holding the cells' features densely",
-    "Reduce them with `preprocess_spec(n_pcs)`", call
-  )
-  if (!is.null(vae)) {
-    check_memory(
-      network_bytes(c(width, vae$hidden, 2 * decoder[1], decoder[-1]), vae$batch_size) +
-        32 * vae$prior_components * vae$latent^2,
-      "The VAE", "Lower `hidden`, `latent` or `batch_size` in `vae_spec()`", call
-    )
-  }
-  check_memory(
-    network_bytes(c(map_width, settings$network$hidden, settings$n_components), batch),
-    "The map network", "Lower `network_spec(hidden)` or `training_spec(batch_size)`", call
-  )
-  # Repulsion is exact within a batch, so a step's time grows with the square of its size.
-  check_whole(batch, min = 4, max = 8192, arg = "batch_size", call = call)
-  if (settings$training$affinities == "graph" || settings$refine) {
-    check_memory(
-      48 * (1 + settings$refine) * min(n_cells, settings$training$max_cells) * settings$perplexity,
-      "The neighbour graph", "Lower `perplexity`", call
-    )
-  }
-}
-
-tap_depth <- function(input, n_hidden) {
-  if (is.numeric(input)) input else if (input == "latent") 0 else n_hidden + 1
-}
-
-# Each shard of 128 rows has its own gradient, and each row three values per unit.
-network_bytes <- function(widths, batch) {
-  widths <- as.numeric(widths)
-  parameters <- sum((utils::head(widths, -1) + 1) * widths[-1])
-  4 * (parameters * (8 + ceiling(batch / 128)) + 3 * batch * sum(widths))
+  c(spec[c("importance_samples", "annealing_steps", "calibration_cells")], list(
+    vae = utils::modifyList(unclass(spec), vae),
+    prior_components = if (spec$prior_components > 0) spec$prior_components
+  ))
 }

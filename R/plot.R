@@ -30,7 +30,7 @@ plot.vptsne <- function(x, colour = NULL, newdata = NULL, type = "map",
   check_choice(type, c("map", "density", "training"))
   check_graphics_arguments(...names())
   if (type == "training") {
-    return(plot_history(x$history, ...))
+    return(plot_history(x$history, x$settings$loss, ...))
   }
   check_view(components, ncol(x$embedding), size)
 
@@ -104,13 +104,14 @@ scatter <- function(n) {
   (seq_len(n) * (sqrt(5) - 1) / 2) %% 1
 }
 
-draw_map <- function(points, backdrop, scale, type, size, ...) {
+draw_map <- function(points, backdrop, scale, type, size, ..., overlay = NULL) {
   old <- graphics::par(mai = c(0.45, 0.45, 0.45, 0.15 + key_width(scale)), mgp = c(0.6, 0, 0))
   on.exit(graphics::par(old))
   draw_frame(points, backdrop, ...)
   draw <- switch(type, map = draw_points, density = draw_density)
   if (!is.null(backdrop)) draw(backdrop, rep("grey85", nrow(backdrop)), size)
   draw(points, scale$colours, size)
+  if (!is.null(overlay)) overlay()
   draw_key(scale)
 }
 
@@ -133,15 +134,16 @@ draw_points <- function(points, colours, size) {
   )
 }
 
-plot_history <- function(history, ...) {
+plot_history <- function(history, losses, ...) {
   stages <- unique(history$stage)
-  old <- graphics::par(mfrow = c(1, length(stages)))
+  measures <- c(if ("vae" %in% stages) "Negative ELBO", paste(loss_names[losses], "loss"))
+  old <- graphics::par(mfrow = rev(grDevices::n2mfrow(length(stages))))
   on.exit(graphics::par(old))
-  for (stage in stages) {
+  for (i in seq_along(stages)) {
     curve <- list(
-      x = history[history$stage == stage, c("step", "loss")], type = "l", lwd = 2, las = 1,
-      col = plain_colour, main = c(vae = "VAE", map = "Map")[[stage]], xlab = "Step",
-      ylab = c(vae = "Negative ELBO", map = "t-SNE loss")[[stage]]
+      x = history[history$stage == stages[i], c("step", "loss")], type = "l", lwd = 2, las = 1,
+      col = plain_colour, main = sub("vae", "VAE", sub("map", "Map", stages[i])), xlab = "Step",
+      ylab = measures[i]
     )
     do.call(graphics::plot.default, utils::modifyList(curve, list(...)))
   }

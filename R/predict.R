@@ -10,9 +10,9 @@
 #' they are filled with the reference's means, with a warning.
 #'
 #' @param object A model from [vptsne()].
-#' @param newdata A matrix, sparse matrix or data frame with a row per cell, one cell as a
-#'   vector, or a Seurat or SingleCellExperiment object. It must hold the same kind of values as the
-#'   reference did. Without it, `predict()` returns the reference's coordinates.
+#' @param newdata A matrix, sparse matrix, data frame or DelayedArray with a row per cell, one cell
+#'   as a vector, or a Seurat or SingleCellExperiment object. It must hold the same kind of values
+#'   as the reference did. Without it, `predict()` returns the reference's coordinates.
 #' @param type `"embedding"` for map coordinates, `"latent"` for the VAE's posterior means, or
 #'   `"reconstruction"` for denoised values of the features that the model uses. Reconstructions are
 #'   in the input's units, except for counts: a Gaussian VAE returns them log-normalised, and a
@@ -22,6 +22,9 @@
 #'   correction. Any other is fitted to these cells with the model frozen, which takes at least 10
 #'   and works best with hundreds. By default, a model fitted with batches looks for its own column,
 #'   then recognises its own cells, and otherwise warns and corrects nothing.
+#' @param BPPARAM A BiocParallel back end to run blocks of cells on, with one thread per worker
+#'   unless `threads` is given. The result is the same. Workers read their own blocks of a
+#'   DelayedArray, so they must be able to open its files; a matrix in memory is sent to each.
 #' @param ... Must be empty.
 #' @inheritParams vptsne
 #' @return A matrix with a row per cell, in order and with the cells' names.
@@ -32,7 +35,8 @@
 #' head(predict(fit, iris[new, 1:4], type = "reconstruction"))
 #' @export
 predict.vptsne <- function(object, newdata, type = "embedding", ..., batch = NULL,
-                           threads = NULL, device = "cpu") {
+                           threads = NULL, device = "cpu",
+                           BPPARAM = NULL) { # nolint: object_name_linter.
   rlang::check_dots_empty()
   check_model(object)
   check_choice(type, c("embedding", "latent", "reconstruction"))
@@ -42,33 +46,8 @@ predict.vptsne <- function(object, newdata, type = "embedding", ..., batch = NUL
     return(object$embedding)
   }
   rlang::check_required(newdata)
-  predict_query(new_query(object, newdata, "newdata", threads, batch, device = device), type)
-}
-
-# New cells, checked against a model and ready for the engine.
-new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "batch",
-                      assay = NULL, layer = NULL, device = "cpu", call = caller_env()) {
-  gpu <- resolve_device(device, call)
-  threads <- resolve_threads(threads, call)
-  reader <- container_reader(newdata, call)
-  if (!is.null(reader)) {
-    newdata <- cells_for_model(object, reader, arg, assay, layer, threads, call)
-  } else if (is.numeric(newdata) && is.null(dim(newdata))) {
-    newdata <- t(newdata)
-  }
-  cells <- as_cells(newdata, arg, call = call)
-  slots <- match_features(object, cells, call)
-  check_new_values(profile_values(cells, slots, threads, call), object, cells$arg, call)
-  query <- list(object = object, cells = cells, slots = slots, threads = threads, gpu = gpu)
-  with_batches(query, batch, batch_arg, call)
-}
-
-run_query <- function(query, task, call) {
-  cells <- engine_cells(query$cells, query$slots)
-  arguments <- list(
-    model = query$object$parameters, cells = cells, batches = query$batches, gpu = query$gpu
-  )
-  run_engine(task, arguments, query$threads, call = call)
+  query <- new_query(object, newdata, "newdata", threads, batch, device = device, workers = BPPARAM)
+  predict_query(query, type)
 }
 
 predict_query <- function(query, type = "embedding", call = caller_env()) {

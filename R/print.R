@@ -25,11 +25,12 @@ print.vptsne <- function(x, ...) {
 summary.vptsne <- function(object, ...) {
   check_model(object)
   last <- object$history[!duplicated(object$history$stage, fromLast = TRUE), ]
-  networks <- list(vae = object$parameters$generator$vae, map = object$parameters$map)[last$stage]
+  networks <- list(vae = object$parameters$generator$vae, map = object$parameters$map)
   stages <- data.frame(
-    parameters = vapply(networks, function(network) length(network$parameters), 0L),
+    parameters = lengths(lapply(networks, `[[`, "parameters"))[substr(last$stage, 1, 3)],
     steps = last$step,
-    loss = last$loss
+    loss = last$loss,
+    row.names = last$stage
   )
   fields <- c(object$input[c("n_cells", "n_features")], object[c("settings", "batches")])
   fields$stages <- stages
@@ -57,21 +58,29 @@ describe_model <- function(x) {
 }
 
 describe_settings <- function(settings) {
-  network <- settings$network
-  input <- if (is.numeric(network$input)) paste("hidden layer", network$input) else network$input
   lines <- c(
     Preprocessing = describe_preprocess(settings$preprocess),
     VAE = if (is.null(settings$vae)) "none" else describe_vae(settings$vae),
-    Map = toString(c(
-      paste0(settings$n_components, "-D from the ", input %||% "features"),
-      describe_layers(network$hidden),
-      paste("perplexity", signif(settings$perplexity, 3)),
-      paste(big(settings$training$steps), "steps"),
-      if (isTRUE(settings$refine)) "refined"
-    )),
+    Map = toString(c(describe_map(settings), if (settings$refine) "refined")),
     Seed = format(settings$seed, scientific = FALSE)
   )
   paste(format(paste0(names(lines), ":")), lines)
+}
+
+describe_map <- function(settings) {
+  network <- settings$network
+  if (is.null(network)) {
+    return(paste0("the VAE's ", settings$n_components, "-D code"))
+  }
+  input <- if (is.numeric(network$input)) paste("hidden layer", network$input) else network$input
+  stages <- paste(big(settings$training$steps), loss_names[settings$loss], "steps")
+  c(
+    paste0(settings$n_components, "-D from the ", input %||% "features"),
+    if (!is.null(network$image)) paste("filters", paste(network$filters, collapse = "-")),
+    describe_layers(network$hidden),
+    paste("perplexity", signif(settings$perplexity, 3)),
+    paste(stages, collapse = " then ")
+  )
 }
 
 describe_preprocess <- function(spec) {

@@ -42,8 +42,8 @@ find_projector <- function(reader, reduced, call) {
     return(NULL)
   }
   values <- normalised$values[sort(genes), , drop = FALSE]
-  centre <- unname(Matrix::rowMeans(values))
-  variance <- (unname(Matrix::rowMeans(values^2)) - centre^2) / (1 - 1 / reduced$n_cells)
+  centre <- sums_by(values, "row") / reduced$n_cells
+  variance <- (sums_by(values^2, "row") - reduced$n_cells * centre^2) / (reduced$n_cells - 1)
   base <- list(
     selected = sort(genes) - 1, centre = centre, unit = 1,
     rotation = unname(reduced$loadings[order(genes), , drop = FALSE])
@@ -54,8 +54,9 @@ find_projector <- function(reader, reduced, call) {
     list(spread = sd, clip = 10), list(spread = sd^0, clip = 1e4), list(spread = sd, clip = 1e4)
   )
   for (cells in expression_sources(reader, normalised, call)) {
+    projector <- new_projector(cells, base, call)
     for (scaling in scalings) {
-      projector <- new_projector(cells, c(base, scaling), call)
+      projector$parameters$preprocessor[names(scaling)] <- scaling
       if (reproduces(projector, cells, reduced, call)) {
         return(projector)
       }
@@ -74,7 +75,7 @@ expression_sources <- function(reader, normalised, call) {
   if (!identical(dimnames(counts$values), dimnames(normalised$values))) {
     return(list(normalised))
   }
-  library_size <- mean(Matrix::colSums(counts$values))
+  library_size <- mean(sums_by(counts$values, "column"))
   list(counts, log2_normalise(counts, library_size, counts$feature_names), normalised)
 }
 
@@ -82,7 +83,7 @@ expression_sources <- function(reader, normalised, call) {
 # scale than the reference's. This uses the reference's.
 log2_normalise <- function(cells, library_size, features) {
   known <- loose_spelling(cells$feature_names) %in% loose_spelling(features)
-  totals <- Matrix::colSums(cells$values[known, , drop = FALSE])
+  totals <- sums_by(cells$values[known, , drop = FALSE], "column")
   scaled <- Matrix::t(Matrix::t(cells$values) * (library_size / pmax(totals, 1e-12)))
   cells$values <- log1p(scaled) / log(2)
   cells$origin$library_size <- library_size
@@ -92,7 +93,7 @@ log2_normalise <- function(cells, library_size, features) {
 new_projector <- function(cells, preprocessor, call) {
   raw <- cells$origin$layer == "counts" && is.null(cells$origin$library_size)
   transform <- if (raw) "counts" else "none"
-  totals <- if (raw) unname(Matrix::rowSums(cells$values))
+  totals <- if (raw) sums_by(cells$values, "row")
   preprocessor$transform <- list(name = transform, shares = totals / sum(totals))
   profile <- profile_values(cells, seq_len(cells$n_features), resolve_threads(NULL, call), call)
   list(

@@ -4,8 +4,7 @@
 #' reduced dimension, and the model in the object's metadata.
 #'
 #' Counts are log-normalised, except in an alternative experiment with at most 60 features, such as
-#' an antibody panel, which gets `asinh(x / 5)`. Delayed and on-disk assays are read into memory as
-#' sparse matrices.
+#' an antibody panel, which gets `asinh(x / 5)`. Delayed and on-disk assays are read in blocks.
 #'
 #' @param x A SingleCellExperiment. `calculateVPTSNE()` also takes a matrix with a column per cell.
 #' @param ncomponents The number of map dimensions.
@@ -71,11 +70,12 @@ runVPTSNE <- function(x, ..., altexp = NULL, name = "VPTSNE") {
 #' @export
 projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.type = NULL,
                           altexp = NULL, reference_name = NULL, name = "VPTSNE", alpha = 0.05,
-                          threads = NULL, device = "cpu") {
+                          threads = NULL, device = "cpu", BPPARAM = NULL) {
   require_reader(query, "SingleCellExperiment", "query")
   check_string(name)
   result <- project_container(
-    query, reference, reference_name, labels, batch, altexp, assay.type, alpha, threads, device
+    query, reference, reference_name, labels, batch, altexp, assay.type, alpha, threads, device,
+    BPPARAM
   )
   for (column in names(result$columns)) {
     query[[column]] <- result$columns[[column]]

@@ -30,13 +30,14 @@
 #' table(iris$Species, outlier = scores$outlier)
 #' @export
 score_cells <- function(object, newdata, ..., alpha = 0.05, batch = NULL, threads = NULL,
-                        device = "cpu") {
+                        device = "cpu", BPPARAM = NULL) { # nolint: object_name_linter.
   rlang::check_dots_empty()
   check_model(object)
   check_has_vae(object, "Scoring")
   check_number(alpha, above = 0, max = 1)
   rlang::check_required(newdata)
-  score_query(new_query(object, newdata, "newdata", threads, batch, device = device), alpha)
+  query <- new_query(object, newdata, "newdata", threads, batch, device = device, workers = BPPARAM)
+  score_query(query, alpha)
 }
 
 score_query <- function(query, alpha, call = caller_env()) {

@@ -1,25 +1,31 @@
-# Every automatic value is resolved here, and the result is stored in the model.
+# Automatic values are resolved here and in map-settings.R, and the result is stored in the model.
 
 min_cells <- 10
 
-resolve_settings <- function(settings, cells, profile, call = caller_env()) {
-  n <- min(cells$n_cells, settings$training$max_cells)
-  n_calibration <- if (is.null(settings$vae)) 0 else calibration_cells(settings$vae, n, call)
-  settings$preprocess <- resolve_preprocess(
-    settings$preprocess, settings$vae, cells, profile, n - n_calibration, call
-  )
-  width <- feature_width(settings$preprocess)
-  if (!is.null(settings$vae)) {
-    settings$vae <- resolve_vae(settings$vae, n, n_calibration, width)
+resolve_max_cells <- function(training, refine) {
+  training$max_cells %||% if (refine) 250000 else 100000
+}
+
+# Means, components, the VAE and its prior have all settled by this many cells.
+max_model_cells <- 50000
+
+# `n_model` cells are in the sample that preprocessing and the VAE learn from.
+resolve_settings <- function(settings, cells, profile, n_model, call = caller_env()) {
+  n_calibration <- if (is.null(settings$vae)) 0 else calibration_cells(settings$vae, n_model, call)
+  if (!is.null(settings$network$image)) {
+    settings$preprocess <- fill(settings$preprocess, transform = "none", n_pcs = 0)
   }
-  settings$network <- resolve_network(settings$network, settings$vae, n, width, call)
-  settings$training <- resolve_training(settings$training, settings$vae, n, call)
-  by_batch <- settings$training$affinities == "batch"
-  settings$perplexity <- resolve_perplexity(
-    settings$perplexity, if (by_batch) settings$training$batch_size else n,
-    if (by_batch) " per batch" else "", 15, call
+  settings$preprocess <- resolve_preprocess(
+    settings$preprocess, settings$vae, cells, profile, n_model - n_calibration, call
   )
-  settings
+  if (is.null(settings$network)) {
+    settings$vae <- vae_as_map(settings, call)
+  }
+  if (!is.null(settings$vae)) {
+    width <- feature_width(settings$preprocess)
+    settings$vae <- resolve_vae(settings$vae, n_model, n_calibration, width)
+  }
+  resolve_map(settings, cells, call)
 }
 
 # Fills in the NULLs of a spec.
@@ -88,34 +94,17 @@ resolve_vae <- function(spec, n, n_calibration, width) {
   )
 }
 
-resolve_network <- function(spec, vae, n, width, call) {
-  if (is.null(vae) && !is.null(spec$input)) {
-    abort_needs_vae("network_spec(input)", call)
-  }
-  if (is.numeric(spec$input) && spec$input > length(vae$hidden)) {
+# Without a network the code is the map. So narrow a code takes a deeper VAE, and longer.
+vae_as_map <- function(settings, call) {
+  if (is.null(settings$vae)) abort_needs_vae("network = NULL", call)
+  spec <- fill(settings$vae, latent = settings$n_components, hidden = c(128, 64, 64), steps = 3000)
+  if (spec$latent != settings$n_components) {
     cli::cli_abort(c(
-      "{.arg input} is hidden layer {spec$input}, but the VAE's decoder has {length(vae$hidden)}.",
-      i = "Choose a lower layer, or add layers with {.code vae_spec(hidden)}."
+      "With {.code network = NULL} the VAE's code is the map, but {.arg latent} is {spec$latent} and
+       {.arg n_components} is {settings$n_components}.",
+      i = "Leave {.arg latent} NULL."
     ), call = call)
   }
-  fill(spec,
-    hidden = c(if (width > 32) 128 else 64, rep(64, 4)),
-    input = if (!is.null(vae)) switch(vae$likelihood, gaussian = "reconstruction", "latent")
-  )
-}
-
-resolve_training <- function(spec, vae, n, call) {
-  if (is.null(vae) && spec$sample) {
-    abort_needs_vae("training_spec(sample = TRUE)", call)
-  }
-  spec <- fill(spec,
-    steps = round(clamp(25 * sqrt(n), 500, 2800)),
-    batch_size = if (n > 10000) 1024 else if (n > 500) 512 else 256,
-    input_noise = round(clamp(log(20000 / n) / 2, 0, 1), 2)
-  )
-  # A graph's batch is pairs, drawn with replacement. Any other holds each cell at most once.
-  by_pairs <- spec$affinities == "graph"
-  spec$batch_size <- if (by_pairs) spec$batch_size %/% 2 * 2 else min(spec$batch_size, n)
   spec
 }
 

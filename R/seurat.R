@@ -93,13 +93,14 @@ RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, d
 ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay = NULL, layer = NULL,
                           reference.reduction = NULL, reduction.name = "vptsne",
                           reduction.key = "VPTSNE_", alpha = 0.05, threads = NULL, verbose = TRUE,
-                          device = "cpu") {
+                          device = "cpu", BPPARAM = NULL) {
   # nolint end
   require_reader(query, "Seurat", "query")
   check_reduction_names(reduction.name, reduction.key)
   check_flag(verbose)
   result <- project_container(
-    query, reference, reference.reduction, labels, batch, assay, layer, alpha, threads, device
+    query, reference, reference.reduction, labels, batch, assay, layer, alpha, threads, device,
+    BPPARAM
   )
   assay <- result$assay
   query <- store_reduction(
@@ -115,7 +116,8 @@ ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay =
       "Projected {big(length(outliers))} cells; {big(sum(outliers))} flagged as outliers."
     )
   }
-  log_command(query, "ProjectVPTSNE", mget(setdiff(names(formals()), c("query", "reference"))))
+  logged <- setdiff(names(formals()), c("query", "reference", "BPPARAM"))
+  log_command(query, "ProjectVPTSNE", mget(logged))
 }
 
 check_reduction_names <- function(name, key, call = caller_env()) {

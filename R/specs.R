@@ -52,7 +52,7 @@ preprocess_spec <- function(transform = NULL, cofactor = 5, features = NULL, n_f
 #'   unseen populations less well. The encoder always reads the preprocessed features.
 #' @param noise The Gaussian's standard deviation, in units of the features' common one, or
 #'   `"learned"` for one per feature. More noise smooths more.
-#' @param beta The weight of the KL term.
+#' @param beta The weight of the KL term. 0 gives a plain autoencoder, whose code is not sampled.
 #' @param kl_warmup The share of steps over which that weight rises from zero.
 #' @param steps,batch_size,learning_rate Adam's number of steps, cells per step, and peak rate.
 #' @param prior_components For scoring and simulation, the prior is refitted to the trained codes as
@@ -61,6 +61,13 @@ preprocess_spec <- function(transform = NULL, cofactor = 5, features = NULL, n_f
 #' @param importance_samples Draws per cell when estimating log p(x).
 #' @param calibration_cells How many cells are kept out of the preprocessing and the VAE to
 #'   calibrate p-values. The smallest p-value is one over this number plus one.
+#' @param flow The number of Householder reflections in a normalising flow on the posterior. They
+#'   let its errors be correlated.
+#' @param corruption The standard deviation of noise that is added to the encoder's input in
+#'   training, in the units of `noise`. This makes a denoising VAE.
+#' @param annealing_steps Above 0, log p(x) is estimated by annealed importance sampling, with this
+#'   many moves per draw. That is tighter, and slower in proportion. It is set here because the
+#'   calibration cells must be scored the same way.
 #' @return Settings for the `vae` argument of [vptsne()].
 #' @examples
 #' fit <- vptsne(iris[1:4], vae = vae_spec(latent = 2, noise = "learned"), seed = 1)
@@ -69,7 +76,7 @@ preprocess_spec <- function(transform = NULL, cofactor = 5, features = NULL, n_f
 vae_spec <- function(hidden = NULL, latent = NULL, activation = "silu", likelihood = "gaussian",
                      noise = 0.1, beta = 1, kl_warmup = 0.3, steps = NULL, batch_size = 256,
                      learning_rate = NULL, prior_components = NULL, importance_samples = 32,
-                     calibration_cells = NULL) {
+                     calibration_cells = NULL, flow = 0, corruption = 0, annealing_steps = 0) {
   check_widths(hidden)
   check_whole(latent, min = 1, max = 512, null = TRUE)
   check_choice(activation, activations)
@@ -83,91 +90,16 @@ vae_spec <- function(hidden = NULL, latent = NULL, activation = "silu", likeliho
   check_whole(prior_components, min = 0, max = 1000, null = TRUE)
   check_whole(importance_samples, min = 1, max = 1e4)
   check_whole(calibration_cells, min = 1, null = TRUE)
+  check_whole(flow, min = 0, max = 64)
+  check_number(corruption, min = 0, max = 100)
+  check_whole(annealing_steps, min = 0, max = 1e5)
   new_spec("vae_spec")
-}
-
-#' Map network settings
-#'
-#' The network that takes a cell to its coordinates. `NULL` means that the value is chosen from the
-#' data.
-#'
-#' @param hidden Widths of the hidden layers. Larger networks keep more neighbours and take longer.
-#' @inheritParams vae_spec
-#' @param input What the network reads from the VAE: `"reconstruction"`, `"latent"`, or the number
-#'   of one of the decoder's hidden layers. By default the reconstruction of a Gaussian VAE, and
-#'   the latent code of any other.
-#' @param dof Degrees of freedom of the map's Student kernel. Lower values split clusters more
-#'   finely.
-#' @return Settings for the `network` argument of [vptsne()].
-#' @examples
-#' fit <- vptsne(iris[1:4], network = network_spec(c(32, 32), input = "latent"), seed = 1)
-#' plot(fit, colour = iris$Species)
-#' @export
-network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof = 1) {
-  check_widths(hidden)
-  check_choice(activation, activations)
-  if (is.numeric(input)) {
-    check_whole(input, min = 1)
-  } else {
-    check_choice(input, c("reconstruction", "latent"), null = TRUE)
-  }
-  check_number(dof, min = 0.05, max = 1000)
-  new_spec("network_spec")
-}
-
-#' Map training settings
-#'
-#' How the map network is trained. `NULL` means that the value is chosen from the data.
-#'
-#' @param steps Adam steps. Time grows in proportion, and quality slowly.
-#' @param batch_size Points per step, all of which repel each other.
-#' @param learning_rate The peak learning rate.
-#' @param schedule How the rate falls: `"linear"`, `"cosine"` or `"constant"`.
-#' @param warmup The share of steps over which the rate first rises from zero.
-#' @param clip_norm Longer gradients are shortened to this norm; `Inf` for no clipping.
-#' @param affinities `"graph"` finds each cell's neighbours once, among all cells' preprocessed
-#'   features. `"batch"` computes affinities between the network's inputs within each batch, which
-#'   is slower and keeps fewer neighbours.
-#' @param metric `"euclidean"` or `"cosine"`, on the centred features.
-#' @param sample Whether to train on fresh draws from the VAE in place of its means. Projection
-#'   always uses the means.
-#' @param input_noise The length of the noise added to the network's inputs, in nearest-neighbour
-#'   distances. It keeps a network from memorising a small reference.
-#' @param exaggeration,exaggeration_span Attraction starts this many times stronger, which lets
-#'   clusters form, and fades to normal over this share of steps.
-#' @param gravity A weak pull between all cells, strongest between like ones, that keeps clusters
-#'   from drifting apart. More fills the frame more. 0 gives the plain t-SNE objective.
-#' @param max_cells The whole model learns from a random subset of at most this many cells. All
-#'   cells are still mapped.
-#' @return Settings for the `training` argument of [vptsne()].
-#' @examples
-#' within_batches <- training_spec(affinities = "batch", sample = TRUE, steps = 300)
-#' plot(vptsne(iris[1:4], training = within_batches, seed = 1), colour = iris$Species)
-#' @export
-training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = 1e-2,
-                          schedule = "linear", warmup = 0.05, clip_norm = 1, affinities = "graph",
-                          metric = "euclidean", sample = FALSE, input_noise = NULL,
-                          exaggeration = 3, exaggeration_span = 0.3, gravity = 0.04,
-                          max_cells = 250000) {
-  check_whole(steps, min = 1, max = 1e7, null = TRUE)
-  check_whole(batch_size, min = 4, null = TRUE)
-  check_number(learning_rate, above = 0, max = Inf)
-  check_choice(schedule, c("linear", "cosine", "constant"))
-  check_number(warmup, min = 0, max = 1)
-  check_number(clip_norm, above = 0, max = Inf)
-  check_choice(affinities, c("graph", "batch"))
-  check_choice(metric, metrics)
-  check_flag(sample)
-  check_number(input_noise, min = 0, max = 100, null = TRUE)
-  check_number(exaggeration, min = 1, max = 1000)
-  check_number(exaggeration_span, min = 0, max = 1)
-  check_number(gravity, min = 0, max = 100)
-  check_whole(max_cells, min = min_cells, max = Inf)
-  new_spec("training_spec")
 }
 
 activations <- c("silu", "relu", "leaky_relu")
 metrics <- c("euclidean", "cosine")
+starts <- c("pca", "isomap", "random")
+loss_names <- c(tsne = "t-SNE", umap = "UMAP", largevis = "LargeVis", layout = "layout")
 
 # The calling helper's arguments, as a classed list.
 new_spec <- function(helper, frame = caller_env()) {

@@ -4,35 +4,49 @@
 max_panel_features <- 60
 
 profile_values <- function(cells, slots, threads, call = caller_env()) {
-  survey <- run_engine("survey", list(cells = engine_cells(cells, slots)), threads, call = call)
+  as_profile(map_blocks(cells, survey_values, slots, threads, call))
+}
+
+# One block's counts of each kind of value. It refuses unusable ones.
+survey_values <- function(block, slots, threads, call) {
+  survey <- run_engine("survey", list(cells = engine_cells(block, slots)), threads, call = call)
   extreme <- survey$extreme$value %||% 0
-  location <- if (extreme != 0 || is.na(extreme)) locate(cells, slots, survey$extreme)
+  location <- if (extreme != 0 || is.na(extreme)) locate(block, slots, survey$extreme)
   # Beyond this, squares would overflow.
   if (is.na(extreme) || abs(extreme) > 1e100) {
     cli::cli_abort(c(
-      "{.arg {cells$arg}} has {location}.",
+      "{.arg {block$arg}} has {location}.",
       i = "Values must be finite, present and below 1e100. Replace such values or remove their
            cells; no cell is dropped for you."
     ), call = call)
   }
-  list(
-    negative = survey$negative / max(survey$non_zero, 1),
-    whole = survey$fractional == 0,
-    median = survey$median,
-    high = survey$high,
-    largest = abs(extreme),
-    location = location
-  )
+  c(survey, list(largest = abs(extreme), location = location))
+}
+
+as_profile <- function(surveys) {
+  total <- function(name) Reduce(`+`, lapply(surveys, `[[`, name))
+  # This quantile of the non-zero magnitudes, rounded down to a power of two.
+  magnitude <- function(quantile) {
+    reached <- cumsum(total("exponents")) >= max(floor(quantile * total("non_zero")), 1)
+    c(0, 2^(-1022:1024))[match(TRUE, reached, nomatch = 1)]
+  }
+  extreme <- surveys[[which.max(vapply(surveys, `[[`, 0, "largest"))]]
+  c(list(
+    negative = total("negative") / max(total("non_zero"), 1),
+    whole = total("fractional") == 0,
+    median = magnitude(0.5),
+    high = magnitude(0.99)
+  ), extreme[c("largest", "location")])
 }
 
 locate <- function(cells, slots, entry) {
-  name <- function(names, at) if (is.null(names)) at else paste0(at, " (", examples(names[at]), ")")
+  name <- function(at, name) if (is.null(name)) at else paste0(at, " (", examples(name), ")")
   cell <- as.integer(entry$cell + 1)
   feature <- match(entry$slot + 1, slots)
   value <- if (cells$by_cell) cells$values[feature, cell] else cells$values[cell, feature]
   paste0(
-    format(value), " in cell ", name(cells$cell_names, cell),
-    ", feature ", name(cells$feature_names, feature)
+    format(value), " in cell ", name(cells$rows[cell] %||% cell, cells$cell_names[cell]),
+    ", feature ", name(feature, cells$feature_names[feature])
   )
 }
 

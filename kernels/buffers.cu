@@ -14,6 +14,11 @@ KERNEL copy_scaled(Input from, int len, float scale, Output to) {
     if (i < len) to[i] = scale * from[i];
 }
 
+KERNEL clip_values(float limit, int len, Output values) {
+    int i = own_value();
+    if (i < len && fabsf(values[i]) > limit) values[i] = copysignf(limit, values[i]);
+}
+
 // One block.
 KERNEL sum_scaled(Input terms, int len, float scale, Output total) {
     float sum = block_total(len, [=](int i) { return terms[i]; });

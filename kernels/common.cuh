@@ -70,3 +70,16 @@ template <class Term> DEVICE float block_total(int len, Term term) {
     for (int i = threadIdx.x; i < len; i += THREADS) sum += term(i);
     return block_sum(sum);
 }
+
+// The sum of term(row) for each lane's own column. The block's warps share out the rows.
+template <class Term> DEVICE float column_total(int rows, Term term) {
+    __shared__ float parts[WARPS][WARP];
+    float sum = 0.0f;
+    for (int row = warp(); row < rows; row += WARPS) sum += term(row);
+    parts[warp()][lane()] = sum;
+    __syncthreads();
+    float total = 0.0f;
+    for (int part = 0; part < WARPS; part++) total += parts[part][lane()];
+    __syncthreads();
+    return total;
+}

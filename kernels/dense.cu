@@ -1,4 +1,5 @@
-// Dense layers. `layer` is weights[inputs, outputs] followed by bias[outputs].
+// Dense layers and convolutions, both as matrix products. `layer` is weights[inputs, outputs]
+// followed by bias[outputs].
 #include "tiled.cuh"
 
 enum Activation { IDENTITY, RELU, LEAKY_RELU, SILU };
@@ -22,41 +23,92 @@ struct Delta {
     DEVICE float operator[](int at) const { return slope ? dy[at] * slope[at] : dy[at]; }
 };
 
-// y[rows, outputs] = activation(x[rows, inputs] . weights + bias)
-KERNEL dense_forward(Input x, Input layer, int rows, int inputs, int outputs, int activation,
-                     Output y, Output slope) {
+// A row for each pixel of all images, which reads the REACH x REACH pixels around it. No patch is
+// ever stored. A dense layer has one pixel to an image, and REACH = 1.
+template <int REACH> struct Patches {
+    int rows, height, width, channels, outputs;
+
+    DEVICE int inputs() const { return REACH * REACH * channels; }
+
+    // Value k of a row's patch in values[rows, depth], which is mirrored if `direction` is -1.
+    template <class Values>
+    DEVICE float at(Values values, int depth, int row, int k, int direction = 1) const {
+        if (REACH == 1) return values[row * depth + k];
+        int down = direction * (k / depth / REACH - REACH / 2);
+        int right = direction * (k / depth % REACH - REACH / 2);
+        int line = row / width % height + down, col = row % width + right;
+        bool inside = line >= 0 && line < height && col >= 0 && col < width;
+        return inside ? values[(row + down * width + right) * depth + k % depth] : 0.0f;
+    }
+};
+
+// y[rows, outputs] = activation(patches[rows, inputs] . weights + bias)
+template <class P>
+DEVICE void forward(P p, Input x, Input layer, int activation, Output y, Output slope) {
     tiled<Multiply, ALONG_K, ACROSS_K>(
-        {rows, outputs, 0, inputs}, [=](int row, int k) { return x[row * inputs + k]; },
-        [=](int unit, int k) { return layer[k * outputs + unit]; },
+        {p.rows, p.outputs, 0, p.inputs()},
+        [=](int row, int k) { return p.at(x, p.channels, row, k); },
+        [=](int unit, int k) { return layer[k * p.outputs + unit]; },
         [=](int row, int unit, float sum) {
-            activate(activation, sum + layer[inputs * outputs + unit], row * outputs + unit, y,
-                     slope);
+            float bias = layer[p.inputs() * p.outputs + unit];
+            activate(activation, sum + bias, row * p.outputs + unit, y, slope);
         });
 }
 
-// dx[rows, inputs] = delta[rows, outputs] . weights'
-KERNEL dense_input_gradient(Input dy, Input slope, Input layer, int rows, int inputs, int outputs,
-                            Output dx) {
-    Delta delta{dy, slope};
+// dx[rows, channels] = the mirrored patches of delta . weights'
+template <int REACH>
+DEVICE void input_gradient(Patches<REACH> p, Delta delta, Input layer, Output dx) {
     tiled<Multiply, ALONG_K, ALONG_K>(
-        {rows, inputs, 0, outputs}, [=](int row, int k) { return delta[row * outputs + k]; },
-        [=](int input, int k) { return layer[input * outputs + k]; },
-        [=](int row, int input, float sum) { dx[row * inputs + input] = sum; });
+        {p.rows, p.channels, 0, REACH * REACH * p.outputs},
+        [=](int row, int k) { return p.at(delta, p.outputs, row, k, -1); },
+        [=](int channel, int k) {
+            int tap = REACH == 1 ? 0 : k / p.outputs;
+            return layer[(tap * (p.channels - 1) + channel) * p.outputs + k];
+        },
+        [=](int row, int channel, float sum) { dx[row * p.channels + channel] = sum; });
 }
 
-// slices[z, inputs + 1, outputs] = [x, 1]' . delta over slice z of the rows; the column of ones
-// gives the bias. A small layer has too few tiles to fill the device, hence the slices.
-KERNEL dense_layer_gradient(Input dy, Input slope, Input x, int rows, int inputs, int outputs,
-                            int slice_rows, Output slices) {
-    Delta delta{dy, slope};
-    int slice = blockIdx.z, first = slice * slice_rows;
+// slices[z, inputs + 1, outputs] = [patches, 1]' . delta over slice z of the rows; the column of
+// ones gives the bias. A small layer has too few tiles to fill the device, hence the slices.
+template <class P>
+DEVICE void layer_gradient(P p, Delta delta, Input x, int slice_rows, Output slices) {
+    int slice = blockIdx.z, first = slice * slice_rows, inputs = p.inputs();
     tiled<Multiply, ACROSS_K, ACROSS_K>(
-        {inputs + 1, outputs, first, min(rows, first + slice_rows)},
-        [=](int input, int row) { return input < inputs ? x[row * inputs + input] : 1.0f; },
-        [=](int unit, int row) { return delta[row * outputs + unit]; },
+        {inputs + 1, p.outputs, first, min(p.rows, first + slice_rows)},
+        [=](int input, int row) { return input < inputs ? p.at(x, p.channels, row, input) : 1.0f; },
+        [=](int unit, int row) { return delta[row * p.outputs + unit]; },
         [=](int input, int unit, float sum) {
-            slices[(slice * (inputs + 1) + input) * outputs + unit] = sum;
+            slices[(slice * (inputs + 1) + input) * p.outputs + unit] = sum;
         });
+}
+
+// The arguments that the next six kernels start with.
+#define SHAPE int rows, int height, int width, int channels, int outputs
+#define PATCHES(REACH) Patches<REACH>({rows, height, width, channels, outputs})
+
+KERNEL dense_forward(SHAPE, Input x, Input layer, int activation, Output y, Output slope) {
+    forward(PATCHES(1), x, layer, activation, y, slope);
+}
+
+KERNEL convolve(SHAPE, Input x, Input layer, int activation, Output y, Output slope) {
+    forward(PATCHES(3), x, layer, activation, y, slope);
+}
+
+KERNEL dense_input_gradient(SHAPE, Input dy, Input slope, Input layer, Output dx) {
+    input_gradient(PATCHES(1), {dy, slope}, layer, dx);
+}
+
+KERNEL convolve_input_gradient(SHAPE, Input dy, Input slope, Input layer, Output dx) {
+    input_gradient(PATCHES(3), {dy, slope}, layer, dx);
+}
+
+KERNEL dense_layer_gradient(SHAPE, Input dy, Input slope, Input x, int slice_rows, Output slices) {
+    layer_gradient(PATCHES(1), {dy, slope}, x, slice_rows, slices);
+}
+
+KERNEL convolve_layer_gradient(SHAPE, Input dy, Input slope, Input x, int slice_rows,
+                               Output slices) {
+    layer_gradient(PATCHES(3), {dy, slope}, x, slice_rows, slices);
 }
 
 KERNEL sum_slices(Input slices, int count, int len, Output total) {

@@ -1,35 +1,63 @@
 // The posterior and the prior over latent codes, a warp to a row.
 #include "common.cuh"
 
-// A row of posterior[rows, 2 * dims].
-struct Posterior {
-    const float *mean, *log_sd;
+// Mirrors x, and returns the multiple of the normal that was taken from it. Here and below, a lane
+// only ever touches its own values.
+DEVICE float reflect(float *x, const float *normal, int dims) {
+    float squares = fmaxf(warp_total(dims, [=](int i) { return square(normal[i]); }), 1e-20f);
+    float multiple = 2.0f * warp_total(dims, [=](int i) { return x[i] * normal[i]; }) / squares;
+    for (int i = lane(); i < dims; i += WARP) x[i] -= multiple * normal[i];
+    return multiple;
+}
 
-    DEVICE Posterior(const float *all, int row, int dims)
-        : mean(all + 2 * row * dims), log_sd(mean + dims) {}
+// A row of posterior[rows, 2 + reflections, dims].
+struct Posterior {
+    int dims, reflections;
+    const float *mean, *log_sd, *normals;
+
+    DEVICE Posterior(const float *all, int row, int dims, int reflections)
+        : dims(dims), reflections(reflections), mean(all + (2 + reflections) * row * dims),
+          log_sd(mean + dims), normals(log_sd + dims) {}
+
+    // z - mean
+    DEVICE void offset(const float *noise, float *out) const {
+        for (int i = lane(); i < dims; i += WARP) out[i] = bounded_exp(log_sd[i]) * noise[i];
+        for (int step = 0; step < reflections; step++) reflect(out, normals + step * dims, dims);
+    }
 };
 
-// z[rows, dims] = mean + sd * noise
-KERNEL sample_latent(Input posterior, Input noise, int rows, int dims, Output z) {
+KERNEL sample_latent(Input posterior, Input noise, int rows, int dims, int reflections, Output z) {
     int row = own_row();
     if (row >= rows) return;
-    Posterior q(posterior, row, dims);
-    for (int i = lane(); i < dims; i += WARP) {
-        z[row * dims + i] = q.mean[i] + bounded_exp(q.log_sd[i]) * noise[row * dims + i];
-    }
+    Posterior q(posterior, row, dims, reflections);
+    q.offset(noise + row * dims, z + row * dims);
+    for (int i = lane(); i < dims; i += WARP) z[row * dims + i] += q.mean[i];
 }
 
 // KL = the sum of (mean^2 + sd^2 - 1) / 2 - log sd
-KERNEL latent_backward(Input posterior, Input noise, Input dz, int rows, int dims, float kl_weight,
-                       Output delta, float beta, Output elbo) {
+KERNEL latent_backward(Input posterior, Input noise, Input dz, int rows, int dims, int reflections,
+                       float kl_weight, Output delta, float beta, Output elbo) {
     int row = own_row();
     if (row >= rows) return;
-    Posterior q(posterior, row, dims);
-    float *d_mean = delta + 2 * row * dims, *d_log_sd = d_mean + dims;
+    Posterior q(posterior, row, dims, reflections);
+    float *d_mean = delta + (2 + reflections) * row * dims, *d_log_sd = d_mean + dims;
+
+    // The offset and its gradient go back through the flow, in the room of the first two results.
+    float *offset = d_mean, *gradient = d_log_sd;
+    q.offset(noise + row * dims, offset);
+    for (int i = lane(); i < dims; i += WARP) gradient[i] = dz[row * dims + i];
+    for (int step = reflections - 1; step >= 0; step--) {
+        const float *normal = q.normals + step * dims;
+        float moved = reflect(offset, normal, dims), turned = reflect(gradient, normal, dims);
+        for (int i = lane(); i < dims; i += WARP) {
+            d_log_sd[(1 + step) * dims + i] = moved * gradient[i] - turned * offset[i];
+        }
+    }
+
     float kl = warp_total(dims, [=](int i) {
-        float sd = bounded_exp(q.log_sd[i]), d = dz[row * dims + i];
-        d_mean[i] = d + kl_weight * q.mean[i];
-        d_log_sd[i] = d * noise[row * dims + i] * sd + kl_weight * (sd * sd - 1.0f);
+        float sd = bounded_exp(q.log_sd[i]);
+        d_mean[i] = dz[row * dims + i] + kl_weight * q.mean[i];
+        d_log_sd[i] = gradient[i] * noise[row * dims + i] * sd + kl_weight * (sd * sd - 1.0f);
         return 0.5f * (square(q.mean[i]) + sd * sd - 1.0f) - q.log_sd[i];
     });
     if (lane() == 0) elbo[row] -= beta * kl;

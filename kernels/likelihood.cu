@@ -92,18 +92,12 @@ KERNEL prediction_gradient(OBSERVED, float weight, Output delta) {
     if (i < rows * cols) delta[i] = weight * ENTRY(i / cols, i % cols).prediction_slope();
 }
 
-// Column sums. A block takes WARP adjacent columns, and its warps share out the rows.
+// A block takes WARP adjacent columns.
 KERNEL spread_gradient(OBSERVED, float weight, Output gradient) {
-    __shared__ float parts[WARPS][WARP];
     int col = blockIdx.x * WARP + lane();
-    float sum = 0.0f;
-    for (int row = warp(); row < rows && col < cols; row += WARPS)
-        sum += ENTRY(row, col).spread_slope();
-    parts[warp()][lane()] = sum;
-    __syncthreads();
-    if (warp() > 0 || col >= cols) return;
-    for (int part = 1; part < WARPS; part++) sum += parts[part][lane()];
-    gradient[col] = weight * sum;
+    float sum = column_total(col < cols ? rows : 0,
+                             [=](int row) { return ENTRY(row, col).spread_slope(); });
+    if (warp() == 0 && col < cols) gradient[col] = weight * sum;
 }
 
 // In logs, since p(0) underflows for a large mean and size.

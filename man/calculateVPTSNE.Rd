@@ -57,8 +57,7 @@ reduced dimension, and the model in the object's metadata.
 }
 \details{
 Counts are log-normalised, except in an alternative experiment with at most 60 features, such as
-an antibody panel, which gets \code{asinh(x / 5)}. Delayed and on-disk assays are read into memory as
-sparse matrices.
+an antibody panel, which gets \code{asinh(x / 5)}. Delayed and on-disk assays are read in blocks.
 }
 \examples{
 \dontshow{if (rlang::is_installed(c("SingleCellExperiment", "sctransform"))) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

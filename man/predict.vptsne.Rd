@@ -11,15 +11,16 @@
   ...,
   batch = NULL,
   threads = NULL,
-  device = "cpu"
+  device = "cpu",
+  BPPARAM = NULL
 )
 }
 \arguments{
 \item{object}{A model from \code{\link[=vptsne]{vptsne()}}.}
 
-\item{newdata}{A matrix, sparse matrix or data frame with a row per cell, one cell as a
-vector, or a Seurat or SingleCellExperiment object. It must hold the same kind of values as the
-reference did. Without it, \code{predict()} returns the reference's coordinates.}
+\item{newdata}{A matrix, sparse matrix, data frame or DelayedArray with a row per cell, one cell
+as a vector, or a Seurat or SingleCellExperiment object. It must hold the same kind of values
+as the reference did. Without it, \code{predict()} returns the reference's coordinates.}
 
 \item{type}{\code{"embedding"} for map coordinates, \code{"latent"} for the VAE's posterior means, or
 \code{"reconstruction"} for denoised values of the features that the model uses. Reconstructions are
@@ -38,6 +39,10 @@ then recognises its own cells, and otherwise warns and corrects nothing.}
 
 \item{device}{Where to compute: \code{"cpu"}, or \code{"cuda"} for an NVIDIA GPU; see \code{\link[=vptsne_devices]{vptsne_devices()}}.
 The model does not remember it.}
+
+\item{BPPARAM}{A BiocParallel back end to run blocks of cells on, with one thread per worker
+unless \code{threads} is given. The result is the same. Workers read their own blocks of a
+DelayedArray, so they must be able to open its files; a matrix in memory is sent to each.}
 }
 \value{
 A matrix with a row per cell, in order and with the cells' names.

@@ -15,7 +15,8 @@ projectVPTSNE(
   name = "VPTSNE",
   alpha = 0.05,
   threads = NULL,
-  device = "cpu"
+  device = "cpu",
+  BPPARAM = NULL
 )
 }
 \arguments{
@@ -41,6 +42,10 @@ will be flagged; there is no correction for multiple testing.}
 
 \item{device}{Where to compute: \code{"cpu"}, or \code{"cuda"} for an NVIDIA GPU; see \code{\link[=vptsne_devices]{vptsne_devices()}}.
 The model does not remember it.}
+
+\item{BPPARAM}{A BiocParallel back end to run blocks of cells on, with one thread per worker
+unless \code{threads} is given. The result is the same. Workers read their own blocks of a
+DelayedArray, so they must be able to open its files; a matrix in memory is sent to each.}
 }
 \value{
 \code{query}, with the reduced dimension, and the \code{colData()} columns \code{vptsne_log_lik},

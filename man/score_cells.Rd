@@ -11,7 +11,8 @@ score_cells(
   alpha = 0.05,
   batch = NULL,
   threads = NULL,
-  device = "cpu"
+  device = "cpu",
+  BPPARAM = NULL
 )
 }
 \arguments{
@@ -34,6 +35,10 @@ then recognises its own cells, and otherwise warns and corrects nothing.}
 
 \item{device}{Where to compute: \code{"cpu"}, or \code{"cuda"} for an NVIDIA GPU; see \code{\link[=vptsne_devices]{vptsne_devices()}}.
 The model does not remember it.}
+
+\item{BPPARAM}{A BiocParallel back end to run blocks of cells on, with one thread per worker
+unless \code{threads} is given. The result is the same. Workers read their own blocks of a
+DelayedArray, so they must be able to open its files; a matrix in memory is sent to each.}
 }
 \value{
 A data frame with a row per cell: \code{log_lik}, \code{p_value} and \code{outlier}. Row names are the

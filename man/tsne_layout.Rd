@@ -44,8 +44,8 @@ third of the other cells. With a graph it is by default a third of the neighbour
 
 \item{...}{Must be empty.}
 
-\item{init}{The start: \code{"pca"}, \code{"random"}, or a matrix of coordinates, which is used as it is.
-By default \code{"pca"}, or \code{"random"} for distances and graphs.}
+\item{init}{The start: \code{"pca"}, \code{"isomap"}, \code{"random"}, or a matrix of coordinates, which is used
+as it is. By default \code{"pca"}, or \code{"isomap"} for distances and graphs.}
 
 \item{iterations}{The iteration to stop at, counted from the start of the first run.}
 

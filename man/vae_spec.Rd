@@ -17,7 +17,10 @@ vae_spec(
   learning_rate = NULL,
   prior_components = NULL,
   importance_samples = 32,
-  calibration_cells = NULL
+  calibration_cells = NULL,
+  flow = 0,
+  corruption = 0,
+  annealing_steps = 0
 )
 }
 \arguments{
@@ -35,7 +38,7 @@ unseen populations less well. The encoder always reads the preprocessed features
 \item{noise}{The Gaussian's standard deviation, in units of the features' common one, or
 \code{"learned"} for one per feature. More noise smooths more.}
 
-\item{beta}{The weight of the KL term.}
+\item{beta}{The weight of the KL term. 0 gives a plain autoencoder, whose code is not sampled.}
 
 \item{kl_warmup}{The share of steps over which that weight rises from zero.}
 
@@ -49,6 +52,16 @@ standard normal.}
 
 \item{calibration_cells}{How many cells are kept out of the preprocessing and the VAE to
 calibrate p-values. The smallest p-value is one over this number plus one.}
+
+\item{flow}{The number of Householder reflections in a normalising flow on the posterior. They
+let its errors be correlated.}
+
+\item{corruption}{The standard deviation of noise that is added to the encoder's input in
+training, in the units of \code{noise}. This makes a denoising VAE.}
+
+\item{annealing_steps}{Above 0, log p(x) is estimated by annealed importance sampling, with this
+many moves per draw. That is tighter, and slower in proportion. It is set here because the
+calibration cells must be scored the same way.}
 }
 \value{
 Settings for the \code{vae} argument of \code{\link[=vptsne]{vptsne()}}.

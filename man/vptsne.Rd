@@ -22,21 +22,24 @@ vptsne(
 )
 }
 \arguments{
-\item{x}{A numeric matrix, sparse matrix or data frame with a row per cell, at least 10.}
+\item{x}{A numeric matrix, sparse matrix, data frame or DelayedArray with a row per cell, at
+least 10. A DelayedArray is read in blocks, and only a sample of its cells is held.}
 
 \item{n_components}{The number of map dimensions.}
 
 \item{perplexity}{The effective number of neighbours of each cell. Larger values favour broad
-structure. By default 15, or less for tiny data; at most a third of the other cells.}
+structure. By default 15, or less for tiny data; at most a third of the other cells. The UMAP
+loss takes it as \code{n_neighbors}.}
 
-\item{loss}{The map's objective, which is \code{"tsne"}.}
+\item{loss}{The map's objective: \code{"tsne"}, \code{"umap"}, \code{"largevis"}, or \code{"layout"} to learn the
+\code{layout} in \code{\link[=training_spec]{training_spec()}}. Several train in stages.}
 
 \item{preprocess}{Settings from \code{\link[=preprocess_spec]{preprocess_spec()}}.}
 
 \item{vae}{Settings from \code{\link[=vae_spec]{vae_spec()}}, or \code{NULL} for plain parametric t-SNE, which cannot score
 or simulate cells.}
 
-\item{network}{Settings from \code{\link[=network_spec]{network_spec()}}.}
+\item{network}{Settings from \code{\link[=network_spec]{network_spec()}}, or \code{NULL} to take the VAE's own code as the map.}
 
 \item{training}{Settings from \code{\link[=training_spec]{training_spec()}}.}
 

@@ -10,6 +10,12 @@ groups <- function(n, k = 3) {
   rep_len(seq_len(k), n)
 }
 
+# Five stacked rings, which the leading principal components lay on top of each other.
+rings <- function(n = 600) {
+  angle <- withr::with_seed(1, runif(n, 0, 2 * pi))
+  cbind(4 * cos(angle), 4 * sin(angle), 1.2 * groups(n, k = 5))
+}
+
 # Overdispersed counts at varied depths. Each of `k` types raises its own 15 genes.
 counts <- function(n = 300, p = 150, seed = 1, k = 3, depth = 1) {
   base <- withr::with_seed(99, rgamma(p, shape = 1.5, rate = 1.5))

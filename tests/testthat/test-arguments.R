@@ -64,7 +64,8 @@ test_that("only the public functions are exported, and methods are registered", 
   expect_setequal(getNamespaceExports("vptsne"), c(
     "vptsne", "preprocess_spec", "vae_spec", "network_spec", "training_spec", "score_cells",
     "transfer_labels", "vptsne_model", "RunVPTSNE", "ProjectVPTSNE", "runVPTSNE",
-    "calculateVPTSNE", "projectVPTSNE", "vptsne_devices", "tsne_layout"
+    "calculateVPTSNE", "projectVPTSNE", "vptsne_devices", "tsne_layout", "embedding_quality",
+    "feature_axes"
   ))
   fit <- quick_fit(blobs())
   expect_output(eval(quote(print(summary(fit))), list(fit = fit), globalenv()), "<vptsne>")

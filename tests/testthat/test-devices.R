@@ -10,6 +10,15 @@ test_that("a fit on the GPU matches the CPU's, and each model works on the other
       blobs(150), n_components = 3, vae = list(noise = "learned"),
       training = list(affinities = "batch", sample = TRUE, metric = "cosine")
     ),
+    tiny_fit(
+      blobs(150), loss = c("largevis", "umap"), steps = 4,
+      vae = list(flow = 2, corruption = 0.2), network = list(image = c(4, 2), filters = 2),
+      training = list(affinity_layer = 0:1, clip_layers = TRUE, clip_loss = 4)
+    ),
+    tiny_fit(
+      blobs(150), steps = 4, vae = list(annealing_steps = 1), network = list(batch_norm = TRUE),
+      training = list(optimiser = "rmsprop", layout = "isomap")
+    ),
     tiny_fit(counts(150, 70), vae = list(likelihood = "negative_binomial")),
     tiny_fit(1 * (blobs(150) > 0) + 0, vae = list(likelihood = "bernoulli"))
   )

@@ -1,8 +1,6 @@
 test_that("training turns a poor map into a good one", {
-  # Stacked rings, which the leading principal components lay on top of each other.
   ring <- groups(600, k = 5)
-  angle <- withr::with_seed(1, runif(600, 0, 2 * pi))
-  x <- cbind(4 * cos(angle), 4 * sin(angle), 1.2 * ring)
+  x <- rings()
   untrained <- vptsne(x, training = training_spec(steps = 1, learning_rate = 1e-9), seed = 1)
   trained <- vptsne(x, seed = 1)
   expect_lt(accuracy(untrained$embedding, ring), 0.87)

@@ -37,7 +37,8 @@ impl Lent {
         // R counts from 1, and marks an unwanted feature with 0.
         let slots: Vec<usize> = field(matrix, "slots")?;
         let slots: Slots = slots.into_iter().map(|slot| (slot as u32).checked_sub(1)).collect();
-        let cells = Cells { cells: field(matrix, "cells")?, features: slots.len(), storage };
+        let (stored, subset) = (field(matrix, "cells")?, field(matrix, "subset")?);
+        let cells = Cells { stored, subset, features: slots.len(), storage };
         Ok(Self { cells, by_cell, slots })
     }
 
@@ -45,7 +46,7 @@ impl Lent {
     pub fn open(self, progress: &Progress) -> Result<(Cells<'static>, Slots)> {
         let Self { mut cells, by_cell, slots } = self;
         if let (Storage::Sparse(lines), false) = (&cells.storage, by_cell) {
-            cells.storage = Storage::Sparse(lines.transpose(cells.cells, progress)?);
+            cells.storage = Storage::Sparse(lines.transpose(cells.stored, progress)?);
         }
         Ok((cells, slots))
     }

@@ -4,30 +4,38 @@
 use crate::convert::{FromR, Read, Record, ToR, choices, field, records};
 use extendr_api::prelude::{Robj, list};
 use vptsne_engine::alignment::{Alignment, Shift};
-use vptsne_engine::backend::DeviceReport;
+use vptsne_engine::axes::Axes;
+use vptsne_engine::backend::{DeviceReport, EdgeKernel};
 use vptsne_engine::layout::{Kernel, Layout, LayoutOptions, Method, Phase};
-use vptsne_engine::map::{Affinities, Map, MapOptions};
+use vptsne_engine::map::{Affinities, Loss, Map, MapOptions, Stage};
 use vptsne_engine::neighbours::{Metric, Neighbours, Partition};
-use vptsne_engine::nn::{Activation, Decay, Schedule};
+use vptsne_engine::nn::{Activation, Convolutions, Decay, Optimiser, Schedule};
 use vptsne_engine::preprocess::{Entry, PreprocessOptions, Preprocessor, Survey, Transform};
+use vptsne_engine::quality::Quality;
 use vptsne_engine::refine::{Reference, RefineOptions};
-use vptsne_engine::tsne::{Prepared, SearchOptions, Start, TsneOptions};
+use vptsne_engine::start::Start;
+use vptsne_engine::tsne::{Prepared, SearchOptions, TsneOptions};
 use vptsne_engine::vae::{Density, DepthTrend, Likelihood, Mixture, Tap, Vae, VaeOptions};
-use vptsne_engine::{Fit, FitOptions, Generator, GeneratorOptions, Model, Scores, Votes};
+use vptsne_engine::{
+    Chart, ChartOptions, FittedChart, FittedModel, Generator, GeneratorOptions, Matrix, Model,
+    ModelOptions, Scores, Votes,
+};
 
 records! { both:
-    Model { preprocessor, alignment, generator, map, reference }
+    Model { preprocessor, alignment, generator }
+    Chart { map, reference }
     Preprocessor { transform, selected, centre, spread, clip, rotation, unit }
     Alignment { landmarks, shifts }
     Shift { centres, offsets, squared_width }
     Generator { vae, density, depth, calibration }
     DepthTrend { mean, log_spread }
-    Vae { likelihood, inputs, hidden, latent, outputs, activation, parameters }
-    Density { prior, draws }
+    Vae { likelihood, inputs, hidden, latent, flow, outputs, activation, parameters }
+    Density { prior, draws, annealing }
     Mixture { weights, means, whiteners }
     Reference { metric, points, partition, coordinates, divergence }
     Partition { centres, homes, reach }
-    Map { tap, inputs, hidden, components, activation, parameters }
+    Map { tap, inputs, convolutions, hidden, components, activation, parameters }
+    Convolutions { height, width, filters }
 }
 
 records! { both:
@@ -41,19 +49,32 @@ records! { read:
     TsneOptions { components, perplexity, start, seed }
     SearchOptions { preprocess, metric, neighbours, precision, exact_cells }
     Neighbours { indices, squared_distances }
-    FitOptions { preprocess, generator, map, refine, max_cells, seed }
+    ModelOptions { preprocess, generator, seed }
+    ChartOptions { map, refine, simulated_cells, max_cells, seed }
     PreprocessOptions { transform, features, variable, scale, clip, components }
-    GeneratorOptions { vae, prior_components, importance_samples, calibration_cells }
-    VaeOptions { likelihood, hidden, latent, activation, noise, beta, kl_warmup, batch, schedule }
-    MapOptions {
-        components, hidden, activation, tap, sample, input_noise, affinities, metric, perplexity,
-        dof, exaggeration, exaggeration_span, gravity, batch, schedule
+    GeneratorOptions { vae, prior_components, importance_samples, annealing_steps, calibration_cells }
+    VaeOptions {
+        likelihood, hidden, latent, flow, activation, corruption, noise, beta, kl_warmup, batch,
+        schedule
     }
-    Schedule { steps, learning_rate, warmup, decay, clip_norm }
+    MapOptions {
+        components, convolutions, hidden, activation, batch_norm, tap, sample, input_noise, start,
+        stages, affinities, metric, perplexity, dof, gravity, exaggeration_span, clip_loss,
+        clip_layers, batch
+    }
+    Stage { loss, layer, exaggeration, schedule }
+    EdgeKernel { a, b, softening, strangers, repulsion }
+    Schedule { optimiser, steps, learning_rate, warmup, decay, clip_norm }
 }
 
 records! { write:
-    Fit { model, embedding, vae_losses, map_losses }
+    FittedModel { model, losses }
+    FittedChart { chart, embedding, losses }
+    Axes { derivatives, spreads }
+    Quality {
+        knn_accuracy, neighbourhood_hit, trustworthiness, continuity, recall, stress, shepard
+    }
+    Survey { extreme, non_zero, negative, fractional, exponents }
     Prepared { affinities, layout }
     Scores { log_lik, p_value }
     Votes { label, confidence }
@@ -68,12 +89,39 @@ choices! {
     Likelihood { Gaussian = "gaussian", Bernoulli = "bernoulli", NegativeBinomial = "negative_binomial" }
     Method { Exact = "exact", BarnesHut = "barnes_hut", Fft = "fft" }
     Kernel { Student = "student", Gaussian = "gaussian" }
-    Start { Pca = "pca", Random = "random" }
+    Optimiser { Adam = "adam", RmsProp = "rmsprop" }
     Metric { Euclidean = "euclidean", Cosine = "cosine" }
 }
 
 impl Record for Shift {}
 impl Record for DeviceReport {}
+impl Record for Stage {}
+impl Record for Vec<f32> {}
+impl Record for std::sync::Arc<Matrix> {}
+
+/// A name, or a matrix.
+impl FromR for Start {
+    fn from_r(value: &Robj) -> Read<Self> {
+        match value.as_str() {
+            Some("pca") => Ok(Self::Pca),
+            Some("isomap") => Ok(Self::Isomap),
+            Some("random") => Ok(Self::Random),
+            _ => Matrix::from_r(value).map(Self::Given),
+        }
+    }
+}
+
+impl FromR for Loss {
+    fn from_r(list: &Robj) -> Read<Self> {
+        match field::<String>(list, "name")?.as_str() {
+            "tsne" => Ok(Self::Tsne),
+            "umap" => EdgeKernel::from_r(list).map(Self::Umap),
+            "largevis" => EdgeKernel::from_r(list).map(Self::LargeVis),
+            "layout" => Ok(Self::Layout),
+            _ => Err("expected a known loss".into()),
+        }
+    }
+}
 
 /// `"latent"`, `"reconstruction"`, or a hidden layer's number.
 impl FromR for Tap {
@@ -114,20 +162,6 @@ impl ToR for Transform {
             Self::Asinh { cofactor } => list!(name = "asinh", cofactor = cofactor.to_r()),
             Self::LogNormalise { shares } => list!(name = "counts", shares = shares.to_r()),
         }
-        .into()
-    }
-}
-
-impl ToR for Survey {
-    fn to_r(&self) -> Robj {
-        list!(
-            extreme = self.extreme.to_r(),
-            non_zero = self.non_zero.to_r(),
-            negative = self.negative.to_r(),
-            fractional = self.fractional.to_r(),
-            median = self.magnitude(0.5),
-            high = self.magnitude(0.99)
-        )
         .into()
     }
 }

@@ -1,109 +1,141 @@
 //! What R can ask of the engine. Arguments are read here, on R's thread; the rest runs in a job.
 
 use crate::cells::Lent;
-use crate::convert::{Read, ToR, element, field};
+use crate::convert::{FromR, Read, ToR, element, field};
 use crate::job::{Failure, Job, Output, Task};
 use extendr_api::Robj;
 use std::sync::Arc;
+use vptsne_engine::axes::feature_axes;
 use vptsne_engine::backend::{Cpu, Device, gpus};
 use vptsne_engine::layout::{Joint, Layout};
-use vptsne_engine::preprocess::{Preprocessor, Survey};
+use vptsne_engine::preprocess::{Cells, Preprocessor, Slots, Survey};
+use vptsne_engine::quality::quality;
 use vptsne_engine::tsne::Prepared;
-use vptsne_engine::{Model, Progress, Query, Result, fit, on_device, random, vote};
+use vptsne_engine::{
+    Chart, Matrix, Model, Progress, Query, Result, on_device, random, sketch, vote,
+};
 
 pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result<Job, Failure> {
     let task = prepare(name, &Arguments(&arguments)).map_err(Failure::internal)?;
     Job::start(task, arguments, threads)
 }
 
-/// A method of [`Model`], as [`query`] takes it.
-macro_rules! on_its_device {
-    ($method:ident) => {
-        |model, device, query, progress| {
-            on_device!(device, |backend| model.$method(backend, query, progress))
-        }
+/// Binds each name to the argument of that name: `take!(arguments; k, labels: Vec<usize>)`.
+macro_rules! take {
+    ($arguments:expr; $($name:ident $(: $type:ty)?),*) => {
+        $(let $name $(: $type)? = field($arguments.0, stringify!($name))?;)*
     };
 }
 
 fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
+    let device = field::<Option<usize>>(arguments.0, "gpu")?.map_or(Device::Cpu, Device::Cuda);
     match name {
-        "survey" => {
-            let cells = arguments.cells()?;
-            task(move |progress| {
-                let (cells, slots) = cells.open(progress)?;
-                Survey::of(&cells, &slots, progress)
+        "gpus" => task(|_| Ok(gpus())),
+        "survey" => arguments.with_cells(Survey::of),
+        "sample" => {
+            take!(arguments; count, batches: Option<Vec<usize>>, size, seed);
+            task(move |_| {
+                Ok(sketch::uniform(count, batches.as_deref(), size, &mut random::seeded(seed)))
             })
         }
-        "fit" => {
-            let (cells, options) = (arguments.cells()?, field(arguments.0, "options")?);
-            let (batches, device) = (arguments.batches()?, arguments.device()?);
+        "fit_model" => {
+            take!(arguments; batches: Option<Vec<usize>>, options);
+            arguments.with_cells(move |cells, _, progress| {
+                on_device!(device, |backend| Model::fit(
+                    backend,
+                    cells,
+                    batches.as_deref(),
+                    &options,
+                    progress
+                ))
+            })
+        }
+        "fit_chart" => {
+            take!(arguments; model, blocks: Vec<Arc<Matrix>>, options);
             task(move |progress| {
-                let (cells, batches) = (cells.open(progress)?.0, batches.as_deref());
-                on_device!(device, |backend| fit(backend, &cells, batches, &options, progress))
+                let features = Matrix::stack(&blocks);
+                on_device!(device, |backend| Chart::fit(
+                    backend, &model, &features, options, progress
+                ))
             })
         }
         "preprocess" => {
-            let preprocessor: Preprocessor =
-                field(&element(arguments.0, "model")?, "preprocessor")?;
-            let cells = arguments.cells()?;
-            task(move |progress| {
-                let (cells, slots) = cells.open(progress)?;
-                preprocessor.apply(&preprocessor.reader(&cells, &slots), progress)
+            let preprocessor: Preprocessor = arguments.of_model("preprocessor")?;
+            arguments.with_cells(move |cells, slots, progress| {
+                preprocessor.apply(&preprocessor.reader(cells, slots), progress)
             })
         }
-        "align" => query(arguments, |model, _, query, progress| model.align(query, progress)),
-        "features" => query(arguments, |model, _, query, progress| model.features(query, progress)),
-        "embedding" => query(arguments, on_its_device!(project)),
-        "latent" => query(arguments, on_its_device!(encode)),
-        "reconstruction" => query(arguments, on_its_device!(reconstruct)),
-        "score" => query(arguments, on_its_device!(score)),
-        "gpus" => task(|_| Ok(gpus())),
+        "align" => {
+            take!(arguments; model: Model, features, batches: Vec<usize>);
+            task(move |progress| model.alignment.extended(&features, &batches, progress))
+        }
+        "features" => arguments.query(Model::features),
+        "held_features" => {
+            arguments.query(|model, query, progress| model.features(query, progress).map(Arc::new))
+        }
+        "embedding" => {
+            let chart: Chart = field(arguments.0, "model")?;
+            arguments.query(move |model, query, progress| {
+                on_device!(device, |backend| chart.project(
+                    backend,
+                    model,
+                    model.features(query, progress)?,
+                    progress
+                ))
+            })
+        }
+        "latent" => arguments.query(move |model, query, progress| {
+            on_device!(device, |backend| model.encode(backend, query, progress))
+        }),
+        "reconstruction" => arguments.query(move |model, query, progress| {
+            on_device!(device, |backend| model.reconstruct(backend, query, progress))
+        }),
+        "score" => arguments.query(move |model, query, progress| {
+            on_device!(device, |backend| model.score(backend, query, progress))
+        }),
+        "axes" => {
+            take!(arguments; wanted: Vec<usize>);
+            let map = arguments.of_model("map")?;
+            arguments.query(move |model, query, progress| {
+                feature_axes(model, &map, query, &wanted, progress)
+            })
+        }
         "simulate" => {
-            let model: Model = field(arguments.0, "model")?;
-            let (count, seed) = (field(arguments.0, "count")?, field(arguments.0, "seed")?);
+            take!(arguments; model: Model, count, seed);
             task(move |progress| model.simulate(&Cpu, count, &mut random::seeded(seed), progress))
         }
+        "vote" => {
+            take!(arguments; reference, labels: Vec<usize>, queries, k);
+            task(move |progress| vote(&reference, &labels, &queries, k, progress))
+        }
         "affinities_of_cells" => {
-            let (cells, search) = (arguments.cells()?, field(arguments.0, "search")?);
-            let options = field(arguments.0, "options")?;
-            task(move |progress| {
-                Prepared::from_cells(&cells.open(progress)?.0, &search, &options, progress)
+            take!(arguments; search, options);
+            arguments.with_cells(move |cells, _, progress| {
+                Prepared::from_cells(cells, &search, &options, progress)
             })
         }
         "affinities_of_graph" => {
-            let (neighbours, options) =
-                (field(arguments.0, "neighbours")?, field(arguments.0, "options")?);
+            take!(arguments; neighbours, options);
             task(move |progress| Prepared::from_neighbours(&neighbours, &options, progress))
         }
         "layout" => {
-            let (layout, options): (Layout, _) =
-                (field(arguments.0, "layout")?, field(arguments.0, "options")?);
-            let affinities: Arc<Joint> = field(arguments.0, "affinities")?;
+            take!(arguments; layout: Layout, affinities: Arc<Joint>, options);
             task(move |progress| layout.advance(&affinities, &options, progress))
         }
-        "vote" => {
-            let (reference, queries) =
-                (field(arguments.0, "reference")?, field(arguments.0, "queries")?);
-            let (labels, k): (Vec<usize>, _) =
-                (field(arguments.0, "labels")?, field(arguments.0, "k")?);
-            task(move |progress| vote(&reference, &labels, &queries, k, progress))
+        "quality" => {
+            take!(arguments; preprocess, embedding, labels: Vec<usize>, k, probes);
+            arguments.with_cells(move |cells, _, progress| {
+                let data = Preprocessor::fit_and_apply(
+                    cells,
+                    &preprocess,
+                    &mut random::seeded(0),
+                    progress,
+                )?;
+                quality(&data, &embedding, &labels, k, probes, progress)
+            })
         }
         _ => Err(format!("there is no task called {name}")),
     }
-}
-
-/// A model's answer about some cells.
-fn query<T: ToR + Send + 'static>(
-    arguments: &Arguments,
-    ask: fn(&Model, Device, &Query, &Progress) -> Result<T>,
-) -> Read<Task> {
-    let (model, cells): (Model, _) = (field(arguments.0, "model")?, arguments.cells()?);
-    let (batches, device) = (arguments.batches()?, arguments.device()?);
-    task(move |progress| {
-        let (cells, slots) = cells.open(progress)?;
-        let reader = model.preprocessor.reader(&cells, &slots);
-        ask(&model, device, &Query { reader, batches: batches.as_deref() }, progress)
-    })
 }
 
 fn task<T: ToR + Send + 'static>(
@@ -116,18 +148,33 @@ fn task<T: ToR + Send + 'static>(
 struct Arguments<'a>(&'a Robj);
 
 impl Arguments<'_> {
-    fn batches(&self) -> Read<Option<Vec<usize>>> {
-        field(self.0, "batches")
-    }
-
-    fn device(&self) -> Read<Device> {
-        Ok(field::<Option<usize>>(self.0, "gpu")?.map_or(Device::Cpu, Device::Cuda))
+    fn of_model<T: FromR>(&self, part: &str) -> Read<T> {
+        field(&element(self.0, "model")?, part)
     }
 
     #[allow(unsafe_code)]
-    fn cells(&self) -> Read<Lent> {
+    fn with_cells<T: ToR + Send + 'static>(
+        &self,
+        work: impl FnOnce(&Cells, &Slots, &Progress) -> Result<T> + Send + 'static,
+    ) -> Read<Task> {
         // SAFETY: the job holds the arguments until its thread has ended, and R copies a vector
         // that a list refers to before changing it.
-        unsafe { Lent::new(&element(self.0, "cells")?) }
+        let lent = unsafe { Lent::new(&element(self.0, "cells")?) }?;
+        task(move |progress| {
+            let (cells, slots) = lent.open(progress)?;
+            work(&cells, &slots, progress)
+        })
+    }
+
+    /// A model's answer about some cells.
+    fn query<T: ToR + Send + 'static>(
+        &self,
+        ask: impl FnOnce(&Model, &Query, &Progress) -> Result<T> + Send + 'static,
+    ) -> Read<Task> {
+        take!(self; model: Model, batches: Option<Vec<usize>>);
+        self.with_cells(move |cells, slots, progress| {
+            let reader = model.preprocessor.reader(cells, slots);
+            ask(&model, &Query { reader, batches: batches.as_deref() }, progress)
+        })
     }
 }

@@ -1,4 +1,4 @@
-//! t-SNE's input affinities p(j|i), over a neighbour graph.
+//! Input affinities over a neighbour graph: t-SNE's p(j|i), and UMAP's fuzzy union.
 
 use crate::backend::Backend;
 use crate::neighbours::{Neighbours, USUAL_RECALL};
@@ -8,6 +8,8 @@ use crate::{Matrix, Progress, Result};
 
 /// Neighbours kept per unit of perplexity. Those beyond would get almost no weight.
 const NEIGHBOURS_PER_PERPLEXITY: f32 = 3.0;
+
+const SHARES: usize = 1 << 31;
 
 /// Writes p ∝ exp(−precision · d²), at the precision that gives the perplexity. If ties put that
 /// out of reach, the tied nearest share the weight. The distances are shifted in place.
@@ -58,14 +60,17 @@ pub fn neighbours_for<B: Backend>(
     Neighbours::among(backend, points, k, USUAL_RECALL, rng, progress)
 }
 
-/// p(j|i) over each point's nearest neighbours, in a form to sample from.
+/// Weighted edges to each point's nearest neighbours, in a form to sample from.
 pub struct Graph<'a> {
     neighbours: &'a Neighbours,
-    /// [points, k]
+    /// [points, up to k]: running shares of each point's weight.
     cumulative: Matrix,
+    /// The points' running shares of all weight, out of [`SHARES`]. Empty if those are equal.
+    points: Vec<u32>,
 }
 
 impl<'a> Graph<'a> {
+    /// Weighted by p(j|i).
     pub fn new<B: Backend>(
         backend: &B,
         neighbours: &'a Neighbours,
@@ -84,19 +89,77 @@ impl<'a> Graph<'a> {
             Ok(())
         };
         let cumulative = backend.blocks(2 * k).fill((rows, k), progress, buffers, fill)?;
-        Ok(Self { neighbours, cumulative })
+        Ok(Self { neighbours, cumulative, points: vec![] })
     }
 
-    /// Fills `cells` with points, each followed by a neighbour from p(j|i). As an unordered pair,
-    /// that is a draw from P.
+    /// Weighted as in UMAP with `size` neighbours, counting the point itself. An edge's weight,
+    /// v(j|i) + v(i|j) − v(j|i) · v(i|j), is split between its two directions.
+    pub fn fuzzy(neighbours: &'a Neighbours, size: f32, progress: &Progress) -> Result<Self> {
+        let Matrix { rows, cols, .. } = neighbours.squared_distances;
+        let k = (size as usize).saturating_sub(1).clamp(1, cols);
+        let given = Matrix::from_blocks(
+            (rows, k),
+            progress,
+            || (),
+            |(), block, out| {
+                for (point, out) in block.zip(out.chunks_exact_mut(k)) {
+                    memberships(neighbours.squared_distances.row(point), out);
+                }
+            },
+        )?;
+        let (mut cumulative, mut totals, mut sum) = (given.clone(), vec![], 0.0);
+        for (point, row) in cumulative.values.chunks_exact_mut(k).enumerate() {
+            let mut total = 0.0;
+            for (v, &other) in row.iter_mut().zip(neighbours.of(point)) {
+                let rank =
+                    neighbours.of(other as usize)[..k].iter().position(|&to| to as usize == point);
+                let back = rank.map_or(0.0, |rank| given.row(other as usize)[rank]);
+                total += *v * (1.0 - *v * back / (*v + back));
+                *v = total;
+            }
+            simd::scale(row, 1.0 / total);
+            sum += f64::from(total);
+            totals.push(sum);
+            progress.check()?;
+        }
+        let points = totals.iter().map(|total| (total / sum * SHARES as f64) as u32).collect();
+        Ok(Self { neighbours, cumulative, points })
+    }
+
+    /// Fills `cells` with points, each followed by a neighbour. As an unordered pair, that is a
+    /// draw from the symmetric weights.
     pub fn draw_pairs(&self, draws: Draws, cells: &mut [usize]) {
         for (index, pair) in cells.chunks_exact_mut(2).enumerate() {
-            let (point, level) = (draws.below(index, self.cumulative.rows), draws.uniform(index));
+            let point = if self.points.is_empty() {
+                draws.below(index, self.cumulative.rows)
+            } else {
+                let level = draws.below(index, SHARES) as u32;
+                self.points.partition_point(|&total| total <= level)
+            };
+            let level = draws.uniform(index);
             let row = self.cumulative.row(point);
             let rank = row.partition_point(|&total| total <= level).min(row.len() - 1);
             pair.copy_from_slice(&[point, self.neighbours.of(point)[rank] as usize]);
         }
     }
+}
+
+/// v = exp(−(d − nearest d) / σ), at the σ that makes them sum to log₂ of one more than their number.
+fn memberships(squared_distances: &[f32], v: &mut [f32]) {
+    let gaps = Vec::from_iter(
+        squared_distances[..v.len()].iter().map(|d| d.sqrt() - squared_distances[0].sqrt()),
+    );
+    let (target, mean_gap) =
+        ((v.len() as f32 + 1.0).log2(), (simd::sum(&gaps) / v.len() as f32).max(1e-20));
+    let (mut low, mut high) = (-7.0f32, 7.0);
+    vectorised!({
+        for _ in 0..20 {
+            let middle = (low + high) / 2.0;
+            let rate = middle.exp() / mean_gap;
+            v.iter_mut().zip(&gaps).for_each(|(v, gap)| *v = math::exp_within(-rate * gap, 30.0));
+            *(if simd::sum(v) > target { &mut low } else { &mut high }) = middle;
+        }
+    });
 }
 
 #[cfg(test)]
@@ -134,6 +197,30 @@ mod tests {
     fn ties_share_the_weight() {
         assert_eq!(affinities(&[0.0; 4], 2.0), [0.25; 4]);
         assert_eq!(affinities(&[1.0, 1.0, 1.0, 1.0, 5.0], 2.0), [0.25, 0.25, 0.25, 0.25, 0.0]);
+    }
+
+    #[test]
+    fn fuzzy_edges_are_drawn_as_often_as_their_union() {
+        let (rng, progress) = (&mut random::seeded(2), &Progress::default());
+        let points = Matrix::new(4, 1, vec![0.0, 1.0, 3.0, 7.0]);
+        let neighbours = neighbours_for(&Cpu, &points, 3.0, rng, progress).unwrap();
+        let mut cells = vec![0; 400_000];
+        Graph::fuzzy(&neighbours, 3.0, progress).unwrap().draw_pairs(Draws::new(rng), &mut cells);
+        // With two neighbours the nearer has 1, and the other what is left of log₂ 3.
+        let v = 3f64.log2() - 1.0;
+        let edges = [
+            ((0, 1), 1.0),
+            ((0, 2), 2.0 * v - v * v),
+            ((1, 2), 1.0),
+            ((2, 3), 1.0),
+            ((1, 3), v),
+            ((0, 3), 0.0),
+        ];
+        let total: f64 = edges.iter().map(|edge| edge.1).sum();
+        for ((i, j), weight) in edges {
+            let drawn = cells.chunks(2).filter(|&pair| pair == [i, j] || pair == [j, i]).count();
+            assert_close(drawn as f64 / 200_000.0, weight / total, 0.004);
+        }
     }
 
     #[test]

@@ -157,6 +157,19 @@ impl Shift {
         Ok(Self { centres, offsets, squared_width: nearest[count / 2] / 2.0 })
     }
 
+    /// Takes a gradient for the aligned cell back to the cell as it was, `x`.
+    pub fn remove_backward(&self, x: &[f32], gradient: &mut [f32]) {
+        let logit = |centre| -simd::squared_distance(x, centre) / self.squared_width;
+        let mut weights = Vec::from_iter(self.centres.iter_rows().map(logit));
+        math::softmax(&mut weights);
+        let along =
+            Vec::from_iter(self.offsets.iter_rows().map(|offset| simd::dot(offset, gradient)));
+        let mean = simd::dot(&weights, &along);
+        for ((centre, weight), along) in self.centres.iter_rows().zip(weights).zip(along) {
+            simd::add_scaled(gradient, -2.0 * weight * (along - mean) / self.squared_width, centre);
+        }
+    }
+
     /// Subtracts the shift from these rows of `features`.
     fn remove(&self, features: &mut Matrix, cells: &[usize], progress: &Progress) -> Result<()> {
         let (count, by_dimension) = (self.centres.rows, self.centres.transpose());

@@ -13,6 +13,7 @@ pub struct GeneratorOptions {
     /// Components of the prior used for scoring, or `None` to keep N(0, I).
     pub prior_components: Option<usize>,
     pub importance_samples: usize,
+    pub annealing_steps: usize,
     pub calibration_cells: usize,
 }
 
@@ -55,7 +56,7 @@ impl Generator {
             }
             None => Mixture::standard_normal(vae.latent),
         };
-        let density = Density::new(prior, options.importance_samples, rng);
+        let density = Density::new(prior, options.importance_samples, options.annealing_steps, rng);
         let mut generator = Self { vae, density, depth: None, calibration: vec![] };
 
         if generator.vae.likelihood == Likelihood::NegativeBinomial {

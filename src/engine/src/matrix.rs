@@ -3,7 +3,9 @@
 use crate::random::{self, Rng};
 use crate::{Progress, Result};
 use rayon::prelude::*;
+use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// Rows per parallel task. It is fixed so that the thread count cannot change a result.
 pub const BLOCK_ROWS: usize = 192;
@@ -51,6 +53,15 @@ impl Matrix {
         Blocks::HOST.fill(shape, progress, |_| scratch(), fill)
     }
 
+    /// The rows of all the blocks, of which there is at least one.
+    pub fn stack(blocks: &[Arc<Self>]) -> Cow<'_, Self> {
+        if let [only] = blocks {
+            return Cow::Borrowed(only);
+        }
+        let values = Vec::from_iter(blocks.iter().map(|block| &block.values[..])).concat();
+        Cow::Owned(Self::new(values.len() / blocks[0].cols, blocks[0].cols, values))
+    }
+
     pub fn row(&self, row: usize) -> &[f32] {
         self.slice(row..row + 1)
     }
@@ -95,13 +106,23 @@ impl Matrix {
         means
     }
 
+    /// The columns' means, and the standard deviation of all values about them.
+    pub fn centre_and_spread(&self) -> (Vec<f32>, f32) {
+        let means = self.column_means();
+        let offsets =
+            self.values.iter().zip(means.iter().cycle()).map(|(&x, mean)| f64::from(x) - mean);
+        let variance =
+            offsets.map(|offset| offset * offset).sum::<f64>() / self.values.len() as f64;
+        (means.into_iter().map(|mean| mean as f32).collect(), (variance.sqrt() as f32).max(1e-30))
+    }
+
     /// Centred, and scaled as a whole to this standard deviation if it has any.
     pub fn standardised(mut self, spread: f32) -> Self {
-        let means = self.column_means();
-        self.values.iter_mut().zip(means.iter().cycle()).for_each(|(x, &mean)| *x -= mean as f32);
-        let squares: f64 = self.values.iter().map(|&x| f64::from(x).powi(2)).sum();
-        let sd = (squares / self.values.len() as f64).sqrt() as f32;
-        crate::simd::scale(&mut self.values, spread / sd.max(1e-30));
+        let (means, sd) = self.centre_and_spread();
+        self.values
+            .iter_mut()
+            .zip(means.iter().cycle())
+            .for_each(|(x, mean)| *x = (*x - mean) / sd * spread);
         self
     }
 

@@ -1,23 +1,29 @@
-//! A fitted model, and all that can be asked of it.
+//! The first half of the method: a model of the cells, which prepares, denoises and scores them.
 
 use crate::alignment::Alignment;
 use crate::backend::Backend;
-use crate::map::Map;
-use crate::preprocess::{Preprocessor, Reader};
-use crate::random::Rng;
-use crate::refine::Reference;
+use crate::preprocess::{Cells, PREPROCESS_CELLS, PreprocessOptions, Preprocessor, Reader};
+use crate::random::{self, Rng};
 use crate::vae::{Likelihood, Observations, Tap, Vae};
-use crate::{Error, Generator, Matrix, Progress, Result, Scores};
-use std::borrow::Cow;
+use crate::{Error, Generator, GeneratorOptions, Matrix, Progress, Result, Scores};
+
+pub struct ModelOptions {
+    pub preprocess: PreprocessOptions,
+    pub generator: Option<GeneratorOptions>,
+    pub seed: u64,
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Model {
     pub preprocessor: Preprocessor,
     pub alignment: Alignment,
     pub generator: Option<Generator>,
-    pub map: Map,
-    /// Present if the map was refined. It then places cells instead of the network.
-    pub reference: Option<Reference>,
+}
+
+pub struct FittedModel {
+    pub model: Model,
+    /// The VAE's, at each step.
+    pub losses: Vec<f32>,
 }
 
 /// Cells to ask a model about.
@@ -28,6 +34,39 @@ pub struct Query<'a> {
 }
 
 impl Model {
+    /// `batches`, if any, has each cell's batch, numbered from 0.
+    pub fn fit<B: Backend>(
+        backend: &B,
+        cells: &Cells,
+        batches: Option<&[usize]>,
+        options: &ModelOptions,
+        progress: &Progress,
+    ) -> Result<FittedModel> {
+        let rng = &mut random::seeded(options.seed);
+        let shuffled = random::choose(rng, cells.count(), usize::MAX);
+        // Calibration cells stay out of everything that a score depends on, or p-values are biased.
+        let held_out =
+            options.generator.as_ref().map_or(0, |generator| generator.calibration_cells);
+        let (calibration, training) = shuffled.split_at(held_out);
+
+        let sample = random::subsample(training, PREPROCESS_CELLS);
+        let preprocessor = Preprocessor::fit(cells, &sample, &options.preprocess, rng, progress)?;
+        let known = cells.all_slots();
+        let reader = &preprocessor.reader(cells, &known);
+        let mut features = preprocessor.apply(reader, progress)?;
+        let alignment = Alignment::fit(&mut features, batches, training, rng, progress)?;
+
+        let data = Observations { features: &features, reader };
+        let fit_generator =
+            |options| Generator::fit(backend, data, training, calibration, options, rng, progress);
+        let (generator, losses) =
+            options.generator.as_ref().map(fit_generator).transpose()?.unzip();
+        Ok(FittedModel {
+            model: Self { preprocessor, alignment, generator },
+            losses: losses.unwrap_or_default(),
+        })
+    }
+
     /// Preprocessed and aligned: [cells, features]
     pub fn features(&self, query: &Query, progress: &Progress) -> Result<Matrix> {
         let mut features = self.preprocessor.apply(&query.reader, progress)?;
@@ -35,28 +74,6 @@ impl Model {
             self.alignment.apply(&mut features, batches, progress)?;
         }
         Ok(features)
-    }
-
-    /// This model's alignment, with a shift for each of the query's batches that it lacks.
-    pub fn align(&self, query: &Query, progress: &Progress) -> Result<Alignment> {
-        let features = self.preprocessor.apply(&query.reader, progress)?;
-        self.alignment.extended(&features, query.batches.unwrap_or_default(), progress)
-    }
-
-    /// [cells, components]
-    pub fn project<B: Backend>(
-        &self,
-        backend: &B,
-        query: &Query,
-        progress: &Progress,
-    ) -> Result<Matrix> {
-        let features = self.features(query, progress)?;
-        if let Some(reference) = &self.reference {
-            return reference.place(features, progress);
-        }
-        let vae = self.generator.as_ref().map(|generator| &generator.vae);
-        let inputs = map_inputs(backend, vae, self.map.tap, &features, progress)?;
-        self.map.project(backend, &inputs, progress)
     }
 
     /// Posterior means: [cells, latent]
@@ -92,7 +109,10 @@ impl Model {
         progress: &Progress,
     ) -> Result<Matrix> {
         let Generator { vae, density, .. } = self.generator()?;
-        self.in_input_terms(density.simulate(backend, vae, count, rng, progress)?, progress)
+        self.in_input_terms(
+            density.simulate(backend, vae, Tap::Reconstruction, count, rng, progress)?,
+            progress,
+        )
     }
 
     pub fn score<B: Backend>(
@@ -106,7 +126,11 @@ impl Model {
         self.generator()?.score(backend, data, progress)
     }
 
-    fn generator(&self) -> Result<&Generator> {
+    pub(crate) fn vae(&self) -> Option<&Vae> {
+        self.generator.as_ref().map(|generator| &generator.vae)
+    }
+
+    pub(crate) fn generator(&self) -> Result<&Generator> {
         self.generator.as_ref().ok_or(Error::NoVae)
     }
 
@@ -116,18 +140,4 @@ impl Model {
             Likelihood::Bernoulli | Likelihood::NegativeBinomial => Ok(outputs),
         }
     }
-}
-
-/// What the map's network reads.
-pub(crate) fn map_inputs<'a, B: Backend>(
-    backend: &B,
-    vae: Option<&Vae>,
-    tap: Tap,
-    features: &'a Matrix,
-    progress: &Progress,
-) -> Result<Cow<'a, Matrix>> {
-    Ok(match vae {
-        Some(vae) => Cow::Owned(vae.denoise(backend, features, tap, progress)?),
-        None => Cow::Borrowed(features),
-    })
 }

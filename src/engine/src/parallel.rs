@@ -4,6 +4,7 @@ use crate::matrix::BLOCK_ROWS;
 use crate::{Progress, Result};
 use rayon::prelude::*;
 use std::ops::{AddAssign, Range};
+use std::sync::Arc;
 
 /// Runs `work` on a pool of its own. Rayon's global pool would hang in a forked process.
 pub fn with_threads<T: Send>(
@@ -11,6 +12,24 @@ pub fn with_threads<T: Send>(
     work: impl FnOnce() -> T + Send,
 ) -> std::result::Result<T, rayon::ThreadPoolBuildError> {
     Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).build()?.install(work))
+}
+
+/// Runs `work` while `helpers` other threads keep looking for its tasks. Left alone they fall asleep
+/// between the parts of a training step, and waking one takes about as long as a part does.
+pub fn with_helpers_awake<T>(helpers: usize, work: impl FnOnce() -> T) -> T {
+    let Some(leader) = rayon::current_thread_index() else { return work() };
+    // Dropped when the work ends, even by a panic.
+    let working = Arc::new(());
+    let watched = Arc::downgrade(&working);
+    rayon::spawn_broadcast(move |thread| {
+        let rank = (thread.index() + thread.num_threads() - leader) % thread.num_threads();
+        while (1..=helpers).contains(&rank) && watched.strong_count() > 0 {
+            if rayon::yield_now() != Some(rayon::Yield::Executed) {
+                std::thread::yield_now();
+            }
+        }
+    });
+    work()
 }
 
 /// Sums `len` totals over `rows` rows; `add` adds a block's part to them.

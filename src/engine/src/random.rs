@@ -44,6 +44,11 @@ impl Draws {
         Self { key: rng.random(), first: 0 }
     }
 
+    /// A series that saved models rely on, and that so owes nothing to a library's generator.
+    pub fn fixed(number: u64) -> Self {
+        Self { key: (number + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15), first: 0 }
+    }
+
     /// An unrelated series for each `number`.
     pub fn branch(self, number: usize) -> Self {
         Self { key: seeded(self.key.wrapping_add(number as u64)).random(), ..self }

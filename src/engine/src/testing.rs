@@ -1,11 +1,9 @@
 //! What the unit tests share.
 
 use crate::backend::{Cpu, Part};
-use crate::map::{Affinities, MapOptions};
-use crate::neighbours::Metric;
-use crate::nn::{Activation, Decay, Objective, Schedule, Step};
+use crate::nn::{Activation, Decay, Objective, Optimiser, Schedule, Step};
 use crate::preprocess::{Cells, Numbers, Reader, Storage, Transform};
-use crate::vae::{Likelihood, Observations, Tap, VaeOptions};
+use crate::vae::{Likelihood, Observations, VaeOptions};
 use crate::{Matrix, random};
 
 /// Absolute below 1 and relative above. NaN fails.
@@ -26,7 +24,14 @@ pub fn blobs(rows: usize, dims: usize, clusters: usize, seed: u64) -> Matrix {
 }
 
 pub fn schedule(steps: usize, learning_rate: f32) -> Schedule {
-    Schedule { steps, learning_rate, warmup: 0.05, decay: Decay::Linear, clip_norm: 1.0 }
+    Schedule {
+        optimiser: Optimiser::Adam,
+        steps,
+        learning_rate,
+        warmup: 0.05,
+        decay: Decay::Linear,
+        clip_norm: 1.0,
+    }
 }
 
 /// The loss and the gradient of one batch.
@@ -64,7 +69,7 @@ pub fn check_gradient(parameters: &[f32], step: f32, evaluate: impl Fn(&[f32]) -
 pub fn with_observations<T>(values: &Matrix, body: impl FnOnce(Observations) -> T) -> T {
     let numbers: Vec<f64> = values.values.iter().map(|&x| x.into()).collect();
     let storage = Storage::ByCell(Numbers::Real(&numbers));
-    let cells = Cells { cells: values.rows, features: values.cols, storage };
+    let cells = Cells { stored: values.rows, subset: None, features: values.cols, storage };
     let (known, selected) = (cells.all_slots(), Vec::from_iter(0..values.cols));
     let reader = &Reader::new(&cells, &known, &Transform::Identity, &selected);
     body(Observations { features: values, reader })
@@ -75,6 +80,8 @@ pub fn vae_options(likelihood: Likelihood) -> VaeOptions {
         likelihood,
         hidden: vec![6, 5],
         latent: 2,
+        flow: 0,
+        corruption: 0.0,
         activation: Activation::Silu,
         noise: None,
         beta: 0.7,
@@ -82,25 +89,5 @@ pub fn vae_options(likelihood: Likelihood) -> VaeOptions {
         // More than one shard, the last of them short.
         batch: 140,
         schedule: schedule(600, 1e-2),
-    }
-}
-
-pub fn map_options() -> MapOptions {
-    MapOptions {
-        components: 2,
-        hidden: vec![6, 5],
-        activation: Activation::Silu,
-        tap: Tap::Reconstruction,
-        sample: false,
-        input_noise: 0.5,
-        affinities: Affinities::Graph,
-        metric: Metric::Euclidean,
-        perplexity: 8.0,
-        dof: 1.0,
-        exaggeration: 4.0,
-        exaggeration_span: 0.3,
-        gravity: 0.05,
-        batch: 140,
-        schedule: schedule(300, 1e-2),
     }
 }

@@ -3,19 +3,14 @@
 use crate::backend::Cpu;
 use crate::layout::{Joint, Layout};
 use crate::neighbours::{Metric, Neighbours};
-use crate::preprocess::{Cells, PREPROCESS_CELLS, PreprocessOptions, Preprocessor};
+use crate::preprocess::{Cells, PreprocessOptions, Preprocessor};
 use crate::random::{self, Rng};
-use crate::{Matrix, Progress, Result, start};
+use crate::start::Start;
+use crate::{Matrix, Progress, Result};
 use std::sync::Arc;
 
 /// The standard deviation of a start. It is small, so that all points begin within each other's pull.
 const SPREAD: f32 = 1e-4;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Start {
-    Pca,
-    Random,
-}
 
 pub struct TsneOptions {
     pub components: usize,
@@ -47,11 +42,7 @@ impl Prepared {
         progress: &Progress,
     ) -> Result<Self> {
         let rng = &mut random::seeded(options.seed);
-        let sample =
-            random::subsample(&random::choose(rng, cells.cells, PREPROCESS_CELLS), usize::MAX);
-        let preprocessor = Preprocessor::fit(cells, &sample, &search.preprocess, rng, progress)?;
-        let features =
-            preprocessor.apply(&preprocessor.reader(cells, &cells.all_slots()), progress)?;
+        let features = Preprocessor::fit_and_apply(cells, &search.preprocess, rng, progress)?;
         let points = search.metric.prepared(features.clone());
         let mut neighbours =
             Neighbours::among(&Cpu, &points, search.neighbours, search.precision, rng, progress)?;
@@ -74,16 +65,14 @@ impl Prepared {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let noise = Matrix::normal(neighbours.squared_distances.rows, options.components, rng);
-        let mut start = match (options.start, features) {
-            (Start::Pca, Some(x)) => {
-                start::principal_components(x, options.components, rng, progress)?
-            }
-            _ => noise.clone(),
+        let shape = (neighbours.squared_distances.rows, options.components);
+        let mut start = options.start.layout(shape, features, Some(neighbours), rng, progress)?;
+        if !matches!(options.start, Start::Given(_)) {
+            start = start.standardised(SPREAD);
+            // Points that start on a line, or on one spot, could never leave it.
+            let noise = Matrix::normal(shape.0, shape.1, rng);
+            crate::simd::add_scaled(&mut start.values, SPREAD / 100.0, &noise.values);
         }
-        .standardised(SPREAD);
-        // Points that start on a line, or on one spot, could never leave it.
-        crate::simd::add_scaled(&mut start.values, SPREAD / 100.0, &noise.values);
         let affinities = Arc::new(Joint::new(neighbours, options.perplexity, progress)?);
         Ok(Self { affinities, layout: Layout::at(start) })
     }

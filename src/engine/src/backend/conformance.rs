@@ -4,7 +4,7 @@
 
 use super::*;
 use crate::neighbours::Metric;
-use crate::nn::{Activation, Dense};
+use crate::nn::{Activation, Dense, Image, Layer, TAPS};
 use crate::random::{self, Draws, Rng};
 use crate::vae::Likelihood;
 use crate::{Matrix, Progress, Result};
@@ -42,7 +42,7 @@ struct Trial<'a, B: Backend> {
 fn exercise<B: Backend>(backend: &B, rows: usize) -> Result<Vec<Output>> {
     let mut trial = Trial { backend, rows, rng: random::seeded(1), outputs: vec![] };
     trial.buffers()?;
-    trial.dense_layers()?;
+    trial.layers()?;
     trial.optimiser()?;
     trial.latent()?;
     trial.likelihoods()?;
@@ -77,6 +77,7 @@ impl<B: Backend> Trial<'_, B> {
         let [table, mut out, mut total] = self.buffers_of([len + 9, len, 2]);
         backend.gather(&table, 9, &Vec::from_iter((0..rows).map(|i| rows - i / 2)), &mut out);
         backend.copy(&table, 3..3 + rows, 0.5, Slot(&mut out, 2));
+        backend.clip(0.6, len - 1, &mut out);
         backend.sum(&out, len, 0.25, Slot(&mut total, 1));
         self.keep("buffers", &[(&out, len), (&total, 2)])?;
         for noise in [Noise::Jitter(0.3), Noise::Standard] {
@@ -86,21 +87,29 @@ impl<B: Backend> Trial<'_, B> {
         Ok(())
     }
 
-    fn dense_layers(&mut self) -> Result<()> {
+    fn layers(&mut self) -> Result<()> {
         use Activation::*;
-        let (backend, rows) = (self.backend, self.rows);
-        for (inputs, outputs, activation) in
-            [(67, 2, Identity), (1, 5, Relu), (16, 65, LeakyRelu), (33, 31, Silu)]
-        {
-            let layer = Dense { inputs, outputs, activation, offset: 3 };
-            let (narrow, wide, len) = (rows * inputs, rows * outputs, layer.parameters().end);
+        let (backend, rows, image) =
+            (self.backend, self.rows, Image { height: 3, width: 2, channels: 2 });
+        let dense = |inputs, outputs, activation| Dense { inputs, outputs, activation, offset: 3 };
+        let shapes = [(67, 2, Identity), (1, 5, Relu), (16, 65, LeakyRelu), (33, 31, Silu)];
+        let dense_layers = shapes
+            .map(|(i, o, activation)| ("dense layers", Layer::Dense(dense(i, o, activation))));
+        for (name, layer) in dense_layers.into_iter().chain([
+            ("convolutions", Layer::Convolution(image, dense(2 * TAPS, 3, Relu))),
+            ("pooling", Layer::Pool(image)),
+            ("pooling", Layer::Pool(Image { height: 4, width: 5, channels: 3 })),
+            ("batch normalisation", Layer::Normalise(35)),
+        ]) {
+            let (narrow, wide) = (rows * layer.inputs(), rows * layer.outputs());
+            let len = layer.weights().map_or(1, |weights| weights.parameters().end);
             let [parameters, mut gradient, x, mut dx, mut y, mut dy, mut slope] =
                 self.buffers_of([len, len, narrow, narrow, wide, wide, wide]);
-            backend.dense_forward(&layer, &parameters, rows, &x, &mut y, Some(&mut slope));
+            backend.layer_forward(&layer, &parameters, rows, &x, &mut y, Some(&mut slope));
             let gradients =
                 Gradients { output: &mut dy, parameters: &mut gradient, input: Some(&mut dx) };
-            backend.dense_backward(&layer, &parameters, rows, &x, &slope, gradients);
-            self.keep("dense layers", &[(&y, wide), (&dx, narrow), (&gradient, len)])?;
+            backend.layer_backward(&layer, &parameters, rows, &x, &slope, gradients);
+            self.keep(name, &[(&y, wide), (&dx, narrow), (&gradient, len)])?;
         }
         Ok(())
     }
@@ -126,11 +135,13 @@ impl<B: Backend> Trial<'_, B> {
         let (backend, rows, dims, components) = (self.backend, self.rows, 35, 3);
         let len = rows * dims;
         let [posterior, mut delta, noise, mut z, mut elbo] =
-            self.buffers_of([2 * len, 2 * len, len, len, rows]);
-        let draw = LatentDraw { rows, dims, posterior: &posterior, noise: &noise };
-        backend.sample_latent(&draw, &mut z);
-        backend.latent_backward(&draw, &z, 0.3, &mut delta, 0.7, &mut elbo);
-        self.keep("the posterior", &[(&z, len), (&delta, 2 * len), (&elbo, rows)])?;
+            self.buffers_of([4 * len, 4 * len, len, len, rows]);
+        for reflections in [0, 2] {
+            let draw = LatentDraw { rows, dims, reflections, posterior: &posterior, noise: &noise };
+            backend.sample_latent(&draw, &mut z);
+            backend.latent_backward(&draw, &z, 0.3, &mut delta, 0.7, &mut elbo);
+            self.keep("the posterior", &[(&z, len), (&delta, rows * draw.width()), (&elbo, rows)])?;
+        }
 
         let upper = |at: usize| f32::from(at / dims % dims <= at % dims);
         let whiteners = self.values(components * dims * dims).into_iter().enumerate();
@@ -226,6 +237,16 @@ impl<B: Backend> Trial<'_, B> {
             let out = LossOutput { loss: Slot(&mut loss, 1), delta: &mut delta, scratch };
             backend.tsne_loss(&tsne, Points { ..y }, out);
             self.keep("the t-SNE loss", &[(&delta, rows * dims), (&loss, 2)])?;
+
+            let kernel =
+                EdgeKernel { a: 1.6, b: 0.9, softening: 0.01, strangers: 3, repulsion: 2.0 };
+            let out = LossOutput { loss: Slot(&mut loss, 1), delta: &mut delta, scratch };
+            backend.edge_loss(
+                &EdgeLoss { kernel, exaggeration: 1.5 },
+                Points { rows: rows / 2 * 2, ..y },
+                out,
+            );
+            self.keep("the UMAP loss", &[(&delta, rows * dims), (&loss, 2)])?;
 
             backend.target_loss(
                 &x,

@@ -6,7 +6,7 @@ use crate::vae::Likelihood;
 use std::ops::Range;
 
 pub trait Densities: Memory {
-    /// z[rows, dims] = mean + sd · noise
+    /// z[rows, dims] = mean + the reflections of sd · noise
     fn sample_latent(&self, draw: &LatentDraw<Self::Buffer>, z: &mut Self::Buffer);
 
     /// Carries `dz` back to the posterior, and adds the gradient of `kl_weight` · KL(q ‖ N(0, I)).
@@ -58,10 +58,20 @@ pub trait Densities: Memory {
 pub struct LatentDraw<'a, Buffer> {
     pub rows: usize,
     pub dims: usize,
-    /// [rows, 2 · dims]: means, then log standard deviations.
+    /// The number of steps in a Householder flow. They turn the posterior's axes, so that it can
+    /// have any covariance, and change neither its volume nor its divergence from N(0, I).
+    pub reflections: usize,
+    /// [rows, 2 + reflections, dims]: means, log standard deviations, then each mirror's normal.
     pub posterior: &'a Buffer,
     /// [rows, dims], standard normal.
     pub noise: &'a Buffer,
+}
+
+impl<Buffer> LatentDraw<'_, Buffer> {
+    /// The values in a row of the posterior.
+    pub fn width(&self) -> usize {
+        (2 + self.reflections) * self.dims
+    }
 }
 
 pub struct Observed<'a, Buffer> {

@@ -46,6 +46,8 @@ pub trait Maps: Memory {
         out: LossOutput<Self::Buffer>,
     );
 
+    fn edge_loss(&self, loss: &EdgeLoss, y: Points<Self::Buffer>, out: LossOutput<Self::Buffer>);
+
     /// Half the mean squared distance from points to their targets.
     fn target_loss(
         &self,
@@ -98,4 +100,28 @@ pub enum Attraction<'a, Buffer> {
     Pairs,
     /// [points, points]: the symmetric P.
     Matrix(&'a Buffer),
+}
+
+/// UMAP's and LargeVis's cross-entropy, on a batch of pairs. It is the mean over points of
+///
+/// ```text
+/// exaggeration · −log k(point, its neighbour)  +  repulsion · Σ −log(1 − k(point, a stranger))
+/// ```
+///
+/// A point's strangers are those 2, 4, … places on. The loss that is reported is not exaggerated.
+#[derive(Clone, Copy)]
+pub struct EdgeLoss {
+    pub kernel: EdgeKernel,
+    pub exaggeration: f32,
+}
+
+/// k = 1 / (1 + a · (d² + softening)ᵇ)
+#[derive(Clone, Copy)]
+pub struct EdgeKernel {
+    pub a: f32,
+    pub b: f32,
+    /// Keeps the push between strangers that coincide finite.
+    pub softening: f32,
+    pub strangers: usize,
+    pub repulsion: f32,
 }

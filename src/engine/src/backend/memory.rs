@@ -41,6 +41,9 @@ pub trait Memory: Sync {
     /// Writes scale · from[range], starting at the slot.
     fn copy(&self, from: &Self::Buffer, range: Range<usize>, scale: f32, to: Slot<Self::Buffer>);
 
+    /// Limits values[..len] to ±limit. NaN stays.
+    fn clip(&self, limit: f32, len: usize, values: &mut Self::Buffer);
+
     /// Writes scale · Σ terms[..len] to the slot.
     fn sum(&self, terms: &Self::Buffer, len: usize, scale: f32, to: Slot<Self::Buffer>);
 

@@ -20,7 +20,7 @@ mod table;
 pub use cpu::Cpu;
 pub use densities::{Densities, LatentDraw, Observed, Prior};
 pub use devices::{Device, DeviceReport, Fault, gpus, open_gpu};
-pub use maps::{Attraction, LossOutput, Maps, Points, TsneLoss};
+pub use maps::{Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Points, TsneLoss};
 pub use memory::{Memory, Noise, Slot};
 pub use networks::{Gradients, Moments, Networks, Part, Update};
 pub use table::{Rows, Table};

@@ -1,14 +1,14 @@
 //! Layers and the optimiser.
 
 use super::Memory;
-use crate::nn::Dense;
+use crate::nn::Layer;
 use std::ops::Range;
 
 pub trait Networks: Memory {
-    /// y = activation(x · weights + bias), and the activation's derivative if asked for.
-    fn dense_forward(
+    /// Writes y, and if asked for and the layer has an activation, its derivative.
+    fn layer_forward(
         &self,
-        layer: &Dense,
+        layer: &Layer,
         parameters: &Self::Buffer,
         rows: usize,
         x: &Self::Buffer,
@@ -16,10 +16,10 @@ pub trait Networks: Memory {
         slope: Option<&mut Self::Buffer>,
     );
 
-    /// With d = dy ∘ slope: dw = xᵀ · d, db = Σ rows of d, dx = d · wᵀ.
-    fn dense_backward(
+    /// For a dense layer, with d = dy ∘ slope: dw = xᵀ · d, db = Σ rows of d, dx = d · wᵀ.
+    fn layer_backward(
         &self,
-        layer: &Dense,
+        layer: &Layer,
         parameters: &Self::Buffer,
         rows: usize,
         x: &Self::Buffer,
@@ -37,7 +37,7 @@ pub trait Networks: Memory {
     );
 }
 
-pub struct Gradients<'a, Buffer> {
+pub struct Gradients<'a, Buffer: ?Sized> {
     /// Given, and used up.
     pub output: &'a mut Buffer,
     pub parameters: &'a mut Buffer,

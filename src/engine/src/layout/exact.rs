@@ -1,7 +1,7 @@
 //! The push, summed over all pairs.
 
 use super::Kernel;
-use crate::simd::{self, GROUP, Push, Source, math, vectorised};
+use crate::simd::{self, GROUP, Push, math, vectorised};
 use crate::{Progress, Result};
 use rayon::prelude::*;
 
@@ -11,13 +11,12 @@ pub fn repulsion<const D: usize>(
     push: &mut [[f32; D]],
     progress: &Progress,
 ) -> Result<f64> {
-    let sources: Vec<_> = y.iter().map(|&position| Source { position, mass: 1.0 }).collect();
     let mut found = vec![Push::NONE; y.len()];
-    let groups = sources.par_chunks(GROUP).zip(found.par_chunks_mut(GROUP)).enumerate();
+    let groups = y.par_chunks(GROUP).zip(found.par_chunks_mut(GROUP)).enumerate();
     groups.with_min_len(8).try_for_each(|(group, (targets, found))| {
         match kernel {
             Kernel::Student => {
-                simd::repel(targets, &sources, found);
+                simd::repel(targets, y, found);
                 found.iter_mut().for_each(|found| found.kernel_sum -= 1.0);
             }
             Kernel::Gaussian => gaussian(y, group * GROUP, found),

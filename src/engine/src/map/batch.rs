@@ -1,9 +1,9 @@
 //! Drawing a batch of cells, and taking it forward and backward through the map's network.
 
-use super::{Affinities, MapData, MapOptions};
+use super::{MapData, MapOptions};
 use crate::affinities::Graph;
 use crate::backend::{Backend, LossOutput, Noise, Part, Points, Slot, Table, shard_ranges};
-use crate::nn::{Mlp, Step, Tape};
+use crate::nn::{Network, Step, Tape};
 use crate::random::{self, Draws, Rng};
 use crate::simd::{self, vectorised};
 use crate::vae::{Pass, Tap};
@@ -18,8 +18,6 @@ pub const OUTPUT_SCALE: f32 = 20.0;
 pub struct Sampler<'a, B: Backend> {
     pub backend: &'a B,
     pub data: MapData<'a>,
-    /// With a graph a batch is pairs of neighbours; without, different cells at random.
-    graph: Option<Graph<'a>>,
     /// The network's inputs, or the features if those are fresh draws from the VAE.
     table: Table<'a, B>,
     tap: Tap,
@@ -37,10 +35,6 @@ impl<'a, B: Backend> Sampler<'a, B> {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let neighbours = data.neighbours.filter(|_| options.affinities == Affinities::Graph);
-        let graph = neighbours
-            .map(|found| Graph::new(backend, found, options.perplexity, progress))
-            .transpose()?;
         let vae = data.vae.filter(|_| options.sample);
         let vae_parameters = vae.map(|vae| backend.buffer_from(&vae.parameters));
         let source = if vae.is_some() { data.features } else { data.inputs };
@@ -48,7 +42,7 @@ impl<'a, B: Backend> Sampler<'a, B> {
         let noisy = options.input_noise > 0.0;
         let spacing = if noisy { nearest_spacing(data.inputs, rng, progress)? } else { 0.0 };
         let jitter = options.input_noise * spacing / (data.inputs.cols as f32).sqrt();
-        Ok(Self { backend, data, graph, table, tap: options.tap, vae_parameters, jitter })
+        Ok(Self { backend, data, table, tap: options.tap, vae_parameters, jitter })
     }
 }
 
@@ -70,14 +64,22 @@ fn nearest_spacing(points: &Matrix, rng: &mut Rng, progress: &Progress) -> Resul
     Ok(nearest[nearest.len() / 2])
 }
 
+/// How a batch's cells are chosen.
+pub enum Choice<'a> {
+    /// Pairs of neighbours.
+    Pairs(Graph<'a>),
+    /// All cells, shuffled so that a batch is their tail and holds none twice.
+    Deck(Vec<usize>),
+    Independent,
+}
+
 pub struct Batch<'a, B: Backend> {
     pub sampler: &'a Sampler<'a, B>,
-    network: &'a Mlp,
+    pub network: &'a Network,
     rng: Rng,
-    /// All cells; without a graph, shuffled so that a batch is its tail.
-    deck: Vec<usize>,
+    choice: Choice<'a>,
     shards: Vec<Shard<'a, B>>,
-    pub cells: Vec<usize>,
+    cells: Vec<usize>,
     /// [batch, network inputs]
     inputs: B::Buffer,
     /// [batch, components]
@@ -102,7 +104,13 @@ pub struct Mapped<'a, Buffer> {
 }
 
 impl<'a, B: Backend> Batch<'a, B> {
-    pub fn new(sampler: &'a Sampler<'a, B>, network: &'a Mlp, size: usize, rng: &mut Rng) -> Self {
+    pub fn new(
+        sampler: &'a Sampler<'a, B>,
+        network: &'a Network,
+        choice: Choice<'a>,
+        size: usize,
+        rng: &mut Rng,
+    ) -> Self {
         let Sampler { backend, data, tap, .. } = *sampler;
         let shard = |rows: Range<usize>| Shard {
             tape: network.training_tape(backend, rows.len()),
@@ -110,11 +118,11 @@ impl<'a, B: Backend> Batch<'a, B> {
                 .map(|(vae, parameters)| Pass::new(backend, vae, parameters, tap, rows.len())),
             rows,
         };
-        let components = network.last().outputs;
+        let components = network.outputs();
         Self {
             shards: shard_ranges::<B>(size).map(shard).collect(),
             rng: random::fork(rng),
-            deck: (0..data.inputs.rows).collect(),
+            choice,
             cells: vec![0; size],
             inputs: backend.zeros(size * network.inputs),
             coordinates: backend.zeros(size * components),
@@ -129,8 +137,8 @@ impl<'a, B: Backend> Batch<'a, B> {
         self.shards.len()
     }
 
-    pub fn components(&self) -> usize {
-        self.network.last().outputs
+    fn components(&self) -> usize {
+        self.network.outputs()
     }
 
     /// Maps a new batch, has `loss` judge it, and carries the gradient back to the parameters.
@@ -139,6 +147,7 @@ impl<'a, B: Backend> Batch<'a, B> {
         parameters: &B::Buffer,
         step: Step,
         parts: &mut [Part<B::Buffer>],
+        clip: f32,
         loss: impl FnOnce(Mapped<B::Buffer>),
     ) {
         self.forward(parameters);
@@ -150,19 +159,22 @@ impl<'a, B: Backend> Batch<'a, B> {
             y: Points { values: &self.coordinates, rows, dims },
             out: LossOutput { loss: step.slot(&mut parts[0].losses), delta, scratch },
         });
+        if clip.is_finite() {
+            self.sampler.backend.clip(clip / rows as f32, rows * dims, delta);
+        }
         self.backward(parameters, parts);
     }
 
     fn forward(&mut self, parameters: &B::Buffer) {
         let (sampler, network, backend) = (self.sampler, self.network, self.sampler.backend);
-        if sampler.graph.is_none() {
+        if let Choice::Deck(deck) = &mut self.choice {
             let size = self.cells.len();
-            self.cells.copy_from_slice(self.deck.partial_shuffle(&mut self.rng, size).0);
+            self.cells.copy_from_slice(deck.partial_shuffle(&mut self.rng, size).0);
         }
         let draws = Draws::new(&mut self.rng);
         let cells = self.cells.par_chunks_mut(B::SHARD_ROWS);
         self.shards.par_iter_mut().zip(cells).for_each(|(shard, cells)| {
-            shard.draw(sampler, draws, cells);
+            shard.draw(sampler, &self.choice, draws, cells);
             network.forward(backend, parameters, cells.len(), &mut shard.tape);
         });
         let (width, dims) = (network.inputs, self.components());
@@ -185,10 +197,16 @@ impl<'a, B: Backend> Batch<'a, B> {
 }
 
 impl<B: Backend> Shard<'_, B> {
-    fn draw(&mut self, sampler: &Sampler<B>, draws: Draws, cells: &mut [usize]) {
+    fn draw(&mut self, sampler: &Sampler<B>, choice: &Choice, draws: Draws, cells: &mut [usize]) {
         let (backend, width) = (sampler.backend, sampler.data.inputs.cols);
-        if let Some(graph) = &sampler.graph {
-            graph.draw_pairs(draws.skip(self.rows.start / 2), cells);
+        match choice {
+            Choice::Pairs(graph) => graph.draw_pairs(draws.skip(self.rows.start / 2), cells),
+            Choice::Deck(_) => {}
+            Choice::Independent => {
+                for (cell, row) in cells.iter_mut().zip(self.rows.clone()) {
+                    *cell = draws.below(row, sampler.data.inputs.rows);
+                }
+            }
         }
         let (inputs, len) = (self.tape.input(), cells.len() * width);
         match &mut self.vae {

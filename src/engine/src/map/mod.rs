@@ -1,54 +1,46 @@
-//! The map: a network trained on the t-SNE objective.
+//! The map: a network from a cell to its coordinates, trained in stages.
 
 mod batch;
-mod start;
-mod tsne;
+mod objective;
+mod options;
 
-use crate::backend::Backend;
-use crate::neighbours::{Metric, Neighbours};
-use crate::nn::{self, Activation, Mlp, Schedule};
-use crate::random::Rng;
-use crate::vae::{Tap, Vae};
+pub use options::{Affinities, Loss, MapOptions, Stage};
+
+use crate::affinities::neighbours_for;
+use crate::backend::{Backend, Slot};
+use crate::neighbours::Neighbours;
+use crate::nn::{self, Activation, Convolutions, Decay, Network, Optimiser, Schedule};
+use crate::random::{self, Rng};
+use crate::start::Start;
+use crate::vae::{Pass, Tap, Vae};
 use crate::{Matrix, Progress, Result, simd};
-use batch::{Batch, Sampler};
+use batch::{OUTPUT_SCALE, Sampler};
+use objective::{Guide, Training};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Affinities {
-    /// Once, over each cell's nearest neighbours in all the data.
-    Graph,
-    /// Afresh within each batch, as in the thesis.
-    Batch,
-}
-
-pub struct MapOptions {
-    pub components: usize,
-    pub hidden: Vec<usize>,
-    pub activation: Activation,
-    /// What the network reads, if there is a VAE.
-    pub tap: Tap,
-    /// Whether it trains on fresh draws from the VAE, not on posterior means.
-    pub sample: bool,
-    /// The length of the noise added to inputs, in nearest-neighbour distances.
-    pub input_noise: f32,
-    pub affinities: Affinities,
-    pub metric: Metric,
-    pub perplexity: f32,
-    /// Degrees of freedom of the Student kernel.
-    pub dof: f32,
-    /// The first weight of attraction. It fades to 1 over the `exaggeration_span` share of steps.
-    pub exaggeration: f32,
-    pub exaggeration_span: f32,
-    /// The weight of the pull between all cells that keeps clusters from drifting apart.
-    pub gravity: f32,
-    /// Even, if affinities come from the graph.
-    pub batch: usize,
-    pub schedule: Schedule,
-}
+/// The standard deviation of the first coordinates.
+const START_SPREAD: f32 = 5.0;
+/// A short regression, from which the map inherits its large-scale arrangement.
+const START: Stage = Stage {
+    loss: Loss::Layout,
+    layer: None,
+    exaggeration: 1.0,
+    schedule: Schedule {
+        optimiser: Optimiser::Adam,
+        steps: 50,
+        learning_rate: 3e-3,
+        warmup: 0.1,
+        decay: Decay::Linear,
+        clip_norm: 1.0,
+    },
+};
+/// Enough cells for batch normalisation's final statistics.
+const NORM_CELLS: usize = 8192;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Map {
     pub tap: Tap,
     pub inputs: usize,
+    pub convolutions: Option<Convolutions>,
     pub hidden: Vec<usize>,
     pub components: usize,
     pub activation: Activation,
@@ -60,66 +52,144 @@ pub struct Map {
 pub struct MapData<'a> {
     /// Preprocessed.
     pub features: &'a Matrix,
-    /// The VAE's means at the tap, or without a VAE the features again.
+    /// The VAE's values at the tap, or without a VAE the features again.
     pub inputs: &'a Matrix,
     pub vae: Option<&'a Vae>,
-    /// Among the features. Present if affinities come from the graph.
+    /// Among the features, if the options need them.
     pub neighbours: Option<&'a Neighbours>,
 }
 
 impl Map {
-    /// Also returns the loss at each step.
+    /// Also returns each stage's loss at each step.
     pub fn fit<B: Backend>(
         backend: &B,
         data: MapData,
         options: &MapOptions,
         rng: &mut Rng,
         progress: &Progress,
-    ) -> Result<(Self, Vec<f32>)> {
-        let mut map = Self {
-            tap: options.tap,
-            inputs: data.inputs.cols,
-            hidden: options.hidden.clone(),
-            components: options.components,
-            activation: options.activation,
-            parameters: vec![],
-        };
-        let network = map.network();
-        let mut parameters = vec![0.0; network.end()];
-        network.initialise(&mut parameters, rng);
-
+    ) -> Result<(Self, Vec<Vec<f32>>)> {
+        let mut map = Self::untrained(data.inputs.cols, options, rng);
+        let Some(last) = options.stages.last() else { return Ok((map, vec![])) };
+        let plain = map.network();
+        let network = if options.batch_norm { plain.normalised() } else { plain.clone() };
         let sampler = Sampler::new(backend, data, options, rng, progress)?;
-        let mut batch = Batch::new(&sampler, &network, options.batch, rng);
+        let settled = |parameters: &[f32], rng: &mut Rng| {
+            let mut parameters = parameters.to_vec();
+            if options.batch_norm {
+                let sample = data.inputs.select(&random::choose(rng, data.inputs.rows, NORM_CELLS));
+                plain.absorb_normalisation(backend, &mut parameters, &sample, progress)?;
+            }
+            Result::Ok(parameters)
+        };
 
-        let parameters = start::from_principal_components(&mut batch, parameters, rng, progress)?;
-        let mut objective = tsne::Tsne::new(batch, options);
-        let trained =
-            nn::train(backend, "map", &mut objective, parameters, &options.schedule, progress)?;
+        let shape = (data.inputs.rows, options.components);
+        let layout =
+            options.start.layout(shape, Some(data.features), data.neighbours, rng, progress)?;
+        let (targets, mut losses) = (layout.clone().standardised(START_SPREAD), vec![]);
+        // Random weights are the random start.
+        let start = (options.start != Start::Random).then_some(&START);
+        for stage in start.into_iter().chain(&options.stages) {
+            let hidden = stage.layer.map(|depth| {
+                plain.truncated(depth).apply(
+                    backend,
+                    &settled(&map.parameters, rng)?,
+                    data.inputs,
+                    progress,
+                )
+            });
+            let hidden = hidden.transpose()?.map(|values| options.metric.prepared(values));
+            let among_hidden = hidden.as_ref().filter(|_| options.uses_graph(stage));
+            let neighbours = among_hidden
+                .map(|points| neighbours_for(backend, points, options.perplexity, rng, progress))
+                .transpose()?;
+            let guide = Guide {
+                targets: &targets,
+                hidden: hidden.as_ref(),
+                neighbours: neighbours.as_ref().or(data.neighbours),
+            };
+            let mut training =
+                Training::new(&sampler, &network, options, stage, guide, rng, progress)?;
+            let trained = nn::train(
+                backend,
+                "map",
+                &mut training,
+                map.parameters,
+                &stage.schedule,
+                progress,
+            )?;
+            map.parameters = trained.parameters;
+            losses.push(trained.losses);
+        }
 
-        map.parameters = trained.parameters;
-        simd::scale(&mut map.parameters[network.last().offset..], batch::OUTPUT_SCALE);
-        Ok((map, trained.losses))
+        map.parameters = settled(&map.parameters, rng)?;
+        let output = plain.last();
+        simd::scale(&mut map.parameters[output.parameters()], OUTPUT_SCALE);
+        if matches!(last.loss, Loss::Layout) {
+            // A layout that is learned comes out in its own units.
+            let (centre, spread) = layout.centre_and_spread();
+            simd::scale(&mut map.parameters[output.parameters()], spread / START_SPREAD);
+            simd::add_scaled(&mut map.parameters[output.bias()], 1.0, &centre);
+        }
+        Ok((map, losses.split_off(losses.len() - options.stages.len())))
     }
 
-    fn network(&self) -> Mlp {
-        Mlp::new(self.inputs, &self.hidden, self.components, self.activation, 0)
+    fn untrained(inputs: usize, options: &MapOptions, rng: &mut Rng) -> Self {
+        let MapOptions { tap, components, activation, .. } = *options;
+        let (convolutions, hidden) = (options.convolutions.clone(), options.hidden.clone());
+        let mut map =
+            Self { tap, inputs, convolutions, hidden, components, activation, parameters: vec![] };
+        let network = map.network();
+        map.parameters.resize(network.end(), 0.0);
+        if options.stages.is_empty() {
+            let identity = Matrix::identity(inputs, components);
+            network.carry_through(&mut map.parameters, &identity, &identity);
+        } else {
+            network.initialise(&mut map.parameters, rng);
+        }
+        map
     }
 
-    /// [cells, components]
+    pub fn network(&self) -> Network {
+        match &self.convolutions {
+            Some(front) => {
+                Network::convolutional(front, &self.hidden, self.components, self.activation)
+            }
+            None => Network::dense(self.inputs, &self.hidden, self.components, self.activation, 0),
+        }
+    }
+
+    /// [cells, components]. Each block goes through the VAE and the network while it is in the cache.
     pub fn project<B: Backend>(
         &self,
         backend: &B,
-        inputs: &Matrix,
+        vae: Option<&Vae>,
+        features: &Matrix,
         progress: &Progress,
     ) -> Result<Matrix> {
-        progress.begin("projecting", inputs.rows);
-        let (network, parameters) = (self.network(), backend.buffer_from(&self.parameters));
-        let tape = |capacity| network.inference_tape(backend, capacity);
-        let shape = (inputs.rows, self.components);
-        backend.blocks(network.units()).fill(shape, progress, tape, |tape, block, out| {
-            backend.upload(inputs.slice(block.clone()), tape.input());
-            network.forward(backend, &parameters, block.len(), tape);
+        progress.begin("projecting", features.rows);
+        let (network, shape) = (self.network(), (features.rows, self.components));
+        let Some(vae) = vae else {
+            return network.apply(backend, &self.parameters, features, progress);
+        };
+        let [own, vae_parameters] =
+            [&self.parameters, &vae.parameters].map(|values| backend.buffer_from(values));
+        let buffers = |rows| {
+            (
+                Pass::new(backend, vae, &vae_parameters, self.tap, rows),
+                network.inference_tape(backend, rows),
+            )
+        };
+        let blocks =
+            backend.blocks(vae.encoder().units() + vae.decoder().units() + network.units());
+        blocks.fill(shape, progress, buffers, |(pass, tape), block, out| {
+            let rows = block.len();
+            backend.upload(features.slice(block.clone()), pass.encoded.input());
+            backend.copy(pass.run(block, None), 0..rows * self.inputs, 1.0, Slot(tape.input(), 0));
+            network.forward(backend, &own, rows, tape);
             backend.download(tape.output(), out)
         })
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -8,6 +8,7 @@ mod shortlist;
 
 pub use index::{Index, Partition, USUAL_RECALL};
 pub use kmeans::{assign, kmeans};
+pub(crate) use shortlist::Shortlist;
 
 use crate::backend::Backend;
 use crate::random::{self, Rng};

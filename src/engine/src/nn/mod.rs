@@ -1,7 +1,14 @@
-//! Dense networks over a flat parameter buffer, and the loop that trains them.
+//! Networks over a flat parameter buffer, and the loop that trains them.
 
-mod mlp;
+mod layer;
+mod network;
+mod tape;
 mod training;
 
-pub use mlp::{Activation, Dense, Mlp, Tape};
-pub use training::{Decay, Objective, Schedule, Step, Trained, train};
+pub use layer::{Activation, Dense, Image, Layer, NORM_FLOOR, NORM_ROWS, TAPS};
+pub use network::{Convolutions, Network};
+pub use tape::Tape;
+pub use training::{Decay, Objective, Optimiser, Schedule, Step, Trained, train};
+
+#[cfg(test)]
+mod tests;

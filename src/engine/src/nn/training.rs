@@ -1,6 +1,7 @@
-//! The one training loop: Adam with gradient clipping and a learning-rate schedule.
+//! The one training loop: Adam or RMSProp, with gradient clipping and a learning-rate schedule.
 
 use crate::backend::{Backend, Moments, Part, Slot, Update};
+use crate::parallel::with_helpers_awake;
 use crate::{Error, Progress, Result, simd};
 use std::ops::Range;
 
@@ -10,6 +11,11 @@ const LOG_STEPS: usize = 128;
 /// A loss over minibatches. Each shard of a batch goes through the whole network on one thread.
 pub trait Objective<B: Backend> {
     fn shards(&self) -> usize;
+
+    /// The runs of parameters whose gradients are clipped separately. None means all as one.
+    fn groups(&self) -> Option<Vec<Range<usize>>> {
+        None
+    }
 
     /// Draws a batch, and writes each shard's part of the mean loss and of its gradient.
     fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [Part<B::Buffer>]);
@@ -36,8 +42,16 @@ pub enum Decay {
     Cosine,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Optimiser {
+    Adam,
+    /// Adam without momentum.
+    RmsProp,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Schedule {
+    pub optimiser: Optimiser,
     pub steps: usize,
     pub learning_rate: f32,
     /// The share of steps over which the rate rises from zero.
@@ -70,12 +84,13 @@ impl Schedule {
 
     fn update(&self, step: usize, range: Range<usize>) -> Update {
         let unbias = |decay: f32| 1.0 / (1.0 - decay.powf((step + 1) as f32));
+        let momentum_decay = if self.optimiser == Optimiser::Adam { MOMENTUM_DECAY } else { 0.0 };
         Update {
             range,
             clip_norm: self.clip_norm,
-            momentum_decay: MOMENTUM_DECAY,
+            momentum_decay,
             variance_decay: VARIANCE_DECAY,
-            rate: self.rate(step) * unbias(MOMENTUM_DECAY),
+            rate: self.rate(step) * unbias(momentum_decay),
             variance_scale: unbias(VARIANCE_DECAY),
         }
     }
@@ -94,15 +109,19 @@ pub fn train<B: Backend>(
     let mut moments = Moments { momentum: zeros(), variance: zeros(), scratch: zeros() };
     let part = |_| Part { gradient: zeros(), losses: backend.zeros(LOG_STEPS) };
     let mut parts: Vec<_> = (0..objective.shards()).map(part).collect();
+    let groups = objective.groups().unwrap_or_else(|| Vec::from_iter(Some(0..initial.len())));
     let mut losses = vec![0.0; schedule.steps];
 
     progress.begin(stage, schedule.steps);
-    for (stretch, losses) in losses.chunks_mut(LOG_STEPS).enumerate() {
+    let helpers = parts.len() - 1;
+    let run_stretch = |(stretch, losses): (usize, &mut [f32])| {
         for number in (stretch * LOG_STEPS..).take(losses.len()) {
             let step = Step { number, elapsed: number as f32 / schedule.steps as f32 };
             objective.evaluate(&parameters, step, &mut parts);
-            let update = schedule.update(number, 0..initial.len());
-            backend.optimise(&update, &parts, &mut moments, &mut parameters);
+            for group in &groups {
+                let update = schedule.update(number, group.clone());
+                backend.optimise(&update, &parts, &mut moments, &mut parameters);
+            }
             progress.advance(1)?;
         }
         for part in &parts {
@@ -110,10 +129,15 @@ pub fn train<B: Backend>(
             backend.download(&part.losses, &mut logged)?;
             simd::add_scaled(losses, 1.0, &logged);
         }
-        if !losses.iter().all(|loss| loss.is_finite()) {
-            return Err(Error::Diverged(stage));
+        if losses.iter().all(|loss| loss.is_finite()) {
+            Ok(())
+        } else {
+            Err(Error::Diverged(stage))
         }
-    }
+    };
+    with_helpers_awake(helpers, || {
+        losses.chunks_mut(LOG_STEPS).enumerate().try_for_each(run_stretch)
+    })?;
 
     backend.download(&parameters, &mut initial)?;
     if initial.iter().any(|value| value.is_nan() || value.abs() > RUNAWAY_WEIGHT) {
@@ -133,11 +157,15 @@ mod tests {
     use crate::testing::{assert_close, schedule};
 
     /// ½ ‖w − target‖²
-    struct Bowl([f32; 2]);
+    struct Bowl([f32; 2], Option<Vec<Range<usize>>>);
 
     impl Objective<Cpu> for Bowl {
         fn shards(&self) -> usize {
             1
+        }
+
+        fn groups(&self) -> Option<Vec<Range<usize>>> {
+            self.1.clone()
         }
 
         fn evaluate(&mut self, w: &Vec<f32>, step: Step, parts: &mut [Part<Vec<f32>>]) {
@@ -148,7 +176,7 @@ mod tests {
     }
 
     fn descend(schedule: Schedule, progress: &Progress) -> Result<Trained> {
-        train(&Cpu, "bowl", &mut Bowl([3.0, -0.5]), vec![0.0; 2], &schedule, progress)
+        train(&Cpu, "bowl", &mut Bowl([3.0, -0.5], None), vec![0.0; 2], &schedule, progress)
     }
 
     #[test]
@@ -169,6 +197,27 @@ mod tests {
         let found = descend(plan, &Progress::default()).unwrap().parameters;
         assert_close(found[0], w[0], 1e-4);
         assert_close(found[1], w[1], 1e-4);
+    }
+
+    #[test]
+    fn follows_textbook_rmsprop_with_each_group_clipped_alone() {
+        let plan = Schedule {
+            optimiser: Optimiser::RmsProp,
+            warmup: 0.0,
+            decay: Decay::Constant,
+            ..schedule(25, 0.1)
+        };
+        let bowl = &mut Bowl([3.0, -0.5], Some(vec![0..1, 1..2]));
+        let found = train(&Cpu, "bowl", bowl, vec![0.0; 2], &plan, &Progress::default()).unwrap();
+        for (found, target) in found.parameters.into_iter().zip([3.0, -0.5]) {
+            let (mut w, mut v) = (0f64, 0f64);
+            for t in 1..=25 {
+                let g = (w - target).clamp(-1.0, 1.0);
+                v = 0.99 * v + 0.01 * g * g;
+                w -= 0.1 * g / (v / (1.0 - 0.99f64.powi(t))).sqrt();
+            }
+            assert_close(found, w, 1e-4);
+        }
     }
 
     #[test]

@@ -7,7 +7,10 @@ use crate::{Progress, Result};
 use std::borrow::Cow;
 
 pub struct Cells<'a> {
-    pub cells: usize,
+    /// The number of cells in the storage.
+    pub stored: usize,
+    /// If given, only these of them are seen.
+    pub subset: Option<Vec<usize>>,
     pub features: usize,
     pub storage: Storage<'a>,
 }
@@ -81,6 +84,10 @@ impl Compressed<'_> {
 pub type Slots = Vec<Option<u32>>;
 
 impl Cells<'_> {
+    pub fn count(&self) -> usize {
+        self.subset.as_ref().map_or(self.stored, Vec::len)
+    }
+
     /// Each feature goes to its own position.
     pub fn all_slots(&self) -> Slots {
         (0..self.features as u32).map(Some).collect()
@@ -94,12 +101,17 @@ impl Cells<'_> {
                 see(row, slot as usize, value);
             }
         };
+        let within = self
+            .subset
+            .as_ref()
+            .map(|subset| Vec::from_iter(cells.iter().map(|&cell| subset[cell])));
+        let cells = within.as_deref().unwrap_or(cells);
         let wanted = || slots.iter().enumerate().filter(|(_, slot)| slot.is_some());
         match &self.storage {
             Storage::ByFeature(numbers) => {
                 for (feature, &slot) in wanted() {
                     for (row, cell) in cells.iter().enumerate() {
-                        offer(row, slot, numbers.get(feature * self.cells + cell));
+                        offer(row, slot, numbers.get(feature * self.stored + cell));
                     }
                 }
             }

@@ -14,7 +14,7 @@ pub use survey::{Entry, Survey};
 
 use crate::matrix::{BLOCK_ROWS, View};
 use crate::random::Rng;
-use crate::{Error, Matrix, Progress, Result, simd};
+use crate::{Error, Matrix, Progress, Result, simd, sketch};
 
 /// Means and principal axes have settled long before this many cells.
 pub const PREPROCESS_CELLS: usize = 40_000;
@@ -95,6 +95,18 @@ impl Preprocessor {
         Ok(fitted)
     }
 
+    /// [cells, width], for a use that needs no model afterwards.
+    pub fn fit_and_apply(
+        cells: &Cells,
+        options: &PreprocessOptions,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Matrix> {
+        let sample = sketch::uniform(cells.count(), None, PREPROCESS_CELLS, rng);
+        let fitted = Self::fit(cells, &sample, options, rng, progress)?;
+        fitted.apply(&fitted.reader(cells, &cells.all_slots()), progress)
+    }
+
     /// The number of features that the networks see.
     pub fn width(&self) -> usize {
         self.rotation.as_ref().map_or(self.selected.len(), |rotation| rotation.cols)
@@ -107,7 +119,7 @@ impl Preprocessor {
 
     /// [cells, width]
     pub fn apply(&self, reader: &Reader, progress: &Progress) -> Result<Matrix> {
-        self.apply_to(reader, &Vec::from_iter(0..reader.cells.cells), progress)
+        self.apply_to(reader, &Vec::from_iter(0..reader.cells.count()), progress)
     }
 
     fn apply_to(&self, reader: &Reader, rows: &[usize], progress: &Progress) -> Result<Matrix> {
@@ -138,6 +150,17 @@ impl Preprocessor {
             out.copy_within(..width, row * width);
         }
         reader.visit(rows, |row, slot, x| out[row * width + slot] = standard(slot, x));
+    }
+
+    /// [rows, selected]: the derivative of each value, as it enters the rotation, by its transformed
+    /// input. A value that is clipped or absent has none.
+    pub fn slopes(&self, reader: &Reader, rows: &[usize]) -> Matrix {
+        let mut standard = Matrix::zeros(rows.len(), self.selected.len());
+        self.standardise(reader, rows, &mut standard.values);
+        Matrix::from_fn(standard.rows, standard.cols, |row, slot| {
+            let moves = reader.present[slot] && standard.row(row)[slot].abs() < self.clip as f32;
+            if moves { (1.0 / self.spread[slot]) as f32 / self.unit } else { 0.0 }
+        })
     }
 
     /// From features to the selected inputs: [cells, selected]. Counts stay log-normalised.

@@ -19,15 +19,15 @@ pub struct Survey {
     pub non_zero: usize,
     pub negative: usize,
     pub fractional: usize,
-    /// Non-zero values by binary exponent.
-    exponents: Vec<usize>,
+    /// Non-zero values by binary exponent, plus 1023.
+    pub exponents: Vec<usize>,
 }
 
 const MANTISSA_BITS: u32 = 52;
 
 impl Survey {
     pub fn of(cells: &Cells, slots: &Slots, progress: &Progress) -> Result<Self> {
-        let all: Vec<usize> = (0..cells.cells).collect();
+        let all: Vec<usize> = (0..cells.count()).collect();
         progress.begin("checking", all.len());
         let add_block = |mut survey: Self, block: &[usize]| {
             cells.visit(block, slots, |row, slot, value| {
@@ -37,16 +37,6 @@ impl Survey {
         };
         let parts = all.par_chunks(BLOCK_ROWS).try_fold(Self::empty, add_block);
         parts.try_reduce(Self::empty, |a, b| Ok(a.merge(&b)))
-    }
-
-    /// This quantile of the non-zero magnitudes, rounded down to a power of two.
-    pub fn magnitude(&self, quantile: f64) -> f64 {
-        let (rank, mut seen) = (((quantile * self.non_zero as f64) as usize).max(1), 0);
-        let exponent = self.exponents.iter().position(|count| {
-            seen += count;
-            seen >= rank
-        });
-        f64::from_bits((exponent.unwrap_or(0) as u64) << MANTISSA_BITS)
     }
 
     fn empty() -> Self {

@@ -1,4 +1,5 @@
-//! t-SNE's repulsion on a few points from many: the inner loop of the exact and Barnes-Hut sums.
+//! t-SNE's repulsion on a few points from many: the inner loop of a batch's loss, and of the
+//! exact and Barnes-Hut sums.
 //! Each target has a lane to itself, so nothing is summed across lanes.
 
 use pulp::{Arch, Simd, WithSimd};
@@ -26,18 +27,38 @@ impl<const D: usize> Push<D> {
     pub const NONE: Self = Self { kernel_sum: 0.0, force: [0.0; D] };
 }
 
+impl<const D: usize> From<&[f32; D]> for Source<D> {
+    #[inline(always)]
+    fn from(&position: &[f32; D]) -> Self {
+        Self { position, mass: 1.0 }
+    }
+}
+
+impl<const D: usize> From<&Self> for Source<D> {
+    #[inline(always)]
+    fn from(source: &Self) -> Self {
+        *source
+    }
+}
+
 /// There are at most [`GROUP`] targets, and an output for each.
-pub fn repel<const D: usize>(targets: &[Source<D>], sources: &[Source<D>], out: &mut [Push<D>]) {
+pub fn repel<'a, P, const D: usize>(targets: &'a [P], sources: &'a [P], out: &'a mut [Push<D>])
+where
+    &'a P: Into<Source<D>>,
+{
     Arch::new().dispatch(Repel { targets, sources, out });
 }
 
-struct Repel<'a, const D: usize> {
-    targets: &'a [Source<D>],
-    sources: &'a [Source<D>],
+struct Repel<'a, P, const D: usize> {
+    targets: &'a [P],
+    sources: &'a [P],
     out: &'a mut [Push<D>],
 }
 
-impl<const D: usize> WithSimd for Repel<'_, D> {
+impl<'a, P, const D: usize> WithSimd for Repel<'a, P, D>
+where
+    &'a P: Into<Source<D>>,
+{
     type Output = ();
 
     #[inline(always)]
@@ -48,33 +69,65 @@ impl<const D: usize> WithSimd for Repel<'_, D> {
         {
             let mut lanes = [[0.0; GROUP]; D];
             for (lane, target) in targets.iter().enumerate() {
-                (0..D).for_each(|axis| lanes[axis][lane] = target.position[axis]);
+                (0..D).for_each(|axis| lanes[axis][lane] = target.into().position[axis]);
             }
             // Opaque, here and below, or the compiler assembles the vectors anew for every source.
             let mut own = [zero; D];
             for (own, lanes) in own.iter_mut().zip(std::hint::black_box(&lanes)) {
                 *own = S::as_simd_f32s(lanes).0[0];
             }
-            let (mut kernel_sum, mut force) = (zero, [zero; D]);
-            for source in self.sources {
-                let (mut offsets, mut inverse) = (own, one);
-                for (offset, &position) in offsets.iter_mut().zip(&source.position) {
-                    *offset = simd.sub_f32s(*offset, simd.splat_f32s(position));
-                    inverse = simd.mul_add_e_f32s(*offset, *offset, inverse);
-                }
-                let kernel = simd.div_f32s(one, inverse);
-                let weighted = simd.mul_f32s(kernel, simd.splat_f32s(source.mass));
-                kernel_sum = simd.add_f32s(kernel_sum, weighted);
-                for (force, offset) in force.iter_mut().zip(offsets) {
-                    *force = simd.mul_add_e_f32s(simd.mul_f32s(weighted, kernel), offset, *force);
-                }
+            let mut sums = Sums { simd, own, kernel: zero, force: [zero; D] };
+            // Division is the slow part, so two sources share one: 1 / a = b / (a · b).
+            let pairs = self.sources.chunks_exact(2);
+            for source in pairs.remainder() {
+                let (offsets, inverse) = sums.offsets(source.into());
+                sums.add(source.into(), offsets, simd.div_f32s(one, inverse));
             }
-            let (kernel_sum, force) = std::hint::black_box(([kernel_sum], force));
+            for pair in pairs {
+                let (first, second) = ((&pair[0]).into(), (&pair[1]).into());
+                let ((first_offsets, a), (second_offsets, b)) =
+                    (sums.offsets(first), sums.offsets(second));
+                let both = simd.div_f32s(one, simd.mul_f32s(a, b));
+                sums.add(first, first_offsets, simd.mul_f32s(both, b));
+                sums.add(second, second_offsets, simd.mul_f32s(both, a));
+            }
+            let (kernel_sum, force) = std::hint::black_box(([sums.kernel], sums.force));
             for (lane, out) in out.iter_mut().enumerate() {
                 let at = |axis| bytemuck::cast_slice(&force)[axis * S::F32_LANES + lane];
                 let kernel_sum = bytemuck::cast_slice(&kernel_sum)[lane];
                 *out = Push { kernel_sum, force: std::array::from_fn(at) };
             }
+        }
+    }
+}
+
+/// A vector of targets, and their running [`Push`].
+struct Sums<S: Simd, const D: usize> {
+    simd: S,
+    own: [S::f32s; D],
+    kernel: S::f32s,
+    force: [S::f32s; D],
+}
+
+impl<S: Simd, const D: usize> Sums<S, D> {
+    /// Also 1 + d².
+    #[inline(always)]
+    fn offsets(&self, source: Source<D>) -> ([S::f32s; D], S::f32s) {
+        let (simd, mut offsets, mut inverse) = (self.simd, self.own, self.simd.splat_f32s(1.0));
+        for (offset, position) in offsets.iter_mut().zip(source.position) {
+            *offset = simd.sub_f32s(*offset, simd.splat_f32s(position));
+            inverse = simd.mul_add_e_f32s(*offset, *offset, inverse);
+        }
+        (offsets, inverse)
+    }
+
+    #[inline(always)]
+    fn add(&mut self, source: Source<D>, offsets: [S::f32s; D], kernel: S::f32s) {
+        let simd = self.simd;
+        let weighted = simd.mul_f32s(kernel, simd.splat_f32s(source.mass));
+        self.kernel = simd.add_f32s(self.kernel, weighted);
+        for (force, offset) in self.force.iter_mut().zip(offsets) {
+            *force = simd.mul_add_e_f32s(simd.mul_f32s(weighted, kernel), offset, *force);
         }
     }
 }

@@ -8,24 +8,31 @@ use crate::simd::{self, math};
 use crate::{Matrix, Progress, Result};
 use std::f32::consts::TAU;
 
+/// The lengths of annealing's moves, in the posterior's standard deviations. They take turns, since
+/// no one length suits every number of dimensions.
+const STRIDES: [f32; 3] = [0.15, 0.4, 0.8];
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Density {
     pub prior: Mixture,
     /// [samples, latent], standard normal. Every cell uses these same draws, so its score
     /// depends on nothing but itself.
     pub draws: Matrix,
+    /// The moves that take each draw from q(z|x) towards p(z|x). With none, this is plain
+    /// importance sampling.
+    pub annealing: usize,
 }
 
 impl Density {
     /// Draws come in opposite pairs, which cancels their first-order error.
-    pub fn new(prior: Mixture, samples: usize, rng: &mut Rng) -> Self {
+    pub fn new(prior: Mixture, samples: usize, annealing: usize, rng: &mut Rng) -> Self {
         let half = Matrix::normal(samples.div_ceil(2), prior.means.cols, rng);
         let sign = |sample: usize| if sample % 2 == 0 { 1.0 } else { -1.0 };
         let draws = Matrix::from_fn(samples, half.cols, |s, dim| sign(s) * half.row(s / 2)[dim]);
-        Self { prior, draws }
+        Self { prior, draws, annealing }
     }
 
-    /// p(x) ≈ mean over z ~ q(z|x) of p(x|z) p(z) / q(z|x), for each of `cells`.
+    /// p(x) ≈ the mean over z ~ q(z|x) of the weight p(x|z) p(z) / q(z|x), for each of `cells`.
     pub fn log_likelihood<B: Backend>(
         &self,
         backend: &B,
@@ -45,16 +52,12 @@ impl Density {
                     (Targets::new(backend, vae, rows), backend.zeros(rows));
                 targets.load(&tables, cells);
                 tables.features.gather(cells, pass.encoded.input());
-                let mut posteriors = Matrix::zeros(rows, 2 * dims);
+                let mut posteriors = Matrix::zeros(rows, (2 + vae.flow) * dims);
                 backend.download(pass.encode(rows), &mut posteriors.values)?;
 
-                // [samples, cells]: log p(x, z) − log N(noise)
-                let mut weights = Matrix::zeros(self.draws.rows, rows);
-                for (noise, weights) in self.draws.iter_rows().zip(weights.values.chunks_mut(rows))
-                {
-                    backend.write(&mut pass.noise, 0..rows * dims, |all| {
-                        all.chunks_exact_mut(dims).for_each(|row| row.copy_from_slice(noise));
-                    });
+                // log p(x, z) − log N(noise), for noise[cells, dims]
+                let mut weigh = |noise: &[f32], weights: &mut [f32]| {
+                    backend.upload(noise, &mut pass.noise);
                     pass.sample(rows);
                     pass.decode(rows);
                     backend.log_likelihood(
@@ -63,15 +66,20 @@ impl Density {
                     );
                     backend.add_log_prior(&prior, rows, pass.decoded.input(), &mut joint);
                     backend.download(&joint, weights)?;
-                    let log_noise = -0.5 * (simd::dot(noise, noise) + dims as f32 * TAU.ln());
-                    weights.iter_mut().for_each(|weight| *weight -= log_noise);
-                    progress.check()?;
+                    for (weight, noise) in weights.iter_mut().zip(noise.chunks_exact(dims)) {
+                        *weight += 0.5 * (simd::dot(noise, noise) + dims as f32 * TAU.ln());
+                    }
+                    progress.check()
+                };
+                let mut weights = Matrix::zeros(self.draws.rows, rows);
+                for (sample, weights) in weights.values.chunks_mut(rows).enumerate() {
+                    self.anneal(sample, &mut weigh, weights)?;
                 }
                 let mut weights = weights.transpose();
                 for (cell, out) in out.iter_mut().enumerate() {
                     let log_mean =
                         math::softmax(weights.row_mut(cell)) - (self.draws.rows as f32).ln();
-                    let estimate = log_mean + simd::sum(&posteriors.row(cell)[dims..]);
+                    let estimate = log_mean + simd::sum(&posteriors.row(cell)[dims..2 * dims]);
                     // Only a cell absurdly far from the reference overflows.
                     *out = if estimate.is_finite() { estimate } else { f32::MIN };
                 }
@@ -80,11 +88,47 @@ impl Density {
         Ok(scores.values)
     }
 
-    /// [count, outputs]: z from the prior, then x from p(x|z).
+    /// Annealed importance sampling: each cell's mean log weight along one draw's chain, which
+    /// targets q · weightᵝ as β rises to 1. A move keeps N(0, I), and so is judged by weight alone.
+    fn anneal(
+        &self,
+        sample: usize,
+        weigh: &mut impl FnMut(&[f32], &mut [f32]) -> Result<()>,
+        mean: &mut [f32],
+    ) -> Result<()> {
+        let (dims, mut noise) = (self.draws.cols, self.draws.row(sample).repeat(mean.len()));
+        weigh(&noise, mean)?;
+        let (mut weights, mut offered) = (mean.to_vec(), mean.to_vec());
+        for step in 1..=self.annealing {
+            let (draws, stride) =
+                (Draws::fixed(sample as u64).skip(step * (dims + 1)), STRIDES[step % 3]);
+            let (kicks, keep) = (
+                Vec::from_iter((0..dims).map(|dim| stride * draws.normal(dim))),
+                (1.0 - stride * stride).sqrt(),
+            );
+            let moved = Vec::from_iter(
+                noise.iter().zip(kicks.iter().cycle()).map(|(x, kick)| keep * x + kick),
+            );
+            weigh(&moved, &mut offered)?;
+            let bar = draws.uniform(dims).ln() * (self.annealing + 1) as f32 / step as f32;
+            for (cell, (noise, moved)) in noise.chunks_mut(dims).zip(moved.chunks(dims)).enumerate()
+            {
+                if offered[cell] - weights[cell] > bar {
+                    weights[cell] = offered[cell];
+                    noise.copy_from_slice(moved);
+                }
+                mean[cell] += (weights[cell] - mean[cell]) / (step + 1) as f32;
+            }
+        }
+        Ok(())
+    }
+
+    /// [count, tap's width]: z from the prior, then x from p(x|z).
     pub fn simulate<B: Backend>(
         &self,
         backend: &B,
         vae: &Vae,
+        tap: Tap,
         count: usize,
         rng: &mut Rng,
         progress: &Progress,
@@ -95,16 +139,10 @@ impl Density {
             self.prior.draw(rng, code);
             progress.check()?;
         }
-        vae.fill(
-            backend,
-            Tap::Reconstruction,
-            (count, vae.outputs),
-            progress,
-            |pass, block, out| {
-                backend.upload(codes.slice(block.clone()), pass.decoded.input());
-                backend.download(pass.emit(block, Some(draws)), out)
-            },
-        )
+        vae.fill(backend, tap, (count, vae.width_at(tap)), progress, |pass, block, out| {
+            backend.upload(codes.slice(block.clone()), pass.decoded.input());
+            backend.download(pass.emit(block, Some(draws)), out)
+        })
     }
 }
 
@@ -138,6 +176,7 @@ mod tests {
                 inputs: 3,
                 hidden: vec![],
                 latent: 2,
+                flow: 0,
                 outputs: 3,
                 activation,
                 parameters,
@@ -154,8 +193,11 @@ mod tests {
     }
 
     fn estimate(vae: &Vae, prior: Mixture, x: &Matrix) -> Vec<f32> {
-        let (density, cells) =
-            (Density::new(prior, 8000, &mut random::seeded(2)), Vec::from_iter(0..x.rows));
+        estimate_by(&Density::new(prior, 8000, 0, &mut random::seeded(2)), vae, x)
+    }
+
+    fn estimate_by(density: &Density, vae: &Vae, x: &Matrix) -> Vec<f32> {
+        let cells = Vec::from_iter(0..x.rows);
         with_observations(x, |data| {
             density.log_likelihood(&Cpu, vae, data, &cells, &Progress::default())
         })
@@ -172,7 +214,25 @@ mod tests {
     }
 
     #[test]
-    fn and_so_it_does_under_a_mixture_prior() {
+    fn annealing_reaches_the_closed_form_from_a_posterior_that_is_far_off() {
+        let ((mut vae, w, b), x) =
+            (linear_gaussian(), Matrix::normal(20, 3, &mut random::seeded(1)));
+        let bias = vae.encoder().last().bias().start;
+        vae.parameters[bias] += 2.0;
+        let covariance = w.transpose() * w + Matrix3::identity() * NOISE.powi(2);
+        let error = |annealing| {
+            let density =
+                Density::new(Mixture::standard_normal(2), 64, annealing, &mut random::seeded(2));
+            let errors = x.iter_rows().zip(estimate_by(&density, &vae, &x));
+            errors
+                .map(|(x, found)| (found - normal_density(x, b, covariance).ln()).abs() / 20.0)
+                .sum::<f32>()
+        };
+        assert!(error(0) > 1.0 && error(2000) < 0.2, "{} and {}", error(0), error(2000));
+    }
+
+    #[test]
+    fn importance_sampling_matches_it_under_a_mixture_prior() {
         let ((vae, w, b), x) = (linear_gaussian(), Matrix::normal(20, 3, &mut random::seeded(1)));
         let prior = Mixture {
             weights: vec![0.3, 0.7],
@@ -194,8 +254,10 @@ mod tests {
     #[test]
     fn simulated_cells_have_the_model_s_moments() {
         let ((vae, w, b), rng) = (linear_gaussian(), &mut random::seeded(1));
-        let density = Density::new(Mixture::standard_normal(2), 2, rng);
-        let cells = density.simulate(&Cpu, &vae, 40_000, rng, &Progress::default()).unwrap();
+        let density = Density::new(Mixture::standard_normal(2), 2, 0, rng);
+        let cells = density
+            .simulate(&Cpu, &vae, Tap::Reconstruction, 40_000, rng, &Progress::default())
+            .unwrap();
         let offsets = cells.iter_rows().map(|x| Vector3::from_row_slice(x) - b);
         let found = offsets.map(|x| x * x.transpose()).sum::<Matrix3<f32>>() / 40_000.0;
         let expected = w.transpose() * w + Matrix3::identity() * NOISE.powi(2);

@@ -3,7 +3,7 @@
 use super::likelihood::{Tables, Targets};
 use super::{Likelihood, Observations, Vae, VaeOptions};
 use crate::backend::{Backend, LatentDraw, Noise, Part, shard_ranges};
-use crate::nn::{self, Mlp, Objective, Step, Tape};
+use crate::nn::{self, Network, Objective, Step, Tape};
 use crate::preprocess::principal_axes;
 use crate::random::{self, Draws, Rng};
 use crate::{Matrix, Progress, Result};
@@ -49,6 +49,7 @@ impl Vae {
             inputs: data.features.cols,
             hidden: options.hidden.clone(),
             latent: options.latent,
+            flow: options.flow,
             outputs: options.likelihood.outputs(data),
             activation: options.activation,
             parameters: vec![],
@@ -60,12 +61,18 @@ impl Vae {
         // Starting as PCA, the VAE only has to learn where to bend. From random weights it
         // reconstructs rare cells badly, and then scores them as outliers.
         let leading = |units| Matrix::identity(units, axes.cols);
-        encoder.carry_through(&mut parameters, axes, &leading(2 * vae.latent));
+        encoder.carry_through(&mut parameters, axes, &leading(encoder.outputs()));
         if vae.likelihood == Likelihood::Gaussian {
             vae.decoder().carry_through(&mut parameters, &leading(vae.latent), axes);
         }
         // A narrow first posterior lets the decoder hear the encoder from the first step.
-        parameters[encoder.last().bias()][vae.latent..].fill(-2.0);
+        let (log_sd, normals) =
+            parameters[encoder.last().bias()][vae.latent..].split_at_mut(vae.latent);
+        log_sd.fill(-2.0);
+        // Mirrors start across the axes, where they change nothing.
+        for (step, normal) in normals.chunks_mut(vae.latent).enumerate() {
+            normal[step % vae.latent] = 1.0;
+        }
         parameters[spread].fill(options.noise.unwrap_or(vae.likelihood.initial_spread()).ln());
         vae.parameters = parameters;
         vae
@@ -84,8 +91,8 @@ struct Setting<'a, B: Backend> {
     tables: Tables<'a, B>,
     pool: &'a [usize],
     options: &'a VaeOptions,
-    encoder: Mlp,
-    decoder: Mlp,
+    encoder: Network,
+    decoder: Network,
 }
 
 struct Shard<B: Backend> {
@@ -148,8 +155,16 @@ impl<B: Backend> Shard<B> {
         }
         tables.features.gather(&self.cells, self.encoded.input());
         self.targets.load(tables, &self.cells);
-        let draws = draws.branch(0).skip(self.rows.start * options.latent);
-        backend.noise(Noise::Standard, draws, self.rows.len() * options.latent, &mut self.noise);
+        let add = |noise, branch, width: usize, values: &mut B::Buffer| {
+            let draws = draws.branch(branch).skip(self.rows.start * width);
+            backend.noise(noise, draws, self.rows.len() * width, values);
+        };
+        if options.beta > 0.0 {
+            add(Noise::Standard, 0, options.latent, &mut self.noise);
+        }
+        if options.corruption > 0.0 {
+            add(Noise::Jitter(options.corruption), 1, setting.encoder.inputs, self.encoded.input());
+        }
     }
 
     /// The loss has the full β even during warm-up, so that its curve is comparable throughout.
@@ -167,7 +182,8 @@ impl<B: Backend> Shard<B> {
 
         encoder.forward(backend, parameters, rows, &mut self.encoded);
         let (posterior, posterior_delta) = self.encoded.output_and_delta();
-        let draw = LatentDraw { rows, dims: options.latent, posterior, noise: &self.noise };
+        let VaeOptions { latent: dims, flow: reflections, .. } = *options;
+        let draw = LatentDraw { rows, dims, reflections, posterior, noise: &self.noise };
         backend.sample_latent(&draw, self.decoded.input());
         decoder.forward(backend, parameters, rows, &mut self.decoded);
         let (prediction, delta) = self.decoded.output_and_delta();
@@ -193,8 +209,8 @@ mod tests {
     use crate::vae::Tap;
     use rand::RngExt;
 
-    fn check_elbo(values: &Matrix, likelihood: Likelihood) {
-        let (options, pool) = (vae_options(likelihood), Vec::from_iter(0..values.rows));
+    fn check_elbo(values: &Matrix, options: VaeOptions) {
+        let pool = Vec::from_iter(0..values.rows);
         let features = &Matrix::normal(values.rows, values.cols, &mut random::seeded(4));
         with_observations(values, |data| {
             let data = Observations { features, ..data };
@@ -207,6 +223,8 @@ mod tests {
             let mut parameters =
                 Matrix::normal(1, vae.parameters.len(), &mut random::seeded(2)).values;
             simd::scale(&mut parameters, 0.3);
+            // A short normal would turn too fast for finite differences.
+            parameters[vae.encoder().last().bias()][2 * vae.latent..].fill(1.0);
             check_gradient(&parameters, 1e-2, |parameters| {
                 let (rng, progress) = (&mut random::seeded(3), &Progress::default());
                 let elbo = Elbo::new(&Cpu, &vae, data, &pool, &options, rng, progress);
@@ -218,12 +236,22 @@ mod tests {
     #[test]
     fn gradients_match_finite_differences() {
         let rng = &mut random::seeded(1);
-        check_elbo(&Matrix::normal(30, 11, rng), Likelihood::Gaussian);
-        check_elbo(&Matrix::from_fn(30, 11, |_, _| rng.random()), Likelihood::Bernoulli);
+        let plain = || vae_options(Likelihood::Gaussian);
+        for options in [
+            plain(),
+            VaeOptions { flow: 2, latent: 3, corruption: 0.3, ..plain() },
+            VaeOptions { beta: 0.0, ..plain() },
+        ] {
+            check_elbo(&Matrix::normal(30, 11, rng), options);
+        }
+        check_elbo(
+            &Matrix::from_fn(30, 11, |_, _| rng.random()),
+            vae_options(Likelihood::Bernoulli),
+        );
         // Zeros, and counts on both sides of the switch from products to log-gamma.
         let counts =
             Matrix::from_fn(30, 11, |_, _| [0.0, 0.0, 1.0, 2.5, 4.0, 19.0][rng.random_range(0..6)]);
-        check_elbo(&counts, Likelihood::NegativeBinomial);
+        check_elbo(&counts, vae_options(Likelihood::NegativeBinomial));
     }
 
     /// A line in six dimensions, with noise of standard deviation 0.2.
@@ -271,7 +299,7 @@ mod tests {
                 evaluate(elbo.unwrap(), &vae.parameters, elapsed).1
             })
         };
-        assert_eq!(gradient(2.0, 0.0), gradient(0.0, 1.0));
+        assert_eq!(gradient(2.0, 0.0), gradient(1e-30, 1.0));
         assert_eq!(gradient(2.0, 0.25), gradient(1.0, 1.0));
         assert_ne!(gradient(2.0, 0.25), gradient(2.0, 1.0));
     }

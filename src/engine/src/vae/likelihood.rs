@@ -2,7 +2,8 @@
 
 use super::{Observations, Vae};
 use crate::backend::{Backend, Observed, Rows, Table};
-use crate::preprocess::Reader;
+use crate::preprocess::{LIBRARY_SIZE, Reader};
+use crate::simd::math;
 use crate::{Progress, Result};
 
 /// The kernels know these by their order.
@@ -19,6 +20,22 @@ pub enum Likelihood {
 impl Likelihood {
     pub(super) fn outputs(self, data: Observations) -> usize {
         if self == Self::Gaussian { data.features.cols } else { data.reader.width() }
+    }
+
+    /// The mean that a prediction stands for, and its derivative. Counts get the standard library.
+    #[inline(always)]
+    pub fn mean_and_slope(self, prediction: f32) -> (f32, f32) {
+        match self {
+            Self::Gaussian => (prediction, 1.0),
+            Self::Bernoulli => {
+                let mean = math::sigmoid(prediction);
+                (mean, mean * (1.0 - mean))
+            }
+            Self::NegativeBinomial => {
+                let mean = LIBRARY_SIZE as f32 * math::exp(prediction.min(0.0));
+                (mean, if prediction < 0.0 { mean } else { 0.0 })
+            }
+        }
     }
 
     /// Where a learned spread starts: a standard deviation, or a size θ.
@@ -59,7 +76,7 @@ struct Values<'a>(&'a Reader<'a>);
 
 impl Rows for Values<'_> {
     fn shape(&self) -> (usize, usize) {
-        (self.0.cells.cells, self.0.width())
+        (self.0.cells.count(), self.0.width())
     }
 
     fn read(&self, cells: &[usize], out: &mut [f32]) {
@@ -71,7 +88,7 @@ struct LogLibraries<'a>(&'a Reader<'a>);
 
 impl Rows for LogLibraries<'_> {
     fn shape(&self) -> (usize, usize) {
-        (self.0.cells.cells, 1)
+        (self.0.cells.count(), 1)
     }
 
     fn read(&self, cells: &[usize], out: &mut [f32]) {

@@ -14,7 +14,7 @@ pub use mixture::Mixture;
 pub use pass::Pass;
 
 use crate::Matrix;
-use crate::nn::{Activation, Mlp, Schedule};
+use crate::nn::{Activation, Network, Schedule};
 use crate::preprocess::Reader;
 use std::ops::Range;
 
@@ -23,10 +23,14 @@ pub struct VaeOptions {
     /// The encoder's widths. The decoder mirrors them.
     pub hidden: Vec<usize>,
     pub latent: usize,
+    /// Reflections in the posterior's flow.
+    pub flow: usize,
     pub activation: Activation,
+    /// The standard deviation of noise on the encoder's input, which the VAE learns to remove.
+    pub corruption: f32,
     /// The Gaussian's standard deviation, or `None` to learn each feature's spread.
     pub noise: Option<f32>,
-    /// The weight of the KL term.
+    /// The weight of the KL term. At 0 the code is not sampled either: a plain autoencoder.
     pub beta: f32,
     /// The share of steps over which that weight rises from zero.
     pub kl_warmup: f32,
@@ -40,6 +44,7 @@ pub struct Vae {
     pub inputs: usize,
     pub hidden: Vec<usize>,
     pub latent: usize,
+    pub flow: usize,
     pub outputs: usize,
     pub activation: Activation,
     /// The encoder's, the decoder's, then a log spread per output.
@@ -65,13 +70,13 @@ pub struct Observations<'a> {
 }
 
 impl Vae {
-    pub fn encoder(&self) -> Mlp {
-        Mlp::new(self.inputs, &self.hidden, 2 * self.latent, self.activation, 0)
+    pub fn encoder(&self) -> Network {
+        Network::dense(self.inputs, &self.hidden, (2 + self.flow) * self.latent, self.activation, 0)
     }
 
-    pub fn decoder(&self) -> Mlp {
+    pub fn decoder(&self) -> Network {
         let mirrored: Vec<usize> = self.hidden.iter().rev().copied().collect();
-        Mlp::new(self.latent, &mirrored, self.outputs, self.activation, self.encoder().end())
+        Network::dense(self.latent, &mirrored, self.outputs, self.activation, self.encoder().end())
     }
 
     pub fn spread(&self) -> Range<usize> {
@@ -79,11 +84,15 @@ impl Vae {
         start..start + self.outputs
     }
 
-    pub fn width_at(&self, tap: Tap) -> usize {
+    pub fn decoder_to(&self, tap: Tap) -> Network {
         match tap {
-            Tap::Latent => self.latent,
-            Tap::Hidden(layer) => self.hidden[self.hidden.len() - layer],
-            Tap::Reconstruction => self.outputs,
+            Tap::Latent => self.decoder().truncated(0),
+            Tap::Hidden(layer) => self.decoder().truncated(layer),
+            Tap::Reconstruction => self.decoder(),
         }
+    }
+
+    pub fn width_at(&self, tap: Tap) -> usize {
+        self.decoder_to(tap).outputs()
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Tap, Vae};
 use crate::backend::{Backend, LatentDraw, Noise};
-use crate::nn::{Mlp, Tape};
+use crate::nn::{Network, Tape};
 use crate::random::Draws;
 use crate::{Matrix, Progress, Result};
 use std::ops::Range;
@@ -14,9 +14,9 @@ pub struct Pass<'a, B: Backend> {
     parameters: &'a B::Buffer,
     tap: Tap,
     spread: Range<usize>,
-    encoder: Mlp,
+    encoder: Network,
     /// Cut at the tap.
-    decoder: Mlp,
+    decoder: Network,
     pub encoded: Tape<B>,
     pub decoded: Tape<B>,
     /// [capacity, latent]. While it stays zero, codes are the posterior's means.
@@ -32,12 +32,7 @@ impl<'a, B: Backend> Pass<'a, B> {
         tap: Tap,
         capacity: usize,
     ) -> Self {
-        let (encoder, decoder) = (vae.encoder(), vae.decoder());
-        let decoder = match tap {
-            Tap::Latent => decoder.truncated(0),
-            Tap::Hidden(layer) => decoder.truncated(layer),
-            Tap::Reconstruction => decoder,
-        };
+        let (encoder, decoder) = (vae.encoder(), vae.decoder_to(tap));
         Self {
             encoded: encoder.inference_tape(backend, capacity),
             decoded: decoder.inference_tape(backend, capacity),
@@ -52,7 +47,7 @@ impl<'a, B: Backend> Pass<'a, B> {
         }
     }
 
-    /// From the encoder's input to q(z|x): [rows, 2 · latent], means then log standard deviations.
+    /// From the encoder's input to q(z|x): the posterior of a [`LatentDraw`].
     pub fn encode(&mut self, rows: usize) -> &B::Buffer {
         self.encoder.forward(self.backend, self.parameters, rows, &mut self.encoded);
         self.encoded.output()
@@ -61,7 +56,8 @@ impl<'a, B: Backend> Pass<'a, B> {
     /// From the posterior and the noise to the decoder's input.
     pub fn sample(&mut self, rows: usize) {
         let (dims, posterior) = (self.vae.latent, self.encoded.output());
-        let draw = LatentDraw { rows, dims, posterior, noise: &self.noise };
+        let draw =
+            LatentDraw { rows, dims, reflections: self.vae.flow, posterior, noise: &self.noise };
         self.backend.sample_latent(&draw, self.decoded.input());
     }
 
@@ -113,18 +109,15 @@ impl Vae {
         })
     }
 
-    /// [cells, 2 · latent], as from [`Pass::encode`].
+    /// [cells, 2 · latent]: means, then log standard deviations.
     pub fn posteriors<B: Backend>(
         &self,
         backend: &B,
         features: &Matrix,
         progress: &Progress,
     ) -> Result<Matrix> {
-        let shape = (features.rows, 2 * self.latent);
-        self.fill(backend, Tap::Latent, shape, progress, |pass, block, out| {
-            backend.upload(features.slice(block.clone()), pass.encoded.input());
-            backend.download(pass.encode(block.len()), out)
-        })
+        let all = self.encoder().apply(backend, &self.parameters, features, progress)?;
+        Ok(Matrix::from_fn(all.rows, 2 * self.latent, |cell, col| all.row(cell)[col]))
     }
 
     /// Fills a matrix in the backend's blocks, with a pass for each thread.

@@ -27,17 +27,20 @@ pub fn forward(
     });
 }
 
+/// Adds to the parameters' gradient if `adding`, and otherwise overwrites it.
 pub fn backward(
     layer: &Dense,
     parameters: &[f32],
-    rows: usize,
-    x: &[f32],
+    x: View,
     slope: &[f32],
-    gradients: Gradients<Vec<f32>>,
+    gradients: Gradients<[f32]>,
+    adding: bool,
 ) {
-    let delta = &mut gradients.output[..rows * layer.outputs];
+    let delta = &mut gradients.output[..x.rows * layer.outputs];
     let bias_gradient = &mut gradients.parameters[layer.bias()];
-    bias_gradient.fill(0.0);
+    if !adding {
+        bias_gradient.fill(0.0);
+    }
     vectorised!({
         if layer.activation != Activation::Identity {
             for (delta, slope) in delta.iter_mut().zip(slope) {
@@ -48,8 +51,9 @@ pub fn backward(
             simd::add_scaled(bias_gradient, 1.0, row);
         }
     });
-    let (x, delta) = (View::new(x, rows, layer.inputs), View::new(delta, rows, layer.outputs));
-    simd::product(x.transpose(), delta, &mut gradients.parameters[layer.weights()]);
+    let delta = View::new(delta, x.rows, layer.outputs);
+    let product = if adding { simd::add_product } else { simd::product };
+    product(x.transpose(), delta, &mut gradients.parameters[layer.weights()]);
     if let Some(dx) = gradients.input {
         simd::product(delta, weights(layer, parameters).transpose(), dx);
     }

@@ -45,6 +45,10 @@ impl Memory for Cpu {
         vectorised!(to.iter_mut().zip(&from[range]).for_each(|(to, from)| *to = scale * from));
     }
 
+    fn clip(&self, limit: f32, len: usize, values: &mut Buffer) {
+        values[..len].iter_mut().for_each(|value| *value = value.clamp(-limit, limit));
+    }
+
     fn sum(&self, terms: &Buffer, len: usize, scale: f32, Slot(to, at): Slot<Buffer>) {
         to[at] = scale * simd::sum(&terms[..len]);
     }

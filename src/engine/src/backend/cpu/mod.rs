@@ -3,21 +3,25 @@
 
 mod affinities;
 mod dense;
+mod edges;
 mod gamma;
+mod image;
 mod latent;
 mod likelihood;
 mod memory;
+mod normalise;
 mod optimiser;
 mod sampling;
 mod tsne;
 
 use super::{
-    Densities, Gradients, LatentDraw, LossOutput, Maps, Moments, Networks, Observed, Part, Points,
-    Prior, Slot, TsneLoss, Update,
+    Densities, EdgeLoss, Gradients, LatentDraw, LossOutput, Maps, Moments, Networks, Observed,
+    Part, Points, Prior, Slot, TsneLoss, Update,
 };
 use crate::affinities::conditional;
+use crate::matrix::View;
 use crate::neighbours::{Index, Metric, Neighbours, Partition};
-use crate::nn::Dense;
+use crate::nn::Layer;
 use crate::random::{Draws, Rng};
 use crate::vae::Likelihood;
 use crate::{Matrix, Progress, Result, simd};
@@ -28,28 +32,61 @@ pub struct Cpu;
 type Buffer = Vec<f32>;
 
 impl Networks for Cpu {
-    fn dense_forward(
+    fn layer_forward(
         &self,
-        layer: &Dense,
+        layer: &Layer,
         parameters: &Buffer,
         rows: usize,
         x: &Buffer,
         y: &mut Buffer,
         slope: Option<&mut Buffer>,
     ) {
-        dense::forward(layer, parameters, rows, x, y, slope.map(Vec::as_mut_slice));
+        let (x, slope) = (&x[..rows * layer.inputs()], slope.map(Vec::as_mut_slice));
+        match *layer {
+            Layer::Dense(layer) => dense::forward(&layer, parameters, rows, x, y, slope),
+            Layer::Convolution(image, filters) => {
+                image::convolve(image, &filters, parameters, x, y, slope)
+            }
+            Layer::Pool(image) => image::pool(image, x, y),
+            Layer::Normalise(units) => normalise::forward(units, x, y),
+        }
     }
 
-    fn dense_backward(
+    fn layer_backward(
         &self,
-        layer: &Dense,
+        layer: &Layer,
         parameters: &Buffer,
         rows: usize,
         x: &Buffer,
         slope: &Buffer,
         gradients: Gradients<Buffer>,
     ) {
-        dense::backward(layer, parameters, rows, x, slope, gradients);
+        let (x, input) = (&x[..rows * layer.inputs()], gradients.input.map(Vec::as_mut_slice));
+        let gradients = Gradients {
+            output: &mut gradients.output[..],
+            parameters: gradients.parameters,
+            input,
+        };
+        match (*layer, gradients) {
+            (Layer::Dense(layer), all) => dense::backward(
+                &layer,
+                parameters,
+                View::new(x, rows, layer.inputs),
+                slope,
+                all,
+                false,
+            ),
+            (Layer::Convolution(image, filters), all) => {
+                image::convolve_backward(image, &filters, parameters, x, slope, all)
+            }
+            (_, Gradients { input: None, .. }) => {}
+            (Layer::Pool(image), Gradients { output, input: Some(dx), .. }) => {
+                image::pool_backward(image, x, output, dx)
+            }
+            (Layer::Normalise(units), Gradients { output, input: Some(dx), .. }) => {
+                normalise::backward(units, x, output, dx)
+            }
+        }
     }
 
     fn optimise(
@@ -158,6 +195,10 @@ impl Maps for Cpu {
 
     fn tsne_loss(&self, loss: &TsneLoss<Buffer>, y: Points<Buffer>, out: LossOutput<Buffer>) {
         tsne::loss(loss, &y, out);
+    }
+
+    fn edge_loss(&self, loss: &EdgeLoss, y: Points<Buffer>, out: LossOutput<Buffer>) {
+        edges::loss(loss, &y, out);
     }
 
     fn target_loss(&self, targets: &Buffer, y: Points<Buffer>, out: LossOutput<Buffer>) {

@@ -1,6 +1,5 @@
 //! Means of, and draws from, the observation models.
 
-use crate::preprocess::LIBRARY_SIZE;
 use crate::random::Draws;
 use crate::simd::{math, vectorised};
 use crate::vae::Likelihood;
@@ -9,14 +8,11 @@ use crate::vae::Likelihood;
 const MAX_COUNT: f64 = 1e6;
 
 pub fn take_means(likelihood: Likelihood, predictions: &mut [f32]) {
-    let values = predictions.iter_mut();
-    vectorised!(match likelihood {
-        Likelihood::Gaussian => {}
-        Likelihood::Bernoulli => values.for_each(|x| *x = math::sigmoid(*x)),
-        Likelihood::NegativeBinomial => {
-            values.for_each(|x| *x = LIBRARY_SIZE as f32 * math::exp(x.min(0.0)));
-        }
-    });
+    if likelihood != Likelihood::Gaussian {
+        vectorised!(for x in predictions {
+            *x = likelihood.mean_and_slope(*x).0;
+        });
+    }
 }
 
 pub fn draw(likelihood: Likelihood, log_spread: &[f32], draws: Draws, means: &mut [f32]) {

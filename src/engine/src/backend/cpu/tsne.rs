@@ -6,7 +6,7 @@
 
 use crate::backend::{Attraction, LossOutput, Points, Slot, TsneLoss};
 use crate::matrix::transpose;
-use crate::simd::{self, math, vectorised};
+use crate::simd::{self, GROUP, Push, math, vectorised};
 use rayon::prelude::*;
 
 const TASK_ROWS: usize = 128;
@@ -27,7 +27,15 @@ pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec
     let (forces, scratch) = scratch.split_at_mut(points * width);
     transpose(&y.values[..points * dims], dims, axes);
     let tasks = forces.par_chunks_mut(TASK_ROWS * width).zip(scratch.par_chunks_mut(2 * points));
+    let usual = dims == 2 && loss.dof == 1.0 && matches!(loss.attraction, Attraction::Pairs);
     tasks.enumerate().for_each(|(task, (forces, scratch))| {
+        if usual {
+            return usual_forces(
+                bytemuck::cast_slice(&y.values[..2 * points]),
+                task * TASK_ROWS,
+                forces,
+            );
+        }
         vectorised!({
             for (row, forces) in forces.chunks_exact_mut(width).enumerate() {
                 forces_on(task * TASK_ROWS + row, loss, axes.chunks_exact(points), scratch, forces);
@@ -51,6 +59,25 @@ pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec
     }
     let Slot(log, at) = out.loss;
     log[at] = (cross_entropy + mean_kernel.ln()) as f32 + emptiness;
+}
+
+/// [`forces_on`] the points from `first` on, several times as fast, for pairs in a plane with ν = 1.
+fn usual_forces(y: &[[f32; 2]], first: usize, forces: &mut [f32]) {
+    let (forces, p): (&mut [[f32; 6]], _) =
+        (bytemuck::cast_slice_mut(forces), 1.0 / y.len() as f32);
+    for (forces, first) in forces.chunks_mut(GROUP).zip((first..).step_by(GROUP)) {
+        let mut all = [Push::NONE; GROUP];
+        simd::repel(&y[first..][..forces.len()], y, &mut all[..forces.len()]);
+        for ((forces, Push { kernel_sum, force }), i) in forces.iter_mut().zip(all).zip(first..) {
+            let offset = [0, 1].map(|axis| y[i][axis] - y[i ^ 1][axis]);
+            let w = 1.0 / (1.0 + offset[0] * offset[0] + offset[1] * offset[1]);
+            // The point itself and its neighbour are taken out of the sums again.
+            let pull = offset.map(|offset| 2.0 * p * w * offset);
+            let push = [0, 1].map(|axis| 2.0 * (force[axis] - w * w * offset[axis]));
+            let others = (kernel_sum - 1.0 - w).max(f32::EPSILON);
+            *forces = [others, -p * math::ln(w), pull[0], pull[1], push[0], push[1]];
+        }
+    }
 }
 
 #[inline(always)]

@@ -27,10 +27,10 @@ impl Cuda {
 
 impl Densities for Cuda {
     fn sample_latent(&self, draw: &LatentDraw<Buffer>, z: &mut Buffer) {
-        let LatentDraw { rows, dims, posterior, noise } = *draw;
+        let LatentDraw { rows, dims, reflections, posterior, noise } = *draw;
         launch!(self, sample_latent, Grid::warp_per(rows);
-            posterior.head(rows * 2 * dims), noise.head(rows * dims), rows, dims,
-            z.head(rows * dims));
+            posterior.head(rows * draw.width()), noise.head(rows * dims), rows, dims,
+            reflections, z.head(rows * dims));
     }
 
     fn latent_backward(
@@ -42,10 +42,11 @@ impl Densities for Cuda {
         beta: f32,
         elbo: &mut Buffer,
     ) {
-        let LatentDraw { rows, dims, posterior, noise } = *draw;
+        let LatentDraw { rows, dims, reflections, posterior, noise } = *draw;
         launch!(self, latent_backward, Grid::warp_per(rows);
-            posterior.head(rows * 2 * dims), noise.head(rows * dims), dz.head(rows * dims), rows,
-            dims, kl_weight, delta.head(rows * 2 * dims), beta, elbo.head(rows));
+            posterior.head(rows * draw.width()), noise.head(rows * dims), dz.head(rows * dims),
+            rows, dims, reflections, kl_weight, delta.head(rows * draw.width()), beta,
+            elbo.head(rows));
     }
 
     fn log_likelihood(&self, observed: &Observed<Buffer>, log_lik: &mut Buffer) {

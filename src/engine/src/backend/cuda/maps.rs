@@ -2,7 +2,9 @@
 
 use super::launch::{Argument, Grid, WARP, launch};
 use super::{Buffer, Cuda};
-use crate::backend::{Attraction, LossOutput, Maps, Memory, Points, Slot, Table, TsneLoss};
+use crate::backend::{
+    Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Memory, Points, Slot, Table, TsneLoss,
+};
 use crate::neighbours::{Metric, Neighbours};
 use crate::random::Rng;
 use crate::{Matrix, Progress, Result};
@@ -119,6 +121,14 @@ impl Maps for Cuda {
         launch!(self, tsne_gradient, Grid::ONE_BLOCK;
             y.pointer(), n, dims, p.is_none(), loss.exaggeration, loss.gravity, forces,
             out.delta.head(n * dims), out.loss.pointer());
+    }
+
+    fn edge_loss(&self, loss: &EdgeLoss, y: Points<Buffer>, out: LossOutput<Buffer>) {
+        let (EdgeKernel { a, b, softening, strangers, repulsion }, n) = (loss.kernel, y.rows);
+        launch!(self, edge_loss, Grid::thread_per(n);
+            y.pointer(), n, y.dims, a, b, softening, strangers, repulsion, loss.exaggeration,
+            out.delta.head(n * y.dims), out.scratch.head(n));
+        self.sum(out.scratch, n, 1.0 / n as f32, out.loss);
     }
 
     fn target_loss(&self, targets: &Buffer, y: Points<Buffer>, out: LossOutput<Buffer>) {

@@ -87,6 +87,10 @@ impl Memory for Cuda {
             from.part(range), len, scale, to.part(at..at + len));
     }
 
+    fn clip(&self, limit: f32, len: usize, values: &mut Buffer) {
+        launch!(self, clip_values, Grid::thread_per(len); limit, len, values.head(len));
+    }
+
     fn sum(&self, terms: &Buffer, len: usize, scale: f32, Slot(to, at): Slot<Buffer>) {
         launch!(self, sum_scaled, Grid::ONE_BLOCK; terms.head(len), len, scale, to.part(at..at + 1));
     }

@@ -1,0 +1,131 @@
+# Going through cells a block at a time, here or on BiocParallel's workers. A block is cells in
+# memory, with its `rows` among all of them. A matrix in memory is one block, unless there are
+# workers to share it.
+
+is_delayed <- function(x) {
+  isS4(x) && methods::is(x, "DelayedArray")
+}
+
+check_in_memory <- function(cells, call = caller_env()) {
+  if (is_delayed(cells$values)) {
+    cli::cli_abort(c(
+      "{.arg {cells$arg}} must be in memory here, but is a DelayedArray.",
+      i = "Read it, or some of its cells, with {.fn as.matrix} or {.code as(x, \"dgCMatrix\")}."
+    ), call = call)
+  }
+}
+
+check_workers <- function(workers, call) {
+  if (!is.null(workers) && !(isS4(workers) && methods::is(workers, "BiocParallelParam"))) {
+    abort_argument(workers, "a BiocParallel back end, like `SnowParam()`,", TRUE, "BPPARAM", call)
+  }
+}
+
+in_block <- function(values, block) {
+  if (is.null(block$rows)) values else values[block$rows]
+}
+
+# A list of `work(block, ...)`, in order.
+map_blocks <- function(cells, work, ..., verbose = FALSE) {
+  if (!is_delayed(cells$values)) {
+    return(list(work(cells, ...)))
+  }
+  spans <- block_spans(cells, 1)
+  along <- if (verbose) cli::cli_progress_along(spans, "Reading cells") else seq_along(spans)
+  lapply(along, function(i) work(read_block(cells, spans[[i]]), ...))
+}
+
+# The same on workers, each of which reads its own blocks.
+map_blocks_on <- function(workers, cells, work, ..., call) {
+  spans <- block_spans(cells, BiocParallel::bpnworkers(workers))
+  cells$annotations <- NULL
+  lost <- function(cause = NULL) {
+    cli::cli_abort(c(
+      "A worker of {.arg BPPARAM} failed or was lost, so there is no result.",
+      i = "Check that workers have enough memory, and can load vptsne and open the data's files."
+    ), parent = cause, call = call)
+  }
+  reports <- tryCatch(
+    BiocParallel::bplapply(spans, report_block, cells, work, list(...), BPPARAM = workers),
+    error = lost
+  )
+  spanned <- lapply(reports, function(report) if (is.list(report)) report$span)
+  if (!identical(unname(spanned), spans)) lost()
+  lapply(reports, function(report) {
+    if (inherits(report$result, "error")) {
+      rlang::cnd_signal(replace(report$result, "call", list(rlang::frame_call(call))))
+    }
+    report$result
+  })
+}
+
+# Our own errors come back as values, to be told from the loss of a worker.
+report_block <- function(span, cells, work, arguments) {
+  block <- read_block(cells, span)
+  list(span = span, result = tryCatch(rlang::exec(work, block, !!!arguments), error = identity))
+}
+
+# Each block's first and last cell. There are at least `parts`, if there are cells enough.
+block_spans <- function(cells, parts) {
+  values <- cells$values
+  size <- ceiling(cells$n_cells / parts)
+  if (is_delayed(values)) {
+    # A sparse block is taken to be an eighth full.
+    room <- DelayedArray::getAutoBlockLength("double") * (1 + 7 * DelayedArray::is_sparse(values))
+    size <- min(size, room %/% max(cells$n_features, 1))
+    # A chunk on disk that two blocks share would be read twice.
+    chunk <- DelayedArray::chunkdim(values)[1 + cells$by_cell] %||% 1
+    if (size > chunk) size <- size %/% chunk * chunk
+  }
+  size <- max(size, 1)
+  lapply(seq(1, max(cells$n_cells, 1), by = size), function(first) {
+    c(first, min(first + size - 1, cells$n_cells))
+  })
+}
+
+take_cells <- function(cells, rows) {
+  if (cells$by_cell) cells$values[, rows, drop = FALSE] else cells$values[rows, , drop = FALSE]
+}
+
+read_block <- function(cells, span) {
+  rows <- seq.int(as.integer(span[1]), length.out = diff(span) + 1)
+  values <- take_cells(cells, rows)
+  if (is_delayed(values)) {
+    sparse <- DelayedArray::is_sparse(values) && length(values) > 0
+    values <- if (sparse) methods::as(values, "dgCMatrix") else as.matrix(values)
+  }
+  block <- as_cells(values, cells$arg, cells$by_cell)
+  block$rows <- rows
+  block
+}
+
+# One pass that profiles all the values, and gathers the cells in `rows` as the engine takes them.
+scan_cells <- function(cells, rows, threads, verbose, call = caller_env()) {
+  slots <- seq_len(cells$n_features)
+  if (!is_delayed(cells$values)) {
+    sample <- c(engine_cells(cells), list(subset = rows - 1))
+    return(list(profile = profile_values(cells, slots, threads, call), sample = sample))
+  }
+  held <- 0
+  parts <- map_blocks(cells, function(block) {
+    survey <- survey_values(block, slots, threads, call)
+    values <- as_sparse(take_cells(block, which(block$rows %in% rows)))
+    held <<- held + length(values@x)
+    # Twelve bytes for each value, and as many again to join the parts.
+    check_memory(24 * held, "The sample of cells", "Lower `training_spec(max_cells)`", call)
+    list(survey = survey, values = if (cells$by_cell) values else Matrix::t(values))
+  }, verbose = verbose)
+  joined <- function(read) unlist(lapply(parts, function(part) read(part$values)))
+  sample <- list(
+    values = joined(function(part) part@x), indices = joined(function(part) part@i),
+    starts = c(0L, cumsum(joined(function(part) diff(part@p)))),
+    cells = length(rows), by_cell = TRUE, slots = slots
+  )
+  list(profile = as_profile(lapply(parts, `[[`, "survey")), sample = sample)
+}
+
+# Sums that work in memory, and block by block on a DelayedArray.
+sums_by <- function(values, side) {
+  package <- asNamespace(if (is_delayed(values)) "DelayedArray" else "Matrix")
+  unname(getExportedValue(package, c(row = "rowSums", column = "colSums")[[side]])(values))
+}

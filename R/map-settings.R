@@ -1,0 +1,133 @@
+# Automatic values for the map's network and its training, and checks of how they fit together.
+
+resolve_map <- function(settings, cells, call) {
+  n <- min(cells$n_cells, settings$training$max_cells)
+  if (!is.null(settings$network)) {
+    settings$network <- resolve_network(settings, call)
+    check_image(settings, call)
+    settings$loss <- rep_len(settings$loss, count_stages(settings, call))
+    settings$training <- resolve_training(settings, n, cells, call)
+    check_stages(settings, call)
+  } else if (!identical(settings$loss, "tsne")) {
+    abort_argument(settings$loss, "left out with `network = NULL`", FALSE, "loss", call)
+  }
+  by_batch <- !is.null(settings$network) && settings$training$affinities == "batch"
+  settings$perplexity <- resolve_perplexity(
+    settings$perplexity, if (by_batch) settings$training$batch_size else n,
+    if (by_batch) " per batch" else "", 15, call
+  )
+  settings
+}
+
+resolve_network <- function(settings, call) {
+  spec <- settings$network
+  vae <- settings$vae
+  if (is.null(vae) && !is.null(spec$input)) {
+    abort_needs_vae("network_spec(input)", call)
+  }
+  if (is.numeric(spec$input) && spec$input > length(vae$hidden)) {
+    cli::cli_abort(c(
+      "{.arg input} is hidden layer {spec$input}, but the VAE's decoder has {length(vae$hidden)}.",
+      i = "Choose a lower layer, or add layers with {.code vae_spec(hidden)}."
+    ), call = call)
+  }
+  reconstructs <- identical(vae$likelihood, "gaussian") || !is.null(spec$image)
+  fill(spec,
+    hidden = c(if (feature_width(settings$preprocess) > 32) 128 else 64, rep(64, 4)),
+    input = if (!is.null(vae)) if (reconstructs) "reconstruction" else "latent"
+  )
+}
+
+# The widths of the VAE's code and of each layer after it.
+decoder_widths <- function(settings) {
+  vae <- settings$vae
+  preprocess <- settings$preprocess
+  outputs <- if (vae$likelihood == "gaussian") feature_width(preprocess) else preprocess$n_features
+  c(vae$latent, rev(vae$hidden), outputs)
+}
+
+map_input_width <- function(settings) {
+  input <- settings$network$input %||% "latent"
+  if (is.null(settings$vae)) {
+    return(feature_width(settings$preprocess))
+  }
+  widths <- decoder_widths(settings)
+  widths[if (is.numeric(input)) input + 1 else if (input == "latent") 1 else length(widths)]
+}
+
+check_image <- function(settings, call) {
+  image <- settings$network$image
+  if (!is.null(image) && prod(image) != map_input_width(settings)) {
+    cli::cli_abort(c(
+      "{.arg image} has {big(prod(image))} pixels, but the network reads
+       {big(map_input_width(settings))} values.",
+      i = "Give a feature per pixel, and leave {.arg n_pcs} and {.arg input} NULL."
+    ), call = call)
+  }
+}
+
+per_stage <- c("steps", "learning_rate", "exaggeration", "affinity_layer")
+
+count_stages <- function(settings, call) {
+  counts <- lengths(c(settings["loss"], settings$training[per_stage]))
+  several <- counts[counts > 1]
+  if (length(unique(several)) > 1) {
+    cli::cli_abort(c(
+      "{.arg {names(several)}} ask for {several} stages.",
+      i = "Give each of them one value, or one for every stage."
+    ), call = call)
+  }
+  max(counts)
+}
+
+resolve_training <- function(settings, n, cells, call) {
+  spec <- settings$training
+  if (is.null(settings$vae) && !isFALSE(spec$sample)) {
+    abort_needs_vae("training_spec(sample)", call)
+  }
+  later <- seq_along(settings$loss) > 1
+  # Wide layers, convolutions and a lack of momentum each call for smaller steps.
+  rate <- clamp(1.28 / max(settings$network$hidden, 1), 1e-3, 1e-2)
+  if (!is.null(settings$network$image) || spec$optimiser == "rmsprop") rate <- min(rate, 3e-3)
+  spec <- fill(spec,
+    steps = round(clamp(25 * sqrt(n), 500, 2800) / (1 + later)),
+    learning_rate = rate * ifelse(later, 0.3, 1),
+    exaggeration = ifelse(later, 1, 3),
+    batch_size = if (n > 10000) 1024 else if (n > 500) 512 else 256,
+    input_noise = round(clamp(log(20000 / n) / 2, 0, 1), 2)
+  )
+  spec[per_stage] <- lapply(spec[per_stage], rep_len, length(later))
+  # A graph's batch is pairs, drawn with replacement. Any other holds each cell at most once.
+  size <- if (spec$affinities == "graph") spec$batch_size %/% 2 * 2 else min(spec$batch_size, n)
+  # A short last group would give batch normalisation poor statistics.
+  spec$batch_size <- if (settings$network$batch_norm && size > 128) size %/% 128 * 128 else size
+  if (!is.character(spec$layout)) {
+    spec$layout <- as_coordinates(spec$layout, cells, settings$n_components, "layout", call)
+  }
+  spec
+}
+
+check_stages <- function(settings, call) {
+  training <- settings$training
+  layers <- length(settings$network$hidden)
+  problem <- if (any(training$affinity_layer > layers)) {
+    c(
+      "{.arg affinity_layer} is {max(training$affinity_layer)}, but the network has {layers} hidden
+       layer{?s}.",
+      i = "Choose a lower layer, or add layers with {.code network_spec(hidden)}."
+    )
+  } else if (training$affinities == "batch" && any(settings$loss %in% c("umap", "largevis"))) {
+    c(
+      "The UMAP and LargeVis losses sample a graph's edges, but {.arg affinities} is \"batch\".",
+      i = "Leave {.arg affinities} at its default."
+    )
+  } else if ("layout" %in% settings$loss && identical(training$layout, "random")) {
+    c("A random {.arg layout} cannot be learned.", i = "Give one, or change {.arg loss}.")
+  } else if (identical(training$sample, "prior") && is.matrix(training$layout)) {
+    c(
+      "A given {.arg layout} has no places for the cells that {.arg sample} draws from the prior.",
+      i = "Leave out one of the two."
+    )
+  }
+  if (!is.null(problem)) cli::cli_abort(problem, call = call)
+}

@@ -1,0 +1,119 @@
+#' Map network settings
+#'
+#' The network that takes a cell to its coordinates. `NULL` means that the value is chosen from the
+#' data.
+#'
+#' @param hidden Widths of the hidden layers. Larger networks keep more neighbours and take longer.
+#' @inheritParams vae_spec
+#' @param input What the network reads from the VAE: `"reconstruction"`, `"latent"`, or the number
+#'   of one of the decoder's hidden layers. By default the reconstruction of a Gaussian VAE, and
+#'   the latent code of any other.
+#' @param dof Degrees of freedom of t-SNE's kernel. Lower values split clusters more finely.
+#' @param min_dist For the UMAP loss, how closely points may pack.
+#' @param batch_norm Whether hidden layers are normalised in training, 128 rows at a time. The
+#'   statistics end up in the weights, so a cell's place still depends on no other cell.
+#' @param image For rows that are grey images, `c(pixels per line, lines)`. The network then starts
+#'   with convolutions, and the features are not reduced.
+#' @param filters With `image`, the channels of each block of two 3 by 3 convolutions and a pooling.
+#' @return Settings for the `network` argument of [vptsne()].
+#' @examples
+#' fit <- vptsne(iris[1:4], network = network_spec(c(32, 32), input = "latent"), seed = 1)
+#' plot(fit, colour = iris$Species)
+#' @export
+network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof = 1, min_dist = 0.1,
+                         batch_norm = FALSE, image = NULL, filters = c(16, 32)) {
+  check_widths(hidden)
+  check_choice(activation, activations)
+  if (is.numeric(input)) {
+    check_whole(input, min = 1)
+  } else {
+    check_choice(input, c("reconstruction", "latent"), null = TRUE)
+  }
+  check_number(dof, min = 0.05, max = 1000)
+  check_number(min_dist, min = 0, max = 1)
+  check_flag(batch_norm)
+  if (!is.null(image) && !(length(image) == 2 && are_whole(image, 1, 1e4))) {
+    abort_argument(image, "an image's two sides, in pixels,", TRUE, "image", environment())
+  }
+  check_each(filters, check_whole, min = 1, max = 1e4)
+  new_spec("network_spec")
+}
+
+#' Map training settings
+#'
+#' How the map network is trained. `NULL` means that the value is chosen from the data.
+#'
+#' @section Stages:
+#' [vptsne()]'s `loss`, and `steps`, `learning_rate`, `exaggeration` and `affinity_layer` here, can
+#' each have a value per stage. The stages train the same network in turn. By default, later ones
+#' have half the steps, a lower rate and no exaggeration.
+#'
+#' @param steps The optimiser's steps. Time grows in proportion, and quality slowly.
+#' @param batch_size Points per step. Under the t-SNE loss they all repel each other.
+#' @param learning_rate The peak learning rate.
+#' @param schedule How the rate falls: `"linear"`, `"cosine"` or `"constant"`.
+#' @param warmup The share of steps over which the rate first rises from zero.
+#' @param clip_norm Longer gradients are shortened to this norm; `Inf` for no clipping.
+#' @param affinities `"graph"` finds each cell's neighbours once, among all cells' preprocessed
+#'   features. `"batch"` computes affinities between the network's inputs within each batch, which
+#'   is slower, keeps fewer neighbours, and is for the t-SNE loss alone.
+#' @param metric `"euclidean"` or `"cosine"`, on the centred features.
+#' @param sample `TRUE` trains on fresh draws from each cell's posterior in place of the VAE's
+#'   means, and `"prior"` on simulated cells alone. Projection always uses the means.
+#' @param input_noise The length of the noise added to the network's inputs, in nearest-neighbour
+#'   distances. It keeps a network from memorising a small reference.
+#' @param exaggeration,exaggeration_span Attraction starts this many times stronger, which lets
+#'   clusters form, and fades to normal over this share of steps.
+#' @param gravity A weak pull between all cells, strongest between like ones, that keeps t-SNE's
+#'   clusters from drifting apart. More fills the frame more. 0 gives the plain objective.
+#' @param max_cells The map learns from at most this many cells, chosen so that rare populations are
+#'   kept: by default 100,000, or 250,000 with `refine = TRUE`. Preprocessing and the VAE learn from
+#'   a random 50,000, or this many if it is less. All cells are still mapped.
+#' @param layout What the network first learns to draw: `"pca"`, `"isomap"`, `"random"`, or a matrix
+#'   with a row per cell. With `loss = "layout"` it learns nothing else, which makes an existing map
+#'   projectable, in that map's units.
+#' @param affinity_layer Above 0, a stage finds neighbours among the values that this hidden layer
+#'   has as the stage begins. This is deep recursive embedding.
+#' @param negative_samples For the UMAP and LargeVis losses, the random points that repel each one.
+#' @param optimiser `"adam"` or `"rmsprop"`.
+#' @param clip_layers Whether `clip_norm` applies to each layer's gradient alone.
+#' @param clip_loss The limit on the loss's gradient for each coordinate of each point.
+#' @return Settings for the `training` argument of [vptsne()].
+#' @examples
+#' recursive <- training_spec(affinity_layer = c(0, 3, 3))
+#' fit <- vptsne(iris[1:4], loss = c("tsne", "tsne", "umap"), training = recursive, seed = 1)
+#' plot(fit, colour = iris$Species)
+#'
+#' # A function that draws an existing map.
+#' given <- training_spec(layout = tsne_layout(iris[1:4], seed = 1))
+#' plot(vptsne(iris[1:4], loss = "layout", training = given, seed = 1), colour = iris$Species)
+#' @export
+training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = NULL,
+                          schedule = "linear", warmup = 0.05, clip_norm = 1, affinities = "graph",
+                          metric = "euclidean", sample = FALSE, input_noise = NULL,
+                          exaggeration = NULL, exaggeration_span = 0.3, gravity = 0.04,
+                          max_cells = NULL, layout = "pca", affinity_layer = 0,
+                          negative_samples = 5, optimiser = "adam", clip_layers = FALSE,
+                          clip_loss = Inf) {
+  check_each(steps, check_whole, min = 1, max = 1e7, null = TRUE)
+  check_whole(batch_size, min = 4, null = TRUE)
+  check_each(learning_rate, check_number, above = 0, max = Inf, null = TRUE)
+  check_choice(schedule, c("linear", "cosine", "constant"))
+  check_number(warmup, min = 0, max = 1)
+  check_number(clip_norm, above = 0, max = Inf)
+  check_choice(affinities, c("graph", "batch"))
+  check_choice(metric, metrics)
+  if (is.character(sample)) check_choice(sample, "prior") else check_flag(sample)
+  check_number(input_noise, min = 0, max = 100, null = TRUE)
+  check_each(exaggeration, check_number, min = 1, max = 1000, null = TRUE)
+  check_number(exaggeration_span, min = 0, max = 1)
+  check_number(gravity, min = 0, max = 100)
+  check_whole(max_cells, min = min_cells, max = Inf, null = TRUE)
+  if (length(dim(layout)) != 2) check_choice(layout, starts)
+  check_each(affinity_layer, check_whole, min = 0)
+  check_whole(negative_samples, min = 1, max = 1000)
+  check_choice(optimiser, c("adam", "rmsprop"))
+  check_flag(clip_layers)
+  check_number(clip_loss, above = 0, max = Inf)
+  new_spec("training_spec")
+}

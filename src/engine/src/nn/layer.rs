@@ -1,0 +1,102 @@
+//! The kinds of layer. One owns no numbers: it says where they lie in a flat buffer that
+//! parameters, gradients and optimiser moments all share.
+
+use std::ops::Range;
+
+/// Batch normalisation takes its statistics over this many rows at a time, on every device.
+pub const NORM_ROWS: usize = 128;
+/// Added to those variances, so that a silent unit is not blown up.
+pub const NORM_FLOOR: f32 = 1e-3;
+/// The pixels that a convolution reads for each of its own: 3 × 3, with zeros beyond the edges.
+pub const TAPS: usize = 9;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Layer {
+    Dense(Dense),
+    /// The dense layer is applied at each pixel, to [taps, channels] around it.
+    Convolution(Image, Dense),
+    /// The largest of each 2 × 2 pixels. A last odd line is kept.
+    Pool(Image),
+    /// Batch normalisation of this many units. The next layer's weights are its scale and shift.
+    Normalise(usize),
+}
+
+impl Layer {
+    pub fn inputs(&self) -> usize {
+        match self {
+            Self::Dense(dense) => dense.inputs,
+            Self::Convolution(image, _) | Self::Pool(image) => image.values(),
+            Self::Normalise(units) => *units,
+        }
+    }
+
+    pub fn outputs(&self) -> usize {
+        match self {
+            Self::Dense(dense) => dense.outputs,
+            Self::Convolution(image, filters) => image.pixels() * filters.outputs,
+            Self::Pool(image) => image.pooled().values(),
+            Self::Normalise(units) => *units,
+        }
+    }
+
+    pub fn weights(&self) -> Option<&Dense> {
+        match self {
+            Self::Dense(dense) | Self::Convolution(_, dense) => Some(dense),
+            Self::Pool(_) | Self::Normalise(_) => None,
+        }
+    }
+}
+
+/// The kernels know these by their order.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Activation {
+    Identity,
+    Relu,
+    LeakyRelu,
+    Silu,
+}
+
+/// y[rows, outputs] = activation(x[rows, inputs] · weights + bias)
+#[derive(Clone, Copy, Debug)]
+pub struct Dense {
+    pub inputs: usize,
+    pub outputs: usize,
+    pub activation: Activation,
+    pub offset: usize,
+}
+
+impl Dense {
+    pub fn weights(&self) -> Range<usize> {
+        self.offset..self.offset + self.inputs * self.outputs
+    }
+
+    pub fn parameters(&self) -> Range<usize> {
+        self.offset..self.bias().end
+    }
+
+    pub fn bias(&self) -> Range<usize> {
+        self.weights().end..self.weights().end + self.outputs
+    }
+}
+
+/// A row read as [height, width, channels].
+#[derive(Clone, Copy, Debug)]
+pub struct Image {
+    pub height: usize,
+    pub width: usize,
+    pub channels: usize,
+}
+
+impl Image {
+    pub fn pixels(self) -> usize {
+        self.height * self.width
+    }
+
+    pub fn values(self) -> usize {
+        self.pixels() * self.channels
+    }
+
+    pub fn pooled(self) -> Self {
+        Self { height: self.height.div_ceil(2), width: self.width.div_ceil(2), ..self }
+    }
+}

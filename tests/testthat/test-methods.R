@@ -1,0 +1,123 @@
+# Three kinds of 6 by 5 image, each a bar on its own line.
+bars <- function(n = 300, seed = 1) {
+  noise <- withr::with_seed(seed, rnorm(n * 30, sd = 0.2))
+  outer(2 * groups(n) - 1, rep(1:5, each = 6), "==") + noise
+}
+
+test_that("every method from the papers separates clusters, and places a cell by itself alone", {
+  variants <- list(
+    umap = list(loss = "umap", network = network_spec(min_dist = 0.5)),
+    largevis = list(loss = "largevis", training = quick_training(negative_samples = 200)),
+    clipped = list(
+      training = quick_training(optimiser = "rmsprop", clip_layers = TRUE, clip_loss = 0.5)
+    ),
+    normalised = list(vae = NULL, network = network_spec(batch_norm = TRUE)),
+    recursive = list(
+      loss = c("tsne", "tsne", "umap"), network = network_spec(batch_norm = TRUE),
+      training = quick_training(affinity_layer = c(0, 2, 5))
+    ),
+    by_batch = list(training = quick_training(affinity_layer = 0:1, affinities = "batch")),
+    image = list(network = network_spec(16, image = c(6, 5), filters = c(3, 4))),
+    flow = list(vae = quick_vae(latent = 4, flow = 2), training = quick_training(sample = TRUE)),
+    prior = list(training = quick_training(sample = "prior", layout = "isomap")),
+    denoising = list(vae = quick_vae(corruption = 0.5)),
+    code = list(network = NULL),
+    autoencoder = list(network = NULL, vae = quick_vae(beta = 0), refine = TRUE),
+    isomap = list(training = quick_training(layout = "isomap", affinities = "batch")),
+    random = list(training = quick_training(layout = "random"))
+  )
+  for (name in names(variants)) {
+    fit <- do.call(quick_fit, c(list(bars()), variants[[name]]))
+    new <- predict(fit, bars(90, seed = 2))
+    expect_gt(accuracy(fit$embedding, groups(300), new, groups(90)), 0.97, label = name)
+    expect_identical(predict(fit, bars()[7, ])[1, ], fit$embedding[7, ], label = name)
+    if (!is.null(fit$settings$vae)) expect_finite(score_cells(fit, bars(5)))
+    expect_output(print(summary(fit)), "300 cells")
+    expect_identical(do.call(vptsne, c(list(bars()), fit$settings, threads = 1)), fit, label = name)
+  }
+})
+
+test_that("each loss pulls apart rings that its start lays on top of each other", {
+  for (loss in c("umap", "largevis")) {
+    fit <- vptsne(rings(), loss = loss, seed = 1)
+    expect_gt(accuracy(fit$embedding, groups(600, k = 5)), 0.95, label = loss)
+  }
+})
+
+test_that("stages are recorded, and a later one goes on from the one before", {
+  training <- quick_training(c(80, 5), learning_rate = c(1e-2, 1e-9))
+  fit <- quick_fit(blobs(), loss = c("tsne", "umap"), training = training)
+  expect_equal(fit$embedding, quick_fit(blobs())$embedding, tolerance = 1e-4)
+  expect_equal(summary(fit)$stages[c("vae", "map", "map 2"), "steps"], c(60, 80, 5))
+  expect_output(print(fit), "80 t-SNE steps then 5 UMAP steps")
+
+  second <- function(layer) quick_fit(blobs(), training = quick_training(affinity_layer = layer))
+  expect_false(identical(second(c(0, 1))$embedding, second(c(0, 0))$embedding))
+})
+
+test_that("a given layout is learned in its own units, with rows matched by name", {
+  x <- blobs()
+  layout <- 1000 + cbind(x[, 1]^2, 50 * sin(x[, 2] / 4))
+  training <- quick_training(600, layout = layout[300:1, ], input_noise = 0, max_cells = 250)
+  fit <- quick_fit(x, loss = "layout", training = training)
+  expect_lt(mean((fit$embedding - layout)^2), 0.01 * mean(apply(layout, 2, var)))
+})
+
+test_that("a Seurat object's own map becomes projectable", {
+  seurat <- as_seurat(counts())
+  given <- tsne_layout(counts(), seed = 1)
+  seurat <- RunVPTSNE(
+    seurat, loss = "layout", training = training_spec(layout = given), verbose = FALSE
+  )
+  query <- project_seurat(as_seurat(counts(60, seed = 2)), seurat)
+  expect_gt(accuracy(given, groups(300), map_of(query), groups(60)), 0.97)
+})
+
+test_that("without a network, the map is the VAE's code", {
+  fit <- quick_fit(blobs(), n_components = 3, network = NULL)
+  expect_equal(unname(fit$embedding), unname(predict(fit, blobs(), type = "latent")))
+})
+
+test_that("annealing raises the estimate of log p(x), and still gives a cell one score", {
+  score <- function(steps, x) {
+    # Barely trained, so that the posterior leaves room for improvement.
+    vae <- vae_spec(latent = 4, steps = 5, importance_samples = 8, annealing_steps = steps)
+    score_cells(quick_fit(blobs(), vae = vae), x)$log_lik
+  }
+  new <- blobs(100, seed = 2)
+  expect_gt(mean(score(50, new) - score(0, new)), 0.1)
+  expect_identical(score(50, new[9, ]), score(50, new)[9])
+})
+
+test_that("a denoising VAE removes the noise that it was trained on", {
+  error <- function(corruption) {
+    vae <- vae_spec(corruption = corruption, steps = 600, learning_rate = 3e-3)
+    noisy <- blobs() + withr::with_seed(3, rnorm(2400, sd = 2))
+    mean((predict(quick_fit(blobs(), vae = vae), noisy, type = "reconstruction") - blobs())^2)
+  }
+  expect_lt(error(0.5), error(0) / 2)
+})
+
+test_that("UMAP's curve has its published constants", {
+  expect_equal(umap_curve(0.1), c(a = 1.577, b = 0.895), tolerance = 1e-3)
+})
+
+test_that("methods that do not go together say so", {
+  refused <- function(pattern, ..., training = list()) {
+    expect_error(vptsne(blobs(), ..., training = do.call(training_spec, training)), pattern)
+  }
+  refused("`loss` must be one of", loss = c("tsne", "sne"))
+  refused("`loss` must be one of", loss = character())
+  refused("`steps` must be a whole number", training = list(steps = c(5, 0)))
+  refused("ask for 2 and 3 stages", loss = c("tsne", "umap"), training = list(steps = 1:3))
+  refused("network has 5 hidden layers", training = list(affinity_layer = 6))
+  refused("sample a graph's edges", loss = "umap", training = list(affinities = "batch"))
+  refused("cannot be learned", loss = "layout", training = list(layout = "random"))
+  refused("300 by 2 matrix", training = list(layout = blobs(20, p = 2)))
+  refused("no places", training = list(layout = blobs(p = 2), sample = "prior"))
+  refused("9 pixels.*reads 8", network = network_spec(image = c(3, 3)))
+  refused("limit is 4 GB", network = network_spec(image = c(4, 2), filters = c(1e4, 1e4)))
+  refused("needs a VAE", network = NULL, vae = NULL)
+  refused("`latent` is 5", network = NULL, vae = vae_spec(latent = 5))
+  refused("`loss` must be left out", network = NULL, loss = "umap")
+})
