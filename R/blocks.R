@@ -39,6 +39,9 @@ map_blocks <- function(cells, work, ..., verbose = FALSE) {
 map_blocks_on <- function(workers, cells, work, ..., call) {
   spans <- block_spans(cells, BiocParallel::bpnworkers(workers))
   cells$annotations <- NULL
+  seeds <- if (is_delayed(cells$values)) DelayedArray::seedApply(cells$values, identity)
+  packages <- unlist(lapply(c(list(cells$values), seeds), function(x) attr(class(x), "package")))
+  job <- list(work = work, arguments = list(...), packages = setdiff(packages, ".GlobalEnv"))
   lost <- function(cause = NULL) {
     cli::cli_abort(c(
       "A worker of {.arg BPPARAM} failed or was lost, so there is no result.",
@@ -46,7 +49,7 @@ map_blocks_on <- function(workers, cells, work, ..., call) {
     ), parent = cause, call = call)
   }
   reports <- tryCatch(
-    BiocParallel::bplapply(spans, report_block, cells, work, list(...), BPPARAM = workers),
+    BiocParallel::bplapply(spans, report_block, cells, job, BPPARAM = workers),
     error = lost
   )
   spanned <- lapply(reports, function(report) if (is.list(report)) report$span)
@@ -60,9 +63,12 @@ map_blocks_on <- function(workers, cells, work, ..., call) {
 }
 
 # Our own errors come back as values, to be told from the loss of a worker.
-report_block <- function(span, cells, work, arguments) {
+report_block <- function(span, cells, job) {
+  # A new process has the object, but not yet its classes' methods.
+  lapply(job$packages, loadNamespace)
   block <- read_block(cells, span)
-  list(span = span, result = tryCatch(rlang::exec(work, block, !!!arguments), error = identity))
+  result <- tryCatch(rlang::exec(job$work, block, !!!job$arguments), error = identity)
+  list(span = span, result = result)
 }
 
 # Each block's first and last cell. There are at least `parts`, if there are cells enough.

@@ -70,7 +70,7 @@ test_that("the plot names the feature that drives a map, and points its way", {
   # Unrelated features, so that no other could stand in for the one that the layout follows.
   x <- withr::with_seed(1, matrix(rnorm(2400, sd = 3), 300, dimnames = dimnames(blobs())))
   colnames(x)[5] <- "%s^{x}"
-  training <- quick_training(400, layout = cbind(-x[, 5], 0))
+  training <- quick_training(400, layout = cbind(-x[, 5], 0), input_noise = 0)
   axes <- feature_axes(quick_fit(x, loss = "layout", training = training), x)
   expect_true("%s^{x}" %in% drawn_text(arrows <- plot(axes, regions = 3, top = 1)))
   expect_equal(arrows$feature, rep("%s^{x}", 3))

@@ -1,5 +1,6 @@
 skip_if_not_installed("HDF5Array")
 skip_if_not_installed("BiocParallel")
+skip_if_not_installed("batchtools")
 
 # Blocks of about 70 cells of counts().
 local_small_blocks <- function(frame = parent.frame()) {
@@ -79,7 +80,6 @@ back_ends <- list(
   forks = function() BiocParallel::MulticoreParam(2),
   sockets = function() BiocParallel::SnowParam(2),
   batchtools = function() {
-    skip_if_not_installed("batchtools")
     registry <- BiocParallel::batchtoolsRegistryargs(work.dir = tempdir())
     BiocParallel::BatchtoolsParam(2, "multicore", registryargs = registry)
   }
@@ -92,7 +92,7 @@ for (name in names(back_ends)) {
     workers <- BiocParallel::bpstart(back_ends[[name]]())
     withr::defer(BiocParallel::bpstop(workers))
     on_workers <- function(verb, ...) suppressMessages(verb(..., BPPARAM = workers))
-    expect_identical(on_workers(predict, fit, on_disk(x)), fit$embedding)
+    expect_identical(on_workers(predict, fit, t(on_disk(t(x)))), fit$embedding)
     expect_identical(on_workers(score_cells, fit, x), score_cells(fit, x))
     expect_error(on_workers(predict, fit, on_disk(replace(x, 650, NaN))), "NaN in cell 650")
     if (name == "forks") {
@@ -105,15 +105,14 @@ for (name in names(back_ends)) {
 
   test_that(paste("a worker that is lost on", name, "is an error"), {
     skip_on_os("windows")
-    die <- function(block, parent) {
-      if (700 %in% block$rows && Sys.getpid() != parent) tools::pskill(Sys.getpid(), tools::SIGKILL)
-      block$rows
-    }
-    environment(die) <- baseenv()
-    run <- function() {
-      map_blocks_on(back_ends[[name]](), as_cells(x, "x"), die, Sys.getpid(), call = NULL)
-    }
-    expect_error(suppressWarnings(suppressMessages(run())), "failed or was lost")
+    # In a process of its own, since BiocParallel cannot close a cluster that has lost a member.
+    message <- callr::r(function(workers, x) {
+      die <- function(block) if (700 %in% block$rows) tools::pskill(Sys.getpid(), tools::SIGKILL)
+      engine <- asNamespace("vptsne")
+      cells <- engine$as_cells(x, "x")
+      tryCatch(engine$map_blocks_on(workers(), cells, die, call = NULL), error = conditionMessage)
+    }, list(rlang::set_env(back_ends[[name]], baseenv()), x), timeout = 120)
+    expect_match(message, "failed or was lost")
   })
 }
 

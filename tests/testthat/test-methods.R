@@ -78,15 +78,16 @@ test_that("without a network, the map is the VAE's code", {
   expect_equal(unname(fit$embedding), unname(predict(fit, blobs(), type = "latent")))
 })
 
-test_that("annealing raises the estimate of log p(x), and still gives a cell one score", {
-  score <- function(steps, x) {
+test_that("annealing tightens the estimate of log p(x), and still gives a cell one score", {
+  score <- function(x, ...) {
     # Barely trained, so that the posterior leaves room for improvement.
-    vae <- vae_spec(latent = 4, steps = 5, importance_samples = 8, annealing_steps = steps)
-    score_cells(quick_fit(blobs(), vae = vae), x)$log_lik
+    score_cells(quick_fit(blobs(), vae = vae_spec(latent = 4, steps = 5, ...)), x)$log_lik
   }
+  annealed <- function(x, steps) score(x, importance_samples = 8, annealing_steps = steps)
   new <- blobs(100, seed = 2)
-  expect_gt(mean(score(50, new) - score(0, new)), 0.1)
-  expect_identical(score(50, new[9, ]), score(50, new)[9])
+  truth <- score(new, importance_samples = 10000)
+  expect_lt(mean(abs(annealed(new, 300) - truth)), mean(abs(annealed(new, 0) - truth)) / 2)
+  expect_identical(annealed(new[9, ], 20), annealed(new, 20)[9])
 })
 
 test_that("a denoising VAE removes the noise that it was trained on", {

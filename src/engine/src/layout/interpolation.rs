@@ -14,7 +14,7 @@ use std::f32::consts::TAU;
 use std::sync::Arc;
 
 /// The distance between nodes, against a kernel about 1 wide.
-const SPACING: f32 = 0.5;
+const SPACING: f32 = 0.45;
 /// Beyond these, the spacing gives way instead of the number of nodes.
 const MIN_NODES: usize = 64;
 const MAX_NODES: usize = 1536;
