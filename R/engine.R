@@ -14,6 +14,8 @@ run_engine <- function(task, arguments, threads, verbose = FALSE, call = caller_
     state <- .Call(wrap__job_poll, started$job, 0.05)
     abort_on_failure(state, call)
     if (!is.null(state$value)) {
+      # For benchmarks, which set it to a function.
+      getOption("vptsne.timer", function(...) NULL)(state$stages, state$seconds)
       return(state$value)
     }
     if (verbose) {
@@ -31,6 +33,7 @@ stage_label <- function(stage) {
     batches = "Aligning batches",
     sampling = "Choosing cells",
     vae = "Training the VAE",
+    prior = "Fitting the prior",
     neighbours = "Finding neighbours",
     map = "Training the map",
     affinities = "Weighing neighbours",

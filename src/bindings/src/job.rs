@@ -100,7 +100,10 @@ impl Job {
     /// The value, the failure, or after `patience` how far the work has come.
     pub fn poll(&self, patience: Duration) -> Robj {
         match self.outcome.recv_timeout(patience) {
-            Ok(Ok(output)) => list!(value = output.to_r()).into(),
+            Ok(Ok(output)) => {
+                let (stages, seconds) = self.progress.timings();
+                list!(value = output.to_r(), stages = stages, seconds = seconds).into()
+            }
             Ok(Err(failure)) => failure.to_r(),
             Err(mpsc::RecvTimeoutError::Disconnected) => {
                 Failure::internal("the job is over").to_r()

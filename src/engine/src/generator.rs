@@ -46,6 +46,7 @@ impl Generator {
         let (vae, losses) = Vae::fit(backend, data, training, &options.vae, rng, progress)?;
         let prior = match options.prior_components {
             Some(components) => {
+                progress.begin("prior", 1);
                 let features = data.features.select(&subsample(training, PRIOR_CELLS));
                 Mixture::fit(
                     &vae.posteriors(backend, &features, progress)?,

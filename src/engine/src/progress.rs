@@ -1,12 +1,14 @@
 //! The one channel between running work and its owner: progress goes out, cancellation comes in.
 
 use crate::{Error, Result};
-use std::sync::Mutex;
+use std::sync::{Mutex, MutexGuard};
+use std::time::Instant;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 #[derive(Default)]
 pub struct Progress {
-    stage: Mutex<(&'static str, usize)>,
+    /// Every stage so far, with its total and when it began.
+    stages: Mutex<Vec<(&'static str, usize, Instant)>>,
     done: AtomicUsize,
     cancelled: AtomicBool,
 }
@@ -14,7 +16,7 @@ pub struct Progress {
 impl Progress {
     /// Starts a named stage that will advance `total` times.
     pub fn begin(&self, stage: &'static str, total: usize) {
-        *self.stage.lock().expect("never held during a panic") = (stage, total);
+        self.stages().push((stage, total, Instant::now()));
         self.done.store(0, Relaxed);
     }
 
@@ -34,7 +36,18 @@ impl Progress {
 
     /// The current stage and the share of it that is done.
     pub fn status(&self) -> (&'static str, f64) {
-        let (stage, total) = *self.stage.lock().expect("never held during a panic");
+        let (stage, total) = self.stages().last().map_or(("", 0), |&(stage, total, _)| (stage, total));
         (stage, (self.done.load(Relaxed) as f64 / total.max(1) as f64).min(1.0))
+    }
+
+    /// Each stage so far, and the seconds that it took.
+    pub fn timings(&self) -> (Vec<&'static str>, Vec<f64>) {
+        let stages = self.stages();
+        let ends = stages.iter().skip(1).map(|stage| stage.2).chain([Instant::now()]);
+        stages.iter().zip(ends).map(|(stage, end)| (stage.0, (end - stage.2).as_secs_f64())).unzip()
+    }
+
+    fn stages(&self) -> MutexGuard<'_, Vec<(&'static str, usize, Instant)>> {
+        self.stages.lock().expect("never held during a panic")
     }
 }
