@@ -87,7 +87,7 @@ resolve_vae <- function(spec, n, n_calibration, width) {
   close <- spec$likelihood == "gaussian" && is.numeric(spec$noise) && spec$latent >= min(width, 64)
   fill(spec,
     hidden = if (width > 24) 128 else 64,
-    steps = round(if (close) clamp(n / 10, 300, 1000) else clamp(n / 4, 600, 2000)),
+    steps = round(if (close) clamp(n / 10, 300, 600) else clamp(n / 4, 600, 2000)),
     learning_rate = if (close) 1e-3 else 3e-3,
     prior_components = round(clamp(sqrt(n) / 4, 1, 64)),
     calibration_cells = n_calibration

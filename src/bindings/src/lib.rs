@@ -1,5 +1,6 @@
 //! The R package's native entry points. They convert and call; the engine computes.
 
+mod allocator;
 mod cells;
 mod checksum;
 mod convert;

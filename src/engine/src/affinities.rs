@@ -129,17 +129,22 @@ impl<'a> Graph<'a> {
     /// Fills `cells` with points, each followed by a neighbour. As an unordered pair, that is a
     /// draw from the symmetric weights.
     pub fn draw_pairs(&self, draws: Draws, cells: &mut [usize]) {
-        for (index, pair) in cells.chunks_exact_mut(2).enumerate() {
-            let point = if self.points.is_empty() {
+        let pairs: &mut [[usize; 2]] = bytemuck::cast_slice_mut(cells);
+        for (index, [point, _]) in pairs.iter_mut().enumerate() {
+            *point = if self.points.is_empty() {
                 draws.below(index, self.cumulative.rows)
             } else {
                 let level = draws.below(index, SHARES) as u32;
                 self.points.partition_point(|&total| total <= level)
             };
-            let level = draws.uniform(index);
-            let row = self.cumulative.row(point);
-            let rank = row.partition_point(|&total| total <= level).min(row.len() - 1);
-            pair.copy_from_slice(&[point, self.neighbours.of(point)[rank] as usize]);
+        }
+        simd::warm(pairs.iter().map(|&[point, _]| self.cumulative.row(point)));
+        for (index, [point, rank]) in pairs.iter_mut().enumerate() {
+            let (row, level) = (self.cumulative.row(*point), draws.uniform(index));
+            *rank = row.partition_point(|&total| total <= level).min(row.len() - 1);
+        }
+        for [point, rank] in pairs {
+            *rank = self.neighbours.of(*point)[*rank] as usize;
         }
     }
 }

@@ -85,6 +85,7 @@ impl Matrix {
     }
 
     pub fn gather(&self, rows: &[usize], out: &mut [f32]) {
+        crate::simd::warm(rows.iter().take(BLOCK_ROWS).map(|&row| self.row(row)));
         for (&row, out) in rows.iter().zip(out.chunks_exact_mut(self.cols)) {
             out.copy_from_slice(self.row(row));
         }

@@ -1,9 +1,9 @@
 //! The one channel between running work and its owner: progress goes out, cancellation comes in.
 
 use crate::{Error, Result};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
 use std::time::Instant;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 #[derive(Default)]
 pub struct Progress {
@@ -36,7 +36,8 @@ impl Progress {
 
     /// The current stage and the share of it that is done.
     pub fn status(&self) -> (&'static str, f64) {
-        let (stage, total) = self.stages().last().map_or(("", 0), |&(stage, total, _)| (stage, total));
+        let (stage, total) =
+            self.stages().last().map_or(("", 0), |&(stage, total, _)| (stage, total));
         (stage, (self.done.load(Relaxed) as f64 / total.max(1) as f64).min(1.0))
     }
 

@@ -84,3 +84,14 @@ pub fn scale(values: &mut [f32], factor: f32) {
         *value *= factor;
     }
 }
+
+/// Asks for the first cache lines of many scattered rows at once, in a loop tight enough for their
+/// misses to overlap. The real work on those rows then waits for none.
+#[inline(always)]
+pub fn warm<'a, T: Copy + 'a>(rows: impl Iterator<Item = &'a [T]>) {
+    for row in rows {
+        row.iter().step_by(64 / size_of::<T>()).take(4).for_each(|&value| {
+            std::hint::black_box(value);
+        });
+    }
+}

@@ -115,12 +115,12 @@ impl<'a, T: Term> Kernel<'a, T> {
         for col in columns.clone().step_by(V * S::F32_LANES) {
             let width = (V * S::F32_LANES).min(columns.end - col);
             let initial = match self.start {
-                Start::Row(bias) => load::<S, V>(&bias[col..col + width]),
+                Start::Row(bias) => load::<S, V>(simd, &bias[col..col + width]),
                 Start::Zero | Start::Output => zeros,
             };
             for first in (0..self.b.rows).step_by(PANEL_DEPTH) {
                 let panel = &mut panel[..PANEL_DEPTH.min(self.b.rows - first)];
-                pack::<S, V>(self.b, first, col..col + width, panel);
+                pack::<S, V>(simd, self.b, first, col..col + width, panel);
                 for row in (0..self.a.rows).step_by(TILE_ROWS) {
                     // A tile that overhangs the matrix repeats its last row.
                     let rows: [usize; TILE_ROWS] =
@@ -128,12 +128,13 @@ impl<'a, T: Term> Kernel<'a, T> {
                     let mut sums = [initial; TILE_ROWS];
                     if matches!(self.start, Start::Output) || first > 0 {
                         for (sum, row) in sums.iter_mut().zip(rows) {
-                            *sum = load::<S, V>(&self.out[row * self.b.cols + col..][..width]);
+                            *sum =
+                                load::<S, V>(simd, &self.out[row * self.b.cols + col..][..width]);
                         }
                     }
                     let sums = self.tile(simd, rows, first, panel, sums);
                     for (sum, row) in sums.into_iter().zip(rows) {
-                        store::<S, V>(sum, &mut self.out[row * self.b.cols + col..][..width]);
+                        store::<S, V>(simd, sum, &mut self.out[row * self.b.cols + col..][..width]);
                     }
                 }
             }
@@ -172,6 +173,7 @@ impl<'a, T: Term> Kernel<'a, T> {
 /// Copies `b[first.., columns]` into aligned vectors. Lanes past the columns are never stored.
 #[inline(always)]
 fn pack<S: Simd, const V: usize>(
+    simd: S,
     b: View,
     first: usize,
     columns: Range<usize>,
@@ -179,37 +181,66 @@ fn pack<S: Simd, const V: usize>(
 ) {
     if b.col_step == 1 {
         for (k, packed) in panel.iter_mut().enumerate() {
-            *packed = load::<S, V>(&b.values[(first + k) * b.row_step..][columns.clone()]);
+            *packed = load::<S, V>(simd, &b.values[(first + k) * b.row_step..][columns.clone()]);
         }
         return;
     }
-    for (lane, col) in columns.enumerate() {
-        let column = &b.values[first * b.row_step + col * b.col_step..];
-        for (k, packed) in panel.iter_mut().enumerate() {
-            bytemuck::cast_slice_mut(packed)[lane] = column[k * b.row_step];
+    // Squares of 4 × 4 are turned in registers, and what is left over value by value.
+    let (panel, stride): (&mut [f32], _) = (bytemuck::cast_slice_mut(panel), V * S::F32_LANES);
+    let depth = panel.len() / stride;
+    let column = |col: usize| &b.values[first * b.row_step + (columns.start + col) * b.col_step..];
+    let whole = if b.row_step == 1 && depth % 4 == 0 { columns.len() / 4 * 4 } else { 0 };
+    for lane in (0..whole).step_by(4) {
+        let lines: [&[[f32; 4]]; 4] =
+            std::array::from_fn(|i| bytemuck::cast_slice(&column(lane + i)[..depth]));
+        for (square, rows) in panel.chunks_exact_mut(4 * stride).enumerate() {
+            let square = [lines[0][square], lines[1][square], lines[2][square], lines[3][square]];
+            for k in 0..4 {
+                rows[k * stride + lane..][..4].copy_from_slice(&[
+                    square[0][k],
+                    square[1][k],
+                    square[2][k],
+                    square[3][k],
+                ]);
+            }
+        }
+    }
+    for lane in whole..columns.len() {
+        let column = column(lane);
+        for (k, packed) in panel.chunks_exact_mut(stride).enumerate() {
+            packed[lane] = column[k * b.row_step];
         }
     }
 }
 
 #[inline(always)]
-fn load<S: Simd, const V: usize>(values: &[f32]) -> [S::f32s; V] {
+fn load<S: Simd, const V: usize>(simd: S, values: &[f32]) -> [S::f32s; V] {
     if values.len() == V * S::F32_LANES {
         return bytemuck::pod_read_unaligned(bytemuck::cast_slice(values));
     }
-    let mut padded: [S::f32s; V] = bytemuck::Zeroable::zeroed();
-    bytemuck::cast_slice_mut(&mut padded)[..values.len()].copy_from_slice(values);
-    padded
+    let mut vectors = [simd.splat_f32s(0.0); V];
+    for (index, vector) in vectors.iter_mut().enumerate() {
+        *vector = simd.partial_load_f32s(&values[lanes::<S>(index, values.len())]);
+    }
+    vectors
 }
 
 #[inline(always)]
-fn store<S: Simd, const V: usize>(vectors: [S::f32s; V], out: &mut [f32]) {
-    // The first branch has a constant length, so it compiles to vector stores.
+fn store<S: Simd, const V: usize>(simd: S, vectors: [S::f32s; V], out: &mut [f32]) {
+    // A constant length compiles to plain vector stores.
     if out.len() == V * S::F32_LANES {
-        out.copy_from_slice(bytemuck::cast_slice(&vectors));
-    } else {
-        let spilled = std::hint::black_box(vectors);
-        out.copy_from_slice(&bytemuck::cast_slice(&spilled)[..out.len()]);
+        return out.copy_from_slice(bytemuck::cast_slice(&vectors));
     }
+    let len = out.len();
+    for (index, vector) in vectors.into_iter().enumerate() {
+        simd.partial_store_f32s(&mut out[lanes::<S>(index, len)], vector);
+    }
+}
+
+/// The part of `len` values that falls to one vector.
+#[inline(always)]
+fn lanes<S: Simd>(vector: usize, len: usize) -> Range<usize> {
+    (vector * S::F32_LANES).min(len)..((vector + 1) * S::F32_LANES).min(len)
 }
 
 #[cfg(test)]

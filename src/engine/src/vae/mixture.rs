@@ -14,7 +14,7 @@ use rand::RngExt;
 use rayon::prelude::*;
 use std::f64::consts::TAU;
 
-const ITERATIONS: usize = 6;
+const ITERATIONS: usize = 4;
 /// Keeps a component from collapsing onto copies of a cell, or onto a marker's zeros.
 const VARIANCE_FLOOR: f64 = 0.01;
 
