@@ -40,11 +40,16 @@ check-debian-13:
 	sh tools/check-debian-13.sh "$(DEBIAN_13)"
 
 ## The figures in docs/benchmarks.md. SCORER is the path of quality.R.
-bench: library
-	$(REQUIRE) bench
-	for script in $(or $(ONLY),maps speed outliers labels counts batches); do \
-	  $(RSCRIPT) bench/$$script.R "$(SCORER)" || exit 1; \
+BENCHMARKS = maps speed tsne scale outliers labels counts batches methods papers agreement
+bench: library $(BUILD)/python
+	$(REQUIRE) bench check
+	for script in $(or $(ONLY),$(BENCHMARKS)); do \
+	  PYTHONPATH="$(BUILD)/python" $(RSCRIPT) bench/$$script.R "$(SCORER)" || exit 1; \
 	done
+
+$(BUILD)/python:
+	$(REQUIRE) bench
+	python3 -m pip install --quiet --target "$@" openTSNE==1.0.4 scikit-learn
 
 ## Rewrites man/ and NAMESPACE from the comments in R/.
 document:

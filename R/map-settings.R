@@ -3,7 +3,7 @@
 resolve_map <- function(settings, cells, call) {
   n <- min(cells$n_cells, settings$training$max_cells)
   if (!is.null(settings$network)) {
-    settings$network <- resolve_network(settings, call)
+    settings$network <- resolve_network(settings, n, call)
     check_image(settings, call)
     settings$loss <- rep_len(settings$loss, count_stages(settings, call))
     settings$training <- resolve_training(settings, n, cells, call)
@@ -19,7 +19,7 @@ resolve_map <- function(settings, cells, call) {
   settings
 }
 
-resolve_network <- function(settings, call) {
+resolve_network <- function(settings, n, call) {
   spec <- settings$network
   vae <- settings$vae
   if (is.null(vae) && !is.null(spec$input)) {
@@ -32,8 +32,11 @@ resolve_network <- function(settings, call) {
     ), call = call)
   }
   reconstructs <- identical(vae$likelihood, "gaussian") || !is.null(spec$image)
+  wide <- feature_width(settings$preprocess) > 32
+  large <- n > 10000 && settings$n_components == 2 && settings$training$affinities == "graph"
   fill(spec,
-    hidden = c(if (feature_width(settings$preprocess) > 32) 128 else 64, rep(64, 4)),
+    dof = if (large) 0.5 else 1,
+    hidden = if (wide) c(128, 64, 64, 64, 64) else c(64, 64, 64, 64, 32, 32),
     input = if (!is.null(vae)) if (reconstructs) "reconstruction" else "latent"
   )
 }
@@ -90,7 +93,7 @@ resolve_training <- function(settings, n, cells, call) {
   rate <- clamp(1.28 / max(settings$network$hidden, 1), 1e-3, 1e-2)
   if (!is.null(settings$network$image) || spec$optimiser == "rmsprop") rate <- min(rate, 3e-3)
   spec <- fill(spec,
-    steps = round(clamp(25 * sqrt(n), 500, 2800) / (1 + later)),
+    steps = round(clamp(25 * sqrt(n), 500, 2500) / (1 + later)),
     learning_rate = rate * ifelse(later, 0.3, 1),
     exaggeration = ifelse(later, 1, 3),
     batch_size = if (n > 10000) 1024 else if (n > 500) 512 else 256,

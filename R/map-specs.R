@@ -8,7 +8,8 @@
 #' @param input What the network reads from the VAE: `"reconstruction"`, `"latent"`, or the number
 #'   of one of the decoder's hidden layers. By default the reconstruction of a Gaussian VAE, and
 #'   the latent code of any other.
-#' @param dof Degrees of freedom of t-SNE's kernel. Lower values split clusters more finely.
+#' @param dof Degrees of freedom of t-SNE's kernel. Lower values split clusters more finely. By
+#'   default 1, or 0.5 for a 2-D map of over 10,000 cells, where that keeps more neighbours.
 #' @param min_dist For the UMAP loss, how closely points may pack.
 #' @param batch_norm Whether hidden layers are normalised in training, 128 rows at a time. The
 #'   statistics end up in the weights, so a cell's place still depends on no other cell.
@@ -20,7 +21,7 @@
 #' fit <- vptsne(iris[1:4], network = network_spec(c(32, 32), input = "latent"), seed = 1)
 #' plot(fit, colour = iris$Species)
 #' @export
-network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof = 1, min_dist = 0.1,
+network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof = NULL, min_dist = 0.1,
                          batch_norm = FALSE, image = NULL, filters = c(16, 32)) {
   check_widths(hidden)
   check_choice(activation, activations)
@@ -29,7 +30,7 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
   } else {
     check_choice(input, c("reconstruction", "latent"), null = TRUE)
   }
-  check_number(dof, min = 0.05, max = 1000)
+  check_number(dof, min = 0.05, max = 1000, null = TRUE)
   check_number(min_dist, min = 0, max = 1)
   check_flag(batch_norm)
   if (!is.null(image) && !(length(image) == 2 && are_whole(image, 1, 1e4))) {

@@ -26,7 +26,7 @@ simulated_cells <- function(settings, n) {
 map_options <- function(settings) {
   # Without a network there are no stages, and the engine passes the VAE's code through.
   trained <- !is.null(settings$network)
-  network <- settings$network %||% network_spec(numeric(), input = "latent")
+  network <- settings$network %||% network_spec(numeric(), input = "latent", dof = 1)
   training <- settings$training
   if (!trained) training <- training_spec(batch_size = 4, input_noise = 0, metric = training$metric)
   image <- network$image

@@ -67,28 +67,25 @@ draw_arrows <- function(arrows) {
   }
   arrows <- arrows[shown, ]
   direction <- inches[shown, , drop = FALSE] / lengths[shown]
-  at <- function(distance) {
-    sweep(direction * distance, 2, graphics::xyinch(), "*") + cbind(arrows$x, arrows$y)
-  }
-  tips <- at(reach[shown])
+  tips <- sweep(direction * reach[shown], 2, graphics::xyinch(), "*") + cbind(arrows$x, arrows$y)
   graphics::arrows(arrows$x, arrows$y, tips[, 1], tips[, 2], length = 0.05, lwd = 1.3, xpd = NA)
-  draw_labels(encodeString(arrows$feature), function(beyond) at(reach[shown] + beyond), direction)
+  draw_labels(encodeString(arrows$feature), tips, atan2(direction[, 2], direction[, 1]))
 }
 
-# Each label goes just past its arrow's tip, and further along while it would cover an earlier one.
-draw_labels <- function(labels, at, direction, size = 0.7) {
-  half <- cbind(graphics::strwidth(labels, cex = size), 1.4 * graphics::strheight("X", cex = size))
-  half <- half / 2
-  centres <- 0 * half
+# Each label goes just past its arrow's tip, or turns about it to cover the fewest earlier ones.
+draw_labels <- function(labels, tips, angles, size = 0.7) {
+  widths <- graphics::strwidth(labels, cex = size) + graphics::xinch(0.04)
+  half <- cbind(widths, 1.5 * graphics::strheight("X", cex = size)) / 2
+  centres <- tips
   for (i in seq_along(labels)) {
+    turned <- angles[i] + c(0, 1, -1, 2, -2, 3, -3) * pi / 4
+    sides <- cbind(cos(turned), sin(turned)) / pmax(abs(cos(turned)), abs(sin(turned)))
+    places <- t(tips[i, ] + half[i, ] * t(sides))
     earlier <- seq_len(i - 1)
-    for (beyond in seq(0.03, 0.6, by = 0.03)) {
-      centres[i, ] <- at(beyond)[i, ] + half[i, ] * direction[i, ] / max(abs(direction[i, ]))
-      near <- function(axis) {
-        abs(centres[earlier, axis] - centres[i, axis]) < half[earlier, axis] + half[i, axis]
-      }
-      if (!any(near(1) & near(2))) break
+    near <- function(axis) {
+      abs(outer(centres[earlier, axis], places[, axis], "-")) < half[earlier, axis] + half[i, axis]
     }
+    centres[i, ] <- places[which.min(colSums(near(1) & near(2))), ]
   }
   graphics::text(centres, labels = labels, cex = size, xpd = NA)
 }

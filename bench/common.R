@@ -23,7 +23,7 @@ report <- function(rows, first, digits = 3) {
   line(c(first, names(rows[[1]])))
   line(rep("---", length(rows[[1]]) + 1))
   for (name in names(rows)) {
-    line(c(name, sprintf("%.*f", digits, rows[[name]])))
+    line(c(name, ifelse(is.na(rows[[name]]), "", sprintf("%.*f", digits, rows[[name]]))))
   }
 }
 
@@ -44,4 +44,67 @@ fit_without_map <- function(x, seed, ...) {
 withheld_auroc <- function(split, seed, ..., batch = NULL) {
   scores <- score_cells(fit_without_map(split$train, seed, ...), split$test, batch = batch)
   scorer$auroc(-scores$p_value, split$is_new)
+}
+
+seconds <- function(code) {
+  system.time(code)[["elapsed"]]
+}
+
+resident_mb <- function(field) {
+  status <- grep(field, readLines("/proc/self/status"), value = TRUE)
+  as.numeric(gsub("\\D", "", status)) / 1024
+}
+
+# The time that the code takes, and the rise in the peak resident size (Linux only).
+cost <- function(code) {
+  gc()
+  # This resets the kernel's record of the peak.
+  cat("5", file = "/proc/self/clear_refs")
+  before <- resident_mb("VmRSS")
+  c(seconds = seconds(code), mb = resident_mb("VmHWM") - before)
+}
+
+run_uwot <- function(task) {
+  set.seed(1)
+  fit <- cost(
+    model <- uwot::umap(task$train_space, n_threads = 2, n_sgd_threads = 2, ret_model = TRUE)
+  )
+  project <- seconds(
+    test <- uwot::umap_transform(task$test_space, model, n_threads = 2, n_sgd_threads = 2)
+  )
+  list(train = model$embedding, test = test, fit = fit, project = project)
+}
+
+run_vptsne <- function(task, ...) {
+  fit <- cost(model <- vptsne(task$train, ...))
+  project <- median(replicate(9, seconds(predict(model, task$test))))
+  list(
+    train = model$embedding, test = predict(model, task$test), fit = fit, project = project,
+    model = model
+  )
+}
+
+# The scorer's measures of some runs, after all timing is done, and the runs' median costs.
+score_runs <- function(task, runs) {
+  score <- function(run) scorer$score_map(task, run$train, run$test)
+  scores <- parallel::mclapply(runs, score, mc.cores = 2)
+  costs <- vapply(runs, function(run) c(run$fit, 1000 * run$project), numeric(3))
+  costs <- stats::setNames(apply(costs, 1, median), c("fit s", "fit MB", "project ms"))
+  c(Reduce(`+`, scores) / length(runs), costs)
+}
+
+# Runs a function of bench/peers.py on matrices, and returns its list of matrices.
+run_python <- function(name, ...) {
+  folder <- withr::local_tempdir()
+  inputs <- list(...)
+  for (key in names(inputs)) {
+    x <- as.matrix(inputs[[key]])
+    writeBin(as.double(c(dim(x), x)), file.path(folder, paste0(key, ".in")))
+  }
+  stopifnot(system2("python3", c("bench/peers.py", name, shQuote(folder))) == 0)
+  lapply(stats::setNames(nm = sub(".out$", "", dir(folder, ".out$"))), function(key) {
+    path <- file.path(folder, paste0(key, ".out"))
+    values <- readBin(path, "double", file.size(path) / 8)
+    drop(matrix(values[-(1:2)], values[1], values[2]))
+  })
 }

@@ -1,14 +1,13 @@
-# Map quality with default settings, and the share of ordinary held-out cells that are flagged.
+# Default maps beside uwot's: quality, time and memory. Also the share of held-out cells flagged.
 source("bench/common.R")
 
-rows <- for_each(c("marrow", "mnist50", "pbmc3k", "zeisel", "fashion50"), function(name) {
+rows <- list()
+for (name in c("marrow", "mnist50", "fashion50", "pbmc3k", "zeisel")) {
   task <- scorer$load_task(name)
-  mean_over_seeds(function(seed) {
-    fit <- vptsne(task$train, seed = seed)
-    c(
-      scorer$score_map(task, fit$embedding, predict(fit, task$test)),
-      flagged = mean(score_cells(fit, task$test)$outlier)
-    )
-  })
-})
-report(rows, "task")
+  ours <- lapply(seeds, function(seed) run_vptsne(task, seed = seed))
+  peer <- run_uwot(task)
+  flagged <- vapply(ours, function(run) mean(score_cells(run$model, task$test)$outlier), 0)
+  rows[[paste(name, "vptsne")]] <- c(score_runs(task, ours), flagged = mean(flagged))
+  rows[[paste(name, "uwot")]] <- c(score_runs(task, list(peer)), flagged = NA)
+}
+report(rows, "task", digits = c(3, 3, 3, 3, 3, 1, 0, 0, 3))

@@ -1,39 +1,52 @@
-# Time against uwot in the same run, both on two threads, and the fit's peak memory (Linux only).
+# Where a default fit's time goes, and the time from counts beside Seurat's pipeline.
 source("bench/common.R")
 
-seconds <- function(code) {
-  system.time(code)[["elapsed"]]
+phases <- list(
+  preprocessing = c("checking", "selecting", "pca", "preprocessing", "batches"),
+  VAE = "vae", `prior and calibration` = c("prior", "scoring"), neighbours = "neighbours",
+  map = "map"
+)
+
+timed_fit <- function(x, threads) {
+  log <- NULL
+  withr::local_options(vptsne.timer = function(stages, seconds) {
+    log <<- c(log, stats::setNames(seconds, stages))
+  })
+  total <- seconds(fit <- vptsne(x, seed = 1, threads = threads))
+  spent <- vapply(phases, function(stages) sum(log[names(log) %in% stages]), 0)
+  c(spent, other = total - sum(spent), total = total, `map GFLOP` = map_gflop(fit))
 }
 
-resident_mb <- function(field) {
-  status <- grep(field, readLines("/proc/self/status"), value = TRUE)
-  as.numeric(gsub("\\D", "", status)) / 1024
+# Three products a layer, but for the first, which needs no gradient for its input.
+map_gflop <- function(fit) {
+  widths <- c(fit$parameters$map$inputs, fit$settings$network$hidden, 2)
+  weights <- utils::head(widths, -1) * widths[-1]
+  rows <- fit$settings$training$steps * fit$settings$training$batch_size
+  2e-9 * rows * (3 * sum(weights) - weights[1])
 }
 
-added_mb <- function(code) {
-  gc()
-  # This resets the kernel's record of the peak.
-  cat("5", file = "/proc/self/clear_refs")
-  before <- resident_mb("VmRSS")
-  force(code)
-  resident_mb("VmHWM") - before
-}
-
-rows <- for_each(c("marrow", "mnist50"), function(name) {
-  task <- scorer$load_task(name)
-  memory <- added_mb(first_s <- seconds(fit <- vptsne(task$train, seed = seeds[1])))
-  again <- function(seed) seconds(vptsne(task$train, seed = seed))
-  fit_s <- median(c(first_s, vapply(seeds[-1], again, 0)))
-  predict_s <- median(replicate(5, seconds(predict(fit, task$test))))
-  set.seed(1)
-  uwot_memory <- added_mb(umap_s <- seconds(
-    peer <- uwot::umap(task$train, n_threads = 2, n_sgd_threads = 2, ret_model = TRUE)
-  ))
-  transform_s <- seconds(uwot::umap_transform(task$test, peer, n_threads = 2, n_sgd_threads = 2))
+peak <- run_python("product_peak")$gflops
+report(for_each(c("marrow", "mnist50", "pbmc3k"), function(name) {
+  x <- scorer$load_task(name)$train
+  runs <- replicate(3, cbind(timed_fit(x, 2), timed_fit(x, 1)))
+  two <- apply(runs[, 1, ], 1, median)
   c(
-    `fit s` = fit_s, `umap s` = umap_s, ratio = umap_s / fit_s,
-    `predict ms` = 1000 * predict_s, `umap_transform ms` = 1000 * transform_s,
-    ratio = transform_s / predict_s, `fit MB` = memory, `umap MB` = uwot_memory
+    two[names(two) != "map GFLOP"],
+    `second thread's gain` = median(runs["total", 2, ]) / two[["total"]],
+    `map's share of peak` = two[["map GFLOP"]] / two[["map"]] / peak
   )
-})
-report(rows, "task", digits = c(1, 1, 1, 0, 0, 0, 0, 0))
+}), "task", digits = 2)
+cat("\nPeak:", round(peak), "GFLOP/s\n")
+
+counts <- readRDS(file.path(scorer$DATA_DIR, "pbmc3k.rds"))$x
+object <- suppressWarnings(Seurat::CreateSeuratObject(Matrix::t(counts)))
+pipeline <- function() {
+  Seurat::NormalizeData(object, verbose = FALSE) |>
+    Seurat::FindVariableFeatures(verbose = FALSE) |>
+    Seurat::ScaleData(verbose = FALSE) |>
+    Seurat::RunPCA(verbose = FALSE) |>
+    Seurat::RunUMAP(dims = 1:20, verbose = FALSE)
+}
+times <- replicate(3, c(seconds(RunVPTSNE(object, verbose = FALSE)), seconds(pipeline())))
+times <- stats::setNames(apply(times, 1, median), c("RunVPTSNE() s", "Seurat s"))
+report(list(pbmc3k = c(times, ratio = times[[2]] / times[[1]])), "from counts", digits = 1)

@@ -8,7 +8,7 @@ network_spec(
   hidden = NULL,
   activation = "silu",
   input = NULL,
-  dof = 1,
+  dof = NULL,
   min_dist = 0.1,
   batch_norm = FALSE,
   image = NULL,
@@ -24,7 +24,8 @@ network_spec(
 of one of the decoder's hidden layers. By default the reconstruction of a Gaussian VAE, and
 the latent code of any other.}
 
-\item{dof}{Degrees of freedom of t-SNE's kernel. Lower values split clusters more finely.}
+\item{dof}{Degrees of freedom of t-SNE's kernel. Lower values split clusters more finely. By
+default 1, or 0.5 for a 2-D map of over 10,000 cells, where that keeps more neighbours.}
 
 \item{min_dist}{For the UMAP loss, how closely points may pack.}
 

@@ -111,7 +111,7 @@ test_that("methods that do not go together say so", {
   refused("`loss` must be one of", loss = character())
   refused("`steps` must be a whole number", training = list(steps = c(5, 0)))
   refused("ask for 2 and 3 stages", loss = c("tsne", "umap"), training = list(steps = 1:3))
-  refused("network has 5 hidden layers", training = list(affinity_layer = 6))
+  refused("network has 6 hidden layers", training = list(affinity_layer = 7))
   refused("sample a graph's edges", loss = "umap", training = list(affinities = "batch"))
   refused("cannot be learned", loss = "layout", training = list(layout = "random"))
   refused("300 by 2 matrix", training = list(layout = blobs(20, p = 2)))

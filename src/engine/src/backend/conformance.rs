@@ -209,8 +209,12 @@ impl<B: Backend> Trial<'_, B> {
 
     fn losses(&mut self) -> Result<()> {
         let backend = self.backend;
-        let cases =
-            [(2, 1.0, None), (7, 0.5, Some(Metric::Cosine)), (1, 1.0, Some(Metric::Euclidean))];
+        let cases = [
+            (2, 1.0, None),
+            (2, 0.5, None),
+            (7, 0.5, Some(Metric::Cosine)),
+            (1, 1.0, Some(Metric::Euclidean)),
+        ];
         for (dims, dof, metric) in cases {
             // A batch has at least four points, and an even number if they are pairs.
             let rows = self.rows.max(4).next_multiple_of(if metric.is_none() { 2 } else { 1 });

@@ -4,7 +4,7 @@
 //! walk of the tree, which only lists sources, and the arithmetic is all in [`simd::repel`].
 
 use super::{bounds, offset};
-use crate::simd::{self, GROUP, Push, Source};
+use crate::simd::{self, GROUP, Push, Source, Tail};
 use crate::{Progress, Result};
 use rayon::prelude::*;
 
@@ -38,7 +38,7 @@ pub fn repulsion<const D: usize>(
     let leaves = sorted.par_chunks(GROUP).zip(found.par_chunks_mut(GROUP)).with_min_len(8);
     leaves.try_for_each_init(Vec::new, |sources, (targets, found)| {
         list_sources(&tree, &sorted, targets, theta, sources);
-        simd::repel(targets, sources, found);
+        simd::repel(Tail::Cauchy, targets, sources, found);
         progress.check()
     })?;
     points.iter().zip(&found).for_each(|(&(_, index), found)| push[index as usize] = found.force);

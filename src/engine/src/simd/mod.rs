@@ -8,7 +8,7 @@ mod pairwise;
 mod repulsion;
 
 pub use pairwise::{add_product, biased_product, product, squared_distances};
-pub use repulsion::{GROUP, Push, Source, repel};
+pub use repulsion::{GROUP, Push, Source, Tail, repel};
 
 /// Compiles a block for each instruction set and runs the best. Only functions marked
 /// `#[inline(always)]` take part.

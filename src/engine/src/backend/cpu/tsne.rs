@@ -6,7 +6,7 @@
 
 use crate::backend::{Attraction, LossOutput, Points, Slot, TsneLoss};
 use crate::matrix::transpose;
-use crate::simd::{self, GROUP, Push, math, vectorised};
+use crate::simd::{self, GROUP, Push, Tail, math, vectorised};
 use rayon::prelude::*;
 
 const TASK_ROWS: usize = 128;
@@ -27,11 +27,20 @@ pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec
     let (forces, scratch) = scratch.split_at_mut(points * width);
     transpose(&y.values[..points * dims], dims, axes);
     let tasks = forces.par_chunks_mut(TASK_ROWS * width).zip(scratch.par_chunks_mut(2 * points));
-    let usual = dims == 2 && loss.dof == 1.0 && matches!(loss.attraction, Attraction::Pairs);
+    let tail = match (dims, &loss.attraction, loss.dof) {
+        (2, Attraction::Pairs, 1.0) => Some(Tail::Cauchy),
+        (2, Attraction::Pairs, 0.5) => Some(Tail::Heavy),
+        _ => None,
+    };
     tasks.enumerate().for_each(|(task, (forces, scratch))| {
-        if usual {
+        if let Some(tail) = tail {
+            let scaled = &mut scratch[..2 * points];
+            scaled.copy_from_slice(&y.values[..2 * points]);
+            simd::scale(scaled, 1.0 / loss.dof.sqrt());
             return usual_forces(
-                bytemuck::cast_slice(&y.values[..2 * points]),
+                tail,
+                loss.dof,
+                bytemuck::cast_slice(scaled),
                 task * TASK_ROWS,
                 forces,
             );
@@ -61,21 +70,25 @@ pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec
     log[at] = (cross_entropy + mean_kernel.ln()) as f32 + emptiness;
 }
 
-/// [`forces_on`] the points from `first` on, several times as fast, for pairs in a plane with ν = 1.
-fn usual_forces(y: &[[f32; 2]], first: usize, forces: &mut [f32]) {
+/// [`forces_on`] the points from `first` on, several times as fast, for pairs in a plane. `y` is in
+/// units of √ν.
+fn usual_forces(tail: Tail, dof: f32, y: &[[f32; 2]], first: usize, forces: &mut [f32]) {
     let (forces, p): (&mut [[f32; 6]], _) =
         (bytemuck::cast_slice_mut(forces), 1.0 / y.len() as f32);
+    let (power, slope) = ((dof + 1.0) / 2.0, (dof + 1.0) / dof.sqrt());
     for (forces, first) in forces.chunks_mut(GROUP).zip((first..).step_by(GROUP)) {
         let mut all = [Push::NONE; GROUP];
-        simd::repel(&y[first..][..forces.len()], y, &mut all[..forces.len()]);
+        simd::repel(tail, &y[first..][..forces.len()], y, &mut all[..forces.len()]);
         for ((forces, Push { kernel_sum, force }), i) in forces.iter_mut().zip(all).zip(first..) {
             let offset = [0, 1].map(|axis| y[i][axis] - y[i ^ 1][axis]);
             let w = 1.0 / (1.0 + offset[0] * offset[0] + offset[1] * offset[1]);
+            let log_kernel = power * math::ln(w);
+            let (pull, kernel) =
+                (offset.map(|offset| slope * p * w * offset), math::exp(log_kernel));
             // The point itself and its neighbour are taken out of the sums again.
-            let pull = offset.map(|offset| 2.0 * p * w * offset);
-            let push = [0, 1].map(|axis| 2.0 * (force[axis] - w * w * offset[axis]));
-            let others = (kernel_sum - 1.0 - w).max(f32::EPSILON);
-            *forces = [others, -p * math::ln(w), pull[0], pull[1], push[0], push[1]];
+            let push = [0, 1].map(|axis| slope * (force[axis] - kernel * w * offset[axis]));
+            let others = (kernel_sum - 1.0 - kernel).max(f32::EPSILON);
+            *forces = [others, -p * log_kernel, pull[0], pull[1], push[0], push[1]];
         }
     }
 }

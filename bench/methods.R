@@ -1,0 +1,52 @@
+# The optional methods on the single-cell tasks, each with all else at its default.
+source("bench/common.R")
+
+methods <- list(
+  default = list(),
+  `no VAE` = list(vae = NULL),
+  UMAP = list(loss = "umap"),
+  LargeVis = list(loss = "largevis"),
+  `t-SNE, then UMAP` = list(loss = c("tsne", "umap")),
+  recursion = list(training = training_spec(affinity_layer = 0:1)),
+  RMSProp = list(training = training_spec(optimiser = "rmsprop")),
+  `batch normalisation` = list(network = network_spec(batch_norm = TRUE)),
+  `Isomap start` = list(training = training_spec(layout = "isomap")),
+  `prior samples` = list(training = training_spec(sample = "prior")),
+  flow = list(vae = vae_spec(flow = 2)),
+  `denoising VAE` = list(vae = vae_spec(corruption = 0.2)),
+  `VAE's code` = list(network = NULL),
+  autoencoder = list(network = NULL, vae = vae_spec(beta = 0))
+)
+
+# The scorer's measures among held-out cells, by the quicker embedding_quality().
+held_out <- function(task, fit) {
+  test <- predict(fit, task$test)
+  nearest <- FNN::get.knnx(fit$embedding, test, k = 1)$nn.index
+  among <- function(k) embedding_quality(head(task$test_space, 5000), head(test, 5000), k = k)
+  c(
+    one_nn = mean(task$train_label[nearest] == task$test_label),
+    trust = among(12)[["trustworthiness"]], among(10)[c("recall", "shepard")]
+  )
+}
+
+for (name in c("marrow", "pbmc3k", "zeisel")) {
+  task <- scorer$load_task(name)
+  report(lapply(methods, function(arguments) {
+    mean_over_seeds(function(seed) {
+      held_out(task, do.call(vptsne, c(list(task$train), arguments, seed = seed)))
+    })
+  }), name)
+}
+
+task <- scorer$load_task("pbmc3k")
+scores <- list(
+  default = vae_spec(), flow = vae_spec(flow = 2), `denoising VAE` = vae_spec(corruption = 0.2),
+  `annealing, 30 steps` = vae_spec(annealing_steps = 30)
+)
+report(lapply(scores, function(vae) {
+  aurocs <- vapply(withheld_populations$pbmc3k, function(population) {
+    withheld_auroc(scorer$withhold(task, population), seed = 1, vae = vae)
+  }, 0)
+  log_lik <- score_cells(fit_without_map(task$train, 1, vae = vae), task$test)$log_lik
+  c(`mean log_lik` = mean(log_lik), AUROC = mean(aurocs))
+}), "pbmc3k scores")

@@ -1,0 +1,92 @@
+# Time and memory on data enlarged from the real sets. It writes 6 GB of temporary files.
+source("bench/common.R")
+
+# Runs `work` in a new process, so that the peak resident size is its own, R and the input included.
+alone <- function(work, ...) {
+  callr::r(function(work, arguments, resident_mb) {
+    library(vptsne)
+    options(vptsne.threads = 2)
+    input <- arguments$open()
+    before <- resident_mb("VmRSS")
+    seconds <- system.time(result <- work(input, arguments))[["elapsed"]]
+    cost <- c(s = seconds, `MB before` = before, `peak MB` = resident_mb("VmHWM"))
+    list(result = result, cost = cost)
+  }, list(work, list(...), resident_mb))
+}
+
+opener <- function(open, ...) {
+  rlang::new_function(NULL, as.call(list(open, ...)), baseenv())
+}
+
+fit_map <- function(x, arguments) vptsne(x, seed = 1)
+
+## Marrow, resampled with noise, with ten more markers mixed from its own, and 0.05% pDCs.
+task <- scorer$load_task("marrow")
+set.seed(1)
+mixing <- cbind(diag(13), matrix(rnorm(130, sd = 0.25), 13))
+is_rare <- task$train_label == "Plasmacytoid DC"
+enlarge <- function(n) {
+  rows <- c(sample(which(is_rare), n / 2000, TRUE), sample(which(!is_rare), n - n / 2000, TRUE))
+  task$train[rows, ] %*% mixing + rnorm(n * 23, sd = 0.15)
+}
+
+rows <- list()
+for (n in c(14000, 140000, 1400000)) {
+  path <- tempfile()
+  saveRDS(enlarge(n), path, compress = FALSE)
+  run <- alone(fit_map, open = opener(readRDS, path))
+  map <- run$result$embedding
+  neighbours <- FNN::get.knnx(map, map[seq_len(n / 2000), ], k = 6)$nn.index[, -1]
+  label <- paste("fit,", format(n, big.mark = ",", scientific = FALSE), "x 23")
+  rows[[label]] <- c(run$cost, `rare neighbours` = mean(neighbours <= n / 2000))
+}
+model <- run$result
+rows$`uwot, marrow` <- c(run_uwot(task)$fit[["seconds"]], NA, NA, NA)
+
+for (millions in c(1, 10)) {
+  path <- tempfile()
+  rhdf5::h5createFile(path)
+  rhdf5::h5createDataset(
+    path, "x", c(millions * 1e6, 23), H5type = "H5T_IEEE_F32LE", chunk = c(1e4, 23), level = 0
+  )
+  for (part in seq_len(millions)) {
+    rhdf5::h5write(enlarge(1e6), path, "x", start = c(1 + (part - 1) * 1e6, 1), count = c(1e6, 23))
+  }
+  project <- function(x, arguments) dim(predict(arguments$model, x))
+  run <- alone(project, open = opener(quote(HDF5Array::HDF5Array), path, "x"), model = model)
+  rows[[paste("predict,", millions, "million x 23, HDF5")]] <- c(run$cost, NA)
+}
+
+## pbmc3k with copies of some genes, resampled with Poisson noise, in the layout of 10x Genomics.
+counts <- Matrix::t(readRDS(file.path(scorer$DATA_DIR, "pbmc3k.rds"))$x)
+counts <- counts[c(seq_len(nrow(counts)), sample(nrow(counts), 20000 - nrow(counts))), ]
+write_counts <- function(n, path) {
+  rhdf5::h5createFile(path)
+  rhdf5::h5createGroup(path, "matrix")
+  columns <- sample(ncol(counts), n, TRUE)
+  starts <- c(0, cumsum(as.numeric(diff(counts@p)[columns])))
+  rhdf5::h5write(c(20000L, as.integer(n)), path, "matrix/shape")
+  rhdf5::h5write(as.integer(starts), path, "matrix/indptr")
+  for (name in c("matrix/data", "matrix/indices")) {
+    rhdf5::h5createDataset(
+      path, name, max(starts), storage.mode = "integer", chunk = 1e5, level = 0
+    )
+  }
+  for (first in seq(1, n, by = 10000)) {
+    part <- counts[, columns[first + 0:9999]]
+    write <- function(values, name) {
+      rhdf5::h5write(values, path, name, start = starts[first] + 1, count = length(values))
+    }
+    write(1L + rpois(length(part@x), part@x - 0.9), "matrix/data")
+    write(part@i, "matrix/indices")
+  }
+}
+for (n in c(50000, 500000)) {
+  path <- tempfile()
+  write_counts(n, path)
+  fit_counts <- function(x, arguments) dim(calculateVPTSNE(x, seed = 1))
+  run <- alone(fit_counts, open = opener(quote(HDF5Array::TENxMatrix), path, "matrix"))
+  label <- paste("fit,", format(n, big.mark = ",", scientific = FALSE), "x 20,000 counts, HDF5")
+  rows[[label]] <- c(run$cost, NA)
+}
+report(rows, "job", digits = c(1, 0, 0, 2))
