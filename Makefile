@@ -5,7 +5,7 @@ CARGO = sh tools/cargo.sh
 REQUIRE = sh tools/require.sh build
 RSCRIPT = R_LIBS="$(BUILD)/library$${R_LIBS:+:$$R_LIBS}" Rscript
 
-.PHONY: demo test lint test-engine check check-debian-13 bench document library clean
+.PHONY: demo test lint test-engine check check-debian-13 dist check-install bench document library clean
 .NOTPARALLEL:
 
 ## Maps real data and writes demo.png.
@@ -29,15 +29,25 @@ lint: library
 test-engine: emulator
 	LD_LIBRARY_PATH="$(VPTSNE_EMULATOR)/sound" $(CARGO) test --locked --package vptsne-engine -- --include-ignored
 
+## R CMD check --as-cran, of the sources or of TARBALL, an absolute path.
 check: emulator
 	$(REQUIRE) check
-	sh tools/check.sh "$(BUILD)/check"
+	sh tools/check.sh "$(BUILD)/check" "$(TARBALL)"
 
 ## The package check again on R 4.5 and Seurat 5, in a debootstrap folder. Takes root.
 DEBIAN_13 ?= /var/tmp/vptsne-debian-13
 check-debian-13:
 	$(REQUIRE) debian
 	sh tools/check-debian-13.sh "$(DEBIAN_13)"
+
+## The release tarball of the last commit, in out/dist. It installs offline.
+dist:
+	$(REQUIRE) check dist
+	sh tools/dist.sh "$(BUILD)/dist"
+
+## Installs from that tarball and from a git URL, and runs the main job.
+check-install: dist
+	sh tools/check-install.sh "$(BUILD)"/dist/vptsne_*.tar.gz
 
 ## The figures in docs/benchmarks.md. SCORER is the path of quality.R.
 BENCHMARKS = maps speed tsne scale outliers labels counts batches methods papers agreement

@@ -2,12 +2,12 @@
 library(vptsne)
 source("tests/testthat/helper-data.R")
 
-small_fit <- function(x, likelihood = "gaussian", ...) {
-  vae <- quick_vae(hidden = 12, latent = 3, likelihood = likelihood, calibration_cells = 25)
-  quick_fit(x, ..., vae = vae, network = network_spec(8))
+small_fit <- function(x, ..., vae = list(), network = network_spec(8)) {
+  vae <- do.call(quick_vae, c(vae, hidden = 12, latent = 3, calibration_cells = 25))
+  quick_fit(x, ..., vae = vae, network = network)
 }
 
-new_case <- function(model, newdata, batch = NULL) {
+new_case <- function(model, newdata = blobs(5, seed = 2), batch = NULL) {
   list(
     model = model, newdata = newdata, batch = batch,
     embedding = predict(model, newdata, batch = batch),
@@ -16,14 +16,20 @@ new_case <- function(model, newdata, batch = NULL) {
   )
 }
 
-reduced <- preprocess_spec(n_features = 40, n_pcs = 4)
+from_counts <- small_fit(
+  counts(60, 70),
+  vae = list(likelihood = "negative_binomial"),
+  preprocess = preprocess_spec(n_features = 40, n_pcs = 4), batch = groups(60, 2)
+)
 cases <- list(
-  new_case(small_fit(blobs(60), preprocess = preprocess_spec("asinh")), blobs(5, seed = 2)),
-  new_case(
-    small_fit(counts(60, 70), "negative_binomial", preprocess = reduced, batch = groups(60, 2)),
-    counts(5, 70, seed = 2),
-    batch = 2
-  )
+  plain = new_case(small_fit(blobs(60), preprocess = preprocess_spec("asinh"))),
+  refined = new_case(small_fit(blobs(60), refine = TRUE)),
+  counts = new_case(from_counts, counts(5, 70, seed = 2), batch = 2),
+  images = new_case(small_fit(
+    blobs(60),
+    vae = list(flow = 1, annealing_steps = 2),
+    network = network_spec(8, image = c(4, 2), filters = 2)
+  ))
 )
 
 path <- sprintf("tests/testthat/fixtures/format-%d.rds", cases[[1]]$model$format_version)
