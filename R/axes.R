@@ -9,7 +9,8 @@
 #'
 #' @inheritParams predict.vptsne
 #' @param newdata Cells, as for [predict.vptsne()] but in memory.
-#' @param features Names or positions of some of the features that the model uses; by default all.
+#' @param features Some of the features that the model uses, by name or by position in the data it
+#'   was fitted on. By default all.
 #' @return An array of cells by features by map dimensions, of class `vptsne_axes`. Subsetting gives
 #'   a plain array.
 #' @seealso [plot.vptsne_axes()]

@@ -19,27 +19,6 @@ as_batches <- function(batch, cells, arg, call = caller_env()) {
   factor(as.character(batch), unique(as.character(batch)))
 }
 
-# `values` is a vector with an element per cell, or the name of a container's column. If it has
-# the cells' names, they decide its order.
-per_cell_values <- function(values, cells, arg, call) {
-  if (rlang::is_string(values) && !is.null(cells$annotations)) {
-    check_available(values, names(cells$annotations), "column", cells$arg, call)
-    values <- cells$annotations[[values]]
-  }
-  if (!is.atomic(values) || length(values) != cells$n_cells) {
-    requirement <- paste0(
-      "a value for each of the ", big(cells$n_cells), " cells of `", cells$arg, "`"
-    )
-    abort_argument(values, requirement, FALSE, arg, call)
-  }
-  unname(values[cell_order(names(values), cells)])
-}
-
-cell_order <- function(names, cells) {
-  named <- !is.null(names) && !anyDuplicated(names) && setequal(names, cells$cell_names)
-  if (named) match(cells$cell_names, names) else seq_len(cells$n_cells)
-}
-
 check_batch_sizes <- function(batches, levels, call = caller_env()) {
   small <- levels[tabulate(match(batches, levels), length(levels)) < min_cells]
   if (length(small) > 0) {

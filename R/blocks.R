@@ -9,8 +9,8 @@ is_delayed <- function(x) {
 check_in_memory <- function(cells, call = caller_env()) {
   if (is_delayed(cells$values)) {
     cli::cli_abort(c(
-      "{.arg {cells$arg}} must be in memory here, but is a DelayedArray.",
-      i = "Read it, or some of its cells, with {.fn as.matrix} or {.code as(x, \"dgCMatrix\")}."
+      "{.arg {cells$arg}} must be in memory here, but its values are a DelayedArray.",
+      i = "Read some cells' values with {.fn as.matrix} or {.code as(x, \"dgCMatrix\")}."
     ), call = call)
   }
 }

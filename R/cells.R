@@ -50,7 +50,7 @@ as_numeric_matrix <- function(x, arg, call) {
   if (!is.matrix(x) || !(is_plain_number(x) || is.logical(x))) {
     cli::cli_abort(c(
       "{.arg {arg}} must be a numeric matrix, sparse matrix or data frame, not
-       {if (is.matrix(x)) paste('a', typeof(x), 'matrix') else describe(x)}.",
+       {describe(x)}{if (is_delayed(x)) paste(' of type', DelayedArray::type(x)) else ''}.",
       i = "Rows are cells and columns are features. Keep labels and ids out of the matrix."
     ), call = call)
   }

@@ -10,6 +10,8 @@ abort_argument <- function(x, requirement, null, arg, call) {
 describe <- function(x) {
   if (is.null(x)) {
     "NULL"
+  } else if (is.matrix(x)) {
+    paste("a", big(nrow(x)), "by", big(ncol(x)), mode(x), "matrix")
   } else if (is.atomic(x) && !is.object(x) && length(x) %in% 1:6) {
     deparse1(as.vector(x), control = NULL)
   } else if (is.atomic(x) && is.null(dim(x))) {

@@ -61,7 +61,10 @@ abort_on_failure <- function(state, call) {
       i = "At least one feature must vary among the cells that the model is trained on."
     ),
     diverged = switch(state$detail,
-      vae = c("Training the VAE diverged.", i = "Lower {.arg learning_rate} in {.fn vae_spec}."),
+      vae = c(
+        "Training the VAE diverged.",
+        i = "Lower {.arg learning_rate} or {.arg corruption} in {.fn vae_spec}."
+      ),
       layout = c("The layout diverged.", i = "Lower {.arg learning_rate}, or shrink {.arg init}."),
       c("Training the map diverged.", i = "Lower {.arg learning_rate} in {.fn training_spec}.")
     ),

@@ -18,8 +18,9 @@
 #' @param network Settings from [network_spec()], or `NULL` to take the VAE's own code as the map.
 #' @param training Settings from [training_spec()].
 #' @param refine Whether to polish the network's layout by ordinary t-SNE, which keeps far more of
-#'   each cell's nearest neighbours. The model then keeps the reference's preprocessed features, and
-#'   places a new cell by its neighbours among them.
+#'   each reference cell's nearest neighbours. The model then keeps the reference's preprocessed
+#'   features, and places a new cell by its neighbours among them. With tens of thousands of cells
+#'   that is better than the network, and with a few thousand a little worse.
 #' @param seed A whole number. It gives the same model on one machine whatever the thread count,
 #'   and leaves R's generator alone. With `NULL` a seed is drawn from R's generator.
 #' @param threads The number of threads; see [vptsne-package] for the default.

@@ -1,5 +1,5 @@
-# What tsne_layout() takes: `cells`, `distances`, or a graph's `index` and `distance`. Each comes with
-# `n_cells`, `cell_names` and a `checksum`.
+# What tsne_layout() takes: `cells`, `distances`, or a graph's `index` and `distance`. Each comes
+# with `n_cells`, `cell_names` and a `checksum`.
 
 layout_input <- function(x, given, threads, call = caller_env()) {
   if (!inherits(x, "dist") && !(is.list(x) && !is.object(x))) {
@@ -12,31 +12,44 @@ layout_input <- function(x, given, threads, call = caller_env()) {
     ), call = call)
   }
   input <- if (inherits(x, "dist")) distances_input(x, call) else graph_input(x, call)
-  check_size(list(n_cells = input$n_cells, n_features = 1, arg = "x"), call)
+  if (input$n_cells < min_cells) {
+    cli::cli_abort(c(
+      "{.arg x} has {input$n_cells} cell{?s}.", i = "A map needs at least {min_cells} cells."
+    ), call = call)
+  }
   c(input, checksum = .Call(wrap__data_checksum, x))
 }
 
 cells_input <- function(x, threads, call) {
   cells <- plain_cells(x, "its principal components, or fit it with `refine = TRUE`", call)
   profile <- profile_values(cells, seq_len(cells$n_features), threads, call)
-  values <- cells$values
-  if (is.matrix(values) && nrow(values) == ncol(values) && all(diag(values) == 0) &&
-    profile$largest > 0 && all(values[1, ] == values[, 1]) && isSymmetric(unname(values))) {
+  if (looks_pairwise(cells$values)) {
     cli::cli_warn(c(
-      "{.arg x} looks like a matrix of distances, but is read as cells and their features.",
-      i = "Pass {.code as.dist(x)} to use it as distances."
+      "{.arg x} looks like distances or links between cells, but is read as cells by features.",
+      i = "Pass {.code as.dist(x)} for distances, or two matrices for a graph."
     ))
   }
   checksum <- .Call(wrap__data_checksum, engine_cells(cells))
   c(cells[c("n_cells", "cell_names")], list(cells = cells, profile = profile, checksum = checksum))
 }
 
-check_distances <- function(distances, call) {
+looks_pairwise <- function(values) {
+  same_names <- !is.null(rownames(values)) && identical(rownames(values), colnames(values))
+  same_names || (nrow(values) == ncol(values) && all(values[1, ] == values[, 1]) &&
+    any(values[1, ] != 0) && Matrix::isSymmetric(unname(values)))
+}
+
+# `cell_of` takes a position among the distances to its cell.
+check_distances <- function(distances, cell_of, call) {
   if (!are_within(distances, 0, 1e100)) {
+    bad <- which(is.na(distances) | distances < 0 | distances > 1e100)[1]
     cli::cli_abort(c(
-      "{.arg x} has distances that are missing, negative or infinite.",
-      i = "Replace them, or remove their cells."
+      "{.arg x} has a distance of {distances[bad]} from cell {cell_of(bad)}.",
+      i = "None may be missing, negative or infinite. Replace them, or remove their cells."
     ), call = call)
+  }
+  if (length(distances) > 0 && max(distances) == 0) {
+    abort_on_failure(list(failure = "no_variation"), call)
   }
 }
 
@@ -45,26 +58,41 @@ distances_input <- function(x, call) {
   if (!are_whole(n, 0, Inf) || !isTRUE(length(x) == n * (n - 1) / 2)) {
     abort_argument(x, "an intact `dist` object", FALSE, "x", call)
   }
-  check_distances(x, call)
+  check_distances(x, function(at) 1 + sum(cumsum(n - seq_len(n)) < at), call)
   list(n_cells = n, cell_names = attr(x, "Labels"), distances = x)
 }
 
 graph_input <- function(x, call) {
+  # uwot wraps a graph in a list of its metrics.
+  if (length(x) == 1 && is.list(x[[1]])) x <- x[[1]]
   # Whichever order they come in, the distances are the one that is named so, or else the second.
   parts <- x[order(grepl("dist", rlang::names2(x), ignore.case = TRUE))]
   if (length(parts) != 2 || !all(vapply(parts, is.matrix, NA)) ||
-    !identical(dim(parts[[1]]), dim(parts[[2]])) || !are_whole(parts[[1]], 1, nrow(parts[[1]]))) {
+    !identical(dim(parts[[1]]), dim(parts[[2]]))) {
     cli::cli_abort(c(
       "{.arg x} is a list, but not a neighbour graph.",
       i = "A graph is two matrices of one shape with a row per cell: its neighbours' row numbers,
            from 1, and their distances."
     ), call = call)
   }
-  check_distances(parts[[2]], call)
+  if (!are_whole(parts[[1]], 1, nrow(parts[[1]]))) {
+    cli::cli_abort(c(
+      "{.arg x} is not a neighbour graph: its indices are not all from 1 to {nrow(parts[[1]])}.",
+      i = "Give each cell a row, and add 1 to indices that count from 0."
+    ), call = call)
+  }
+  check_distances(parts[[2]], function(at) row(parts[[2]])[at], call)
+  steps <- diff(t(parts[[2]]))
+  if (all(steps <= 0) && any(steps < 0)) {
+    cli::cli_warn(c(
+      "The distances in {.arg x} fall along every row, so they look like similarities.",
+      i = "Pass distances: smaller must mean nearer."
+    ))
+  }
   # Each row is sorted, with the cell itself last. If any row has it, all lose their last.
   itself <- parts[[1]] == row(parts[[1]])
   kept <- seq_len(ncol(itself) - max(rowSums(itself), 0))
-  sorted <- order(row(itself), itself, parts[[2]])
+  sorted <- order(row(itself), itself, parts[[2]], parts[[1]])
   arrange <- function(part) matrix(part[sorted], nrow(part), byrow = TRUE)[, kept, drop = FALSE]
   list(
     n_cells = nrow(itself), cell_names = rownames(parts[[1]]),

@@ -74,26 +74,6 @@ resolve_init <- function(init, input, n_components, call) {
   init
 }
 
-# A user's coordinates as a plain matrix. If they have the cells' names, those decide their order.
-as_coordinates <- function(x, cells, n_components, arg, call, limit = 1e6) {
-  values <- if (is.data.frame(x)) as.matrix(x) else x
-  if (!is.matrix(values) || any(dim(values) != c(cells$n_cells, n_components)) ||
-    !are_within(values, -limit, limit)) {
-    requirement <- paste(
-      "a", big(cells$n_cells), "by", n_components, "matrix of numbers, none beyond", limit
-    )
-    abort_argument(x, requirement, FALSE, arg, call)
-  }
-  rows <- cell_order(rownames(values), cells)
-  values <- array(as.double(values), dim(values))[rows, , drop = FALSE]
-  if (all(t(values) == values[1, ])) {
-    cli::cli_abort(c(
-      "{.arg {arg}} has all cells in one place.", i = "Spread them out."
-    ), call = call)
-  }
-  values
-}
-
 resolve_neighbours <- function(settings, input, call) {
   n <- input$n_cells
   available <- min(settings$neighbours, ncol(input$index), n - 1)

@@ -23,16 +23,16 @@
 #' | `check_duplicates`, `normalize` | Not needed |
 #' | `$Y`, the last of `$itercosts` | The result, and its attribute `kl_divergence` |
 #'
-#' @param x Cells, as for [vptsne()]; a `dist` object; or a neighbour graph, which is a list of two
-#'   matrices with a row per cell: its neighbours' row numbers, and their distances. The results of
-#'   FNN, RANN, BiocNeighbors and uwot will do. A cell that is listed as its own neighbour is
-#'   ignored.
+#' @param x A matrix, sparse matrix or data frame with a row per cell; a `dist` object; or a
+#'   neighbour graph, which is a list of two matrices with a row per cell: its neighbours' row
+#'   numbers, and their distances. The results of FNN, RANN, BiocNeighbors and uwot will do. A cell
+#'   that is listed as its own neighbour is ignored. Copies of a cell share one place.
 #' @param n_components The number of dimensions, up to 3.
 #' @param perplexity The effective number of neighbours of each cell: by default 30, and at most a
 #'   third of the other cells. With a graph it is by default a third of the neighbours.
 #' @param ... Must be empty.
 #' @param init The start: `"pca"`, `"isomap"`, `"random"`, or a matrix of coordinates, which is used
-#'   as it is. By default `"pca"`, or `"isomap"` for distances and graphs.
+#'   as it is, with rows matched by name. By default `"pca"`, or `"isomap"` without features.
 #' @param iterations The iteration to stop at, counted from the start of the first run.
 #' @param early_exaggeration,early_iterations Attraction is this many times stronger for this many
 #'   iterations, which lets clusters form.
@@ -150,13 +150,13 @@ is_whole_layout <- function(x) {
 
 resumed_arguments <- function(resume, input, given, call = caller_env()) {
   if (!is_whole_layout(resume) || !all(is.finite(resume))) {
-    abort_argument(resume, "a whole result of `tsne_layout()`", TRUE, "resume", call)
+    abort_argument(resume, "an unchanged result of `tsne_layout()`", TRUE, "resume", call)
   }
   state <- attr(resume, "state")
   if (!identical(state$checksum, input$checksum) || nrow(resume) != input$n_cells) {
     cli::cli_abort(c(
       "{.arg resume} was made from another {.arg x}.",
-      i = "Pass the same {.arg x}. To start other data from these places, use {.arg init}."
+      i = "Pass the same {.arg x}, in the same form. To start other data here, use {.arg init}."
     ), call = call)
   }
   for (name in intersect(names(given), c("init", "n_components"))) {

@@ -85,8 +85,8 @@ count_stages <- function(settings, call) {
 
 resolve_training <- function(settings, n, cells, call) {
   spec <- settings$training
-  if (is.null(settings$vae) && !isFALSE(spec$sample)) {
-    abort_needs_vae("training_spec(sample)", call)
+  if (is.null(settings$vae) && spec$train_on != "means") {
+    abort_needs_vae("training_spec(train_on)", call)
   }
   later <- seq_along(settings$loss) > 1
   # Wide layers, convolutions and a lack of momentum each call for smaller steps.
@@ -104,8 +104,10 @@ resolve_training <- function(settings, n, cells, call) {
   size <- if (spec$affinities == "graph") spec$batch_size %/% 2 * 2 else min(spec$batch_size, n)
   # A short last group would give batch normalisation poor statistics.
   spec$batch_size <- if (settings$network$batch_norm && size > 128) size %/% 128 * 128 else size
-  if (!is.character(spec$layout)) {
-    spec$layout <- as_coordinates(spec$layout, cells, settings$n_components, "layout", call)
+  for (name in c("init", "layout")) {
+    if (!is.null(dim(spec[[name]]))) {
+      spec[[name]] <- as_coordinates(spec[[name]], cells, settings$n_components, name, call)
+    }
   }
   spec
 }
@@ -124,11 +126,16 @@ check_stages <- function(settings, call) {
       "The UMAP and LargeVis losses sample a graph's edges, but {.arg affinities} is \"batch\".",
       i = "Leave {.arg affinities} at its default."
     )
-  } else if ("layout" %in% settings$loss && identical(training$layout, "random")) {
-    c("A random {.arg layout} cannot be learned.", i = "Give one, or change {.arg loss}.")
-  } else if (identical(training$sample, "prior") && is.matrix(training$layout)) {
+  } else if ("layout" %in% settings$loss == is.null(training$layout)) {
     c(
-      "A given {.arg layout} has no places for the cells that {.arg sample} draws from the prior.",
+      "{.code loss = \"layout\"} and {.code training_spec(layout)} go together.",
+      i = "Give both. For coordinates that are only a start, use {.code training_spec(init)}."
+    )
+  } else if (settings$refine && utils::tail(settings$loss, 1) == "layout") {
+    c("{.arg refine} would move the {.arg layout} that was learned.", i = "Leave it FALSE.")
+  } else if (training$train_on == "prior" && is.matrix(training$layout %||% training$init)) {
+    c(
+      "Given coordinates have no places for the cells that {.arg train_on} draws from the prior.",
       i = "Leave out one of the two."
     )
   }

@@ -21,8 +21,8 @@
 #' fit <- vptsne(iris[1:4], network = network_spec(c(32, 32), input = "latent"), seed = 1)
 #' plot(fit, colour = iris$Species)
 #' @export
-network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof = NULL, min_dist = 0.1,
-                         batch_norm = FALSE, image = NULL, filters = c(16, 32)) {
+network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof = NULL,
+                         min_dist = 0.1, batch_norm = FALSE, image = NULL, filters = c(16, 32)) {
   check_widths(hidden)
   check_choice(activation, activations)
   if (is.numeric(input)) {
@@ -59,8 +59,8 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 #'   features. `"batch"` computes affinities between the network's inputs within each batch, which
 #'   is slower, keeps fewer neighbours, and is for the t-SNE loss alone.
 #' @param metric `"euclidean"` or `"cosine"`, on the centred features.
-#' @param sample `TRUE` trains on fresh draws from each cell's posterior in place of the VAE's
-#'   means, and `"prior"` on simulated cells alone. Projection always uses the means.
+#' @param train_on What the network gets from the VAE in training: its `"means"`, fresh draws from
+#'   each cell's `"posterior"`, or cells simulated from the `"prior"`. Projection uses the means.
 #' @param input_noise The length of the noise added to the network's inputs, in nearest-neighbour
 #'   distances. It keeps a network from memorising a small reference.
 #' @param exaggeration,exaggeration_span Attraction starts this many times stronger, which lets
@@ -70,9 +70,10 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 #' @param max_cells The map learns from at most this many cells, chosen so that rare populations are
 #'   kept: by default 100,000, or 250,000 with `refine = TRUE`. Preprocessing and the VAE learn from
 #'   a random 50,000, or this many if it is less. All cells are still mapped.
-#' @param layout What the network first learns to draw: `"pca"`, `"isomap"`, `"random"`, or a matrix
-#'   with a row per cell. With `loss = "layout"` it learns nothing else, which makes an existing map
-#'   projectable, in that map's units.
+#' @param init What the network first learns to draw, roughly: `"pca"`, `"isomap"`, `"random"`, or a
+#'   matrix of coordinates, with rows matched by name.
+#' @param layout The coordinates for `loss = "layout"` to learn, which makes an existing map
+#'   projectable, in that map's units. They also take the place of `init`.
 #' @param affinity_layer Above 0, a stage finds neighbours among the values that this hidden layer
 #'   has as the stage begins. This is deep recursive embedding.
 #' @param negative_samples For the UMAP and LargeVis losses, the random points that repel each one.
@@ -91,9 +92,9 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 #' @export
 training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = NULL,
                           schedule = "linear", warmup = 0.05, clip_norm = 1, affinities = "graph",
-                          metric = "euclidean", sample = FALSE, input_noise = NULL,
+                          metric = "euclidean", train_on = "means", input_noise = NULL,
                           exaggeration = NULL, exaggeration_span = 0.3, gravity = 0.04,
-                          max_cells = NULL, layout = "pca", affinity_layer = 0,
+                          max_cells = NULL, init = "pca", layout = NULL, affinity_layer = 0,
                           negative_samples = 5, optimiser = "adam", clip_layers = FALSE,
                           clip_loss = Inf) {
   check_each(steps, check_whole, min = 1, max = 1e7, null = TRUE)
@@ -104,13 +105,16 @@ training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = NULL,
   check_number(clip_norm, above = 0, max = Inf)
   check_choice(affinities, c("graph", "batch"))
   check_choice(metric, metrics)
-  if (is.character(sample)) check_choice(sample, "prior") else check_flag(sample)
+  check_choice(train_on, c("means", "posterior", "prior"))
   check_number(input_noise, min = 0, max = 100, null = TRUE)
   check_each(exaggeration, check_number, min = 1, max = 1000, null = TRUE)
   check_number(exaggeration_span, min = 0, max = 1)
   check_number(gravity, min = 0, max = 100)
   check_whole(max_cells, min = min_cells, max = Inf, null = TRUE)
-  if (length(dim(layout)) != 2) check_choice(layout, starts)
+  if (length(dim(init)) != 2) check_choice(init, starts)
+  if (!is.null(layout) && length(dim(layout)) != 2) {
+    abort_argument(layout, "a matrix of coordinates", TRUE, "layout", environment())
+  }
   check_each(affinity_layer, check_whole, min = 0)
   check_whole(negative_samples, min = 1, max = 1000)
   check_choice(optimiser, c("adam", "rmsprop"))

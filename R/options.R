@@ -20,7 +20,7 @@ chart_options <- function(settings, n_cells) {
 }
 
 simulated_cells <- function(settings, n) {
-  if (identical(settings$training$sample, "prior") && !is.null(settings$network)) max(n, 20000)
+  if (settings$training$train_on == "prior" && !is.null(settings$network)) max(n, 20000)
 }
 
 map_options <- function(settings) {
@@ -36,8 +36,8 @@ map_options <- function(settings) {
       list(width = image[1], height = image[2], filters = network$filters)
     },
     tap = network$input %||% "reconstruction",
-    sample = isTRUE(training$sample),
-    start = training$layout,
+    sample = training$train_on == "posterior",
+    start = training$layout %||% training$init,
     stages = lapply(seq_along(settings$loss)[trained], stage_options, settings),
     perplexity = settings$perplexity,
     batch = training$batch_size

@@ -2,13 +2,14 @@
 #'
 #' The cells are cut into regions. In each, arrows show where the strongest features move its cells,
 #' on average, when they rise by their standard deviation over all the cells. An arrow's length is
-#' relative to its region's longest.
+#' relative to its region's longest. One whose label would cover another's is left out, so a larger
+#' figure shows more.
 #'
 #' @param x The result of [feature_axes()].
 #' @param colour A label or a number for each cell. Without, cells are grey.
 #' @param regions The number of regions.
 #' @param top The number of features to show in each.
-#' @param features Names or positions in `x` of the features to choose from; by default all.
+#' @param features Names of the features, or their positions in `x`, to choose from.
 #' @inheritParams plot.vptsne
 #' @return Invisibly, a data frame with a row per arrow: the `region`, its centre `x` and `y`, the
 #'   `feature`, and its movement `dx` and `dy`.
@@ -19,7 +20,7 @@
 plot.vptsne_axes <- function(x, colour = NULL, regions = 8, top = 3, features = NULL,
                              components = seq_len(min(2, dim(x)[3])), size = NULL, palette = NULL,
                              ...) {
-  if (nrow(x) == 0) abort_argument(x, "the axes of at least one cell", FALSE, "x", environment())
+  if (nrow(x) == 0) cli::cli_abort(c("{.arg x} has no cells.", i = "Find the axes of some."))
   check_whole(regions, min = 1, max = 200)
   check_whole(top, min = 1)
   check_view(components, dim(x)[3], size)
@@ -39,7 +40,7 @@ plot.vptsne_axes <- function(x, colour = NULL, regions = 8, top = 3, features = 
   }, unname(members), seq_along(members)))
 
   if (is.null(colour)) palette <- palette %||% "grey80"
-  scale <- colour_scale(colour, nrow(x), palette, NULL)
+  scale <- colour_scale(colour, points, palette, NULL)
   scale$colours <- grDevices::adjustcolor(scale$colours, if (is.null(colour)) 1 else 0.5)
   draw_map(points, NULL, scale, "map", size, ..., overlay = function() draw_arrows(arrows))
   invisible(arrows)
@@ -65,27 +66,38 @@ draw_arrows <- function(arrows) {
   if (!any(shown)) {
     return(invisible())
   }
-  arrows <- arrows[shown, ]
-  direction <- inches[shown, , drop = FALSE] / lengths[shown]
-  tips <- sweep(direction * reach[shown], 2, graphics::xyinch(), "*") + cbind(arrows$x, arrows$y)
-  graphics::arrows(arrows$x, arrows$y, tips[, 1], tips[, 2], length = 0.05, lwd = 1.3, xpd = NA)
-  draw_labels(encodeString(arrows$feature), tips, atan2(direction[, 2], direction[, 1]))
+  direction <- inches / lengths
+  tips <- sweep(direction * reach, 2, graphics::xyinch(), "*") + cbind(arrows$x, arrows$y)
+  labels <- encodeString(arrows$feature)
+  # Every region's longest goes first.
+  turns <- intersect(order(-reach), which(shown))
+  centres <- place_labels(labels, tips, atan2(direction[, 2], direction[, 1]), turns)
+  shown <- !is.na(centres[, 1])
+  graphics::arrows(
+    arrows$x[shown], arrows$y[shown], tips[shown, 1], tips[shown, 2],
+    length = 0.05, lwd = 1.2, col = "grey35", xpd = NA
+  )
+  graphics::text(centres, labels = labels, cex = label_size, font = 2, xpd = NA)
 }
 
-# Each label goes just past its arrow's tip, or turns about it to cover the fewest earlier ones.
-draw_labels <- function(labels, tips, angles, size = 0.7) {
-  widths <- graphics::strwidth(labels, cex = size) + graphics::xinch(0.04)
-  half <- cbind(widths, 1.5 * graphics::strheight("X", cex = size)) / 2
-  centres <- tips
-  for (i in seq_along(labels)) {
-    turned <- angles[i] + c(0, 1, -1, 2, -2, 3, -3) * pi / 4
+label_size <- 0.65
+
+# Each label goes just past its arrow's tip, or turns about it until it is clear of the others and
+# inside the frame. If it never is, its centre is NA.
+place_labels <- function(labels, tips, angles, turns) {
+  widths <- graphics::strwidth(labels, cex = label_size, font = 2) + graphics::xinch(0.04)
+  half <- cbind(widths, 1.5 * graphics::strheight("X", cex = label_size)) / 2
+  centres <- NA * tips
+  for (i in turns) {
+    turned <- angles[i] + c(0, 1, -1, 2, -2) * pi / 4
     sides <- cbind(cos(turned), sin(turned)) / pmax(abs(cos(turned)), abs(sin(turned)))
     places <- t(tips[i, ] + half[i, ] * t(sides))
-    earlier <- seq_len(i - 1)
+    edges <- range(graphics::par("usr")[1:2]) + c(1, -1) * half[i, 1]
+    places[, 1] <- pmin(pmax(places[, 1], edges[1]), edges[2])
     near <- function(axis) {
-      abs(outer(centres[earlier, axis], places[, axis], "-")) < half[earlier, axis] + half[i, axis]
+      abs(outer(centres[, axis], places[, axis], "-")) < half[, axis] + half[i, axis]
     }
-    centres[i, ] <- places[which.min(colSums(near(1) & near(2))), ]
+    centres[i, ] <- places[match(0, colSums(near(1) & near(2), na.rm = TRUE)), ]
   }
-  graphics::text(centres, labels = labels, cex = size, xpd = NA)
+  centres
 }

@@ -5,7 +5,8 @@ missing_colour <- "grey65"
 max_key_labels <- 40
 
 # A list of the cells' `colours`, and the key's `labels`, `swatches`, `title` and kind.
-colour_scale <- function(values, n, palette, title, call = caller_env()) {
+colour_scale <- function(values, points, palette, title, call = caller_env()) {
+  n <- nrow(points)
   rgb <- tryCatch(grDevices::col2rgb(palette), error = function(error) NULL)
   if (!is.null(palette) && length(rgb) == 0) {
     abort_argument(palette, "colours", TRUE, "palette", call)
@@ -17,6 +18,8 @@ colour_scale <- function(values, n, palette, title, call = caller_env()) {
     requirement <- paste("a label or number for each of the", big(n), "cells")
     abort_argument(values, requirement, FALSE, "colour", call)
   }
+  cells <- list(n_cells = n, cell_names = rownames(points))
+  values <- values[cell_order(names(values), cells, "colour", call)]
   continuous <- is.numeric(values) && any(is.finite(values))
   scale <- if (continuous) number_scale(values, palette, title) else label_scale(values, palette)
   scale$colours[is.na(scale$colours)] <- missing_colour

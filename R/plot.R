@@ -2,14 +2,15 @@
 #'
 #' @param x A model from [vptsne()], or a layout from [tsne_layout()].
 #' @param colour A label or a number for each cell: of `newdata` if given, else of the reference.
+#'   Names, if any, must be the cells', and decide the order.
 #'   With `newdata` it can also name a score: `"p_value"`, `"log_lik"` or `"outlier"`.
 #' @param newdata New cells, as for [predict.vptsne()], to draw over the reference in grey.
-#' @param type `"map"` draws a point per cell. `"density"` draws an image instead, darker where cells
-#'   are denser, which stays quick and readable at millions of cells. `"training"` draws a model's
-#'   loss curves; the t-SNE loss is the KL divergence up to a constant, so it can be negative.
+#' @param type `"map"` draws a point per cell. `"density"` draws an image instead, darker where
+#'   cells are denser, which stays quick and readable at millions of cells. `"training"` draws a
+#'   model's loss curves; the t-SNE loss is the KL divergence up to a constant, so it can be negative.
 #' @param components The one or two map dimensions to show.
-#' @param size The points' size, as `cex`, or the density's blur. By default it falls with the number
-#'   of cells.
+#' @param size The points' size, as `cex`, or the density's blur. By default it falls with the
+#'   number of cells.
 #' @param palette Colours for the labels in order, or to interpolate between for numbers.
 #' @param batch The batches of `newdata`, as for [predict.vptsne()].
 #' @param ... Passed to [plot.default()], for example `main` or `xlim`.
@@ -40,7 +41,7 @@ plot.vptsne <- function(x, colour = NULL, newdata = NULL, type = "map",
   if (!is.null(title)) {
     colour <- score_colour(colour, query)
   }
-  scale <- colour_scale(colour, nrow(cells), palette, title)
+  scale <- colour_scale(colour, cells, palette, title)
   backdrop <- if (!is.null(query)) plane(x$embedding, components)
   draw_map(plane(cells, components), backdrop, scale, type, size, ...)
   invisible(cells)
@@ -53,7 +54,7 @@ plot.tsne_layout <- function(x, colour = NULL, type = "map", components = seq_le
   check_choice(type, c("map", "density"))
   check_graphics_arguments(...names())
   check_view(components, ncol(x), size)
-  scale <- colour_scale(colour, nrow(x), palette, NULL)
+  scale <- colour_scale(colour, x, palette, NULL)
   draw_map(plane(x, components), NULL, scale, type, size, ...)
   invisible(x)
 }

@@ -4,8 +4,8 @@
 #' so ranks are exact and memory is linear. Ties in distance go to the earlier cell.
 #'
 #' @param x The cells, as a matrix, sparse matrix or data frame with a row for each.
-#' @param embedding Their coordinates, or a model from [vptsne()]. If its rows have the cells'
-#'   names, those decide their order.
+#' @param embedding Their coordinates, or a model from [vptsne()] to project them with. Row names, if
+#'   any, must be those of `x`, and decide the order.
 #' @param labels A label for each cell. Cells labelled `NA` neither vote nor are judged.
 #' @param ... Must be empty.
 #' @param k The number of neighbours, below half the number of cells. Papers often use 1 for the
@@ -47,7 +47,7 @@ embedding_quality <- function(x, embedding, labels = NULL, ..., k = 10, n_probes
   preprocess <- preprocess %||% preprocess_spec(n_pcs = if (!counts) 0)
   preprocess <- preprocess_alone(preprocess, cells, profile, call)
 
-  if (inherits(embedding, "vptsne")) embedding <- predict(embedding)
+  if (inherits(embedding, "vptsne")) embedding <- predict(embedding, x, threads = threads)
   map <- as_coordinates(embedding, cells, NCOL(embedding), "embedding", call, limit = 1e100)
   # The engine's numbers have a smaller range and fewer digits.
   map <- sweep(map, 2, colMeans(map))

@@ -20,7 +20,10 @@ new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "
   if (!unchecked) {
     check_new_values(profile_values(cells, slots, threads, call), object, cells$arg, call)
   }
-  query <- mget(c("object", "cells", "slots", "threads", "gpu", "workers", "unchecked"))
+  query <- list(
+    object = object, cells = cells, slots = slots, threads = threads, gpu = gpu, workers = workers,
+    unchecked = unchecked
+  )
   with_batches(query, batch, batch_arg, call)
 }
 

@@ -13,7 +13,7 @@ bare <- function(steps, batch_size, ..., exaggeration = 1) {
   training_spec(
     steps, batch_size, ...,
     learning_rate = 1e-3, exaggeration = exaggeration, gravity = 0, input_noise = 0,
-    layout = "random"
+    init = "random"
   )
 }
 
@@ -47,7 +47,10 @@ with_and_without <- function(task, batch_size, vae = thesis_vae("bernoulli", 300
     input <- if (!is.null(vae)) "reconstruction"
     judge_fit(
       task, ..., vae = vae, network = network_spec(c(128, 128, 256), "relu", input, dof = 1),
-      training = bare(steps, batch_size, affinities = "batch", sample = !is.null(vae))
+      training = bare(
+        steps, batch_size, affinities = "batch",
+        train_on = if (is.null(vae)) "means" else "posterior"
+      )
     )
   }
   c(VPTSNE = run(vae), PTSNE = run(NULL))
@@ -62,7 +65,7 @@ masked <- function(task, share) {
 report(list(`7-D latent` = judge_fit(
   mnist, vae = thesis_vae("bernoulli", 8000, latent = 7, batch_size = 256),
   network = network_spec(c(128, 128, 256), "relu", "latent", dof = 1),
-  training = bare(1500, 2500, affinities = "batch", sample = TRUE)
+  training = bare(1500, 2500, affinities = "batch", train_on = "posterior")
 )), "figure 4.8")
 
 some <- first(mnist, 10000)

@@ -20,7 +20,8 @@ feature_axes(
 
 \item{...}{Must be empty.}
 
-\item{features}{Names or positions of some of the features that the model uses; by default all.}
+\item{features}{Some of the features that the model uses, by name or by position in the data it
+was fitted on. By default all.}
 
 \item{batch}{Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
 a vector or the name of a column. A batch that the model knows by name gets its stored

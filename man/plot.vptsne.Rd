@@ -31,18 +31,19 @@
 \item{x}{A model from \code{\link[=vptsne]{vptsne()}}, or a layout from \code{\link[=tsne_layout]{tsne_layout()}}.}
 
 \item{colour}{A label or a number for each cell: of \code{newdata} if given, else of the reference.
+Names, if any, must be the cells', and decide the order.
 With \code{newdata} it can also name a score: \code{"p_value"}, \code{"log_lik"} or \code{"outlier"}.}
 
 \item{newdata}{New cells, as for \code{\link[=predict.vptsne]{predict.vptsne()}}, to draw over the reference in grey.}
 
-\item{type}{\code{"map"} draws a point per cell. \code{"density"} draws an image instead, darker where cells
-are denser, which stays quick and readable at millions of cells. \code{"training"} draws a model's
-loss curves; the t-SNE loss is the KL divergence up to a constant, so it can be negative.}
+\item{type}{\code{"map"} draws a point per cell. \code{"density"} draws an image instead, darker where
+cells are denser, which stays quick and readable at millions of cells. \code{"training"} draws a
+model's loss curves; the t-SNE loss is the KL divergence up to a constant, so it can be negative.}
 
 \item{components}{The one or two map dimensions to show.}
 
-\item{size}{The points' size, as \code{cex}, or the density's blur. By default it falls with the number
-of cells.}
+\item{size}{The points' size, as \code{cex}, or the density's blur. By default it falls with the
+number of cells.}
 
 \item{palette}{Colours for the labels in order, or to interpolate between for numbers.}
 

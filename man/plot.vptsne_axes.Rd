@@ -25,12 +25,12 @@
 
 \item{top}{The number of features to show in each.}
 
-\item{features}{Names or positions in \code{x} of the features to choose from; by default all.}
+\item{features}{Names of the features, or their positions in \code{x}, to choose from.}
 
 \item{components}{The one or two map dimensions to show.}
 
-\item{size}{The points' size, as \code{cex}, or the density's blur. By default it falls with the number
-of cells.}
+\item{size}{The points' size, as \code{cex}, or the density's blur. By default it falls with the
+number of cells.}
 
 \item{palette}{Colours for the labels in order, or to interpolate between for numbers.}
 
@@ -43,7 +43,8 @@ Invisibly, a data frame with a row per arrow: the \code{region}, its centre \cod
 \description{
 The cells are cut into regions. In each, arrows show where the strongest features move its cells,
 on average, when they rise by their standard deviation over all the cells. An arrow's length is
-relative to its region's longest.
+relative to its region's longest. One whose label would cover another's is left out, so a larger
+figure shows more.
 }
 \examples{
 axes <- feature_axes(vptsne(iris[1:4], seed = 1), iris[1:4])

@@ -13,13 +13,14 @@ training_spec(
   clip_norm = 1,
   affinities = "graph",
   metric = "euclidean",
-  sample = FALSE,
+  train_on = "means",
   input_noise = NULL,
   exaggeration = NULL,
   exaggeration_span = 0.3,
   gravity = 0.04,
   max_cells = NULL,
-  layout = "pca",
+  init = "pca",
+  layout = NULL,
   affinity_layer = 0,
   negative_samples = 5,
   optimiser = "adam",
@@ -46,8 +47,8 @@ is slower, keeps fewer neighbours, and is for the t-SNE loss alone.}
 
 \item{metric}{\code{"euclidean"} or \code{"cosine"}, on the centred features.}
 
-\item{sample}{\code{TRUE} trains on fresh draws from each cell's posterior in place of the VAE's
-means, and \code{"prior"} on simulated cells alone. Projection always uses the means.}
+\item{train_on}{What the network gets from the VAE in training: its \code{"means"}, fresh draws from
+each cell's \code{"posterior"}, or cells simulated from the \code{"prior"}. Projection uses the means.}
 
 \item{input_noise}{The length of the noise added to the network's inputs, in nearest-neighbour
 distances. It keeps a network from memorising a small reference.}
@@ -62,9 +63,11 @@ clusters from drifting apart. More fills the frame more. 0 gives the plain objec
 kept: by default 100,000, or 250,000 with \code{refine = TRUE}. Preprocessing and the VAE learn from
 a random 50,000, or this many if it is less. All cells are still mapped.}
 
-\item{layout}{What the network first learns to draw: \code{"pca"}, \code{"isomap"}, \code{"random"}, or a matrix
-with a row per cell. With \code{loss = "layout"} it learns nothing else, which makes an existing map
-projectable, in that map's units.}
+\item{init}{What the network first learns to draw, roughly: \code{"pca"}, \code{"isomap"}, \code{"random"}, or a
+matrix of coordinates, with rows matched by name.}
+
+\item{layout}{The coordinates for \code{loss = "layout"} to learn, which makes an existing map
+projectable, in that map's units. They also take the place of \code{init}.}
 
 \item{affinity_layer}{Above 0, a stage finds neighbours among the values that this hidden layer
 has as the stage begins. This is deep recursive embedding.}

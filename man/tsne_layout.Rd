@@ -32,10 +32,10 @@ tsne_layout(
 )
 }
 \arguments{
-\item{x}{Cells, as for \code{\link[=vptsne]{vptsne()}}; a \code{dist} object; or a neighbour graph, which is a list of two
-matrices with a row per cell: its neighbours' row numbers, and their distances. The results of
-FNN, RANN, BiocNeighbors and uwot will do. A cell that is listed as its own neighbour is
-ignored.}
+\item{x}{A matrix, sparse matrix or data frame with a row per cell; a \code{dist} object; or a
+neighbour graph, which is a list of two matrices with a row per cell: its neighbours' row
+numbers, and their distances. The results of FNN, RANN, BiocNeighbors and uwot will do. A cell
+that is listed as its own neighbour is ignored. Copies of a cell share one place.}
 
 \item{n_components}{The number of dimensions, up to 3.}
 
@@ -45,7 +45,7 @@ third of the other cells. With a graph it is by default a third of the neighbour
 \item{...}{Must be empty.}
 
 \item{init}{The start: \code{"pca"}, \code{"isomap"}, \code{"random"}, or a matrix of coordinates, which is used
-as it is. By default \code{"pca"}, or \code{"isomap"} for distances and graphs.}
+as it is, with rows matched by name. By default \code{"pca"}, or \code{"isomap"} without features.}
 
 \item{iterations}{The iteration to stop at, counted from the start of the first run.}
 

@@ -44,8 +44,9 @@ or simulate cells.}
 \item{training}{Settings from \code{\link[=training_spec]{training_spec()}}.}
 
 \item{refine}{Whether to polish the network's layout by ordinary t-SNE, which keeps far more of
-each cell's nearest neighbours. The model then keeps the reference's preprocessed features, and
-places a new cell by its neighbours among them.}
+each reference cell's nearest neighbours. The model then keeps the reference's preprocessed
+features, and places a new cell by its neighbours among them. With tens of thousands of cells
+that is better than the network, and with a few thousand a little worse.}
 
 \item{seed}{A whole number. It gives the same model on one machine whatever the thread count,
 and leaves R's generator alone. With \code{NULL} a seed is drawn from R's generator.}

@@ -32,7 +32,8 @@ tiny_fit <- function(x, ..., steps = 8, vae = list(), network = list(), training
   vae <- c(vae, hidden = 12, latent = 3, steps = steps, batch_size = 130, importance_samples = 2)
   training <- c(training, steps = steps, batch_size = 130, learning_rate = 1e-3)
   list(
-    x, ..., vae = do.call(vae_spec, vae), network = do.call(network_spec, c(list(c(9, 7)), network)),
+    x, ..., vae = do.call(vae_spec, vae),
+    network = do.call(network_spec, c(list(c(9, 7)), network)),
     training = do.call(training_spec, training), seed = 1
   )
 }

@@ -8,7 +8,7 @@ test_that("a fit on the GPU matches the CPU's, and each model works on the other
     tiny_fit(blobs(150)),
     tiny_fit(
       blobs(150), n_components = 3, vae = list(noise = "learned"),
-      training = list(affinities = "batch", sample = TRUE, metric = "cosine")
+      training = list(affinities = "batch", train_on = "posterior", metric = "cosine")
     ),
     tiny_fit(
       blobs(150), loss = c("largevis", "umap"), steps = 4,
@@ -17,7 +17,7 @@ test_that("a fit on the GPU matches the CPU's, and each model works on the other
     ),
     tiny_fit(
       blobs(150), steps = 4, vae = list(annealing_steps = 1), network = list(batch_norm = TRUE),
-      training = list(optimiser = "rmsprop", layout = "isomap")
+      training = list(optimiser = "rmsprop", init = "isomap")
     ),
     tiny_fit(counts(150, 70), vae = list(likelihood = "negative_binomial")),
     tiny_fit(1 * (blobs(150) > 0) + 0, vae = list(likelihood = "bernoulli"))

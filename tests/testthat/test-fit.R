@@ -12,8 +12,8 @@ test_that("training turns a poor map into a good one", {
 test_that("every variant of the method separates clusters, new cells included", {
   variants <- list(
     no_vae = list(vae = NULL),
-    thesis = list(training = quick_training(affinities = "batch", sample = TRUE)),
-    sampled_graph = list(training = quick_training(sample = TRUE)),
+    thesis = list(training = quick_training(affinities = "batch", train_on = "posterior")),
+    sampled_graph = list(training = quick_training(train_on = "posterior")),
     latent = list(vae = quick_vae(latent = 3), network = network_spec(input = "latent")),
     hidden = list(vae = quick_vae(hidden = c(20, 12)), network = network_spec(input = 1)),
     linear = list(vae = quick_vae(hidden = numeric()), network = network_spec(numeric())),

@@ -96,3 +96,20 @@ test_that("values of the wrong kind are called out", {
   expect_warning(predict(quick_fit(1000 * blobs()), blobs()), "far smaller")
   expect_error(vptsne(blobs(), preprocess = preprocess_spec("counts")), "cannot be counts")
 })
+
+test_that("names decide the order of what is given per cell, and names that disagree are refused", {
+  x <- blobs(30)
+  fit <- quick_fit(x)
+  labels <- stats::setNames(letters[groups(30)], rownames(x))
+  askers <- list(
+    function(rows, rename) transfer_labels(fit, x, rename(labels[rows]), x),
+    function(rows, rename) colour_scale(rename(labels[rows]), x, NULL, NULL)$colours,
+    function(rows, rename) embedding_quality(x, cbind(rename(x[rows, 1])), labels),
+    function(rows, rename) tsne_layout(x, 1, init = cbind(rename(x[rows, 1])), iterations = 0)[, ]
+  )
+  one_off <- function(values) stats::setNames(values, c("other", names(values)[-1]))
+  for (ask in askers) {
+    expect_identical(unname(ask(30:1, identity)), unname(ask(1:30, unname)))
+    expect_error(ask(30:1, one_off), 'it has "other", and\\s+lacks\\s+"cell30"')
+  }
+})

@@ -23,7 +23,8 @@ test_that("the divergence is Rtsne's for the same layout, and ends as low", {
   x <- blobs(150)
   ours <- tsne_layout(x, perplexity = 10, neighbours = Inf, seed = 1)
   peer <- function(...) sum(Rtsne::Rtsne(x, perplexity = 10, theta = 0, pca = FALSE, ...)$costs)
-  expect_equal(divergence(ours), peer(Y_init = ours[, ], max_iter = 1, eta = 1e-9), tolerance = 1e-3)
+  unmoved <- peer(Y_init = ours[, ], max_iter = 1, eta = 1e-9)
+  expect_equal(divergence(ours), unmoved, tolerance = 1e-3)
   expect_lt(divergence(ours), 1.1 * withr::with_seed(1, peer()))
 })
 
@@ -33,10 +34,11 @@ test_that("cells, distances and graphs give the same affinities", {
   at_start <- function(x) tsne_layout(x, perplexity = 10, init = start, iterations = 0)
   distances <- as.matrix(dist(x))
   with_self <- list(
-    idx = t(apply(distances, 1, order))[, 31:1], dist = t(apply(distances, 1, sort))[, 31:1]
+    idx = t(apply(distances, 1, order))[, c(2:31, 1)],
+    dist = t(apply(distances, 1, sort))[, c(2:31, 1)]
   )
-  without <- lapply(rev(with_self), function(part) part[, -31])
-  for (input in list(dist(x), 1e30 * dist(x), with_self, without)) {
+  without <- lapply(rev(with_self), function(part) part[, c(16:30, 1:15)])
+  for (input in list(dist(x), 1e30 * dist(x), with_self, list(without))) {
     expect_equal(divergence(at_start(input)), divergence(at_start(x)), tolerance = 1e-4)
     expect_equal(rownames(at_start(input)), rownames(x))
   }
@@ -83,7 +85,7 @@ test_that("awkward data gives a finite layout or a clear error", {
   expect_error(tsne_layout(x[rep(1, 20), ]), "nothing to learn")
   expect_error(tsne_layout(x[1:4, ]), "at least 10 cells")
   expect_error(tsne_layout(replace(x, 2, NA)), "NA in cell 2")
-  expect_error(tsne_layout(replace(dist(x), 2, NA)), "missing, negative or infinite")
+  expect_error(tsne_layout(replace(dist(x), 2, NA)), "distance of NA from cell 1")
   expect_error(tsne_layout(list(x, x)), "not a neighbour graph")
   expect_error(tsne_layout(dist(x), metric = "cosine"), "`metric` is for finding neighbours")
   expect_error(tsne_layout(x, perplexity = 30), "at most 10")
@@ -92,7 +94,23 @@ test_that("awkward data gives a finite layout or a clear error", {
   expect_error(tsne_layout(x, init = x), "31 by 2 matrix")
   expect_error(tsne_layout(x, exact_cells = "nobody"), "`exact_cells` must be")
   expect_error(tsne_layout(blobs(50001, p = 1), method = "exact"), "limit is 50,000 cells")
-  expect_warning(quick_layout(as.matrix(dist(x))), "as.dist")
+  expect_error(tsne_layout(0 * dist(x)), "nothing to learn")
+  expect_warning(quick_layout(unname(as.matrix(dist(x)))), "as.dist")
+  expect_warning(quick_layout(Matrix::Matrix(as.matrix(dist(x)) < 5, sparse = TRUE)), "links")
+  index <- t(apply(as.matrix(dist(x)), 1, order))
+  expect_warning(quick_layout(list(index, 1 / col(index))), "similarities")
+  expect_error(tsne_layout(list(index - 1, index)), "count from 0")
+})
+
+test_that("copies of a cell share one place, also after resuming", {
+  x <- blobs(100)[c(2:100, rep(1, 200)), ]
+  for (input in list(x, dist(x))) {
+    layout <- quick_layout(input, method = "barnes_hut")
+    expect_equal(nrow(unique(layout[100:299, ])), 1)
+    expect_equal(nrow(unique(layout[, ])), 100)
+    early <- quick_layout(input, method = "barnes_hut", iterations = 50)
+    expect_identical(tsne_layout(input, resume = early, iterations = 120), layout)
+  }
 })
 
 test_that("a layout prints briefly, and containers take it as a matrix", {
@@ -101,7 +119,7 @@ test_that("a layout prints briefly, and containers take it as a matrix", {
   expect_output(print(layout), "300 cells, 120 iterations \\(exact\\), KL divergence")
   expect_named(as.data.frame(layout), c("TSNE_1", "TSNE_2"))
   sce <- as_sce(x)
-  SingleCellExperiment::reducedDim(sce, "TSNE") <- layout
+  sce <- SingleCellExperiment::`reducedDim<-`(sce, "TSNE", value = layout)
   expect_equal(map_of(sce[, 1:5], "TSNE"), layout[1:5, ])
   seurat <- as_seurat(x)
   seurat[["tsne"]] <- SeuratObject::CreateDimReducObject(layout, key = "TSNE_", assay = "RNA")

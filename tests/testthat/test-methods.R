@@ -18,13 +18,13 @@ test_that("every method from the papers separates clusters, and places a cell by
     ),
     by_batch = list(training = quick_training(affinity_layer = 0:1, affinities = "batch")),
     image = list(network = network_spec(16, image = c(6, 5), filters = c(3, 4))),
-    flow = list(vae = quick_vae(latent = 4, flow = 2), training = quick_training(sample = TRUE)),
-    prior = list(training = quick_training(sample = "prior", layout = "isomap")),
+    flow = list(vae = quick_vae(flow = 2), training = quick_training(train_on = "posterior")),
+    prior = list(training = quick_training(train_on = "prior", init = "isomap")),
     denoising = list(vae = quick_vae(corruption = 0.5)),
     code = list(network = NULL),
     autoencoder = list(network = NULL, vae = quick_vae(beta = 0), refine = TRUE),
-    isomap = list(training = quick_training(layout = "isomap", affinities = "batch")),
-    random = list(training = quick_training(layout = "random"))
+    isomap = list(training = quick_training(init = "isomap", affinities = "batch")),
+    random = list(training = quick_training(init = "random"))
   )
   for (name in names(variants)) {
     fit <- do.call(quick_fit, c(list(bars()), variants[[name]]))
@@ -113,9 +113,11 @@ test_that("methods that do not go together say so", {
   refused("ask for 2 and 3 stages", loss = c("tsne", "umap"), training = list(steps = 1:3))
   refused("network has 6 hidden layers", training = list(affinity_layer = 7))
   refused("sample a graph's edges", loss = "umap", training = list(affinities = "batch"))
-  refused("cannot be learned", loss = "layout", training = list(layout = "random"))
-  refused("300 by 2 matrix", training = list(layout = blobs(20, p = 2)))
-  refused("no places", training = list(layout = blobs(p = 2), sample = "prior"))
+  refused("go together", loss = "layout")
+  refused("go together", training = list(layout = blobs(p = 2)))
+  refused("would move", loss = "layout", refine = TRUE, training = list(layout = blobs(p = 2)))
+  refused("300 by 2 matrix", training = list(init = blobs(20, p = 2)))
+  refused("no places", training = list(init = blobs(p = 2), train_on = "prior"))
   refused("9 pixels.*reads 8", network = network_spec(image = c(3, 3)))
   refused("limit is 4 GB", network = network_spec(image = c(4, 2), filters = c(1e4, 1e4)))
   refused("needs a VAE", network = NULL, vae = NULL)

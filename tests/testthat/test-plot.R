@@ -8,7 +8,7 @@ test_that("labels are keyed as plain text, missing ones too", {
 })
 
 test_that("cells get their label's or value's colour", {
-  colours <- function(values, palette) colour_scale(values, length(values), palette, NULL)$colours
+  colours <- function(values, palette) colour_scale(values, cbind(values), palette, NULL)$colours
   expect_equal(colours(c("b", "a", NA), c(b = "red", a = "blue")), c("red", "blue", "grey65"))
   expect_equal(colours(c(0, 1, NA), c("black", "white")), c("#000000", "#FFFFFF", "grey65"))
   expect_length(unique(colours(factor(1:60), NULL)), 60)

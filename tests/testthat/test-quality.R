@@ -48,15 +48,17 @@ test_that("probes estimate the whole, whatever the threads", {
 test_that("missing labels are left out, and counts and models are understood", {
   expect_equal(unname(embedding_quality(x, x, replace(labels, 1:99, NA))[1:2]), c(1, 1))
   fit <- quick_fit(counts())
+  new <- counts(seed = 2)
   expect_identical(
-    embedding_quality(counts(), fit),
-    embedding_quality(counts(), fit$embedding, preprocess = preprocess_spec("counts", n_pcs = 20))
+    embedding_quality(new, fit),
+    embedding_quality(new, predict(fit, new), preprocess = preprocess_spec("counts", n_pcs = 20))
   )
 })
 
 test_that("bad input is named", {
   expect_error(embedding_quality(x, map[-1, ]), "`embedding` must be a 203 by 2")
-  expect_error(embedding_quality(x, replace(map, 1, NA)), "`embedding` must be")
+  expect_error(embedding_quality(x, replace(map, 5, NA)), "`embedding` has NA in row 5")
+  expect_error(embedding_quality(x, data.frame(map, labels)), 'not numeric: "labels"')
   expect_error(embedding_quality(replace(x, 1, NaN), map), "NaN in cell 1")
   expect_error(embedding_quality(x, map, labels[-1]), "`labels` must be")
   expect_error(embedding_quality(x, map, k = 102), "`k`.*to 101")

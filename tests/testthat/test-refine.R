@@ -12,7 +12,7 @@ test_that("refinement keeps more neighbours, and leaves the scores alone", {
   expect_output(print(refined), "refined")
 })
 
-test_that("a cell's place depends on nothing but the cell, and a training cell returns to its own", {
+test_that("a cell's place depends on it alone, and a training cell returns to its own", {
   variants <- list(
     list(blobs()), list(blobs(9000), n_components = 3), list(counts(), n_components = 1),
     list(blobs(), vae = NULL, training = quick_training(metric = "cosine", max_cells = 200)),
@@ -24,7 +24,8 @@ test_that("a cell's place depends on nothing but the cell, and a training cell r
     fit <- do.call(quick_fit, c(variant, refine = TRUE))
     expect_identical(predict(fit, x, batch = variant$batch), fit$embedding)
     new <- x[1:10, ] + diag(1, 10, ncol(x))
-    place <- function(rows, ...) predict(fit, new[rows, , drop = FALSE], batch = variant$batch[1], ...)
+    batch <- variant$batch[1]
+    place <- function(rows, ...) predict(fit, new[rows, , drop = FALSE], batch = batch, ...)
     expect_finite(place(1:10))
     expect_identical(place(10:1, threads = 1), place(1:10)[10:1, , drop = FALSE])
     expect_identical(place(7), place(1:10)[7, , drop = FALSE])

@@ -52,7 +52,9 @@ records! { read:
     ModelOptions { preprocess, generator, seed }
     ChartOptions { map, refine, simulated_cells, max_cells, seed }
     PreprocessOptions { transform, features, variable, scale, clip, components }
-    GeneratorOptions { vae, prior_components, importance_samples, annealing_steps, calibration_cells }
+    GeneratorOptions {
+        vae, prior_components, importance_samples, annealing_steps, calibration_cells
+    }
     VaeOptions {
         likelihood, hidden, latent, flow, activation, corruption, noise, beta, kl_warmup, batch,
         schedule
@@ -86,7 +88,9 @@ choices! {
     Activation { Identity = "identity", Relu = "relu", LeakyRelu = "leaky_relu", Silu = "silu" }
     Affinities { Graph = "graph", Batch = "batch" }
     Decay { Constant = "constant", Linear = "linear", Cosine = "cosine" }
-    Likelihood { Gaussian = "gaussian", Bernoulli = "bernoulli", NegativeBinomial = "negative_binomial" }
+    Likelihood {
+        Gaussian = "gaussian", Bernoulli = "bernoulli", NegativeBinomial = "negative_binomial"
+    }
     Method { Exact = "exact", BarnesHut = "barnes_hut", Fft = "fft" }
     Kernel { Student = "student", Gaussian = "gaussian" }
     Optimiser { Adam = "adam", RmsProp = "rmsprop" }

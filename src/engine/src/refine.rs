@@ -6,7 +6,6 @@ use crate::layout::{Joint, Layout, LayoutOptions};
 use crate::neighbours::{Index, Metric, Neighbours, Partition, USUAL_RECALL};
 use crate::random::Rng;
 use crate::{Matrix, Progress, Result, simd};
-use rayon::prelude::*;
 
 /// The reference cells that place a new one.
 const NEIGHBOURS: usize = 30;
@@ -46,9 +45,7 @@ impl Reference {
         progress: &Progress,
     ) -> Result<Self> {
         let start = Layout::at(start.standardised(options.spread));
-        let Layout { mut coordinates, divergence, .. } =
-            start.advance(p, &options.layout, progress)?;
-        join_copies(&points, &mut coordinates);
+        let Layout { coordinates, divergence, .. } = start.advance(p, &options.layout, progress)?;
         let partition =
             Partition::new(&points, neighbours_among(&points), USUAL_RECALL, rng, progress)?;
         Ok(Self { metric, points, partition, coordinates, divergence })
@@ -129,18 +126,4 @@ impl Reference {
 /// Fewer in a tiny reference, where they would span its clusters.
 fn neighbours_among(points: &Matrix) -> usize {
     (points.rows / 5).clamp(2, NEIGHBOURS)
-}
-
-/// Puts copies of a cell in one place, since a new cell could not tell them apart.
-fn join_copies(points: &Matrix, coordinates: &mut Matrix) {
-    let mut order = Vec::from_iter(0..points.rows);
-    order.par_sort_by(|&a, &b| {
-        points.row(a).partial_cmp(points.row(b)).expect("features are finite")
-    });
-    for copies in order.chunk_by(|&a, &b| points.row(a) == points.row(b)) {
-        let (first, cols) = (copies[0] * coordinates.cols, coordinates.cols);
-        copies[1..]
-            .iter()
-            .for_each(|copy| coordinates.values.copy_within(first..first + cols, copy * cols));
-    }
 }

@@ -6,7 +6,7 @@ use crate::neighbours::Neighbours;
 use crate::simd::vectorised;
 use crate::{Matrix, Progress, Result};
 use rayon::prelude::*;
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 const LANES: usize = 8;
 /// Points that are numbered together, as a patch of the graph.
@@ -17,6 +17,8 @@ pub struct Joint {
     /// The caller's number for each point.
     order: Vec<usize>,
     rows: Vec<Box<[Edges]>>,
+    /// Groups of points at no distance from each other.
+    copies: Vec<Vec<usize>>,
 }
 
 /// Padded with edges of no weight.
@@ -61,7 +63,20 @@ impl Joint {
             edges.extend(outgoing(old));
             progress.check().map(|()| pack(edges))
         });
-        Ok(Self { rows: rows.collect::<Result<_>>()?, order })
+        Ok(Self { rows: rows.collect::<Result<_>>()?, order, copies: copies(neighbours, &number) })
+    }
+
+    /// Gives copies their mean. Left alone they would repel each other, and spread like a cluster.
+    pub(super) fn unite<const D: usize>(&self, values: &mut [[f32; D]]) {
+        for group in &self.copies {
+            // As an offset from the first, so that equal values stay exactly as they are.
+            let first = values[group[0]];
+            let offset = |axis: usize| {
+                group.iter().map(|&point| values[point][axis] - first[axis]).sum::<f32>()
+            };
+            let mean = std::array::from_fn(|axis| first[axis] + offset(axis) / group.len() as f32);
+            group.iter().for_each(|&point| values[point] = mean);
+        }
     }
 
     /// A matrix's rows in this order, padded with zeros.
@@ -161,6 +176,19 @@ fn pack(mut edges: Vec<(u32, f32)>) -> Box<[Edges]> {
         edges
     };
     edges.chunks(LANES).map(pack).collect()
+}
+
+/// Ties go to the lower index, so every copy but the first has that one as its nearest neighbour.
+fn copies(neighbours: &Neighbours, number: &[u32]) -> Vec<Vec<usize>> {
+    let mut groups = BTreeMap::new();
+    for (point, distances) in neighbours.squared_distances.iter_rows().enumerate() {
+        let nearest = neighbours.of(point)[0] as usize;
+        if distances[0] == 0.0 && nearest < point {
+            let first = || vec![number[nearest] as usize];
+            groups.entry(nearest).or_insert_with(first).push(number[point] as usize);
+        }
+    }
+    groups.into_values().collect()
 }
 
 /// Grows patches breadth first, each from the rim of an earlier one.

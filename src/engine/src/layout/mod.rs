@@ -95,6 +95,7 @@ impl Layout {
     ) -> Result<Self> {
         let [mut y, mut velocity, mut gains] =
             [&self.coordinates, &self.velocity, &self.gains].map(|values| p.arrange::<D>(values));
+        p.unite(&mut y);
         let (mut pull, mut push, mut grid) = (y.clone(), y.clone(), Grid::default());
 
         progress.begin("layout", options.iterations.saturating_sub(self.iteration));
@@ -106,6 +107,8 @@ impl Layout {
                 || repulsion(&y, options, &mut grid, &mut push, progress),
                 || p.pull(&y, options.kernel, &mut pull),
             );
+            p.unite(&mut pull);
+            p.unite(&mut push);
             let push_weight = (1.0 / z?) as f32;
             let [y, velocity, gains] =
                 [&mut y, &mut velocity, &mut gains].map(|x| x.as_flattened_mut());

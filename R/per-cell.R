@@ -1,0 +1,55 @@
+# Things that a user gives for each cell: labels, batches, colours and coordinates.
+
+# `values` is a vector with an element per cell, or the name of a container's column. If it has
+# the cells' names, they decide its order.
+per_cell_values <- function(values, cells, arg, call) {
+  if (rlang::is_string(values) && !is.null(cells$annotations)) {
+    check_available(values, names(cells$annotations), "column", cells$arg, call)
+    values <- cells$annotations[[values]]
+  }
+  if (!is.atomic(values) || length(values) != cells$n_cells) {
+    requirement <- paste0(
+      "a value for each of the ", big(cells$n_cells), " cells of `", cells$arg, "`"
+    )
+    abort_argument(values, requirement, FALSE, arg, call)
+  }
+  unname(values[cell_order(names(values), cells, arg, call)])
+}
+
+# Repeated names are not cells', but what a look-up such as `types[cluster]` leaves behind.
+cell_order <- function(names, cells, arg, call) {
+  own <- cells$cell_names
+  unnamed <- is.null(names) || is.null(own) || anyDuplicated(names) > 0
+  if (unnamed || identical(names, make.unique(paste0(own)))) {
+    return(seq_len(cells$n_cells))
+  }
+  if (!setequal(names, own)) {
+    cli::cli_abort(c(
+      "{.arg {arg}} is named, but not by the cells: it has {examples(setdiff(names, own))}, and
+       lacks {examples(setdiff(own, names))}.",
+      i = "Give it the cells' names, or if it is in their order use {.fn unname}."
+    ), call = call)
+  }
+  match(own, names)
+}
+
+# A plain matrix, in the cells' order.
+as_coordinates <- function(x, cells, n_components, arg, call, limit = 1e6) {
+  if (is.data.frame(x)) {
+    check_columns(x, arg, call)
+    x <- as.matrix(x)
+  }
+  if (!is.matrix(x) || !is.numeric(x) || any(dim(x) != c(cells$n_cells, n_components))) {
+    requirement <- paste("a", big(cells$n_cells), "by", n_components, "matrix of numbers")
+    abort_argument(x, requirement, FALSE, arg, call)
+  }
+  values <- array(as.double(x), dim(x))
+  bad <- which(is.na(values) | abs(values) > limit)[1]
+  problem <- if (!is.na(bad)) {
+    c("{.arg {arg}} has {values[bad]} in row {row(x)[bad]}.", i = "Keep it within {limit} of 0.")
+  } else if (all(t(values) == values[1, ])) {
+    c("{.arg {arg}} has all cells in one place.", i = "Spread them out.")
+  }
+  if (!is.null(problem)) cli::cli_abort(problem, call = call)
+  values[cell_order(rownames(x), cells, arg, call), , drop = FALSE]
+}
