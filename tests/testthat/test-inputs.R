@@ -42,7 +42,7 @@ test_that("labels, ids and numbers read as text are named", {
   expect_error(vptsne(read.csv(text = "a;b\n1.5;2")), "wrong separator")
   expect_error(vptsne(cbind(frame, X = 1:300)), "row numbers or ids: \"X\"")
   expect_error(vptsne(cbind(frame, cell_id = 300:1 * 7)), "row numbers or ids: \"cell_id\"")
-  expect_error(vptsne(as.matrix(iris)), "not a character matrix")
+  expect_error(vptsne(as.matrix(iris)), "not a 150 by 5 character matrix")
   expect_error(vptsne(list(1, 2)), "must be a numeric matrix")
 })
 
