@@ -69,6 +69,10 @@ check_image <- function(settings, call) {
   }
 }
 
+uses_graph <- function(settings) {
+  settings$training$affinities == "graph" || any(settings$loss %in% c("umap", "largevis"))
+}
+
 per_stage <- c("steps", "learning_rate", "exaggeration", "affinity_layer")
 
 count_stages <- function(settings, call) {
@@ -101,7 +105,8 @@ resolve_training <- function(settings, n, cells, call) {
   )
   spec[per_stage] <- lapply(spec[per_stage], rep_len, length(later))
   # A graph's batch is pairs, drawn with replacement. Any other holds each cell at most once.
-  size <- if (spec$affinities == "graph") spec$batch_size %/% 2 * 2 else min(spec$batch_size, n)
+  size <- min(spec$batch_size, if (spec$affinities == "batch") n)
+  if (uses_graph(settings)) size <- size %/% 2 * 2
   # A short last group would give batch normalisation poor statistics.
   spec$batch_size <- if (settings$network$batch_norm && size > 128) size %/% 128 * 128 else size
   for (name in c("init", "layout")) {
@@ -120,11 +125,6 @@ check_stages <- function(settings, call) {
       "{.arg affinity_layer} is {max(training$affinity_layer)}, but the network has {layers} hidden
        layer{?s}.",
       i = "Choose a lower layer, or add layers with {.code network_spec(hidden)}."
-    )
-  } else if (training$affinities == "batch" && any(settings$loss %in% c("umap", "largevis"))) {
-    c(
-      "The UMAP and LargeVis losses sample a graph's edges, but {.arg affinities} is \"batch\".",
-      i = "Leave {.arg affinities} at its default."
     )
   } else if ("layout" %in% settings$loss == is.null(training$layout)) {
     c(

@@ -26,7 +26,7 @@ check_fit_memory <- function(settings, n_cells, call = caller_env()) {
     )
   }
   if (!is.null(settings$network)) check_map_memory(settings, n, call)
-  if (settings$training$affinities == "graph" || settings$refine) {
+  if (uses_graph(settings) || settings$refine) {
     check_memory(
       48 * (1 + settings$refine) * n * settings$perplexity, "The neighbour graph",
       "Lower `perplexity`", call

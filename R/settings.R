@@ -13,7 +13,11 @@ max_model_cells <- 50000
 resolve_settings <- function(settings, cells, profile, n_model, call = caller_env()) {
   n_calibration <- if (is.null(settings$vae)) 0 else calibration_cells(settings$vae, n_model, call)
   if (!is.null(settings$network$image)) {
-    settings$preprocess <- fill(settings$preprocess, transform = "none", n_pcs = 0)
+    # Named outright, since a choice by variance would drop pixels that are always blank.
+    pixels <- seq_len(cells$n_features)
+    settings$preprocess <- fill(
+      settings$preprocess, transform = "none", features = pixels, n_pcs = 0
+    )
   }
   settings$preprocess <- resolve_preprocess(
     settings$preprocess, settings$vae, cells, profile, n_model - n_calibration, call

@@ -37,16 +37,3 @@ for (name in c("marrow", "pbmc3k", "zeisel")) {
     })
   }), name)
 }
-
-task <- scorer$load_task("pbmc3k")
-scores <- list(
-  default = vae_spec(), flow = vae_spec(flow = 2), `denoising VAE` = vae_spec(corruption = 0.2),
-  `annealing, 30 steps` = vae_spec(annealing_steps = 30)
-)
-report(lapply(scores, function(vae) {
-  aurocs <- vapply(withheld_populations$pbmc3k, function(population) {
-    withheld_auroc(scorer$withhold(task, population), seed = 1, vae = vae)
-  }, 0)
-  log_lik <- score_cells(fit_without_map(task$train, 1, vae = vae), task$test)$log_lik
-  c(`mean log_lik` = mean(log_lik), AUROC = mean(aurocs))
-}), "pbmc3k scores")

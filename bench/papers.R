@@ -1,4 +1,4 @@
-# The papers' claims, scaled down to two cores, with seed 1. docs/papers.md says how.
+# The thesis's and the clipping paper's claims, scaled down to two cores, with seed 1.
 source("bench/common.R")
 
 mnist <- scorer$load_task("mnist")
@@ -110,27 +110,3 @@ report(list(
   `nn-umap, MNIST` = clipped(mnist, "umap", 4000),
   `nn-largevis, MNIST` = clipped(mnist, "largevis", 4000)
 ), "clipping tables 1-2")
-
-## Deep recursive embedding: neighbourhood hit among the training rows, after more and more stages.
-
-recursive <- function(task, network, steps) {
-  loss <- c("tsne", "tsne", "tsne", "tsne", "umap")
-  layer <- c(0, 1, 2, 3, 3)
-  vapply(c(`deep t-SNE` = 1, `with recursion` = 4, `with the UMAP finish` = 5), function(count) {
-    stages <- seq_len(count)
-    training <- training_spec(steps[stages], 512, affinity_layer = layer[stages], gravity = 0)
-    fit <- fit_to(task, loss = loss[stages], vae = NULL, network = network, training = training)
-    quality <- embedding_quality(task$train, fit, task$train_label, k = 7, n_probes = 3000)
-    quality[["neighbourhood_hit"]]
-  }, 0)
-}
-
-deep <- function(...) network_spec(c(256, 128, 64), "relu", dof = 1, batch_norm = TRUE, ...)
-report(list(
-  `dense, on 50 components` = recursive(
-    scorer$load_task("mnist50"), deep(), c(4, 2, 2, 2, 4) * 1000
-  ),
-  `convolutional, on 10,000 images` = recursive(
-    some, deep(image = c(28, 28), filters = c(8, 16)), c(6, 2, 2, 2, 2) * 100
-  )
-), "recursive table 1")

@@ -43,7 +43,7 @@ training_spec(
 
 \item{affinities}{\code{"graph"} finds each cell's neighbours once, among all cells' preprocessed
 features. \code{"batch"} computes affinities between the network's inputs within each batch, which
-is slower, keeps fewer neighbours, and is for the t-SNE loss alone.}
+is slower and keeps fewer neighbours. The UMAP and LargeVis losses always use a graph.}
 
 \item{metric}{\code{"euclidean"} or \code{"cosine"}, on the centred features.}
 

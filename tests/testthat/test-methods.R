@@ -16,7 +16,10 @@ test_that("every method from the papers separates clusters, and places a cell by
       loss = c("tsne", "tsne", "umap"), network = network_spec(batch_norm = TRUE),
       training = quick_training(affinity_layer = c(0, 2, 5))
     ),
-    by_batch = list(training = quick_training(affinity_layer = 0:1, affinities = "batch")),
+    by_batch = list(
+      loss = c("tsne", "tsne", "umap"),
+      training = quick_training(affinity_layer = c(0, 1, 1), affinities = "batch")
+    ),
     image = list(network = network_spec(16, image = c(6, 5), filters = c(3, 4))),
     flow = list(vae = quick_vae(flow = 2), training = quick_training(train_on = "posterior")),
     prior = list(training = quick_training(train_on = "prior", init = "isomap")),
@@ -34,6 +37,16 @@ test_that("every method from the papers separates clusters, and places a cell by
     if (!is.null(fit$settings$vae)) expect_finite(score_cells(fit, bars(5)))
     expect_output(print(summary(fit)), "300 cells")
     expect_identical(do.call(vptsne, c(list(bars()), fit$settings, threads = 1)), fit, label = name)
+  }
+})
+
+test_that("pixels that are always blank keep their place in an image", {
+  x <- bars()
+  x[, c(1, 6, 30)] <- 0
+  for (vae in list(NULL, quick_vae())) {
+    fit <- quick_fit(x, vae = vae, network = network_spec(16, image = c(6, 5), filters = 4))
+    expect_gt(accuracy(fit$embedding, groups(300)), 0.97)
+    expect_identical(predict(fit, x[7, ])[1, ], fit$embedding[7, ])
   }
 })
 
@@ -112,7 +125,6 @@ test_that("methods that do not go together say so", {
   refused("`steps` must be a whole number", training = list(steps = c(5, 0)))
   refused("ask for 2 and 3 stages", loss = c("tsne", "umap"), training = list(steps = 1:3))
   refused("network has 6 hidden layers", training = list(affinity_layer = 7))
-  refused("sample a graph's edges", loss = "umap", training = list(affinities = "batch"))
   refused("go together", loss = "layout")
   refused("go together", training = list(layout = blobs(p = 2)))
   refused("would move", loss = "layout", refine = TRUE, training = list(layout = blobs(p = 2)))

@@ -139,6 +139,7 @@ impl Map {
         let mut map =
             Self { tap, inputs, convolutions, hidden, components, activation, parameters: vec![] };
         let network = map.network();
+        assert_eq!(network.inputs, inputs, "an image has a pixel for each input");
         map.parameters.resize(network.end(), 0.0);
         if options.stages.is_empty() {
             let identity = Matrix::identity(inputs, components);

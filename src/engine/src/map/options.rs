@@ -22,6 +22,7 @@ pub struct MapOptions {
     pub start: Start,
     /// With none, the map is its input.
     pub stages: Vec<Stage>,
+    /// For t-SNE. The other losses always draw edges from a graph.
     pub affinities: Affinities,
     pub metric: Metric,
     pub perplexity: f32,
@@ -35,7 +36,7 @@ pub struct MapOptions {
     pub clip_loss: f32,
     /// Whether the schedule's `clip_norm` applies to each layer alone.
     pub clip_layers: bool,
-    /// Even, if affinities come from the graph.
+    /// Even, if any stage draws from a graph.
     pub batch: usize,
 }
 
@@ -64,13 +65,17 @@ pub enum Loss {
 pub enum Affinities {
     /// Once, over each cell's nearest neighbours in all the data.
     Graph,
-    /// Afresh within each batch, as in the thesis. For t-SNE alone.
+    /// Afresh within each batch, as in the thesis.
     Batch,
 }
 
 impl MapOptions {
     pub(super) fn uses_graph(&self, stage: &Stage) -> bool {
-        self.affinities == Affinities::Graph && !matches!(stage.loss, Loss::Layout)
+        match stage.loss {
+            Loss::Tsne => self.affinities == Affinities::Graph,
+            Loss::Umap(_) | Loss::LargeVis(_) => true,
+            Loss::Layout => false,
+        }
     }
 
     /// Whether training needs each cell's neighbours among the features.
