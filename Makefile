@@ -50,8 +50,8 @@ check-install: dist
 	sh tools/check-install.sh "$(BUILD)"/dist/vptsne_*.tar.gz
 
 ## The figures in docs/benchmarks.md. SCORER is the path of quality.R.
-BENCHMARKS = maps speed tsne scale outliers labels counts batches methods scores papers \
-  recursion agreement
+BENCHMARKS = maps speed tsne scale rare outliers labels counts batches methods scores \
+  papers recursion agreement
 bench: library $(BUILD)/python
 	$(REQUIRE) bench check
 	for script in $(or $(ONLY),$(BENCHMARKS)); do \

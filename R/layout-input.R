@@ -41,8 +41,10 @@ looks_pairwise <- function(values) {
 
 # `cell_of` takes a position among the distances to its cell.
 check_distances <- function(distances, cell_of, call) {
-  if (!are_within(distances, 0, 1e100)) {
-    bad <- which(is.na(distances) | distances < 0 | distances > 1e100)[1]
+  bad <- if (!are_within(distances, 0, 1e100)) {
+    match(TRUE, is.na(distances) | distances < 0 | distances > 1e100, nomatch = 1)
+  }
+  if (!is.null(bad)) {
     cli::cli_abort(c(
       "{.arg x} has a distance of {distances[bad]} from cell {cell_of(bad)}.",
       i = "None may be missing, negative or infinite. Replace them, or remove their cells."

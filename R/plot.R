@@ -7,7 +7,8 @@
 #' @param newdata New cells, as for [predict.vptsne()], to draw over the reference in grey.
 #' @param type `"map"` draws a point per cell. `"density"` draws an image instead, darker where
 #'   cells are denser, which stays quick and readable at millions of cells. `"training"` draws a
-#'   model's loss curves; the t-SNE loss is the KL divergence up to a constant, so it can be negative.
+#'   model's loss curves; the t-SNE loss is the KL divergence up to a constant, so it can be
+#'   negative.
 #' @param components The one or two map dimensions to show.
 #' @param size The points' size, as `cex`, or the density's blur. By default it falls with the
 #'   number of cells.

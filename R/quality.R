@@ -4,8 +4,8 @@
 #' so ranks are exact and memory is linear. Ties in distance go to the earlier cell.
 #'
 #' @param x The cells, as a matrix, sparse matrix or data frame with a row for each.
-#' @param embedding Their coordinates, or a model from [vptsne()] to project them with. Row names, if
-#'   any, must be those of `x`, and decide the order.
+#' @param embedding Their coordinates, or a model from [vptsne()] to project them with. Row names,
+#'   if any, must be those of `x`, and decide the order.
 #' @param labels A label for each cell. Cells labelled `NA` neither vote nor are judged.
 #' @param ... Must be empty.
 #' @param k The number of neighbours, below half the number of cells. Papers often use 1 for the

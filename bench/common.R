@@ -108,3 +108,15 @@ run_python <- function(name, ...) {
     drop(matrix(values[-(1:2)], values[1], values[2]))
   })
 }
+
+# A function that resamples marrow with noise, and adds ten markers mixed from its own. The first
+# 0.05% of its rows are the only plasmacytoid dendritic cells.
+marrow_enlarger <- function(task) {
+  set.seed(1)
+  mixing <- cbind(diag(13), matrix(rnorm(130, sd = 0.25), 13))
+  is_rare <- task$train_label == "Plasmacytoid DC"
+  function(n) {
+    rows <- c(sample(which(is_rare), n / 2000, TRUE), sample(which(!is_rare), n - n / 2000, TRUE))
+    task$train[rows, ] %*% mixing + rnorm(n * 23, sd = 0.15)
+  }
+}

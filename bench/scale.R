@@ -20,28 +20,19 @@ opener <- function(open, ...) {
 
 fit_map <- function(x, arguments) vptsne(x, seed = 1)
 
-## Marrow, resampled with noise, with ten more markers mixed from its own, and 0.05% pDCs.
+## Marrow, enlarged.
 task <- scorer$load_task("marrow")
-set.seed(1)
-mixing <- cbind(diag(13), matrix(rnorm(130, sd = 0.25), 13))
-is_rare <- task$train_label == "Plasmacytoid DC"
-enlarge <- function(n) {
-  rows <- c(sample(which(is_rare), n / 2000, TRUE), sample(which(!is_rare), n - n / 2000, TRUE))
-  task$train[rows, ] %*% mixing + rnorm(n * 23, sd = 0.15)
-}
+enlarge <- marrow_enlarger(task)
 
 rows <- list()
 for (n in c(14000, 140000, 1400000)) {
   path <- tempfile()
   saveRDS(enlarge(n), path, compress = FALSE)
   run <- alone(fit_map, open = opener(readRDS, path))
-  map <- run$result$embedding
-  neighbours <- FNN::get.knnx(map, map[seq_len(n / 2000), ], k = 6)$nn.index[, -1]
-  label <- paste("fit,", format(n, big.mark = ",", scientific = FALSE), "x 23")
-  rows[[label]] <- c(run$cost, `rare neighbours` = mean(neighbours <= n / 2000))
+  rows[[paste("fit,", format(n, big.mark = ",", scientific = FALSE), "x 23")]] <- run$cost
 }
 model <- run$result
-rows$`uwot, marrow` <- c(run_uwot(task)$fit[["seconds"]], NA, NA, NA)
+rows$`uwot, marrow` <- c(run_uwot(task)$fit[["seconds"]], NA, NA)
 
 for (millions in c(1, 10)) {
   path <- tempfile()
@@ -54,7 +45,7 @@ for (millions in c(1, 10)) {
   }
   project <- function(x, arguments) dim(predict(arguments$model, x))
   run <- alone(project, open = opener(quote(HDF5Array::HDF5Array), path, "x"), model = model)
-  rows[[paste("predict,", millions, "million x 23, HDF5")]] <- c(run$cost, NA)
+  rows[[paste("predict,", millions, "million x 23, HDF5")]] <- run$cost
 }
 
 ## pbmc3k with copies of some genes, resampled with Poisson noise, in the layout of 10x Genomics.
@@ -87,6 +78,6 @@ for (n in c(50000, 500000)) {
   fit_counts <- function(x, arguments) dim(calculateVPTSNE(x, seed = 1))
   run <- alone(fit_counts, open = opener(quote(HDF5Array::TENxMatrix), path, "matrix"))
   label <- paste("fit,", format(n, big.mark = ",", scientific = FALSE), "x 20,000 counts, HDF5")
-  rows[[label]] <- c(run$cost, NA)
+  rows[[label]] <- run$cost
 }
-report(rows, "job", digits = c(1, 0, 0, 2))
+report(rows, "job", digits = c(1, 0, 0))

@@ -18,8 +18,8 @@ embedding_quality(
 \arguments{
 \item{x}{The cells, as a matrix, sparse matrix or data frame with a row for each.}
 
-\item{embedding}{Their coordinates, or a model from \code{\link[=vptsne]{vptsne()}} to project them with. Row names, if
-any, must be those of \code{x}, and decide the order.}
+\item{embedding}{Their coordinates, or a model from \code{\link[=vptsne]{vptsne()}} to project them with. Row names,
+if any, must be those of \code{x}, and decide the order.}
 
 \item{labels}{A label for each cell. Cells labelled \code{NA} neither vote nor are judged.}
 

@@ -38,7 +38,8 @@ With \code{newdata} it can also name a score: \code{"p_value"}, \code{"log_lik"}
 
 \item{type}{\code{"map"} draws a point per cell. \code{"density"} draws an image instead, darker where
 cells are denser, which stays quick and readable at millions of cells. \code{"training"} draws a
-model's loss curves; the t-SNE loss is the KL divergence up to a constant, so it can be negative.}
+model's loss curves; the t-SNE loss is the KL divergence up to a constant, so it can be
+negative.}
 
 \item{components}{The one or two map dimensions to show.}
 

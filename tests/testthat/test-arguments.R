@@ -15,7 +15,7 @@ test_that("bad arguments are named, with what they must be", {
   expect_error(training_spec(schedule = "step"), "`schedule` must be one of")
   expect_error(preprocess_spec(features = NA), "`features`")
   expect_error(vptsne(x, network = network_spec(input = 5)), "decoder has 1")
-  expect_error(vptsne(x, vae = NULL, training = training_spec(train_on = "posterior")), "needs a VAE")
+  expect_error(vptsne(x, vae = NULL, training = training_spec(train_on = "prior")), "needs a VAE")
   expect_error(vptsne(x, vae = vae_spec(calibration_cells = 299)), "`calibration_cells`.*150")
 })
 
