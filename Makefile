@@ -14,10 +14,14 @@ demo:
 	$(MAKE) library
 	$(RSCRIPT) tools/demo.R
 
-## All linters and tests.
+## All linters and tests. The package check keeps only one core busy, so the rest runs beside it.
 test:
 	$(REQUIRE) check lint
-	$(MAKE) lint check-kernels test-engine check
+	$(MAKE) library emulator
+	cd "$(BUILD)" && rm -f vptsne_*.tar.gz && R CMD build "$(CURDIR)"
+	$(MAKE) -o library -o emulator lint check-kernels test-engine & rest=$$!; \
+	  $(MAKE) -o emulator check TARBALL="$$(ls "$(BUILD)"/vptsne_*.tar.gz)"; checked=$$?; \
+	  wait $$rest && exit $$checked
 
 lint: library
 	$(REQUIRE) lint
