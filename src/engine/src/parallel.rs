@@ -5,6 +5,7 @@ use crate::{Progress, Result};
 use rayon::prelude::*;
 use std::ops::{AddAssign, Range};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Runs `work` on a pool of its own. Rayon's global pool would hang in a forked process.
 pub fn with_threads<T: Send>(
@@ -18,17 +19,28 @@ pub fn with_threads<T: Send>(
 /// between the parts of a training step, and waking one takes about as long as a part does.
 pub fn with_helpers_awake<T>(helpers: usize, work: impl FnOnce() -> T) -> T {
     let Some(leader) = rayon::current_thread_index() else { return work() };
-    // Dropped when the work ends, even by a panic.
-    let working = Arc::new(());
+    let helpers = helpers.min(rayon::current_num_threads() - 1);
+    // Counts the helpers that have arrived. It is dropped when the work ends, even by a panic.
+    let working = Arc::new(AtomicUsize::new(0));
     let watched = Arc::downgrade(&working);
     rayon::spawn_broadcast(move |thread| {
         let rank = (thread.index() + thread.num_threads() - leader) % thread.num_threads();
-        while (1..=helpers).contains(&rank) && watched.strong_count() > 0 {
+        if !(1..=helpers).contains(&rank) {
+            return;
+        }
+        if let Some(arrived) = watched.upgrade() {
+            arrived.fetch_add(1, Relaxed);
+        }
+        while watched.strong_count() > 0 {
             if rayon::yield_now() != Some(rayon::Yield::Executed) {
                 std::thread::yield_now();
             }
         }
     });
+    // A helper that began looking from inside one of the work's tasks would never finish that task.
+    while working.load(Relaxed) < helpers {
+        std::thread::yield_now();
+    }
     work()
 }
 
@@ -57,4 +69,17 @@ pub fn sum_blocks<T: Copy + Default + AddAssign + Send, S>(
         }
     }
     Ok(totals)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn work_that_starts_at_once_always_finishes() {
+        let sum = || (0..64).into_par_iter().with_max_len(1).sum::<usize>();
+        let totals =
+            with_threads(4, || Vec::from_iter((0..2000).map(|_| with_helpers_awake(3, sum))));
+        assert_eq!(totals.unwrap(), [2016; 2000]);
+    }
 }
