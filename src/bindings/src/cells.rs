@@ -2,7 +2,7 @@
 
 use crate::convert::{Read, element, field};
 use extendr_api::prelude::*;
-use vptsne_engine::preprocess::{Cells, Compressed, Numbers, Slots, Storage};
+use vptsne_engine::cell_model::preprocess::{Cells, Compressed, Numbers, Slots, Storage};
 use vptsne_engine::{Progress, Result};
 
 /// A matrix as R's `engine_cells()` describes it.

@@ -7,8 +7,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
-use vptsne_engine::backend::Fault;
-use vptsne_engine::{Error, Progress, with_threads};
+use vptsne_engine::compute::backend::Fault;
+use vptsne_engine::compute::threads::with_threads;
+use vptsne_engine::{Error, Progress};
 
 pub type Output = Box<dyn ToR + Send>;
 pub type Task = Box<dyn FnOnce(&Progress) -> vptsne_engine::Result<Output> + Send>;

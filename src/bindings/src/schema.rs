@@ -3,23 +3,28 @@
 
 use crate::convert::{FromR, Read, Record, ToR, choices, field, records};
 use extendr_api::prelude::{Robj, list};
-use vptsne_engine::alignment::{Alignment, Shift};
-use vptsne_engine::axes::Axes;
-use vptsne_engine::backend::{DeviceReport, EdgeKernel};
-use vptsne_engine::layout::{Kernel, Layout, LayoutOptions, Method, Phase};
-use vptsne_engine::map::{Affinities, Loss, Map, MapOptions, Stage};
-use vptsne_engine::neighbours::{Metric, Neighbours, Partition};
-use vptsne_engine::nn::{Activation, Convolutions, Decay, Optimiser, Schedule};
-use vptsne_engine::preprocess::{Entry, PreprocessOptions, Preprocessor, Survey, Transform};
-use vptsne_engine::quality::Quality;
-use vptsne_engine::refine::{Reference, RefineOptions};
-use vptsne_engine::start::Start;
-use vptsne_engine::tsne::{Prepared, SearchOptions, TsneOptions};
-use vptsne_engine::vae::{Density, DepthTrend, Likelihood, Mixture, Tap, Vae, VaeOptions};
-use vptsne_engine::{
-    Chart, ChartOptions, FittedChart, FittedModel, Generator, GeneratorOptions, Matrix, Model,
-    ModelOptions, Scores, Votes,
+use vptsne_engine::Matrix;
+use vptsne_engine::analysis::feature_axes::Axes;
+use vptsne_engine::analysis::quality::Quality;
+use vptsne_engine::cell_model::batch_correction::{Alignment, Shift};
+use vptsne_engine::cell_model::preprocess::{
+    Entry, PreprocessOptions, Preprocessor, Survey, Transform,
 };
+use vptsne_engine::cell_model::scores::{Generator, GeneratorOptions, Scores};
+use vptsne_engine::cell_model::vae::{
+    Density, DepthTrend, Likelihood, Mixture, Tap, Vae, VaeOptions,
+};
+use vptsne_engine::cell_model::{FittedModel, Model, ModelOptions};
+use vptsne_engine::compute::backend::{DeviceReport, EdgeKernel};
+use vptsne_engine::compute::nn::{Activation, Convolutions, Decay, Optimiser, Schedule};
+use vptsne_engine::embedding::parametric::{Affinities, Loss, Map, MapOptions, Stage};
+use vptsne_engine::embedding::refine::{Reference, RefineOptions};
+use vptsne_engine::embedding::starting_layout::Start;
+use vptsne_engine::embedding::tsne::prepare::{Prepared, SearchOptions, TsneOptions};
+use vptsne_engine::embedding::tsne::{Kernel, Layout, LayoutOptions, Method, Phase};
+use vptsne_engine::embedding::{Chart, ChartOptions, FittedChart};
+use vptsne_engine::graph::neighbours::{Metric, Neighbours, Partition};
+use vptsne_engine::mapping::vote::Votes;
 
 records! { both:
     Model { preprocessor, alignment, generator }

@@ -5,15 +5,17 @@ use crate::convert::{FromR, Read, ToR, element, field};
 use crate::job::{Failure, Job, Output, Task};
 use extendr_api::Robj;
 use std::sync::Arc;
-use vptsne_engine::axes::feature_axes;
-use vptsne_engine::backend::{Cpu, Device, gpus};
-use vptsne_engine::layout::{Joint, Layout};
-use vptsne_engine::preprocess::{Cells, Preprocessor, Slots, Survey};
-use vptsne_engine::quality::quality;
-use vptsne_engine::tsne::Prepared;
-use vptsne_engine::{
-    Chart, Matrix, Model, Progress, Query, Result, on_device, random, sketch, vote,
-};
+use vptsne_engine::analysis::feature_axes::feature_axes;
+use vptsne_engine::analysis::quality::quality;
+use vptsne_engine::cell_model::preprocess::{Cells, Preprocessor, Slots, Survey};
+use vptsne_engine::cell_model::{Model, Query};
+use vptsne_engine::compute::backend::{Cpu, Device, gpus};
+use vptsne_engine::compute::random;
+use vptsne_engine::embedding::tsne::prepare::Prepared;
+use vptsne_engine::embedding::tsne::{Joint, Layout};
+use vptsne_engine::embedding::{Chart, subsample};
+use vptsne_engine::mapping::vote::vote;
+use vptsne_engine::{Matrix, Progress, Result, on_device};
 
 pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result<Job, Failure> {
     let task = prepare(name, &Arguments(&arguments)).map_err(Failure::internal)?;
@@ -35,7 +37,7 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
         "sample" => {
             take!(arguments; count, batches: Option<Vec<usize>>, size, seed);
             task(move |_| {
-                Ok(sketch::uniform(count, batches.as_deref(), size, &mut random::seeded(seed)))
+                Ok(subsample::uniform(count, batches.as_deref(), size, &mut random::seeded(seed)))
             })
         }
         "fit_model" => {

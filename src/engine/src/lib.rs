@@ -1,44 +1,23 @@
 //! The numerical core of vptsne. It knows nothing of R, and trusts its caller to have checked
-//! the options. A fit is [`Model::fit`] and then [`Chart::fit`], which are the places to start.
+//! the options. Each stage uses only those below it.
 //!
 //! ```text
-//! Model:  cells → preprocess → align → features → VAE → log p(x) → calibrated p-value
-//! Chart:  features → denoised by the VAE → map network → coordinates → (refine)
+//! mapping, analysis   a new sample → what is in it; questions about a finished map
+//! embedding           features → coordinates
+//! cell_model          cells → features, log p(x)
+//! graph               points → neighbours, affinities
+//! compute             devices, networks, vector code, threads
 //! ```
 
-pub mod affinities;
-pub mod alignment;
-pub mod axes;
-pub mod backend;
-mod chart;
-mod error;
-mod generator;
-pub mod layout;
-pub mod map;
-mod matrix;
-mod model;
-pub mod neighbours;
-pub mod nn;
-mod parallel;
-pub mod preprocess;
-mod progress;
-pub mod quality;
-pub mod random;
-pub mod refine;
-mod simd;
-pub mod sketch;
-pub mod start;
+pub mod analysis;
+pub mod cell_model;
+pub mod compute;
+pub mod embedding;
+pub mod graph;
+pub mod mapping;
 #[cfg(test)]
 mod testing;
-pub mod tsne;
-pub mod vae;
-mod vote;
 
-pub use chart::{Chart, ChartOptions, FittedChart};
-pub use error::{Error, Result};
-pub use generator::{Generator, GeneratorOptions, Scores};
-pub use matrix::Matrix;
-pub use model::{FittedModel, Model, ModelOptions, Query};
-pub use parallel::with_threads;
-pub use progress::Progress;
-pub use vote::{Votes, vote};
+pub use compute::error::{Error, Result};
+pub use compute::matrix::Matrix;
+pub use compute::progress::Progress;

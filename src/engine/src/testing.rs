@@ -1,10 +1,11 @@
 //! What the unit tests share.
 
-use crate::backend::{Cpu, Part};
-use crate::nn::{Activation, Decay, Objective, Optimiser, Schedule, Step};
-use crate::preprocess::{Cells, Numbers, Reader, Storage, Transform};
-use crate::vae::{Likelihood, Observations, VaeOptions};
-use crate::{Matrix, random};
+use crate::Matrix;
+use crate::cell_model::preprocess::{Cells, Numbers, Reader, Storage, Transform};
+use crate::cell_model::vae::{Likelihood, Observations, VaeOptions};
+use crate::compute::backend::{Cpu, Part};
+use crate::compute::nn::{Activation, Decay, Objective, Optimiser, Schedule, Step};
+use crate::compute::random;
 
 /// Absolute below 1 and relative above. NaN fails.
 #[track_caller]

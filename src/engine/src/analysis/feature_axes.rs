@@ -1,0 +1,130 @@
+//! The map's derivative by each input feature, by running the whole chain backward.
+
+use crate::cell_model::vae::{Likelihood, Tap, Vae};
+use crate::cell_model::{Model, Query};
+use crate::compute::backend::{Cpu, Memory};
+use crate::compute::matrix::{BLOCK_ROWS, View};
+use crate::compute::nn::{Network, Tape};
+use crate::compute::simd;
+use crate::embedding::parametric::Map;
+use crate::{Matrix, Progress, Result};
+
+pub struct Axes {
+    /// [cells, components · wanted], by the transformed values.
+    pub derivatives: Matrix,
+    /// The standard deviation of each wanted feature's transformed values, among these cells.
+    pub spreads: Vec<f64>,
+}
+
+/// `wanted` are positions among the features that the model selected.
+pub fn feature_axes(
+    model: &Model,
+    map: &Map,
+    query: &Query,
+    wanted: &[usize],
+    progress: &Progress,
+) -> Result<Axes> {
+    let (preprocessor, reader) = (&model.preprocessor, &query.reader);
+    let (unaligned, features) =
+        (preprocessor.apply(reader, progress)?, model.features(query, progress)?);
+    let shape = (features.rows, map.components * wanted.len());
+    let derivatives = Matrix::from_blocks(
+        shape,
+        progress,
+        || Link::chain(model.vae(), map),
+        |chain, block, out| {
+            let (cells, rows) = (Vec::from_iter(block.clone()), block.len());
+            chain.iter_mut().fold(features.slice(block).to_vec(), |x, link| link.forward(rows, &x));
+            let mut by_input = Matrix::zeros(rows, reader.width());
+            let slopes = preprocessor.slopes(reader, &cells);
+            for component in 0..map.components {
+                let unit =
+                    Matrix::from_fn(rows, map.components, |_, col| f32::from(col == component));
+                let mut by_feature =
+                    chain.iter_mut().rev().fold(unit.values, |dy, link| link.backward(rows, &dy));
+                for (&cell, gradient) in cells.iter().zip(by_feature.chunks_mut(features.cols)) {
+                    if let Some(batches) = query.batches {
+                        model.alignment.shifts[batches[cell]]
+                            .remove_backward(unaligned.row(cell), gradient);
+                    }
+                }
+                match &preprocessor.rotation {
+                    Some(rotation) => simd::product(
+                        View::new(&by_feature, rows, features.cols),
+                        rotation.view().transpose(),
+                        &mut by_input.values,
+                    ),
+                    None => by_input.values = by_feature,
+                }
+                for (row, out) in out.chunks_exact_mut(shape.1).enumerate() {
+                    for (out, &slot) in out[component * wanted.len()..].iter_mut().zip(wanted) {
+                        *out = by_input.row(row)[slot] * slopes.row(row)[slot];
+                    }
+                }
+            }
+        },
+    )?;
+    let variances = reader.moments(&Vec::from_iter(0..features.rows), progress)?.variance;
+    Ok(Axes { derivatives, spreads: wanted.iter().map(|&slot| variances[slot].sqrt()).collect() })
+}
+
+/// One network on the way from the features to the map.
+struct Link<'a> {
+    network: Network,
+    parameters: &'a Vec<f32>,
+    /// How many of its outputs go on: of the encoder's, only the means.
+    kept: usize,
+    /// Its outputs go on as this likelihood's means. The Gaussian's are the outputs themselves.
+    likelihood: Likelihood,
+    tape: Tape<Cpu>,
+    unused_gradient: Vec<f32>,
+}
+
+impl<'a> Link<'a> {
+    fn chain(vae: Option<&'a Vae>, map: &'a Map) -> Vec<Self> {
+        let link = |network: Network, parameters: &'a Vec<f32>, kept, likelihood| {
+            let (tape, unused_gradient) =
+                (network.training_tape(&Cpu, BLOCK_ROWS), parameters.clone());
+            Self { network, parameters, kept, likelihood, tape, unused_gradient }
+        };
+        let denoising = vae.into_iter().flat_map(|vae| {
+            let emits =
+                if map.tap == Tap::Reconstruction { vae.likelihood } else { Likelihood::Gaussian };
+            [
+                link(vae.encoder(), &vae.parameters, vae.latent, Likelihood::Gaussian),
+                link(vae.decoder_to(map.tap), &vae.parameters, map.inputs, emits),
+            ]
+        });
+        denoising
+            .chain([link(map.network(), &map.parameters, map.components, Likelihood::Gaussian)])
+            .collect()
+    }
+
+    fn forward(&mut self, rows: usize, x: &[f32]) -> Vec<f32> {
+        Cpu.upload(x, self.tape.input());
+        self.network.forward(&Cpu, self.parameters, rows, &mut self.tape);
+        let outputs = self.tape.output().chunks(self.network.outputs()).take(rows);
+        let y = outputs.flat_map(|row| &row[..self.kept]);
+        y.map(|&y| self.likelihood.mean_and_slope(y).0).collect()
+    }
+
+    fn backward(&mut self, rows: usize, dy: &[f32]) -> Vec<f32> {
+        let (width, likelihood) = (self.network.outputs(), self.likelihood);
+        let (y, delta) = self.tape.output_and_delta();
+        delta.fill(0.0);
+        for ((delta, y), dy) in
+            delta.chunks_mut(width).zip(y.chunks(width)).zip(dy.chunks(self.kept))
+        {
+            (0..self.kept).for_each(|i| delta[i] = dy[i] * likelihood.mean_and_slope(y[i]).1);
+        }
+        self.network.backward(
+            &Cpu,
+            self.parameters,
+            rows,
+            &mut self.tape,
+            &mut self.unused_gradient,
+            true,
+        );
+        self.tape.input_delta()[..rows * self.network.inputs].to_vec()
+    }
+}

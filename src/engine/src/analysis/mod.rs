@@ -1,0 +1,4 @@
+//! Questions about a finished map.
+
+pub mod feature_axes;
+pub mod quality;

@@ -1,0 +1,151 @@
+//! The first half of the method: a model of the cells, which prepares, denoises and scores them.
+
+pub mod batch_correction;
+pub mod preprocess;
+pub mod scores;
+pub mod vae;
+
+use crate::cell_model::batch_correction::Alignment;
+use crate::cell_model::preprocess::{
+    Cells, PREPROCESS_CELLS, PreprocessOptions, Preprocessor, Reader,
+};
+use crate::cell_model::scores::{Generator, GeneratorOptions, Scores};
+use crate::cell_model::vae::{Likelihood, Observations, Tap, Vae};
+use crate::compute::backend::Backend;
+use crate::compute::random::{self, Rng};
+use crate::{Error, Matrix, Progress, Result};
+
+pub struct ModelOptions {
+    pub preprocess: PreprocessOptions,
+    pub generator: Option<GeneratorOptions>,
+    pub seed: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Model {
+    pub preprocessor: Preprocessor,
+    pub alignment: Alignment,
+    pub generator: Option<Generator>,
+}
+
+pub struct FittedModel {
+    pub model: Model,
+    /// The VAE's, at each step.
+    pub losses: Vec<f32>,
+}
+
+/// Cells to ask a model about.
+pub struct Query<'a> {
+    pub reader: Reader<'a>,
+    /// Each cell's batch, as a position among the model's shifts. Without, no cell is shifted.
+    pub batches: Option<&'a [usize]>,
+}
+
+impl Model {
+    /// `batches`, if any, has each cell's batch, numbered from 0.
+    pub fn fit<B: Backend>(
+        backend: &B,
+        cells: &Cells,
+        batches: Option<&[usize]>,
+        options: &ModelOptions,
+        progress: &Progress,
+    ) -> Result<FittedModel> {
+        let rng = &mut random::seeded(options.seed);
+        let shuffled = random::choose(rng, cells.count(), usize::MAX);
+        // Calibration cells stay out of everything that a score depends on, or p-values are biased.
+        let held_out =
+            options.generator.as_ref().map_or(0, |generator| generator.calibration_cells);
+        let (calibration, training) = shuffled.split_at(held_out);
+
+        let sample = random::subsample(training, PREPROCESS_CELLS);
+        let preprocessor = Preprocessor::fit(cells, &sample, &options.preprocess, rng, progress)?;
+        let known = cells.all_slots();
+        let reader = &preprocessor.reader(cells, &known);
+        let mut features = preprocessor.apply(reader, progress)?;
+        let alignment = Alignment::fit(&mut features, batches, training, rng, progress)?;
+
+        let data = Observations { features: &features, reader };
+        let fit_generator =
+            |options| Generator::fit(backend, data, training, calibration, options, rng, progress);
+        let (generator, losses) =
+            options.generator.as_ref().map(fit_generator).transpose()?.unzip();
+        Ok(FittedModel {
+            model: Self { preprocessor, alignment, generator },
+            losses: losses.unwrap_or_default(),
+        })
+    }
+
+    /// Preprocessed and aligned: [cells, features]
+    pub fn features(&self, query: &Query, progress: &Progress) -> Result<Matrix> {
+        let mut features = self.preprocessor.apply(&query.reader, progress)?;
+        if let Some(batches) = query.batches {
+            self.alignment.apply(&mut features, batches, progress)?;
+        }
+        Ok(features)
+    }
+
+    /// Posterior means: [cells, latent]
+    pub fn encode<B: Backend>(
+        &self,
+        backend: &B,
+        query: &Query,
+        progress: &Progress,
+    ) -> Result<Matrix> {
+        let features = self.features(query, progress)?;
+        self.generator()?.vae.denoise(backend, &features, Tap::Latent, progress)
+    }
+
+    /// [cells, selected features]
+    pub fn reconstruct<B: Backend>(
+        &self,
+        backend: &B,
+        query: &Query,
+        progress: &Progress,
+    ) -> Result<Matrix> {
+        let features = self.features(query, progress)?;
+        let means =
+            self.generator()?.vae.denoise(backend, &features, Tap::Reconstruction, progress)?;
+        self.in_input_terms(means, progress)
+    }
+
+    /// [count, selected features]
+    pub fn simulate<B: Backend>(
+        &self,
+        backend: &B,
+        count: usize,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Matrix> {
+        let Generator { vae, density, .. } = self.generator()?;
+        self.in_input_terms(
+            density.simulate(backend, vae, Tap::Reconstruction, count, rng, progress)?,
+            progress,
+        )
+    }
+
+    pub fn score<B: Backend>(
+        &self,
+        backend: &B,
+        query: &Query,
+        progress: &Progress,
+    ) -> Result<Scores> {
+        let data =
+            Observations { features: &self.features(query, progress)?, reader: &query.reader };
+        self.generator()?.score(backend, data, progress)
+    }
+
+    pub(crate) fn vae(&self) -> Option<&Vae> {
+        self.generator.as_ref().map(|generator| &generator.vae)
+    }
+
+    pub(crate) fn generator(&self) -> Result<&Generator> {
+        self.generator.as_ref().ok_or(Error::NoVae)
+    }
+
+    fn in_input_terms(&self, outputs: Matrix, progress: &Progress) -> Result<Matrix> {
+        match self.generator()?.vae.likelihood {
+            Likelihood::Gaussian => self.preprocessor.invert(&outputs, progress),
+            Likelihood::Bernoulli | Likelihood::NegativeBinomial => Ok(outputs),
+        }
+    }
+}

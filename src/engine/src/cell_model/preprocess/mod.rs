@@ -1,0 +1,191 @@
+//! The one path from a user's values to the model's features:
+//! transform, select, standardise, rotate, and scale to unit spread.
+
+mod cells;
+mod pca;
+mod reader;
+mod survey;
+mod variable;
+
+pub use cells::{Cells, Compressed, Numbers, Slots, Storage};
+pub use pca::principal_axes;
+pub use reader::{LIBRARY_SIZE, Reader, Transform};
+pub use survey::{Entry, Survey};
+
+use crate::compute::matrix::{BLOCK_ROWS, View};
+use crate::compute::random::Rng;
+use crate::compute::simd;
+use crate::embedding::subsample;
+use crate::{Error, Matrix, Progress, Result};
+
+/// Means and principal axes have settled long before this many cells.
+pub const PREPROCESS_CELLS: usize = 40_000;
+
+pub struct PreprocessOptions {
+    /// Its `shares`, if any, are filled in by the fit.
+    pub transform: Transform,
+    /// Exactly these features, ascending; or else the `variable` most variable; or else all.
+    pub features: Option<Vec<usize>>,
+    pub variable: Option<usize>,
+    /// Whether each feature gets unit variance, or all share one scale.
+    pub scale: bool,
+    /// The limit on standardised values, either side of zero.
+    pub clip: f64,
+    pub components: Option<usize>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Preprocessor {
+    pub transform: Transform,
+    /// The reference's features that the model uses, ascending.
+    pub selected: Vec<usize>,
+    pub centre: Vec<f64>,
+    pub spread: Vec<f64>,
+    pub clip: f64,
+    /// [selected, components], orthonormal.
+    pub rotation: Option<Matrix>,
+    /// The root mean variance after rotation.
+    pub unit: f32,
+}
+
+impl Preprocessor {
+    /// Learns from the cells in `rows` alone.
+    pub fn fit(
+        cells: &Cells,
+        rows: &[usize],
+        options: &PreprocessOptions,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        progress.begin("selecting", 1);
+        let (known, all) = (cells.all_slots(), Vec::from_iter(0..cells.features));
+        let mut transform = options.transform.clone();
+        let are_counts = matches!(transform, Transform::LogNormalise { .. });
+        let ranked = if are_counts { &Transform::Identity } else { &options.transform };
+        let overall = Reader::new(cells, &known, ranked, &all).moments(rows, progress)?;
+        if let Transform::LogNormalise { shares } = &mut transform {
+            let total: f64 = overall.mean.iter().sum();
+            *shares = overall.mean.iter().map(|mean| (mean / total) as f32).collect();
+        }
+        let selected = match (&options.features, options.variable) {
+            (Some(features), _) => features.clone(),
+            (None, Some(count)) => variable::most_variable(&overall, are_counts, count),
+            (None, None) => all,
+        };
+
+        let moments = Reader::new(cells, &known, &transform, &selected).moments(rows, progress)?;
+        if moments.variance.iter().all(|&variance| variance == 0.0) {
+            return Err(Error::NoVariation);
+        }
+        let common = moments.variance.iter().sum::<f64>() / selected.len() as f64;
+        let own = |&variance: &f64| if options.scale && variance > 0.0 { variance } else { common };
+        let spread = moments.variance.iter().map(|variance| own(variance).sqrt()).collect();
+        let (centre, clip) = (moments.mean, options.clip);
+        let mut fitted =
+            Self { transform, selected, centre, spread, clip, rotation: None, unit: 1.0 };
+
+        if let Some(components) = options.components {
+            let (reader, width) = (fitted.reader(cells, &known), fitted.selected.len());
+            let read = |block, out: &mut [f32]| fitted.standardise(&reader, &rows[block], out);
+            let count = components.min(width);
+            fitted.rotation =
+                Some(principal_axes((rows.len(), width), read, count, rng, progress)?);
+        }
+        let features = fitted.apply_to(&fitted.reader(cells, &known), rows, progress)?.values;
+        let squares: f64 = features.iter().map(|&x| f64::from(x).powi(2)).sum();
+        fitted.unit = (squares / features.len() as f64).sqrt() as f32;
+        Ok(fitted)
+    }
+
+    /// [cells, width], for a use that needs no model afterwards.
+    pub fn fit_and_apply(
+        cells: &Cells,
+        options: &PreprocessOptions,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Matrix> {
+        let sample = subsample::uniform(cells.count(), None, PREPROCESS_CELLS, rng);
+        let fitted = Self::fit(cells, &sample, options, rng, progress)?;
+        fitted.apply(&fitted.reader(cells, &cells.all_slots()), progress)
+    }
+
+    /// The number of features that the networks see.
+    pub fn width(&self) -> usize {
+        self.rotation.as_ref().map_or(self.selected.len(), |rotation| rotation.cols)
+    }
+
+    /// `known` gives each of the matrix's features its position among the reference's.
+    pub fn reader<'a>(&'a self, cells: &'a Cells<'a>, known: &'a Slots) -> Reader<'a> {
+        Reader::new(cells, known, &self.transform, &self.selected)
+    }
+
+    /// [cells, width]
+    pub fn apply(&self, reader: &Reader, progress: &Progress) -> Result<Matrix> {
+        self.apply_to(reader, &Vec::from_iter(0..reader.cells.count()), progress)
+    }
+
+    fn apply_to(&self, reader: &Reader, rows: &[usize], progress: &Progress) -> Result<Matrix> {
+        progress.begin("preprocessing", rows.len());
+        let scratch = || vec![0.0; BLOCK_ROWS.min(rows.len()) * self.selected.len()];
+        Matrix::from_blocks((rows.len(), self.width()), progress, scratch, |wide, block, out| {
+            let rows = &rows[block];
+            if let Some(rotation) = &self.rotation {
+                self.standardise(reader, rows, wide);
+                simd::product(View::new(wide, rows.len(), rotation.rows), rotation.view(), out);
+            } else {
+                self.standardise(reader, rows, out);
+            }
+            simd::scale(out, 1.0 / self.unit);
+        })
+    }
+
+    /// out[rows, selected]. An absent feature sits at the reference's mean.
+    fn standardise(&self, reader: &Reader, rows: &[usize], out: &mut [f32]) {
+        let width = self.selected.len();
+        let standard = |slot: usize, x: f64| {
+            ((x - self.centre[slot]) / self.spread[slot]).clamp(-self.clip, self.clip) as f32
+        };
+        for (slot, zero) in out[..width].iter_mut().enumerate() {
+            *zero = if reader.present[slot] { standard(slot, 0.0) } else { 0.0 };
+        }
+        for row in 1..rows.len() {
+            out.copy_within(..width, row * width);
+        }
+        reader.visit(rows, |row, slot, x| out[row * width + slot] = standard(slot, x));
+    }
+
+    /// [rows, selected]: the derivative of each value, as it enters the rotation, by its transformed
+    /// input. A value that is clipped or absent has none.
+    pub fn slopes(&self, reader: &Reader, rows: &[usize]) -> Matrix {
+        let mut standard = Matrix::zeros(rows.len(), self.selected.len());
+        self.standardise(reader, rows, &mut standard.values);
+        Matrix::from_fn(standard.rows, standard.cols, |row, slot| {
+            let moves = reader.present[slot] && standard.row(row)[slot].abs() < self.clip as f32;
+            if moves { (1.0 / self.spread[slot]) as f32 / self.unit } else { 0.0 }
+        })
+    }
+
+    /// From features to the selected inputs: [cells, selected]. Counts stay log-normalised.
+    pub fn invert(&self, features: &Matrix, progress: &Progress) -> Result<Matrix> {
+        let shape = (features.rows, self.selected.len());
+        Matrix::from_blocks(
+            shape,
+            progress,
+            || (),
+            |(), block, out| {
+                let block = View::new(features.slice(block.clone()), block.len(), features.cols);
+                match &self.rotation {
+                    Some(rotation) => simd::product(block, rotation.view().transpose(), out),
+                    None => out.copy_from_slice(block.values),
+                }
+                for (value, slot) in out.iter_mut().zip((0..shape.1).cycle()) {
+                    let x = f64::from(*value * self.unit) * self.spread[slot] + self.centre[slot];
+                    *value = match self.transform {
+                        Transform::Asinh { cofactor } => x.sinh() * cofactor,
+                        _ => x,
+                    } as f32;
+                }
+            },
+        )
+    }
+}

@@ -1,0 +1,82 @@
+//! Randomised PCA by subspace iteration. The data is only ever seen a block of rows at a time.
+
+use crate::compute::matrix::{BLOCK_ROWS, View};
+use crate::compute::random::Rng;
+use crate::compute::simd;
+use crate::compute::threads::sum_blocks;
+use crate::{Matrix, Progress, Result};
+use nalgebra::DMatrix;
+use std::ops::Range;
+
+/// Expression spectra are flat past the first few components, so both are generous.
+const OVERSAMPLING: usize = 28;
+const PASSES: usize = 8;
+
+/// The leading `count` axes, [cols, count], of the centred rows that `read` writes.
+pub fn principal_axes(
+    (rows, cols): (usize, usize),
+    read: impl Fn(Range<usize>, &mut [f32]) + Sync,
+    count: usize,
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<Matrix> {
+    let width = (count + OVERSAMPLING).min(cols);
+    // Xᵀ X · basis
+    let apply_covariance = |basis: &DMatrix<f64>| -> Result<DMatrix<f64>> {
+        let basis = Matrix::from_fn(cols, width, |row, col| basis[(row, col)] as f32);
+        let scratch = || (vec![0.0; BLOCK_ROWS * cols], vec![0.0; BLOCK_ROWS * width]);
+        let image =
+            sum_blocks((rows, cols * width), progress, scratch, |(x, scores), block, image| {
+                read(block.clone(), &mut x[..block.len() * cols]);
+                let x = View::new(x, block.len(), cols);
+                simd::product(x, basis.view(), scores);
+                simd::add_product(x.transpose(), View::new(scores, block.len(), width), image);
+            })?;
+        progress.advance(1)?;
+        Ok(DMatrix::from_row_slice(cols, width, &image).cast::<f64>())
+    };
+
+    progress.begin("pca", PASSES);
+    let mut image = DMatrix::from_vec(cols, width, Matrix::normal(cols, width, rng).values).cast();
+    let mut basis = image.clone();
+    // A basis that spans everything needs no refining.
+    for _ in 0..if width == cols { 1 } else { PASSES } {
+        basis = image.qr().q();
+        image = apply_covariance(&basis)?;
+    }
+
+    let eigen = basis.tr_mul(&image).symmetric_eigen();
+    let mut order: Vec<usize> = (0..width).collect();
+    order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
+    let mut axes = basis * eigen.eigenvectors.select_columns(&order[..count]);
+    // An axis's largest loading is positive, so that maps do not flip with the seed.
+    for mut axis in axes.column_iter_mut() {
+        axis *= axis[axis.iamax()].signum();
+    }
+    Ok(Matrix::from_fn(cols, count, |row, col| axes[(row, col)] as f32))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compute::random;
+    use crate::testing::assert_close;
+
+    #[test]
+    fn matches_a_full_singular_value_decomposition() {
+        let rng = &mut random::seeded(1);
+        for (rows, cols) in [(500, 120), (300, 8), (10, 90)] {
+            let x = Matrix::from_fn(rows, cols, |_, col| {
+                random::normal(rng) / (col as f32 + 1.0).sqrt()
+            });
+            let read = |block, out: &mut [f32]| out.copy_from_slice(x.slice(block));
+            let axes = principal_axes((rows, cols), read, 5, rng, &Progress::default()).unwrap();
+            let exact =
+                DMatrix::from_row_slice(rows, cols, &x.values).svd(false, true).v_t.unwrap();
+            for (found, exact) in axes.transpose().iter_rows().zip(exact.row_iter()) {
+                let cosine: f32 = found.iter().zip(exact).map(|(a, b)| a * b).sum();
+                assert_close(cosine.abs(), 1.0, 1e-4);
+            }
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! One pass over a matrix that finds unusable values and tells what kind of data it holds.
+
+use super::cells::{Cells, Slots};
+use crate::compute::matrix::BLOCK_ROWS;
+use crate::{Progress, Result};
+use rayon::prelude::*;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Entry {
+    pub cell: usize,
+    pub slot: usize,
+    pub value: f64,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Survey {
+    /// The first value of the greatest magnitude, where NaN counts as the greatest.
+    pub extreme: Option<Entry>,
+    pub non_zero: usize,
+    pub negative: usize,
+    pub fractional: usize,
+    /// Non-zero values by binary exponent, plus 1023.
+    pub exponents: Vec<usize>,
+}
+
+const MANTISSA_BITS: u32 = 52;
+
+impl Survey {
+    pub fn of(cells: &Cells, slots: &Slots, progress: &Progress) -> Result<Self> {
+        let all: Vec<usize> = (0..cells.count()).collect();
+        progress.begin("checking", all.len());
+        let add_block = |mut survey: Self, block: &[usize]| {
+            cells.visit(block, slots, |row, slot, value| {
+                survey.add(Entry { cell: block[row], slot, value });
+            });
+            progress.advance(block.len()).map(|()| survey)
+        };
+        let parts = all.par_chunks(BLOCK_ROWS).try_fold(Self::empty, add_block);
+        parts.try_reduce(Self::empty, |a, b| Ok(a.merge(&b)))
+    }
+
+    fn empty() -> Self {
+        Self { extreme: None, non_zero: 0, negative: 0, fractional: 0, exponents: vec![0; 2048] }
+    }
+
+    #[inline]
+    fn add(&mut self, entry: Entry) {
+        self.non_zero += 1;
+        self.negative += usize::from(entry.value < 0.0);
+        self.fractional += usize::from(entry.value != entry.value as i64 as f64);
+        self.exponents[(entry.value.abs().to_bits() >> MANTISSA_BITS) as usize] += 1;
+        self.keep_extreme(entry);
+    }
+
+    #[inline]
+    fn keep_extreme(&mut self, entry: Entry) {
+        let key = |entry: Entry| (entry.value.abs().to_bits(), !entry.cell, !entry.slot);
+        if self.extreme.is_none_or(|extreme| key(entry) > key(extreme)) {
+            self.extreme = Some(entry);
+        }
+    }
+
+    fn merge(mut self, other: &Self) -> Self {
+        self.non_zero += other.non_zero;
+        self.negative += other.negative;
+        self.fractional += other.fractional;
+        self.exponents.iter_mut().zip(&other.exponents).for_each(|(own, other)| *own += other);
+        other.extreme.into_iter().for_each(|entry| self.keep_extreme(entry));
+        self
+    }
+}

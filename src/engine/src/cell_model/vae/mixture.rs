@@ -1,0 +1,213 @@
+//! A Gaussian mixture over the latent space, fitted to the cells' posteriors after training.
+//!
+//! N(0, I) has mass wherever there is room, including the gaps between populations where an
+//! unseen one would land. As the prior for scoring, the mixture has mass only where cells are.
+
+use crate::compute::backend::{Cpu, Memory, Prior};
+use crate::compute::matrix::View;
+use crate::compute::random::{self, Rng};
+use crate::compute::simd::{self, math, vectorised};
+use crate::graph::neighbours::{assign, kmeans};
+use crate::{Error, Matrix, Progress, Result};
+use nalgebra::{DMatrix, DVector};
+use rand::RngExt;
+use rayon::prelude::*;
+use std::f64::consts::TAU;
+
+const ITERATIONS: usize = 4;
+/// Keeps a component from collapsing onto copies of a cell, or onto a marker's zeros.
+const VARIANCE_FLOOR: f64 = 0.01;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mixture {
+    pub weights: Vec<f32>,
+    /// [components, dims]
+    pub means: Matrix,
+    /// [components, dims · dims]: the upper-triangular U with (z − mean) · U standard normal.
+    pub whiteners: Matrix,
+}
+
+impl Mixture {
+    pub fn standard_normal(dims: usize) -> Self {
+        let identity = Matrix::new(1, dims * dims, Matrix::identity(dims, dims).values);
+        Self { weights: vec![1.0], means: Matrix::zeros(1, dims), whiteners: identity }
+    }
+
+    /// Fits by hard EM to `posteriors`: [cells, 2 · dims], means then log standard deviations.
+    pub fn fit(
+        posteriors: &Matrix,
+        components: usize,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let dims = posteriors.cols / 2;
+        let codes = Matrix::from_fn(posteriors.rows, dims, |cell, dim| posteriors.row(cell)[dim]);
+        let mut homes = assign(&codes, &kmeans(&codes, components, rng, progress)?, progress)?;
+        for _ in 1..ITERATIONS {
+            let mixture = Self::from_partition(posteriors, &homes, components)?.on(&Cpu);
+            let shape = (codes.rows, mixture.components);
+            let joint = Matrix::from_blocks(
+                shape,
+                progress,
+                || (),
+                |(), block, out| {
+                    mixture.log_joint(codes.slice(block), out);
+                },
+            )?;
+            for (home, row) in homes.iter_mut().zip(joint.iter_rows()) {
+                *home = (0..row.len()).max_by(|&a, &b| row[a].total_cmp(&row[b])).unwrap_or(0);
+            }
+        }
+        Self::from_partition(posteriors, &homes, components)
+    }
+
+    fn from_partition(posteriors: &Matrix, homes: &[usize], components: usize) -> Result<Self> {
+        let dims = posteriors.cols / 2;
+        let members = |component| (0..homes.len()).filter(|&c| homes[c] == component).collect();
+        let groups =
+            (0..components).into_par_iter().map(members).filter(|cells: &Vec<_>| !cells.is_empty());
+        let groups: Vec<_> = groups.map(|cells| Group::of(&posteriors.select(&cells))).collect();
+        let pooled =
+            groups.iter().map(|group| &group.scatter).sum::<DMatrix<f64>>() / homes.len() as f64;
+
+        let (mut weights, mut means, mut whiteners) = (vec![], vec![], vec![]);
+        for Group { size, mean, scatter } in groups {
+            // A small group borrows its shape from the others, as if from `dims` more cells.
+            let borrowed = dims as f64;
+            let covariance = (scatter + borrowed * &pooled) / (size + borrowed)
+                + DMatrix::identity(dims, dims) * VARIANCE_FLOOR;
+            let root = covariance.cholesky().ok_or(Error::Diverged("vae"))?.unpack();
+            let inverse = root.solve_lower_triangular(&DMatrix::identity(dims, dims));
+            weights.push((size / homes.len() as f64) as f32);
+            means.extend(mean.iter().map(|&x| x as f32));
+            // Column-major L⁻¹ is row-major U.
+            whiteners.extend(inverse.ok_or(Error::Diverged("vae"))?.iter().map(|&x| x as f32));
+        }
+        let count = weights.len();
+        let (means, whiteners) =
+            (Matrix::new(count, dims, means), Matrix::new(count, dims * dims, whiteners));
+        Ok(Self { weights, means, whiteners })
+    }
+
+    pub fn on<B: Memory>(&self, backend: &B) -> Prior<B::Buffer> {
+        let (components, dims) = (self.weights.len(), self.means.cols);
+        let peak = |(weight, whitener): (&f32, &[f32])| {
+            let log_volume: f32 = whitener.iter().step_by(dims + 1).map(|&u| math::ln(u)).sum();
+            weight.ln() + log_volume - 0.5 * dims as f32 * TAU.ln() as f32
+        };
+        let peaks: Vec<f32> =
+            self.weights.iter().zip(self.whiteners.iter_rows()).map(peak).collect();
+        let [peaks, means, whiteners] =
+            [&peaks, &self.means.values, &self.whiteners.values].map(|x| backend.buffer_from(x));
+        Prior { components, dims, peaks, means, whiteners }
+    }
+
+    pub fn draw(&self, rng: &mut Rng, code: &mut [f32]) {
+        let mut level = rng.random::<f32>();
+        let passed = self.weights.iter().take_while(|&weight| {
+            level -= weight;
+            level > 0.0
+        });
+        let component = passed.count().min(self.weights.len() - 1);
+        let (dims, whitener) = (code.len(), self.whiteners.row(component));
+        // Solves offset · U = noise.
+        for j in 0..dims {
+            let explained: f32 = (0..j).map(|i| code[i] * whitener[i * dims + j]).sum();
+            code[j] = (random::normal(rng) - explained) / whitener[j * dims + j];
+        }
+        simd::add_scaled(code, 1.0, self.means.row(component));
+    }
+}
+
+impl Prior<Vec<f32>> {
+    /// out[codes, components] = log weight + log N(code; component)
+    fn log_joint(&self, codes: &[f32], out: &mut [f32]) {
+        let Self { components, dims, .. } = *self;
+        let rows = codes.len() / dims;
+        // [dims, rows], so that every loop below runs along the codes.
+        let codes = Matrix::new(rows, dims, codes.to_vec()).transpose();
+        let (mut white, mut squares) = (Matrix::zeros(dims, rows), vec![0.0; rows]);
+        let mut white_mean = vec![0.0; dims];
+        for (component, peak) in self.peaks.iter().enumerate() {
+            let whitener = View::new(&self.whiteners[component * dims * dims..], dims, dims);
+            let mean = View::new(&self.means[component * dims..], 1, dims);
+            simd::product(mean, whitener, &mut white_mean);
+            simd::product(whitener.transpose(), codes.view(), &mut white.values);
+            vectorised!({
+                squares.fill(0.0);
+                for (row, mean) in white.iter_rows().zip(&white_mean) {
+                    for (square, value) in squares.iter_mut().zip(row) {
+                        *square += (value - mean) * (value - mean);
+                    }
+                }
+            });
+            for (out, square) in out[component..].iter_mut().step_by(components).zip(&squares) {
+                *out = peak - 0.5 * square;
+            }
+        }
+    }
+
+    /// log p(z) for each of codes[rows, dims].
+    pub fn log_density(&self, codes: &[f32]) -> Vec<f32> {
+        let mut joint = vec![0.0; codes.len() / self.dims * self.components];
+        self.log_joint(codes, &mut joint);
+        joint.chunks_exact_mut(self.components).map(|row| vectorised!(math::softmax(row))).collect()
+    }
+}
+
+struct Group {
+    size: f64,
+    mean: DVector<f64>,
+    /// Summed over cells, with their posterior variances.
+    scatter: DMatrix<f64>,
+}
+
+impl Group {
+    fn of(posteriors: &Matrix) -> Self {
+        let (dims, mean) = (posteriors.cols / 2, posteriors.column_means());
+        let centred = Matrix::from_fn(posteriors.rows, dims, |cell, dim| {
+            posteriors.row(cell)[dim] - mean[dim] as f32
+        });
+        let mut scatter = vec![0.0; dims * dims];
+        simd::product(centred.view().transpose(), centred.view(), &mut scatter);
+        for posterior in posteriors.iter_rows() {
+            for (variance, log_sd) in scatter.iter_mut().step_by(dims + 1).zip(&posterior[dims..]) {
+                *variance += math::exp(2.0 * log_sd);
+            }
+        }
+        Self {
+            size: posteriors.rows as f64,
+            mean: DVector::from_row_slice(&mean[..dims]),
+            scatter: DMatrix::from_vec(dims, dims, scatter).cast(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_close;
+
+    #[test]
+    fn recovers_the_mixture_that_it_is_drawn_from() {
+        let truth = Mixture {
+            weights: vec![0.25, 0.75],
+            means: Matrix::new(2, 2, vec![-8.0, 0.0, 8.0, 3.0]),
+            whiteners: Matrix::new(2, 4, vec![0.8, 0.6, 0.0, 0.7, 0.5, -0.4, 0.0, 0.9]),
+        };
+        let rng = &mut random::seeded(1);
+        // Posteriors so narrow that they are points.
+        let mut posteriors = Matrix::from_fn(20_000, 4, |_, _| -20.0);
+        (0..20_000).for_each(|cell| truth.draw(rng, &mut posteriors.row_mut(cell)[..2]));
+        let fitted = Mixture::fit(&posteriors, 2, rng, &Progress::default()).unwrap();
+        let probes = [-8.0, 0.0, -7.0, -1.0, 8.0, 3.0, 9.5, 4.0];
+        for (found, expected) in fitted
+            .on(&Cpu)
+            .log_density(&probes)
+            .into_iter()
+            .zip(truth.on(&Cpu).log_density(&probes))
+        {
+            assert_close(found - expected, 0.0, 0.06);
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! One body of work that calls every operation, to hold a device against the CPU. The tests run it
+//! at awkward sizes, and so does a GPU's first use. The CPU itself is tested against finite
+//! differences, closed forms and brute force.
+
+use super::*;
+use crate::cell_model::vae::Likelihood;
+use crate::compute::nn::{Activation, Dense, Image, Layer, TAPS};
+use crate::compute::random::{self, Draws, Rng};
+use crate::graph::neighbours::Metric;
+use crate::{Matrix, Progress, Result};
+use rand::RngExt;
+
+/// Relative to an output's largest value.
+const TOLERANCE: f32 = 2e-3;
+
+pub fn compare<B: Backend>(backend: &B, rows: usize) -> Result<()> {
+    for (found, expected) in exercise(backend, rows)?.iter().zip(exercise(&Cpu, rows)?) {
+        let limit = TOLERANCE * expected.values.iter().fold(1e-6, |top: f32, x| top.max(x.abs()));
+        let pairs = found.values.iter().zip(&expected.values);
+        let close = pairs.filter(|&(a, b)| (a - b).abs() <= limit).count();
+        if close + expected.spared < expected.values.len() {
+            return Err(Fault::Mismatch(expected.name.into()).into());
+        }
+    }
+    Ok(())
+}
+
+struct Output {
+    name: &'static str,
+    values: Vec<f32>,
+    /// How many may differ, since rounding can tip a whole-numbered draw.
+    spared: usize,
+}
+
+struct Trial<'a, B: Backend> {
+    backend: &'a B,
+    rows: usize,
+    rng: Rng,
+    outputs: Vec<Output>,
+}
+
+fn exercise<B: Backend>(backend: &B, rows: usize) -> Result<Vec<Output>> {
+    let mut trial = Trial { backend, rows, rng: random::seeded(1), outputs: vec![] };
+    trial.buffers()?;
+    trial.layers()?;
+    trial.optimiser()?;
+    trial.latent()?;
+    trial.likelihoods()?;
+    trial.neighbours()?;
+    trial.losses()?;
+    Ok(trial.outputs)
+}
+
+impl<B: Backend> Trial<'_, B> {
+    /// Eighths from −1 to 1. Their products and distances are exact, so no sign or rank can flip.
+    fn values(&mut self, len: usize) -> Vec<f32> {
+        (0..len).map(|_| f32::from(self.rng.random_range(-8..=8i8)) / 8.0).collect()
+    }
+
+    /// Outputs start as these too, so that one that is not overwritten shows.
+    fn buffers_of<const N: usize>(&mut self, lens: [usize; N]) -> [B::Buffer; N] {
+        lens.map(|len| self.backend.buffer_from(&self.values(len)))
+    }
+
+    fn keep(&mut self, name: &'static str, buffers: &[(&B::Buffer, usize)]) -> Result<()> {
+        for &(buffer, len) in buffers {
+            let mut values = vec![0.0; len];
+            self.backend.download(buffer, &mut values)?;
+            let spared = if name == "draws" { len / 200 } else { 0 };
+            self.outputs.push(Output { name, values, spared });
+        }
+        Ok(())
+    }
+
+    fn buffers(&mut self) -> Result<()> {
+        let (backend, rows, len) = (self.backend, self.rows, self.rows * 9);
+        let [table, mut out, mut total] = self.buffers_of([len + 9, len, 2]);
+        backend.gather(&table, 9, &Vec::from_iter((0..rows).map(|i| rows - i / 2)), &mut out);
+        backend.copy(&table, 3..3 + rows, 0.5, Slot(&mut out, 2));
+        backend.clip(0.6, len - 1, &mut out);
+        backend.sum(&out, len, 0.25, Slot(&mut total, 1));
+        self.keep("buffers", &[(&out, len), (&total, 2)])?;
+        for noise in [Noise::Jitter(0.3), Noise::Standard] {
+            backend.noise(noise, Draws::new(&mut self.rng).skip(5), len, &mut out);
+            self.keep("noise", &[(&out, len)])?;
+        }
+        Ok(())
+    }
+
+    fn layers(&mut self) -> Result<()> {
+        use Activation::*;
+        let (backend, rows, image) =
+            (self.backend, self.rows, Image { height: 3, width: 2, channels: 2 });
+        let dense = |inputs, outputs, activation| Dense { inputs, outputs, activation, offset: 3 };
+        let shapes = [(67, 2, Identity), (1, 5, Relu), (16, 65, LeakyRelu), (33, 31, Silu)];
+        let dense_layers = shapes
+            .map(|(i, o, activation)| ("dense layers", Layer::Dense(dense(i, o, activation))));
+        for (name, layer) in dense_layers.into_iter().chain([
+            ("convolutions", Layer::Convolution(image, dense(2 * TAPS, 3, Relu))),
+            ("pooling", Layer::Pool(image)),
+            ("pooling", Layer::Pool(Image { height: 4, width: 5, channels: 3 })),
+            ("batch normalisation", Layer::Normalise(35)),
+        ]) {
+            let (narrow, wide) = (rows * layer.inputs(), rows * layer.outputs());
+            let len = layer.weights().map_or(1, |weights| weights.parameters().end);
+            let [parameters, mut gradient, x, mut dx, mut y, mut dy, mut slope] =
+                self.buffers_of([len, len, narrow, narrow, wide, wide, wide]);
+            backend.layer_forward(&layer, &parameters, rows, &x, &mut y, Some(&mut slope));
+            let gradients =
+                Gradients { output: &mut dy, parameters: &mut gradient, input: Some(&mut dx) };
+            backend.layer_backward(&layer, &parameters, rows, &x, &slope, gradients);
+            self.keep(name, &[(&y, wide), (&dx, narrow), (&gradient, len)])?;
+        }
+        Ok(())
+    }
+
+    fn optimiser(&mut self) -> Result<()> {
+        let (backend, len) = (self.backend, self.rows * 70);
+        let [mut parameters, momentum, scratch] = self.buffers_of([len; 3]);
+        let mut moments =
+            Moments { momentum, variance: backend.buffer_from(&vec![0.1; len]), scratch };
+        for clip_norm in [3.0, f32::INFINITY] {
+            let [gradient, losses] = self.buffers_of([len, 1]);
+            let (momentum_decay, variance_decay, rate, variance_scale) = (0.3, 0.6, 0.5, 1.5);
+            let range = 2..len;
+            let update =
+                Update { range, clip_norm, momentum_decay, variance_decay, rate, variance_scale };
+            backend.optimise(&update, &[Part { gradient, losses }], &mut moments, &mut parameters);
+            self.keep("the optimiser", &[(&parameters, len), (&moments.momentum, len)])?;
+        }
+        Ok(())
+    }
+
+    fn latent(&mut self) -> Result<()> {
+        let (backend, rows, dims, components) = (self.backend, self.rows, 35, 3);
+        let len = rows * dims;
+        let [posterior, mut delta, noise, mut z, mut elbo] =
+            self.buffers_of([4 * len, 4 * len, len, len, rows]);
+        for reflections in [0, 2] {
+            let draw = LatentDraw { rows, dims, reflections, posterior: &posterior, noise: &noise };
+            backend.sample_latent(&draw, &mut z);
+            backend.latent_backward(&draw, &z, 0.3, &mut delta, 0.7, &mut elbo);
+            self.keep("the posterior", &[(&z, len), (&delta, rows * draw.width()), (&elbo, rows)])?;
+        }
+
+        let upper = |at: usize| f32::from(at / dims % dims <= at % dims);
+        let whiteners = self.values(components * dims * dims).into_iter().enumerate();
+        let whiteners =
+            backend.buffer_from(&Vec::from_iter(whiteners.map(|(at, u)| upper(at) * u / 8.0)));
+        let [peaks, means] = self.buffers_of([components, components * dims]);
+        backend.add_log_prior(
+            &Prior { components, dims, peaks, means, whiteners },
+            rows,
+            &z,
+            &mut elbo,
+        );
+        self.keep("the prior", &[(&elbo, rows)])
+    }
+
+    fn likelihoods(&mut self) -> Result<()> {
+        use Likelihood::*;
+        let (backend, rows, cols) = (self.backend, self.rows, 37);
+        let (len, spread) = (rows * cols, 2..2 + cols);
+        for likelihood in [Gaussian, Bernoulli, NegativeBinomial] {
+            // Counts lie on both sides of the switch from products to log-gamma.
+            let counts = [0.0, 1.0, 4.0, 19.0, 2.5];
+            let target = backend.buffer_from(&Vec::from_iter((0..len).map(|i| counts[i % 5])));
+            let [prediction, mut delta, parameters, mut gradient, log_library, mut log_lik] =
+                self.buffers_of([len, len, spread.end, spread.end, rows, rows]);
+            let observed = Observed {
+                likelihood,
+                rows,
+                prediction: &prediction,
+                target: &target,
+                log_library: &log_library,
+                parameters: &parameters,
+                spread: spread.clone(),
+            };
+            backend.log_likelihood(&observed, &mut log_lik);
+            backend.likelihood_backward(&observed, 0.5, &mut delta, Some(&mut gradient));
+            self.keep("likelihoods", &[(&log_lik, rows), (&delta, len), (&gradient, spread.end)])?;
+
+            let shift = if likelihood == NegativeBinomial { 8.0 } else { 0.0 };
+            let predictions = Vec::from_iter(self.values(len).iter().map(|x| x - shift));
+            for (name, draws) in [("means", None), ("draws", Some(Draws::new(&mut self.rng)))] {
+                backend.upload(&predictions, &mut delta);
+                backend.emit(likelihood, &parameters, spread.clone(), rows, draws, &mut delta);
+                self.keep(name, &[(&delta, len)])?;
+            }
+        }
+        Ok(())
+    }
+
+    fn neighbours(&mut self) -> Result<()> {
+        let (backend, rows, k) = (self.backend, self.rows, self.rows.min(37));
+        let points = Matrix::new(rows, 17, self.values(rows * 17));
+        let found =
+            backend.nearest(&points, k, 1.0, &mut random::seeded(1), &Progress::default())?;
+        let mut distances = backend.buffer_from(&found.squared_distances.values);
+        // Digit by digit, so that the tolerance cannot hide a near miss.
+        let digits = found.indices.iter().flat_map(|index| [index % 100, index / 100]);
+        let digits = backend.buffer_from(&Vec::from_iter(digits.map(|digit| digit as f32)));
+        self.keep("neighbours", &[(&digits, 2 * rows * k), (&distances, rows * k)])?;
+
+        let [mut p] = self.buffers_of([rows * k]);
+        backend.conditional((rows, k), (k as f32).sqrt(), &mut distances, &mut p);
+        self.keep("the perplexity search", &[(&p, rows * k)])
+    }
+
+    fn losses(&mut self) -> Result<()> {
+        let backend = self.backend;
+        let cases = [
+            (2, 1.0, None),
+            (2, 0.5, None),
+            (7, 0.5, Some(Metric::Cosine)),
+            (1, 1.0, Some(Metric::Euclidean)),
+        ];
+        for (dims, dof, metric) in cases {
+            // A batch has at least four points, and an even number if they are pairs.
+            let rows = self.rows.max(4).next_multiple_of(if metric.is_none() { 2 } else { 1 });
+            let [x, y, mut delta, mut loss] =
+                self.buffers_of([rows * 34, rows * dims, rows * dims, 2]);
+            let (mut p, mut room) = (backend.zeros(rows * rows), backend.zeros(rows * (rows + 68)));
+            let inputs = Points { values: &x, rows, dims: 34 };
+            let mut attraction = Attraction::Pairs;
+            if let Some(metric) = metric {
+                let perplexity = (rows as f32).sqrt();
+                backend.joint_affinities(
+                    Points { ..inputs },
+                    metric,
+                    perplexity,
+                    &mut room,
+                    &mut p,
+                );
+                self.keep("affinities", &[(&p, rows * rows)])?;
+                attraction = Attraction::Matrix(&p);
+            }
+            let (y, scratch) =
+                (Points { values: &y, rows, dims }, &mut backend.loss_scratch(rows, dims));
+            let tsne = TsneLoss { dof, attraction, exaggeration: 1.5, gravity: 0.4, inputs };
+            let out = LossOutput { loss: Slot(&mut loss, 1), delta: &mut delta, scratch };
+            backend.tsne_loss(&tsne, Points { ..y }, out);
+            self.keep("the t-SNE loss", &[(&delta, rows * dims), (&loss, 2)])?;
+
+            let kernel =
+                EdgeKernel { a: 1.6, b: 0.9, softening: 0.01, strangers: 3, repulsion: 2.0 };
+            let out = LossOutput { loss: Slot(&mut loss, 1), delta: &mut delta, scratch };
+            backend.edge_loss(
+                &EdgeLoss { kernel, exaggeration: 1.5 },
+                Points { rows: rows / 2 * 2, ..y },
+                out,
+            );
+            self.keep("the UMAP loss", &[(&delta, rows * dims), (&loss, 2)])?;
+
+            backend.target_loss(
+                &x,
+                y,
+                LossOutput { loss: Slot(&mut loss, 0), delta: &mut delta, scratch },
+            );
+            self.keep("the target loss", &[(&delta, rows * dims), (&loss, 2)])?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,51 @@
+//! UMAP's and LargeVis's loss on a batch.
+//!
+//! With s = d² + softening and u = a · sᵇ, a neighbour costs log(1 + u) and a stranger
+//! log(1 + 1 / u). Their derivatives for s are b · u / (s · (1 + u)) and −b / (s · (1 + u)).
+
+use crate::compute::backend::{EdgeKernel, EdgeLoss, LossOutput, Points, Slot};
+use crate::compute::simd::{self, math, vectorised};
+
+pub fn loss(loss: &EdgeLoss, y: &Points<Vec<f32>>, out: LossOutput<Vec<f32>>) {
+    let EdgeKernel { a, b, softening, strangers, repulsion } = loss.kernel;
+    let Points { values: y, rows: n, dims } = *y;
+    let (slopes, costs) = out.scratch[..2 * n].split_at_mut(n);
+    let (delta, mut total) = (&mut out.delta[..n * dims], 0.0);
+    delta.fill(0.0);
+    // Round 0 is for neighbours, and each later one for a stranger of every point.
+    for round in 0..=strangers {
+        let shift = 2 * round % n;
+        let other = |i: usize| {
+            if round == 0 {
+                i ^ 1
+            } else if i + shift < n {
+                i + shift
+            } else {
+                i + shift - n
+            }
+        };
+        let axes = |i: usize| (i * dims..(i + 1) * dims).zip(other(i) * dims..);
+        for (i, s) in slopes.iter_mut().enumerate() {
+            *s = axes(i).fold(softening, |s, (own, other)| s + (y[own] - y[other]).powi(2));
+        }
+        vectorised!({
+            for (slope, cost) in slopes.iter_mut().zip(&mut *costs) {
+                let log_u = a.ln() + b * math::ln(*slope);
+                let (weight, odds) = if round == 0 { (1.0, log_u) } else { (repulsion, -log_u) };
+                let force = if round == 0 { loss.exaggeration } else { -repulsion };
+                *cost = weight * math::softplus(odds);
+                *slope = force * b * math::sigmoid(odds) / *slope;
+            }
+        });
+        total += simd::sum(costs);
+        for (i, slope) in slopes.iter().enumerate() {
+            for (own, other) in axes(i) {
+                let force = 2.0 * slope * (y[own] - y[other]) / n as f32;
+                delta[own] += force;
+                delta[other] -= force;
+            }
+        }
+    }
+    let Slot(log, at) = out.loss;
+    log[at] = total / n as f32;
+}

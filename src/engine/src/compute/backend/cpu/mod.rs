@@ -1,0 +1,213 @@
+//! The CPU backend. Layers are single-threaded: threads take whole shards instead, because a
+//! hand-off per layer would cost more than these small layers do.
+
+mod affinities;
+mod dense;
+mod edges;
+mod gamma;
+mod image;
+mod latent;
+mod likelihood;
+mod memory;
+mod normalise;
+mod optimiser;
+mod sampling;
+mod tsne;
+
+use super::{
+    Densities, EdgeLoss, Gradients, LatentDraw, LossOutput, Maps, Moments, Networks, Observed,
+    Part, Points, Prior, Slot, TsneLoss, Update,
+};
+use crate::cell_model::vae::Likelihood;
+use crate::compute::matrix::View;
+use crate::compute::nn::Layer;
+use crate::compute::random::{Draws, Rng};
+use crate::compute::simd;
+use crate::graph::affinities::conditional;
+use crate::graph::neighbours::{Index, Metric, Neighbours, Partition};
+use crate::{Matrix, Progress, Result};
+use std::ops::Range;
+
+pub struct Cpu;
+
+type Buffer = Vec<f32>;
+
+impl Networks for Cpu {
+    fn layer_forward(
+        &self,
+        layer: &Layer,
+        parameters: &Buffer,
+        rows: usize,
+        x: &Buffer,
+        y: &mut Buffer,
+        slope: Option<&mut Buffer>,
+    ) {
+        let (x, slope) = (&x[..rows * layer.inputs()], slope.map(Vec::as_mut_slice));
+        match *layer {
+            Layer::Dense(layer) => dense::forward(&layer, parameters, rows, x, y, slope),
+            Layer::Convolution(image, filters) => {
+                image::convolve(image, &filters, parameters, x, y, slope)
+            }
+            Layer::Pool(image) => image::pool(image, x, y),
+            Layer::Normalise(units) => normalise::forward(units, x, y),
+        }
+    }
+
+    fn layer_backward(
+        &self,
+        layer: &Layer,
+        parameters: &Buffer,
+        rows: usize,
+        x: &Buffer,
+        slope: &Buffer,
+        gradients: Gradients<Buffer>,
+    ) {
+        let (x, input) = (&x[..rows * layer.inputs()], gradients.input.map(Vec::as_mut_slice));
+        let gradients = Gradients {
+            output: &mut gradients.output[..],
+            parameters: gradients.parameters,
+            input,
+        };
+        match (*layer, gradients) {
+            (Layer::Dense(layer), all) => dense::backward(
+                &layer,
+                parameters,
+                View::new(x, rows, layer.inputs),
+                slope,
+                all,
+                false,
+            ),
+            (Layer::Convolution(image, filters), all) => {
+                image::convolve_backward(image, &filters, parameters, x, slope, all)
+            }
+            (_, Gradients { input: None, .. }) => {}
+            (Layer::Pool(image), Gradients { output, input: Some(dx), .. }) => {
+                image::pool_backward(image, x, output, dx)
+            }
+            (Layer::Normalise(units), Gradients { output, input: Some(dx), .. }) => {
+                normalise::backward(units, x, output, dx)
+            }
+        }
+    }
+
+    fn optimise(
+        &self,
+        update: &Update,
+        parts: &[Part<Buffer>],
+        moments: &mut Moments<Buffer>,
+        parameters: &mut Buffer,
+    ) {
+        optimiser::step(update, parts, moments, parameters);
+    }
+}
+
+impl Densities for Cpu {
+    fn sample_latent(&self, draw: &LatentDraw<Buffer>, z: &mut Buffer) {
+        latent::sample(draw, z);
+    }
+
+    fn latent_backward(
+        &self,
+        draw: &LatentDraw<Buffer>,
+        dz: &Buffer,
+        kl_weight: f32,
+        delta: &mut Buffer,
+        beta: f32,
+        elbo: &mut Buffer,
+    ) {
+        latent::backward(draw, dz, kl_weight, delta, beta, elbo);
+    }
+
+    fn log_likelihood(&self, observed: &Observed<Buffer>, log_lik: &mut Buffer) {
+        likelihood::forward(observed, log_lik);
+    }
+
+    fn likelihood_backward(
+        &self,
+        observed: &Observed<Buffer>,
+        weight: f32,
+        delta: &mut Buffer,
+        gradient: Option<&mut Buffer>,
+    ) {
+        likelihood::backward(observed, weight, delta, gradient.map(Vec::as_mut_slice));
+    }
+
+    fn emit(
+        &self,
+        likelihood: Likelihood,
+        parameters: &Buffer,
+        spread: Range<usize>,
+        rows: usize,
+        draws: Option<Draws>,
+        values: &mut Buffer,
+    ) {
+        let values = &mut values[..rows * spread.len()];
+        sampling::take_means(likelihood, values);
+        if let Some(draws) = draws {
+            sampling::draw(likelihood, &parameters[spread], draws, values);
+        }
+    }
+
+    fn add_log_prior(&self, prior: &Prior<Buffer>, rows: usize, z: &Buffer, log_lik: &mut Buffer) {
+        simd::add_scaled(log_lik, 1.0, &prior.log_density(&z[..rows * prior.dims]));
+    }
+}
+
+impl Maps for Cpu {
+    fn nearest(
+        &self,
+        points: &Matrix,
+        k: usize,
+        recall: f32,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Neighbours> {
+        Index::new(points, &Partition::new(points, k, recall, rng, progress)?, k)
+            .search(points, progress)
+    }
+
+    fn conditional(
+        &self,
+        (rows, cols): (usize, usize),
+        perplexity: f32,
+        squared_distances: &mut Buffer,
+        p: &mut Buffer,
+    ) {
+        for (distances, p) in squared_distances.chunks_mut(cols).zip(p.chunks_mut(cols)).take(rows)
+        {
+            conditional(distances, perplexity, p);
+        }
+    }
+
+    fn joint_affinities(
+        &self,
+        points: Points<Buffer>,
+        metric: Metric,
+        perplexity: f32,
+        scratch: &mut Buffer,
+        p: &mut Buffer,
+    ) {
+        affinities::joint(&points, metric, perplexity, scratch, p);
+    }
+
+    fn loss_scratch(&self, rows: usize, dims: usize) -> Buffer {
+        vec![0.0; tsne::scratch_len(rows, dims)]
+    }
+
+    fn tsne_loss(&self, loss: &TsneLoss<Buffer>, y: Points<Buffer>, out: LossOutput<Buffer>) {
+        tsne::loss(loss, &y, out);
+    }
+
+    fn edge_loss(&self, loss: &EdgeLoss, y: Points<Buffer>, out: LossOutput<Buffer>) {
+        edges::loss(loss, &y, out);
+    }
+
+    fn target_loss(&self, targets: &Buffer, y: Points<Buffer>, out: LossOutput<Buffer>) {
+        let (values, weight) = (&y.values[..y.rows * y.dims], 1.0 / y.rows as f32);
+        for ((delta, y), target) in out.delta.iter_mut().zip(values).zip(targets) {
+            *delta = weight * (y - target);
+        }
+        let Slot(log, at) = out.loss;
+        log[at] = 0.5 * weight * simd::squared_distance(values, targets);
+    }
+}

@@ -1,0 +1,204 @@
+//! The t-SNE loss on a batch, with exact forces.
+//!
+//! With w = 1 / (1 + d² / ν), the kernel is k = w^((ν + 1) / 2), and
+//! gᵢⱼ = −∂ log kᵢⱼ / ∂yᵢ = (ν + 1) / ν · wᵢⱼ (yᵢ − yⱼ). The gradient of KL(P ‖ Q) is
+//! 2 (pull − push / Z), with pull = Σⱼ pᵢⱼ gᵢⱼ, push = Σⱼ kᵢⱼ gᵢⱼ and Z = Σ kᵢⱼ.
+
+use crate::compute::backend::{Attraction, LossOutput, Points, Slot, TsneLoss};
+use crate::compute::matrix::transpose;
+use crate::compute::simd::{self, GROUP, Push, Tail, math, vectorised};
+use rayon::prelude::*;
+
+const TASK_ROWS: usize = 128;
+
+/// A point's forces: its kernel sum, its cross-entropy, its pull and its push.
+fn forces_len(dims: usize) -> usize {
+    2 + 2 * dims
+}
+
+/// The axes, the forces, and two values per point for each task.
+pub fn scratch_len(points: usize, dims: usize) -> usize {
+    points * (dims + forces_len(dims) + 2 * points.div_ceil(TASK_ROWS))
+}
+
+pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec<f32>>) {
+    let (points, dims, width) = (y.rows, y.dims, forces_len(y.dims));
+    let (axes, scratch) = out.scratch.split_at_mut(points * dims);
+    let (forces, scratch) = scratch.split_at_mut(points * width);
+    transpose(&y.values[..points * dims], dims, axes);
+    let tasks = forces.par_chunks_mut(TASK_ROWS * width).zip(scratch.par_chunks_mut(2 * points));
+    let tail = match (dims, &loss.attraction, loss.dof) {
+        (2, Attraction::Pairs, 1.0) => Some(Tail::Cauchy),
+        (2, Attraction::Pairs, 0.5) => Some(Tail::Heavy),
+        _ => None,
+    };
+    tasks.enumerate().for_each(|(task, (forces, scratch))| {
+        if let Some(tail) = tail {
+            let scaled = &mut scratch[..2 * points];
+            scaled.copy_from_slice(&y.values[..2 * points]);
+            simd::scale(scaled, 1.0 / loss.dof.sqrt());
+            return usual_forces(
+                tail,
+                loss.dof,
+                bytemuck::cast_slice(scaled),
+                task * TASK_ROWS,
+                forces,
+            );
+        }
+        vectorised!({
+            for (row, forces) in forces.chunks_exact_mut(width).enumerate() {
+                forces_on(task * TASK_ROWS + row, loss, axes.chunks_exact(points), scratch, forces);
+            }
+        });
+    });
+
+    let total = |at: usize| forces[at..].iter().step_by(width).map(|&x| f64::from(x)).sum::<f64>();
+    let (kernel_sum, cross_entropy) = (total(0), total(1));
+    let spared = if matches!(loss.attraction, Attraction::Pairs) { 2 } else { 1 };
+    let mean_kernel = kernel_sum / (points * (points - spared)) as f64;
+    let gravity = loss.gravity * mean_kernel as f32;
+    let emptiness = gravity * spread(&loss.inputs, y, gravity, &mut scratch[..points], out.delta);
+
+    let push_weight = 2.0 * (1.0 + emptiness) / kernel_sum as f32;
+    for (delta, forces) in out.delta.chunks_exact_mut(dims).zip(forces.chunks_exact(width)) {
+        for (dim, delta) in delta.iter_mut().enumerate() {
+            let (pull, push) = (forces[2 + dim], forces[2 + dims + dim]);
+            *delta += 2.0 * loss.exaggeration * pull - push_weight * push;
+        }
+    }
+    let Slot(log, at) = out.loss;
+    log[at] = (cross_entropy + mean_kernel.ln()) as f32 + emptiness;
+}
+
+/// [`forces_on`] the points from `first` on, several times as fast, for pairs in a plane. `y` is in
+/// units of √ν.
+fn usual_forces(tail: Tail, dof: f32, y: &[[f32; 2]], first: usize, forces: &mut [f32]) {
+    let (forces, p): (&mut [[f32; 6]], _) =
+        (bytemuck::cast_slice_mut(forces), 1.0 / y.len() as f32);
+    let (power, slope) = ((dof + 1.0) / 2.0, (dof + 1.0) / dof.sqrt());
+    for (forces, first) in forces.chunks_mut(GROUP).zip((first..).step_by(GROUP)) {
+        let mut all = [Push::NONE; GROUP];
+        simd::repel(tail, &y[first..][..forces.len()], y, &mut all[..forces.len()]);
+        for ((forces, Push { kernel_sum, force }), i) in forces.iter_mut().zip(all).zip(first..) {
+            let offset = [0, 1].map(|axis| y[i][axis] - y[i ^ 1][axis]);
+            let w = 1.0 / (1.0 + offset[0] * offset[0] + offset[1] * offset[1]);
+            let log_kernel = power * math::ln(w);
+            let (pull, kernel) =
+                (offset.map(|offset| slope * p * w * offset), math::exp(log_kernel));
+            // The point itself and its neighbour are taken out of the sums again.
+            let push = [0, 1].map(|axis| slope * (force[axis] - kernel * w * offset[axis]));
+            let others = (kernel_sum - 1.0 - kernel).max(f32::EPSILON);
+            *forces = [others, -p * log_kernel, pull[0], pull[1], push[0], push[1]];
+        }
+    }
+}
+
+#[inline(always)]
+fn forces_on(
+    i: usize,
+    loss: &TsneLoss<Vec<f32>>,
+    axes: Axes,
+    scratch: &mut [f32],
+    out: &mut [f32],
+) {
+    let (points, dof) = (scratch.len() / 2, loss.dof);
+    let (power, slope) = ((dof + 1.0) / 2.0, (dof + 1.0) / dof);
+    let (w, kernel) = scratch.split_at_mut(points);
+    let (sums, forces) = out.split_at_mut(2);
+    let (pull, push) = forces.split_at_mut(axes.len());
+
+    inverse_distances(axes.clone(), i, dof, w);
+    let log_w = match loss.attraction {
+        Attraction::Pairs => {
+            let (j, p) = (i ^ 1, 1.0 / points as f32);
+            for (pull, y) in pull.iter_mut().zip(axes.clone()) {
+                *pull = slope * p * w[j] * (y[i] - y[j]);
+            }
+            p * std::mem::take(&mut w[j]).ln()
+        }
+        Attraction::Matrix(p) => {
+            let p = &p[i * points..][..points];
+            weighted_offsets(axes.clone(), i, slope, [p, w], pull);
+            simd::sum_terms(
+                [p, w],
+                #[inline(always)]
+                |[p, w]| p * math::ln(w),
+            )
+        }
+    };
+    w[i] = 0.0;
+    let kernel = if dof == 1.0 { &*w } else { raise(w, power, kernel) };
+    weighted_offsets(axes, i, slope, [kernel, w], push);
+    (sums[0], sums[1]) = (simd::sum(kernel), -power * log_w);
+}
+
+/// Returns the spread, and writes `scale` times its gradient.
+fn spread(
+    inputs: &Points<Vec<f32>>,
+    y: &Points<Vec<f32>>,
+    scale: f32,
+    likeness: &mut [f32],
+    delta: &mut [f32],
+) -> f32 {
+    let partner = |i: usize| if i + 2 < y.rows { i + 2 } else { i + 2 - y.rows };
+    let input = |i: usize| &inputs.values[i * inputs.dims..][..inputs.dims];
+    vectorised!({
+        for (i, weight) in likeness.iter_mut().enumerate() {
+            *weight = simd::squared_distance(input(i), input(partner(i)));
+        }
+    });
+    let typical = simd::sum(likeness) / y.rows as f32 + f32::MIN_POSITIVE;
+    likeness.iter_mut().for_each(|weight| *weight = (0.25 + *weight / typical).powi(-2));
+    simd::scale(likeness, 1.0 / simd::sum(likeness));
+
+    delta.fill(0.0);
+    let mut spread = 0.0;
+    for (i, weight) in likeness.iter().enumerate() {
+        for (own, other) in (i * y.dims..(i + 1) * y.dims).zip(partner(i) * y.dims..) {
+            let offset = y.values[own] - y.values[other];
+            spread += 0.5 * weight * offset * offset;
+            delta[own] += scale * weight * offset;
+            delta[other] -= scale * weight * offset;
+        }
+    }
+    spread
+}
+
+type Axes<'a> = std::slice::ChunksExact<'a, f32>;
+
+/// w[j] = 1 / (1 + ‖yᵢ − yⱼ‖² / ν)
+#[inline(always)]
+fn inverse_distances(mut axes: Axes, i: usize, dof: f32, w: &mut [f32]) {
+    // The first two axes share the division's pass, which is the only one for a 2-D map.
+    let square = |own: f32, other: &f32| (own - other) * (own - other);
+    let (Some(first), second) = (axes.next(), axes.next()) else { return };
+    let (second, second_weight) = second.map_or((first, 0.0), |second| (second, 1.0));
+    w.fill(dof);
+    for y in axes {
+        let own = y[i];
+        w.iter_mut().zip(y).for_each(|(w, other)| *w += square(own, other));
+    }
+    let own = (first[i], second[i]);
+    for ((w, first), second) in w.iter_mut().zip(first).zip(second) {
+        *w = dof / (*w + square(own.0, first) + second_weight * square(own.1, second));
+    }
+}
+
+/// kernel = w^power, where zeros stay zero.
+#[inline(always)]
+fn raise<'a>(w: &[f32], power: f32, kernel: &'a mut [f32]) -> &'a [f32] {
+    for (kernel, &w) in kernel.iter_mut().zip(w) {
+        let raised = math::exp(power * math::ln(w));
+        *kernel = if w > 0.0 { raised } else { 0.0 };
+    }
+    kernel
+}
+
+/// force = scale · Σⱼ aⱼ bⱼ (yᵢ − yⱼ)
+#[inline(always)]
+fn weighted_offsets(axes: Axes, i: usize, scale: f32, [a, b]: [&[f32]; 2], force: &mut [f32]) {
+    for (force, y) in force.iter_mut().zip(axes) {
+        let own = y[i];
+        *force = scale * simd::sum_terms([a, b, y], |[a, b, other]| a * b * (own - other));
+    }
+}

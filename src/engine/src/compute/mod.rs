@@ -1,0 +1,10 @@
+//! What every stage computes with. Nothing here knows what a cell is.
+
+pub mod backend;
+pub mod error;
+pub mod matrix;
+pub mod nn;
+pub mod progress;
+pub mod random;
+pub(crate) mod simd;
+pub mod threads;

@@ -1,0 +1,173 @@
+//! A stack of layers, and the ways to set its parameters other than by training.
+
+use super::{Activation, Dense, Image, Layer, NORM_FLOOR, TAPS};
+use crate::compute::backend::Backend;
+use crate::compute::random::{self, Rng};
+use crate::compute::simd;
+use crate::{Matrix, Progress, Result};
+
+#[derive(Clone, Debug)]
+pub struct Network {
+    pub inputs: usize,
+    pub layers: Vec<Layer>,
+}
+
+/// For rows that are grey images: blocks of two convolutions and a pooling.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Convolutions {
+    pub height: usize,
+    pub width: usize,
+    /// Each block's number of channels.
+    pub filters: Vec<usize>,
+}
+
+impl Network {
+    /// Activated hidden layers and a linear output, with parameters from `offset` on.
+    pub fn dense(
+        inputs: usize,
+        hidden: &[usize],
+        outputs: usize,
+        activation: Activation,
+        mut offset: usize,
+    ) -> Self {
+        let widths = [&[inputs], hidden, &[outputs]].concat();
+        let layers = widths.windows(2).enumerate().map(|(index, pair)| {
+            let activation = if index < hidden.len() { activation } else { Activation::Identity };
+            let layer = Dense { inputs: pair[0], outputs: pair[1], activation, offset };
+            offset = layer.bias().end;
+            Layer::Dense(layer)
+        });
+        Self { inputs, layers: layers.collect() }
+    }
+
+    /// The same behind the convolutions.
+    pub fn convolutional(
+        front: &Convolutions,
+        hidden: &[usize],
+        outputs: usize,
+        activation: Activation,
+    ) -> Self {
+        let mut image = Image { height: front.height, width: front.width, channels: 1 };
+        let (inputs, mut layers, mut offset) = (image.values(), vec![], 0);
+        for &channels in &front.filters {
+            for _ in 0..2 {
+                let filters =
+                    Dense { inputs: TAPS * image.channels, outputs: channels, activation, offset };
+                layers.push(Layer::Convolution(image, filters));
+                (image.channels, offset) = (channels, filters.bias().end);
+            }
+            layers.push(Layer::Pool(image));
+            image = image.pooled();
+        }
+        layers.extend(Self::dense(image.values(), hidden, outputs, activation, offset).layers);
+        Self { inputs, layers }
+    }
+
+    /// The same network, with batch normalisation after each hidden dense layer.
+    pub fn normalised(&self) -> Self {
+        let mut layers = vec![];
+        for &layer in &self.layers {
+            if let Some(Layer::Dense(before)) = layers.last() {
+                layers.push(Layer::Normalise(before.outputs));
+            }
+            layers.push(layer);
+        }
+        Self { layers, ..*self }
+    }
+
+    /// The same network, stopped after `depth` dense layers.
+    pub fn truncated(&self, depth: usize) -> Self {
+        let surplus = self.dense_layers().count() - depth;
+        Self { layers: self.layers[..self.layers.len() - surplus].to_vec(), ..*self }
+    }
+
+    fn dense_layers(&self) -> impl Iterator<Item = &Dense> {
+        self.layers
+            .iter()
+            .filter_map(|layer| if let Layer::Dense(dense) = layer { Some(dense) } else { None })
+    }
+
+    pub fn weighted_layers(&self) -> impl Iterator<Item = &Dense> {
+        self.layers.iter().filter_map(Layer::weights)
+    }
+
+    pub fn last(&self) -> &Dense {
+        self.dense_layers().last().expect("a network ends with a dense layer")
+    }
+
+    pub fn outputs(&self) -> usize {
+        self.layers.last().map_or(self.inputs, Layer::outputs)
+    }
+
+    /// The values that one row takes in a forward pass.
+    pub fn units(&self) -> usize {
+        self.inputs + self.layers.iter().map(Layer::outputs).sum::<usize>()
+    }
+
+    /// Where this network's parameters end.
+    pub fn end(&self) -> usize {
+        self.last().bias().end
+    }
+
+    /// Weights of variance 1 / inputs. The output layer's start small, and so do first losses.
+    pub fn initialise(&self, parameters: &mut [f32], rng: &mut Rng) {
+        for layer in self.weighted_layers() {
+            let gain = if layer.activation == Activation::Identity { 0.1 } else { 1.0 };
+            let sd = gain / (layer.inputs as f32).sqrt();
+            parameters[layer.weights()].fill_with(|| sd * random::normal(rng));
+        }
+    }
+
+    /// Turns the parameters of [`Self::normalised`] into this network's, by taking the statistics
+    /// of `inputs` into the weights. A row's result then depends on no other row.
+    pub fn absorb_normalisation<B: Backend>(
+        &self,
+        backend: &B,
+        parameters: &mut [f32],
+        inputs: &Matrix,
+        progress: &Progress,
+    ) -> Result<()> {
+        for (depth, layer) in self.dense_layers().enumerate().skip(1) {
+            let units =
+                self.truncated(depth).apply(backend, parameters, inputs, progress)?.transpose();
+            let (weights, bias) =
+                parameters[layer.parameters()].split_at_mut(layer.weights().len());
+            for (values, weights) in units.iter_rows().zip(weights.chunks_mut(layer.outputs)) {
+                let mean = simd::sum(values) / inputs.rows as f32;
+                let variance =
+                    simd::sum_terms([values], |[x]| (x - mean).powi(2)) / inputs.rows as f32;
+                simd::scale(weights, 1.0 / (variance + NORM_FLOOR).sqrt());
+                simd::add_scaled(bias, -mean, weights);
+            }
+        }
+        Ok(())
+    }
+
+    /// Rewires a dense network to compute x · from[inputs, count] · to[outputs, count]ᵀ, as far as its
+    /// narrowest layer allows. Each value rides on two units, since f(x) − f(−x) ≈ x for every
+    /// activation here. Other units keep their weights.
+    pub fn carry_through(&self, parameters: &mut [f32], from: &Matrix, to: &Matrix) {
+        let layers = Vec::from_iter(self.dense_layers());
+        let last = layers.len() - 1;
+        let count = layers[..last].iter().fold(from.cols, |n, layer| n.min(layer.outputs / 2));
+        let pairs = |units| {
+            let sign = |unit, value| f32::from(unit == value) - f32::from(unit == count + value);
+            Matrix::from_fn(units, count, sign)
+        };
+        let mut reads = from.clone();
+        for (index, layer) in layers.iter().enumerate() {
+            let writes = if index < last { pairs(layer.outputs) } else { to.clone() };
+            let weights = &mut parameters[layer.weights()];
+            for unit in 0..layer.outputs {
+                let written = &writes.row(unit)[..count];
+                if written.iter().any(|&weight| weight != 0.0) {
+                    for input in 0..layer.inputs {
+                        weights[input * layer.outputs + unit] =
+                            simd::dot(written, reads.row(input));
+                    }
+                }
+            }
+            reads = writes;
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Running a network forward and backward.
+
+use super::{Layer, Network};
+use crate::compute::backend::{Backend, Gradients};
+use crate::{Matrix, Progress, Result};
+
+/// The buffers of one pass through a [`Network`], allocated once for up to `capacity` rows.
+pub struct Tape<B: Backend> {
+    /// The input, then each layer's output.
+    values: Vec<B::Buffer>,
+    /// Each layer's activation derivative. Empty on a tape that only runs forward.
+    slopes: Vec<B::Buffer>,
+    /// The loss's gradient for each of `values`. Empty likewise.
+    deltas: Vec<B::Buffer>,
+}
+
+impl Network {
+    /// [rows, outputs], from inputs[rows, inputs].
+    pub fn apply<B: Backend>(
+        &self,
+        backend: &B,
+        parameters: &[f32],
+        inputs: &Matrix,
+        progress: &Progress,
+    ) -> Result<Matrix> {
+        let (parameters, tape) =
+            (backend.buffer_from(parameters), |rows| self.inference_tape(backend, rows));
+        let shape = (inputs.rows, self.outputs());
+        backend.blocks(self.units()).fill(shape, progress, tape, |tape, block, out| {
+            backend.upload(inputs.slice(block.clone()), tape.input());
+            self.forward(backend, &parameters, block.len(), tape);
+            backend.download(tape.output(), out)
+        })
+    }
+
+    pub fn inference_tape<B: Backend>(&self, backend: &B, capacity: usize) -> Tape<B> {
+        Tape { values: self.buffers(backend, capacity), slopes: vec![], deltas: vec![] }
+    }
+
+    pub fn training_tape<B: Backend>(&self, backend: &B, capacity: usize) -> Tape<B> {
+        Tape {
+            values: self.buffers(backend, capacity),
+            slopes: self.buffers(backend, capacity).split_off(1),
+            deltas: self.buffers(backend, capacity),
+        }
+    }
+
+    fn buffers<B: Backend>(&self, backend: &B, capacity: usize) -> Vec<B::Buffer> {
+        let widths = [self.inputs].into_iter().chain(self.layers.iter().map(Layer::outputs));
+        widths.map(|width| backend.zeros(capacity * width)).collect()
+    }
+
+    /// From the tape's input to its output.
+    pub fn forward<B: Backend>(
+        &self,
+        backend: &B,
+        parameters: &B::Buffer,
+        rows: usize,
+        tape: &mut Tape<B>,
+    ) {
+        for (index, layer) in self.layers.iter().enumerate() {
+            let (before, after) = tape.values.split_at_mut(index + 1);
+            let slope = tape.slopes.get_mut(index);
+            backend.layer_forward(layer, parameters, rows, &before[index], &mut after[0], slope);
+        }
+    }
+
+    /// From the output's gradient to the parameters', and to the input's if `through_input`.
+    pub fn backward<B: Backend>(
+        &self,
+        backend: &B,
+        parameters: &B::Buffer,
+        rows: usize,
+        tape: &mut Tape<B>,
+        gradient: &mut B::Buffer,
+        through_input: bool,
+    ) {
+        for (index, layer) in self.layers.iter().enumerate().rev() {
+            let (before, after) = tape.deltas.split_at_mut(index + 1);
+            let gradients = Gradients {
+                output: &mut after[0],
+                parameters: &mut *gradient,
+                input: (index > 0 || through_input).then_some(&mut before[index]),
+            };
+            let (x, slope) = (&tape.values[index], &tape.slopes[index]);
+            backend.layer_backward(layer, parameters, rows, x, slope, gradients);
+        }
+    }
+}
+
+impl<B: Backend> Tape<B> {
+    pub fn input(&mut self) -> &mut B::Buffer {
+        &mut self.values[0]
+    }
+
+    pub fn output(&self) -> &B::Buffer {
+        &self.values[self.values.len() - 1]
+    }
+
+    pub fn output_mut(&mut self) -> &mut B::Buffer {
+        self.values.last_mut().expect("there is always the input")
+    }
+
+    pub fn input_delta(&self) -> &B::Buffer {
+        &self.deltas[0]
+    }
+
+    /// The output, and where a loss writes its gradient.
+    pub fn output_and_delta(&mut self) -> (&B::Buffer, &mut B::Buffer) {
+        let last = self.values.len() - 1;
+        (&self.values[last], &mut self.deltas[last])
+    }
+}

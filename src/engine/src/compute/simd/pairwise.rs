@@ -1,0 +1,298 @@
+//! One register-tiled kernel for matrix products and distance matrices:
+//! `out[i, j] = Σₖ term(a[i, k], b[k, j])`.
+//!
+//! Every output is one chain of operations in order of `k`, whatever the shapes. That is why a
+//! cell's coordinates do not depend on how many cells come with it; general libraries switch
+//! algorithm with the shape, and their packing costs more than our small layers can repay.
+
+use crate::compute::matrix::View;
+use pulp::{Arch, Simd, WithSimd};
+use std::marker::PhantomData;
+use std::ops::Range;
+
+/// Six rows by two vectors of sums, and their operands, fill AVX2's sixteen registers. AVX-512 and
+/// NEON have room for four vectors.
+const TILE_ROWS: usize = 6;
+/// Rows of `b` packed at a time, so that they stay in the first-level cache.
+const PANEL_DEPTH: usize = 64;
+
+/// out[m, n] = a[m, k] · b[k, n]
+pub fn product(a: View, b: View, out: &mut [f32]) {
+    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, Start::Zero));
+}
+
+/// out[m, n] += a[m, k] · b[k, n]
+pub fn add_product(a: View, b: View, out: &mut [f32]) {
+    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, Start::Output));
+}
+
+/// out[m, n] = bias[n] + a[m, k] · b[k, n]
+pub fn biased_product(a: View, b: View, bias: &[f32], out: &mut [f32]) {
+    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, Start::Row(bias)));
+}
+
+/// out[m, n] = squared distance from each row of a[m, k] to each column of b[k, n].
+/// Differences are taken directly, so copies of a point are at exactly zero.
+pub fn squared_distances(a: View, b: View, out: &mut [f32]) {
+    Arch::new().dispatch(Kernel::<SquaredDifference>::new(a, b, out, Start::Zero));
+}
+
+/// What the sums begin at.
+#[derive(Clone, Copy)]
+enum Start<'a> {
+    Zero,
+    Row(&'a [f32]),
+    Output,
+}
+
+trait Term {
+    fn add<S: Simd>(simd: S, a: S::f32s, b: S::f32s, sum: S::f32s) -> S::f32s;
+}
+
+struct Multiply;
+impl Term for Multiply {
+    #[inline(always)]
+    fn add<S: Simd>(simd: S, a: S::f32s, b: S::f32s, sum: S::f32s) -> S::f32s {
+        simd.mul_add_e_f32s(a, b, sum)
+    }
+}
+
+struct SquaredDifference;
+impl Term for SquaredDifference {
+    #[inline(always)]
+    fn add<S: Simd>(simd: S, a: S::f32s, b: S::f32s, sum: S::f32s) -> S::f32s {
+        let difference = simd.sub_f32s(a, b);
+        simd.mul_add_e_f32s(difference, difference, sum)
+    }
+}
+
+struct Kernel<'a, T> {
+    a: View<'a>,
+    b: View<'a>,
+    out: &'a mut [f32],
+    start: Start<'a>,
+    term: PhantomData<T>,
+}
+
+impl<T: Term> WithSimd for Kernel<'_, T> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(mut self, simd: S) {
+        // What is left after the widest strips goes to the narrowest that holds it.
+        let cols = self.b.cols;
+        let end = |vectors: usize| {
+            let rest = cols % (vectors * S::F32_LANES);
+            if rest > vectors / 2 * S::F32_LANES { cols } else { cols - rest }
+        };
+        let mut done = 0;
+        if S::REGISTER_COUNT >= 32 && end(4) > 0 {
+            done = end(4);
+            self.columns::<S, 4>(simd, 0..done);
+        }
+        if done < end(2) {
+            self.columns::<S, 2>(simd, done..end(2));
+            done = end(2);
+        }
+        if done < cols {
+            self.columns::<S, 1>(simd, done..cols);
+        }
+    }
+}
+
+impl<'a, T: Term> Kernel<'a, T> {
+    fn new(a: View<'a>, b: View<'a>, out: &'a mut [f32], start: Start<'a>) -> Self {
+        assert!(a.cols == b.rows && a.cols > 0, "inner dimensions must agree and not be empty");
+        let out = &mut out[..a.rows * b.cols];
+        Self { a, b, out, start, term: PhantomData }
+    }
+
+    /// Computes some columns of the output, in strips `V` vectors wide.
+    #[inline(always)]
+    fn columns<S: Simd, const V: usize>(&mut self, simd: S, columns: Range<usize>) {
+        let zeros = [simd.splat_f32s(0.0); V];
+        let mut panel = [zeros; PANEL_DEPTH];
+        for col in columns.clone().step_by(V * S::F32_LANES) {
+            let width = (V * S::F32_LANES).min(columns.end - col);
+            let initial = match self.start {
+                Start::Row(bias) => load::<S, V>(simd, &bias[col..col + width]),
+                Start::Zero | Start::Output => zeros,
+            };
+            for first in (0..self.b.rows).step_by(PANEL_DEPTH) {
+                let panel = &mut panel[..PANEL_DEPTH.min(self.b.rows - first)];
+                pack::<S, V>(simd, self.b, first, col..col + width, panel);
+                for row in (0..self.a.rows).step_by(TILE_ROWS) {
+                    // A tile that overhangs the matrix repeats its last row.
+                    let rows: [usize; TILE_ROWS] =
+                        std::array::from_fn(|r| (row + r).min(self.a.rows - 1));
+                    let mut sums = [initial; TILE_ROWS];
+                    if matches!(self.start, Start::Output) || first > 0 {
+                        for (sum, row) in sums.iter_mut().zip(rows) {
+                            *sum =
+                                load::<S, V>(simd, &self.out[row * self.b.cols + col..][..width]);
+                        }
+                    }
+                    let sums = self.tile(simd, rows, first, panel, sums);
+                    for (sum, row) in sums.into_iter().zip(rows) {
+                        store::<S, V>(simd, sum, &mut self.out[row * self.b.cols + col..][..width]);
+                    }
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    fn tile<S: Simd, const V: usize>(
+        &self,
+        simd: S,
+        rows: [usize; TILE_ROWS],
+        first: usize,
+        panel: &[[S::f32s; V]],
+        mut sums: [[S::f32s; V]; TILE_ROWS],
+    ) -> [[S::f32s; V]; TILE_ROWS] {
+        let View { values, row_step, col_step, .. } = self.a;
+        let span = (panel.len() - 1) * col_step + 1;
+        let mut a_rows = [values; TILE_ROWS];
+        for (a_row, row) in a_rows.iter_mut().zip(rows) {
+            *a_row = &values[row * row_step + first * col_step..][..span];
+        }
+        for (k, b) in panel.iter().enumerate() {
+            for (sums, a_row) in sums.iter_mut().zip(a_rows) {
+                // SAFETY: k < panel.len(), so k * col_step < span, the length of `a_row`.
+                let a = simd.splat_f32s(unsafe { *a_row.get_unchecked(k * col_step) });
+                for (sum, &b) in sums.iter_mut().zip(b) {
+                    *sum = T::add(simd, a, b, *sum);
+                }
+            }
+        }
+        sums
+    }
+}
+
+/// Copies `b[first.., columns]` into aligned vectors. Lanes past the columns are never stored.
+#[inline(always)]
+fn pack<S: Simd, const V: usize>(
+    simd: S,
+    b: View,
+    first: usize,
+    columns: Range<usize>,
+    panel: &mut [[S::f32s; V]],
+) {
+    if b.col_step == 1 {
+        for (k, packed) in panel.iter_mut().enumerate() {
+            *packed = load::<S, V>(simd, &b.values[(first + k) * b.row_step..][columns.clone()]);
+        }
+        return;
+    }
+    // Squares of 4 × 4 are turned in registers, and what is left over value by value.
+    let (panel, stride): (&mut [f32], _) = (bytemuck::cast_slice_mut(panel), V * S::F32_LANES);
+    let depth = panel.len() / stride;
+    let column = |col: usize| &b.values[first * b.row_step + (columns.start + col) * b.col_step..];
+    let whole = if b.row_step == 1 && depth % 4 == 0 { columns.len() / 4 * 4 } else { 0 };
+    for lane in (0..whole).step_by(4) {
+        let lines: [&[[f32; 4]]; 4] =
+            std::array::from_fn(|i| bytemuck::cast_slice(&column(lane + i)[..depth]));
+        for (square, rows) in panel.chunks_exact_mut(4 * stride).enumerate() {
+            let square = [lines[0][square], lines[1][square], lines[2][square], lines[3][square]];
+            for k in 0..4 {
+                rows[k * stride + lane..][..4].copy_from_slice(&[
+                    square[0][k],
+                    square[1][k],
+                    square[2][k],
+                    square[3][k],
+                ]);
+            }
+        }
+    }
+    for lane in whole..columns.len() {
+        let column = column(lane);
+        for (k, packed) in panel.chunks_exact_mut(stride).enumerate() {
+            packed[lane] = column[k * b.row_step];
+        }
+    }
+}
+
+#[inline(always)]
+fn load<S: Simd, const V: usize>(simd: S, values: &[f32]) -> [S::f32s; V] {
+    if values.len() == V * S::F32_LANES {
+        return bytemuck::pod_read_unaligned(bytemuck::cast_slice(values));
+    }
+    let mut vectors = [simd.splat_f32s(0.0); V];
+    for (index, vector) in vectors.iter_mut().enumerate() {
+        *vector = simd.partial_load_f32s(&values[lanes::<S>(index, values.len())]);
+    }
+    vectors
+}
+
+#[inline(always)]
+fn store<S: Simd, const V: usize>(simd: S, vectors: [S::f32s; V], out: &mut [f32]) {
+    // A constant length compiles to plain vector stores.
+    if out.len() == V * S::F32_LANES {
+        return out.copy_from_slice(bytemuck::cast_slice(&vectors));
+    }
+    let len = out.len();
+    for (index, vector) in vectors.into_iter().enumerate() {
+        simd.partial_store_f32s(&mut out[lanes::<S>(index, len)], vector);
+    }
+}
+
+/// The part of `len` values that falls to one vector.
+#[inline(always)]
+fn lanes<S: Simd>(vector: usize, len: usize) -> Range<usize> {
+    (vector * S::F32_LANES).min(len)..((vector + 1) * S::F32_LANES).min(len)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Matrix;
+    use crate::compute::random;
+    use crate::testing::assert_close;
+    use rand::RngExt;
+
+    fn matches_plain_loops<T: Term>(term: fn(f64, f64) -> f64) {
+        let rng = &mut random::seeded(1);
+        for case in 0..120 {
+            let [m, k, n] = [20, 300, 140].map(|limit| rng.random_range(1..limit));
+            let (a, b) = (Matrix::normal(m, k, rng), Matrix::normal(k, n, rng));
+            let (a_t, b_t) = (a.transpose(), b.transpose());
+            let a_view = if case & 1 == 0 { a.view() } else { a_t.view().transpose() };
+            let b_view = if case & 2 == 0 { b.view() } else { b_t.view().transpose() };
+            let (start, base) =
+                [(Start::Zero, 0.0), (Start::Output, 1.0), (Start::Row(&[2.0; 140]), 2.0)]
+                    [case % 3];
+            for arch in [Arch::new(), Arch::Scalar] {
+                let mut out = vec![1.0; m * n];
+                arch.dispatch(Kernel::<T>::new(a_view, b_view, &mut out, start));
+                for (at, &value) in out.iter().enumerate() {
+                    let pairs = a.row(at / n).iter().zip(b_t.row(at % n));
+                    let sum: f64 = pairs.map(|(&a, &b)| term(a.into(), b.into())).sum();
+                    assert_close(value, sum + base, 1e-4);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn products_match_plain_loops() {
+        matches_plain_loops::<Multiply>(|a, b| a * b);
+    }
+
+    #[test]
+    fn distances_match_plain_loops() {
+        matches_plain_loops::<SquaredDifference>(|a, b| (a - b).powi(2));
+    }
+
+    #[test]
+    fn a_row_alone_gives_the_same_bits() {
+        let rng = &mut random::seeded(2);
+        let (a, b) = (Matrix::normal(13, 200, rng), Matrix::normal(200, 21, rng));
+        let (mut all, mut one) = (Matrix::zeros(13, 21), [0.0; 21]);
+        product(a.view(), b.view(), &mut all.values);
+        for row in 0..13 {
+            product(View::new(a.row(row), 1, 200), b.view(), &mut one);
+            assert_eq!(one, all.row(row));
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Threads, and sums whose order does not depend on them.
+
+use crate::compute::matrix::BLOCK_ROWS;
+use crate::{Progress, Result};
+use rayon::prelude::*;
+use std::ops::{AddAssign, Range};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// Runs `work` on a pool of its own. Rayon's global pool would hang in a forked process.
+pub fn with_threads<T: Send>(
+    threads: usize,
+    work: impl FnOnce() -> T + Send,
+) -> std::result::Result<T, rayon::ThreadPoolBuildError> {
+    Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).build()?.install(work))
+}
+
+/// Runs `work` while `helpers` other threads keep looking for its tasks. Left alone they fall asleep
+/// between the parts of a training step, and waking one takes about as long as a part does.
+pub fn with_helpers_awake<T>(helpers: usize, work: impl FnOnce() -> T) -> T {
+    let Some(leader) = rayon::current_thread_index() else { return work() };
+    let helpers = helpers.min(rayon::current_num_threads() - 1);
+    // Counts the helpers that have arrived. It is dropped when the work ends, even by a panic.
+    let working = Arc::new(AtomicUsize::new(0));
+    let watched = Arc::downgrade(&working);
+    rayon::spawn_broadcast(move |thread| {
+        let rank = (thread.index() + thread.num_threads() - leader) % thread.num_threads();
+        if !(1..=helpers).contains(&rank) {
+            return;
+        }
+        if let Some(arrived) = watched.upgrade() {
+            arrived.fetch_add(1, Relaxed);
+        }
+        while watched.strong_count() > 0 {
+            if rayon::yield_now() != Some(rayon::Yield::Executed) {
+                std::thread::yield_now();
+            }
+        }
+    });
+    // A helper that began looking from inside one of the work's tasks would never finish that task.
+    while working.load(Relaxed) < helpers {
+        std::thread::yield_now();
+    }
+    work()
+}
+
+/// Sums `len` totals over `rows` rows; `add` adds a block's part to them.
+pub fn sum_blocks<T: Copy + Default + AddAssign + Send, S>(
+    (rows, len): (usize, usize),
+    progress: &Progress,
+    scratch: impl Fn() -> S + Sync,
+    add: impl Fn(&mut S, Range<usize>, &mut [T]) + Sync,
+) -> Result<Vec<T>> {
+    const PARTS: usize = 16;
+    let part_rows = rows.div_ceil(PARTS).max(BLOCK_ROWS);
+    let parts = (0..rows.div_ceil(part_rows)).into_par_iter().map(|part| {
+        let (mut scratch, mut totals) = (scratch(), vec![T::default(); len]);
+        let end = rows.min((part + 1) * part_rows);
+        for start in (part * part_rows..end).step_by(BLOCK_ROWS) {
+            add(&mut scratch, start..end.min(start + BLOCK_ROWS), &mut totals);
+            progress.check()?;
+        }
+        Ok(totals)
+    });
+    let mut totals = vec![T::default(); len];
+    for part in parts.collect::<Result<Vec<_>>>()? {
+        for (total, value) in totals.iter_mut().zip(part) {
+            *total += value;
+        }
+    }
+    Ok(totals)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn work_that_starts_at_once_always_finishes() {
+        let sum = || (0..64).into_par_iter().with_max_len(1).sum::<usize>();
+        let totals =
+            with_threads(4, || Vec::from_iter((0..2000).map(|_| with_helpers_awake(3, sum))));
+        assert_eq!(totals.unwrap(), [2016; 2000]);
+    }
+}

@@ -1,0 +1,133 @@
+//! The second half of the method: from a model's features to coordinates.
+
+pub mod parametric;
+pub mod refine;
+pub mod starting_layout;
+pub mod subsample;
+pub mod tsne;
+
+use crate::cell_model::Model;
+use crate::cell_model::scores::Generator;
+use crate::compute::backend::Backend;
+use crate::compute::random::{self, Rng};
+use crate::embedding::parametric::{Map, MapData, MapOptions};
+use crate::embedding::refine::{Reference, RefineOptions};
+use crate::embedding::starting_layout::Start;
+use crate::embedding::tsne::Joint;
+use crate::graph::affinities::neighbours_for;
+use crate::{Matrix, Progress, Result};
+
+pub struct ChartOptions {
+    pub map: MapOptions,
+    pub refine: Option<RefineOptions>,
+    /// If given, the map learns from this many cells drawn from the prior, and from no real one.
+    pub simulated_cells: Option<usize>,
+    /// Larger data is learned from a sketch of this size.
+    pub max_cells: usize,
+    pub seed: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Chart {
+    pub map: Map,
+    /// Present if the map was refined. It then places cells instead of the network.
+    pub reference: Option<Reference>,
+}
+
+pub struct FittedChart {
+    pub chart: Chart,
+    /// [cells, components]
+    pub embedding: Matrix,
+    /// Each stage's, at each step.
+    pub losses: Vec<Vec<f32>>,
+}
+
+impl Chart {
+    pub fn fit<B: Backend>(
+        backend: &B,
+        model: &Model,
+        features: &Matrix,
+        mut options: ChartOptions,
+        progress: &Progress,
+    ) -> Result<FittedChart> {
+        // Forked, so as not to repeat the model's draws from the same seed.
+        let rng = &mut random::fork(&mut random::seeded(options.seed));
+        let used = subsample::keeping_rare(features, options.max_cells, rng, progress)?;
+        if let Start::Given(layout) = &mut options.map.start {
+            *layout = layout.select(&used);
+        }
+        let (MapOptions { metric, perplexity, tap, .. }, vae) = (&options.map, model.vae());
+        let learned = features.select(&used);
+        let points = metric.prepared(learned.clone());
+        let needed = options.refine.is_some()
+            || (options.map.needs_neighbours() && options.simulated_cells.is_none());
+        let neighbours = needed
+            .then(|| neighbours_for(backend, &points, *perplexity, rng, progress))
+            .transpose()?;
+
+        let (map, losses) = if let Some(count) = options.simulated_cells {
+            map_from_prior(backend, model.generator()?, count, &options.map, rng, progress)?
+        } else {
+            let denoised =
+                vae.map(|vae| vae.denoise(backend, &learned, *tap, progress)).transpose()?;
+            let inputs = denoised.as_ref().unwrap_or(&learned);
+            let data = MapData { features: &learned, inputs, vae, neighbours: neighbours.as_ref() };
+            Map::fit(backend, data, &options.map, rng, progress)?
+        };
+
+        let Some((refine, neighbours)) = options.refine.zip(neighbours) else {
+            let embedding = map.project(backend, vae, features, progress)?;
+            return Ok(FittedChart { chart: Self { map, reference: None }, embedding, losses });
+        };
+        let (p, start) = (
+            Joint::new(&neighbours, *perplexity, progress)?,
+            map.project(backend, vae, &learned, progress)?,
+        );
+        let reference = Reference::fit(points, *metric, &p, start, &refine, rng, progress)?;
+        let embedding = reference.embedding(features, &used, progress)?;
+        Ok(FittedChart { chart: Self { map, reference: Some(reference) }, embedding, losses })
+    }
+
+    /// [cells, components]
+    pub fn project<B: Backend>(
+        &self,
+        backend: &B,
+        model: &Model,
+        features: Matrix,
+        progress: &Progress,
+    ) -> Result<Matrix> {
+        match &self.reference {
+            Some(reference) => reference.place(features, progress),
+            None => self.map.project(backend, model.vae(), &features, progress),
+        }
+    }
+}
+
+fn map_from_prior<B: Backend>(
+    backend: &B,
+    Generator { vae, density, .. }: &Generator,
+    count: usize,
+    options: &MapOptions,
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<(Map, Vec<Vec<f32>>)> {
+    let inputs = density.simulate(backend, vae, options.tap, count, rng, progress)?;
+    let features = inputs.clone().standardised(1.0);
+    let search = || {
+        neighbours_for(
+            backend,
+            &options.metric.prepared(features.clone()),
+            options.perplexity,
+            rng,
+            progress,
+        )
+    };
+    let neighbours = options.needs_neighbours().then(search).transpose()?;
+    let data = MapData {
+        features: &features,
+        inputs: &inputs,
+        vae: None,
+        neighbours: neighbours.as_ref(),
+    };
+    Map::fit(backend, data, options, rng, progress)
+}

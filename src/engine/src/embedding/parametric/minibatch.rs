@@ -1,0 +1,227 @@
+//! Drawing a batch of cells, and taking it forward and backward through the map's network.
+
+use super::{MapData, MapOptions};
+use crate::cell_model::vae::{Pass, Tap};
+use crate::compute::backend::{
+    Backend, LossOutput, Noise, Part, Points, Slot, Table, shard_ranges,
+};
+use crate::compute::nn::{Network, Step, Tape};
+use crate::compute::random::{self, Draws, Rng};
+use crate::compute::simd::{self, vectorised};
+use crate::graph::affinities::Graph;
+use crate::{Matrix, Progress, Result};
+use rand::seq::SliceRandom;
+use rayon::prelude::*;
+use std::ops::Range;
+
+/// Coordinates are the network's output times this, as t-SNE's maps are tens of units wide.
+pub const OUTPUT_SCALE: f32 = 20.0;
+
+pub struct Sampler<'a, B: Backend> {
+    pub backend: &'a B,
+    pub data: MapData<'a>,
+    /// The network's inputs, or the features if those are fresh draws from the VAE.
+    table: Table<'a, B>,
+    tap: Tap,
+    /// Present if inputs are fresh draws from the VAE.
+    vae_parameters: Option<B::Buffer>,
+    /// The standard deviation of the noise on each input value.
+    jitter: f32,
+}
+
+impl<'a, B: Backend> Sampler<'a, B> {
+    pub fn new(
+        backend: &'a B,
+        data: MapData<'a>,
+        options: &MapOptions,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let vae = data.vae.filter(|_| options.sample);
+        let vae_parameters = vae.map(|vae| backend.buffer_from(&vae.parameters));
+        let source = if vae.is_some() { data.features } else { data.inputs };
+        let table = Table::new(backend, source, usize::MAX, progress)?;
+        let noisy = options.input_noise > 0.0;
+        let spacing = if noisy { nearest_spacing(data.inputs, rng, progress)? } else { 0.0 };
+        let jitter = options.input_noise * spacing / (data.inputs.cols as f32).sqrt();
+        Ok(Self { backend, data, table, tap: options.tap, vae_parameters, jitter })
+    }
+}
+
+/// The median distance from a point to the nearest that differs from it.
+fn nearest_spacing(points: &Matrix, rng: &mut Rng, progress: &Progress) -> Result<f32> {
+    const PROBES: usize = 101;
+    let nearest = random::choose(rng, points.rows, PROBES).into_par_iter().map(|probe| {
+        let mut least = f32::INFINITY;
+        vectorised!({
+            for other in points.iter_rows() {
+                let distance = simd::squared_distance(points.row(probe), other);
+                least = if distance > 0.0 { least.min(distance) } else { least };
+            }
+        });
+        progress.check().map(|()| if least.is_finite() { least.sqrt() } else { 0.0 })
+    });
+    let mut nearest = nearest.collect::<Result<Vec<f32>>>()?;
+    nearest.sort_by(f32::total_cmp);
+    Ok(nearest[nearest.len() / 2])
+}
+
+/// How a batch's cells are chosen.
+pub enum Choice<'a> {
+    /// Pairs of neighbours.
+    Pairs(Graph<'a>),
+    /// All cells, shuffled so that a batch is their tail and holds none twice.
+    Deck(Vec<usize>),
+    Independent,
+}
+
+pub struct Batch<'a, B: Backend> {
+    pub sampler: &'a Sampler<'a, B>,
+    pub network: &'a Network,
+    rng: Rng,
+    choice: Choice<'a>,
+    shards: Vec<Shard<'a, B>>,
+    cells: Vec<usize>,
+    /// [batch, network inputs]
+    inputs: B::Buffer,
+    /// [batch, components]
+    coordinates: B::Buffer,
+    /// [batch, components]: the loss's gradient for the coordinates.
+    delta: B::Buffer,
+    scratch: B::Buffer,
+}
+
+struct Shard<'a, B: Backend> {
+    rows: Range<usize>,
+    tape: Tape<B>,
+    vae: Option<Pass<'a, B>>,
+}
+
+/// What a loss reads and writes.
+pub struct Mapped<'a, Buffer> {
+    pub cells: &'a [usize],
+    pub inputs: Points<'a, Buffer>,
+    pub y: Points<'a, Buffer>,
+    pub out: LossOutput<'a, Buffer>,
+}
+
+impl<'a, B: Backend> Batch<'a, B> {
+    pub fn new(
+        sampler: &'a Sampler<'a, B>,
+        network: &'a Network,
+        choice: Choice<'a>,
+        size: usize,
+        rng: &mut Rng,
+    ) -> Self {
+        let Sampler { backend, data, tap, .. } = *sampler;
+        let shard = |rows: Range<usize>| Shard {
+            tape: network.training_tape(backend, rows.len()),
+            vae: (data.vae.zip(sampler.vae_parameters.as_ref()))
+                .map(|(vae, parameters)| Pass::new(backend, vae, parameters, tap, rows.len())),
+            rows,
+        };
+        let components = network.outputs();
+        Self {
+            shards: shard_ranges::<B>(size).map(shard).collect(),
+            rng: random::fork(rng),
+            choice,
+            cells: vec![0; size],
+            inputs: backend.zeros(size * network.inputs),
+            coordinates: backend.zeros(size * components),
+            delta: backend.zeros(size * components),
+            scratch: backend.loss_scratch(size, components),
+            sampler,
+            network,
+        }
+    }
+
+    pub fn shards(&self) -> usize {
+        self.shards.len()
+    }
+
+    fn components(&self) -> usize {
+        self.network.outputs()
+    }
+
+    /// Maps a new batch, has `loss` judge it, and carries the gradient back to the parameters.
+    pub fn evaluate(
+        &mut self,
+        parameters: &B::Buffer,
+        step: Step,
+        parts: &mut [Part<B::Buffer>],
+        clip: f32,
+        loss: impl FnOnce(Mapped<B::Buffer>),
+    ) {
+        self.forward(parameters);
+        let (rows, dims) = (self.cells.len(), self.components());
+        let Self { cells, delta, scratch, .. } = self;
+        loss(Mapped {
+            cells,
+            inputs: Points { values: &self.inputs, rows, dims: self.network.inputs },
+            y: Points { values: &self.coordinates, rows, dims },
+            out: LossOutput { loss: step.slot(&mut parts[0].losses), delta, scratch },
+        });
+        if clip.is_finite() {
+            self.sampler.backend.clip(clip / rows as f32, rows * dims, delta);
+        }
+        self.backward(parameters, parts);
+    }
+
+    fn forward(&mut self, parameters: &B::Buffer) {
+        let (sampler, network, backend) = (self.sampler, self.network, self.sampler.backend);
+        if let Choice::Deck(deck) = &mut self.choice {
+            let size = self.cells.len();
+            self.cells.copy_from_slice(deck.partial_shuffle(&mut self.rng, size).0);
+        }
+        let draws = Draws::new(&mut self.rng);
+        let cells = self.cells.par_chunks_mut(B::SHARD_ROWS);
+        self.shards.par_iter_mut().zip(cells).for_each(|(shard, cells)| {
+            shard.draw(sampler, &self.choice, draws, cells);
+            network.forward(backend, parameters, cells.len(), &mut shard.tape);
+        });
+        let (width, dims) = (network.inputs, self.components());
+        for Shard { rows, tape, .. } in &mut self.shards {
+            let inputs = Slot(&mut self.inputs, rows.start * width);
+            backend.copy(tape.input(), 0..rows.len() * width, 1.0, inputs);
+            let coordinates = Slot(&mut self.coordinates, rows.start * dims);
+            backend.copy(tape.output(), 0..rows.len() * dims, OUTPUT_SCALE, coordinates);
+        }
+    }
+
+    fn backward(&mut self, parameters: &B::Buffer, parts: &mut [Part<B::Buffer>]) {
+        let (network, backend, dims) = (self.network, self.sampler.backend, self.components());
+        self.shards.par_iter_mut().zip(parts).for_each(|(Shard { rows, tape, .. }, part)| {
+            let delta = Slot(tape.output_and_delta().1, 0);
+            backend.copy(&self.delta, rows.start * dims..rows.end * dims, OUTPUT_SCALE, delta);
+            network.backward(backend, parameters, rows.len(), tape, &mut part.gradient, false);
+        });
+    }
+}
+
+impl<B: Backend> Shard<'_, B> {
+    fn draw(&mut self, sampler: &Sampler<B>, choice: &Choice, draws: Draws, cells: &mut [usize]) {
+        let (backend, width) = (sampler.backend, sampler.data.inputs.cols);
+        match choice {
+            Choice::Pairs(graph) => graph.draw_pairs(draws.skip(self.rows.start / 2), cells),
+            Choice::Deck(_) => {}
+            Choice::Independent => {
+                for (cell, row) in cells.iter_mut().zip(self.rows.clone()) {
+                    *cell = draws.below(row, sampler.data.inputs.rows);
+                }
+            }
+        }
+        let (inputs, len) = (self.tape.input(), cells.len() * width);
+        match &mut self.vae {
+            Some(pass) => {
+                sampler.table.gather(cells, pass.encoded.input());
+                let drawn = pass.run(self.rows.clone(), Some(draws.branch(0)));
+                backend.copy(drawn, 0..len, 1.0, Slot(inputs, 0));
+            }
+            None => sampler.table.gather(cells, inputs),
+        }
+        if sampler.jitter > 0.0 {
+            let draws = draws.branch(1).skip(self.rows.start * width);
+            backend.noise(Noise::Jitter(sampler.jitter), draws, len, inputs);
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! The map: a network from a cell to its coordinates, trained in stages.
+
+mod minibatch;
+mod objective;
+mod options;
+
+pub use options::{Affinities, Loss, MapOptions, Stage};
+
+use crate::cell_model::vae::{Pass, Tap, Vae};
+use crate::compute::backend::{Backend, Slot};
+use crate::compute::nn::{self, Activation, Convolutions, Decay, Network, Optimiser, Schedule};
+use crate::compute::random::{self, Rng};
+use crate::compute::simd;
+use crate::embedding::starting_layout::Start;
+use crate::graph::affinities::neighbours_for;
+use crate::graph::neighbours::Neighbours;
+use crate::{Matrix, Progress, Result};
+use minibatch::{OUTPUT_SCALE, Sampler};
+use objective::{Guide, Training};
+
+/// The standard deviation of the first coordinates.
+const START_SPREAD: f32 = 5.0;
+/// A short regression, from which the map inherits its large-scale arrangement.
+const START: Stage = Stage {
+    loss: Loss::Layout,
+    layer: None,
+    exaggeration: 1.0,
+    schedule: Schedule {
+        optimiser: Optimiser::Adam,
+        steps: 50,
+        learning_rate: 3e-3,
+        warmup: 0.1,
+        decay: Decay::Linear,
+        clip_norm: 1.0,
+    },
+};
+/// Enough cells for batch normalisation's final statistics.
+const NORM_CELLS: usize = 8192;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Map {
+    pub tap: Tap,
+    pub inputs: usize,
+    pub convolutions: Option<Convolutions>,
+    pub hidden: Vec<usize>,
+    pub components: usize,
+    pub activation: Activation,
+    pub parameters: Vec<f32>,
+}
+
+/// The cells that a map learns from.
+#[derive(Clone, Copy)]
+pub struct MapData<'a> {
+    /// Preprocessed.
+    pub features: &'a Matrix,
+    /// The VAE's values at the tap, or without a VAE the features again.
+    pub inputs: &'a Matrix,
+    pub vae: Option<&'a Vae>,
+    /// Among the features, if the options need them.
+    pub neighbours: Option<&'a Neighbours>,
+}
+
+impl Map {
+    /// Also returns each stage's loss at each step.
+    pub fn fit<B: Backend>(
+        backend: &B,
+        data: MapData,
+        options: &MapOptions,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<(Self, Vec<Vec<f32>>)> {
+        let mut map = Self::untrained(data.inputs.cols, options, rng);
+        let Some(last) = options.stages.last() else { return Ok((map, vec![])) };
+        let plain = map.network();
+        let network = if options.batch_norm { plain.normalised() } else { plain.clone() };
+        let sampler = Sampler::new(backend, data, options, rng, progress)?;
+        let settled = |parameters: &[f32], rng: &mut Rng| {
+            let mut parameters = parameters.to_vec();
+            if options.batch_norm {
+                let sample = data.inputs.select(&random::choose(rng, data.inputs.rows, NORM_CELLS));
+                plain.absorb_normalisation(backend, &mut parameters, &sample, progress)?;
+            }
+            Result::Ok(parameters)
+        };
+
+        let shape = (data.inputs.rows, options.components);
+        let layout =
+            options.start.layout(shape, Some(data.features), data.neighbours, rng, progress)?;
+        let (targets, mut losses) = (layout.clone().standardised(START_SPREAD), vec![]);
+        // Random weights are the random start.
+        let start = (options.start != Start::Random).then_some(&START);
+        for stage in start.into_iter().chain(&options.stages) {
+            let hidden = stage.layer.map(|depth| {
+                plain.truncated(depth).apply(
+                    backend,
+                    &settled(&map.parameters, rng)?,
+                    data.inputs,
+                    progress,
+                )
+            });
+            let hidden = hidden.transpose()?.map(|values| options.metric.prepared(values));
+            let among_hidden = hidden.as_ref().filter(|_| options.uses_graph(stage));
+            let neighbours = among_hidden
+                .map(|points| neighbours_for(backend, points, options.perplexity, rng, progress))
+                .transpose()?;
+            let guide = Guide {
+                targets: &targets,
+                hidden: hidden.as_ref(),
+                neighbours: neighbours.as_ref().or(data.neighbours),
+            };
+            let mut training =
+                Training::new(&sampler, &network, options, stage, guide, rng, progress)?;
+            let trained = nn::train(
+                backend,
+                "map",
+                &mut training,
+                map.parameters,
+                &stage.schedule,
+                progress,
+            )?;
+            map.parameters = trained.parameters;
+            losses.push(trained.losses);
+        }
+
+        map.parameters = settled(&map.parameters, rng)?;
+        let output = plain.last();
+        simd::scale(&mut map.parameters[output.parameters()], OUTPUT_SCALE);
+        if matches!(last.loss, Loss::Layout) {
+            // A layout that is learned comes out in its own units.
+            let (centre, spread) = layout.centre_and_spread();
+            simd::scale(&mut map.parameters[output.parameters()], spread / START_SPREAD);
+            simd::add_scaled(&mut map.parameters[output.bias()], 1.0, &centre);
+        }
+        Ok((map, losses.split_off(losses.len() - options.stages.len())))
+    }
+
+    fn untrained(inputs: usize, options: &MapOptions, rng: &mut Rng) -> Self {
+        let MapOptions { tap, components, activation, .. } = *options;
+        let (convolutions, hidden) = (options.convolutions.clone(), options.hidden.clone());
+        let mut map =
+            Self { tap, inputs, convolutions, hidden, components, activation, parameters: vec![] };
+        let network = map.network();
+        assert_eq!(network.inputs, inputs, "an image has a pixel for each input");
+        map.parameters.resize(network.end(), 0.0);
+        if options.stages.is_empty() {
+            let identity = Matrix::identity(inputs, components);
+            network.carry_through(&mut map.parameters, &identity, &identity);
+        } else {
+            network.initialise(&mut map.parameters, rng);
+        }
+        map
+    }
+
+    pub fn network(&self) -> Network {
+        match &self.convolutions {
+            Some(front) => {
+                Network::convolutional(front, &self.hidden, self.components, self.activation)
+            }
+            None => Network::dense(self.inputs, &self.hidden, self.components, self.activation, 0),
+        }
+    }
+
+    /// [cells, components]. Each block goes through the VAE and the network while it is in the cache.
+    pub fn project<B: Backend>(
+        &self,
+        backend: &B,
+        vae: Option<&Vae>,
+        features: &Matrix,
+        progress: &Progress,
+    ) -> Result<Matrix> {
+        progress.begin("projecting", features.rows);
+        let (network, shape) = (self.network(), (features.rows, self.components));
+        let Some(vae) = vae else {
+            return network.apply(backend, &self.parameters, features, progress);
+        };
+        let [own, vae_parameters] =
+            [&self.parameters, &vae.parameters].map(|values| backend.buffer_from(values));
+        let buffers = |rows| {
+            (
+                Pass::new(backend, vae, &vae_parameters, self.tap, rows),
+                network.inference_tape(backend, rows),
+            )
+        };
+        let blocks =
+            backend.blocks(vae.encoder().units() + vae.decoder().units() + network.units());
+        blocks.fill(shape, progress, buffers, |(pass, tape), block, out| {
+            let rows = block.len();
+            backend.upload(features.slice(block.clone()), pass.encoded.input());
+            backend.copy(pass.run(block, None), 0..rows * self.inputs, 1.0, Slot(tape.input(), 0));
+            network.forward(backend, &own, rows, tape);
+            backend.download(tape.output(), out)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests;

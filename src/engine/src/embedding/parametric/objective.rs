@@ -1,0 +1,119 @@
+//! One stage's loss on a batch. [`TsneLoss`] and [`EdgeLoss`] have the formulas.
+
+use super::minibatch::{Batch, Choice, Mapped, Sampler};
+use super::{Loss, MapOptions, Stage};
+use crate::compute::backend::{Attraction, Backend, EdgeLoss, Part, Points, Table, TsneLoss};
+use crate::compute::nn::{Dense, Network, Objective, Step};
+use crate::compute::random::Rng;
+use crate::graph::affinities::Graph;
+use crate::graph::neighbours::Neighbours;
+use crate::{Matrix, Progress, Result};
+use std::ops::Range;
+
+/// What a stage may learn from. Each has a row per cell.
+#[derive(Clone, Copy)]
+pub struct Guide<'a> {
+    pub targets: &'a Matrix,
+    /// Stands in for the network's inputs when affinities are found within a batch.
+    pub hidden: Option<&'a Matrix>,
+    pub neighbours: Option<&'a Neighbours>,
+}
+
+pub struct Training<'a, B: Backend> {
+    pub batch: Batch<'a, B>,
+    options: &'a MapOptions,
+    stage: &'a Stage,
+    /// The targets or hidden values, their width, and room for a batch of them.
+    guide: Option<(Table<'a, B>, usize, B::Buffer)>,
+    /// A batch's own P, and room to compute it.
+    within_batch: Option<(B::Buffer, B::Buffer)>,
+}
+
+impl<'a, B: Backend> Training<'a, B> {
+    pub fn new(
+        sampler: &'a Sampler<'a, B>,
+        network: &'a Network,
+        options: &'a MapOptions,
+        stage: &'a Stage,
+        guide: Guide<'a>,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let (backend, n, perplexity) = (sampler.backend, options.batch, options.perplexity);
+        let (choice, rows) =
+            match (stage.loss, guide.neighbours.filter(|_| options.uses_graph(stage))) {
+                (Loss::Layout, _) => (Choice::Independent, Some(guide.targets)),
+                (Loss::Umap(_), Some(found)) => {
+                    (Choice::Pairs(Graph::fuzzy(found, perplexity, progress)?), None)
+                }
+                (_, Some(found)) => {
+                    (Choice::Pairs(Graph::new(backend, found, perplexity, progress)?), None)
+                }
+                (_, None) => (Choice::Deck(Vec::from_iter(0..guide.targets.rows)), guide.hidden),
+            };
+        let dims = rows.map_or(network.inputs, |rows| rows.cols);
+        let table = rows
+            .map(|rows| Table::new(backend, rows, n * stage.schedule.steps, progress))
+            .transpose()?;
+        let buffers = || (backend.zeros(n * n), backend.zeros(n * (n + 2 * dims)));
+        Ok(Self {
+            guide: table.map(|table| (table, dims, backend.zeros(n * dims))),
+            within_batch: matches!(choice, Choice::Deck(_)).then(buffers),
+            batch: Batch::new(sampler, network, choice, n, rng),
+            options,
+            stage,
+        })
+    }
+
+    pub fn exaggeration(&self, elapsed: f32) -> f32 {
+        let (first, span) = (self.stage.exaggeration, self.options.exaggeration_span);
+        if elapsed < span { first + (1.0 - first) * elapsed / span } else { 1.0 }
+    }
+}
+
+impl<B: Backend> Objective<B> for Training<'_, B> {
+    fn shards(&self) -> usize {
+        self.batch.shards()
+    }
+
+    fn groups(&self) -> Option<Vec<Range<usize>>> {
+        let layers = self.batch.network.weighted_layers();
+        self.options.clip_layers.then(|| layers.map(Dense::parameters).collect())
+    }
+
+    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [Part<B::Buffer>]) {
+        let (backend, exaggeration) = (self.batch.sampler.backend, self.exaggeration(step.elapsed));
+        let MapOptions { metric, perplexity, dof, gravity, clip_loss, .. } = *self.options;
+        self.batch.evaluate(
+            parameters,
+            step,
+            parts,
+            clip_loss,
+            |Mapped { cells, inputs, y, out }| {
+                let guide =
+                    self.guide.as_mut().map_or(Points { ..inputs }, |(table, dims, values)| {
+                        table.gather(cells, values);
+                        Points { values, rows: cells.len(), dims: *dims }
+                    });
+                match self.stage.loss {
+                    Loss::Layout => backend.target_loss(guide.values, y, out),
+                    Loss::Umap(kernel) | Loss::LargeVis(kernel) => {
+                        backend.edge_loss(&EdgeLoss { kernel, exaggeration }, y, out)
+                    }
+                    Loss::Tsne => {
+                        let attraction =
+                            self.within_batch.as_mut().map_or(Attraction::Pairs, |(p, scratch)| {
+                                backend.joint_affinities(guide, metric, perplexity, scratch, p);
+                                Attraction::Matrix(p)
+                            });
+                        backend.tsne_loss(
+                            &TsneLoss { dof, attraction, exaggeration, gravity, inputs },
+                            y,
+                            out,
+                        );
+                    }
+                }
+            },
+        );
+    }
+}

@@ -1,0 +1,161 @@
+use super::*;
+use crate::compute::backend::{Cpu, EdgeKernel, Part};
+use crate::compute::nn::Step;
+use crate::graph::affinities::conditional;
+use crate::testing::{assert_close, blobs, check_gradient, evaluate, schedule};
+
+const KERNEL: EdgeKernel =
+    EdgeKernel { a: 1.5, b: 0.9, softening: 0.3, strangers: 3, repulsion: 2.0 };
+
+fn map_options() -> MapOptions {
+    with_loss(Loss::Tsne)
+}
+
+fn with_loss(loss: Loss) -> MapOptions {
+    MapOptions {
+        components: 2,
+        convolutions: None,
+        hidden: vec![6, 5],
+        activation: Activation::Silu,
+        batch_norm: false,
+        tap: Tap::Reconstruction,
+        sample: false,
+        input_noise: 0.5,
+        start: Start::Pca,
+        stages: vec![Stage { loss, layer: None, exaggeration: 4.0, schedule: schedule(300, 1e-2) }],
+        affinities: Affinities::Graph,
+        metric: crate::graph::neighbours::Metric::Euclidean,
+        perplexity: 8.0,
+        dof: 1.0,
+        gravity: 0.05,
+        exaggeration_span: 0.3,
+        clip_loss: f32::INFINITY,
+        clip_layers: false,
+        // More than one shard, the last of them short.
+        batch: 140,
+    }
+}
+
+/// Hands `body` a way to make the same objective again and again, and some parameters for it.
+fn with_objective(
+    options: &MapOptions,
+    body: impl for<'a> FnOnce(&'a dyn Fn() -> Training<'a, Cpu>, &[f32]),
+) {
+    let (points, rng, progress) =
+        (&blobs(150, 3, 3, 1), &mut random::seeded(1), &Progress::default());
+    let neighbours =
+        Some(&neighbours_for(&Cpu, points, options.perplexity, rng, progress).unwrap());
+    let data = MapData { features: points, inputs: points, vae: None, neighbours };
+    let sampler = Sampler::new(&Cpu, data, options, rng, progress).unwrap();
+    let map = Map::untrained(3, options, rng);
+    let (network, stage) = (map.network(), &options.stages[0]);
+    let guide = Guide { targets: &blobs(150, options.components, 3, 2), hidden: None, neighbours };
+    let training = || {
+        Training::new(&sampler, &network, options, stage, guide, &mut random::seeded(2), progress)
+    };
+    body(&|| training().unwrap(), &map.parameters);
+}
+
+/// The inputs and coordinates of the objective's first batch.
+fn first_batch(mut objective: Training<Cpu>, parameters: &[f32]) -> (Matrix, Matrix) {
+    let (part, mut seen) = (|| Part { gradient: parameters.to_vec(), losses: vec![0.0] }, None);
+    let step = Step { number: 0, elapsed: 1.0 };
+    objective.batch.evaluate(&parameters.to_vec(), step, &mut [part(), part()], 1.0, |mapped| {
+        seen =
+            Some([mapped.inputs, mapped.y].map(|x| Matrix::new(x.rows, x.dims, x.values.clone())));
+    });
+    seen.unwrap().into()
+}
+
+#[test]
+fn the_other_losses_gradients_match_finite_differences() {
+    for loss in [Loss::Umap(KERNEL), Loss::LargeVis(KERNEL), Loss::Layout] {
+        with_objective(&with_loss(loss), |objective, parameters| {
+            check_gradient(parameters, 5e-4, |moved| evaluate(objective(), moved, 1.0));
+        });
+    }
+}
+
+#[test]
+fn the_edge_loss_is_the_textbook_cross_entropy() {
+    with_objective(&with_loss(Loss::Umap(KERNEL)), |objective, parameters| {
+        let y = first_batch(objective(), parameters).1;
+        let k = |i, j| {
+            1.0 / (1.0
+                + 1.5 * f64::from(simd::squared_distance(y.row(i), y.row(j)) + 0.3).powf(0.9))
+        };
+        let cost = |i| {
+            -k(i, i ^ 1).ln()
+                - [2, 4, 6].map(|on| 2.0 * (1.0 - k(i, (i + on) % 140)).ln()).iter().sum::<f64>()
+        };
+        assert_close(
+            evaluate(objective(), parameters, 1.0).0,
+            (0..140).map(cost).sum::<f64>() / 140.0,
+            1e-4,
+        );
+    });
+}
+
+#[test]
+fn clipping_the_loss_bounds_each_point_s_gradient() {
+    with_objective(
+        &MapOptions { clip_loss: 1e-3, ..with_loss(Loss::Layout) },
+        |objective, parameters| {
+            // The output's bias gets the sum over the batch, which for these targets is far larger.
+            let gradient = evaluate(objective(), parameters, 1.0).1;
+            assert!(
+                gradient
+                    .iter()
+                    .rev()
+                    .take(2)
+                    .all(|g| *g != 0.0 && g.abs() <= 1.001e-3 * OUTPUT_SCALE)
+            );
+        },
+    );
+}
+
+#[test]
+fn gradients_match_finite_differences() {
+    for affinities in [Affinities::Graph, Affinities::Batch] {
+        for (components, dof) in [(1, 1.0), (2, 1.0), (2, 0.5), (3, 2.0), (5, 4.0)] {
+            let options = MapOptions { affinities, components, dof, gravity: 0.3, ..map_options() };
+            with_objective(&options, |objective, parameters| {
+                check_gradient(parameters, 5e-4, |moved| evaluate(objective(), moved, 1.0));
+            });
+        }
+    }
+}
+
+#[test]
+fn the_batch_loss_is_the_textbook_divergence() {
+    let options =
+        MapOptions { affinities: Affinities::Batch, gravity: 0.0, dof: 2.0, ..map_options() };
+    with_objective(&options, |objective, parameters| {
+        let (loss, n) = (evaluate(objective(), parameters, 1.0).0, options.batch);
+        let (inputs, y) = first_batch(objective(), parameters);
+        let distance = |x: &Matrix, i, j| simd::squared_distance(x.row(i), x.row(j));
+        let kernel = |i, j| f64::from(1.0 + distance(&y, i, j) / 2.0).powf(-1.5);
+        let others = |i| (0..n).filter(move |&j| j != i);
+        let z: f64 = (0..n).flat_map(|i| others(i).map(move |j| kernel(i, j))).sum();
+
+        let mut cross_entropy = 0.0;
+        for i in 0..n {
+            let mut distances: Vec<_> = others(i).map(|j| distance(&inputs, i, j)).collect();
+            let mut p = vec![0.0; n - 1];
+            conditional(&mut distances, options.perplexity, &mut p);
+            let terms = others(i).zip(p).map(|(j, p)| f64::from(p) * (kernel(i, j) / z).ln());
+            cross_entropy -= terms.sum::<f64>() / n as f64;
+        }
+        assert_close(loss, cross_entropy - ((n * (n - 1)) as f64).ln(), 1e-4);
+    });
+}
+
+#[test]
+fn exaggeration_fades_to_one() {
+    with_objective(&map_options(), |objective, _| {
+        assert_eq!(
+            [0.0, 0.15, 0.3, 0.9].map(|at| objective().exaggeration(at)),
+            [4.0, 2.5, 1.0, 1.0]
+        );
+    });
+}

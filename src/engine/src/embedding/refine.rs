@@ -1,0 +1,130 @@
+//! Refinement: ordinary t-SNE from the network's layout. The result is no longer a function of a
+//! cell, so the reference is kept, and a new cell is placed by its neighbours there.
+
+use crate::compute::random::Rng;
+use crate::compute::simd;
+use crate::embedding::tsne::{Joint, Layout, LayoutOptions};
+use crate::graph::affinities::conditional;
+use crate::graph::neighbours::{Index, Metric, Neighbours, Partition, USUAL_RECALL};
+use crate::{Matrix, Progress, Result};
+
+/// The reference cells that place a new one.
+const NEIGHBOURS: usize = 30;
+/// Wide for so few neighbours, which makes a place a vote among them and steadier for it.
+const PERPLEXITY: f32 = 20.0;
+const ROUNDS: usize = 10;
+/// A cell this much nearer to one reference cell than to the furthest, in squared distance, is that
+/// cell but for another processor's rounding.
+const SAME_CELL: f32 = 1e-6;
+
+pub struct RefineOptions {
+    /// The standard deviation that the network's layout is scaled to.
+    pub spread: f32,
+    pub layout: LayoutOptions,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Reference {
+    pub metric: Metric,
+    /// [cells, features], prepared for the metric.
+    pub points: Matrix,
+    pub partition: Partition,
+    /// [cells, components]
+    pub coordinates: Matrix,
+    pub divergence: f64,
+}
+
+impl Reference {
+    /// `points` are prepared for the metric, and `start` is where the network puts them.
+    pub fn fit(
+        points: Matrix,
+        metric: Metric,
+        p: &Joint,
+        start: Matrix,
+        options: &RefineOptions,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let start = Layout::at(start.standardised(options.spread));
+        let Layout { coordinates, divergence, .. } = start.advance(p, &options.layout, progress)?;
+        let partition =
+            Partition::new(&points, neighbours_among(&points), USUAL_RECALL, rng, progress)?;
+        Ok(Self { metric, points, partition, coordinates, divergence })
+    }
+
+    /// What [`Self::place`] would give, without a search for the reference's own cells, `used`.
+    pub fn embedding(
+        &self,
+        features: &Matrix,
+        used: &[usize],
+        progress: &Progress,
+    ) -> Result<Matrix> {
+        let mut is_used = vec![false; features.rows];
+        used.iter().for_each(|&cell| is_used[cell] = true);
+        let others = Vec::from_iter((0..features.rows).filter(|&cell| !is_used[cell]));
+        let placed = self.place(features.select(&others), progress)?;
+        let mut embedding = Matrix::zeros(features.rows, placed.cols);
+        let rows = self.coordinates.iter_rows().chain(placed.iter_rows());
+        for (&cell, row) in used.iter().chain(&others).zip(rows) {
+            embedding.row_mut(cell).copy_from_slice(row);
+        }
+        Ok(embedding)
+    }
+
+    /// [cells, components]
+    pub fn place(&self, features: Matrix, progress: &Progress) -> Result<Matrix> {
+        progress.begin("projecting", 2 * features.rows);
+        let index = Index::new(&self.points, &self.partition, neighbours_among(&self.points));
+        let found = index.search(&self.metric.prepared(features), progress)?;
+        let shape = (found.squared_distances.rows, self.coordinates.cols);
+        Matrix::from_blocks(
+            shape,
+            progress,
+            || (),
+            |(), block, out| {
+                block
+                    .zip(out.chunks_exact_mut(shape.1))
+                    .for_each(|(cell, out)| self.settle(&found, cell, out));
+            },
+        )
+    }
+
+    /// Finds where t-SNE's pull on a cell, Σ p log(1 + d²), is least. That is inside the strongest
+    /// group of its neighbours, where their mean could fall between two clusters.
+    fn settle(&self, found: &Neighbours, cell: usize, y: &mut [f32]) {
+        let mut distances = found.squared_distances.row(cell).to_vec();
+        let anchors =
+            Vec::from_iter(found.of(cell).iter().map(|&i| self.coordinates.row(i as usize)));
+        if distances[0] <= SAME_CELL * distances[distances.len() - 1] {
+            return y.copy_from_slice(anchors[0]);
+        }
+        let mut p = distances.clone();
+        let perplexity = PERPLEXITY * p.len() as f32 / NEIGHBOURS as f32;
+        conditional(&mut distances, perplexity, &mut p);
+        let stretch =
+            |a: &[f32], b: &[f32]| a.iter().zip(b).fold(1.0, |sum, (a, b)| sum + (a - b) * (a - b));
+        let pull = |y: &[f32]| {
+            anchors.iter().zip(&p).map(|(a, p)| p * simd::math::ln(stretch(a, y))).sum::<f32>()
+        };
+        let best =
+            anchors.iter().map(|anchor| (pull(anchor), anchor)).min_by(|a, b| a.0.total_cmp(&b.0));
+        y.copy_from_slice(best.expect("there is a neighbour").1);
+
+        // Each round minimises a parabola that lies above the pull, and so lowers it.
+        let weights = &mut distances;
+        for _ in 0..ROUNDS {
+            (0..p.len()).for_each(|i| weights[i] = p[i] / stretch(anchors[i], y));
+            let total: f32 = weights.iter().sum();
+            y.fill(0.0);
+            anchors
+                .iter()
+                .zip(&*weights)
+                .for_each(|(anchor, weight)| simd::add_scaled(y, weight / total, anchor));
+        }
+    }
+}
+
+/// Fewer in a tiny reference, where they would span its clusters.
+fn neighbours_among(points: &Matrix) -> usize {
+    (points.rows / 5).clamp(2, NEIGHBOURS)
+}

@@ -1,0 +1,181 @@
+//! Starting layouts. A map inherits its large-scale arrangement from them.
+
+use crate::cell_model::preprocess::principal_axes;
+use crate::compute::random::Rng;
+use crate::compute::simd;
+use crate::graph::neighbours::Neighbours;
+use crate::{Matrix, Progress, Result};
+use nalgebra::DMatrix;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::Range;
+
+const LANDMARKS: usize = 32;
+/// Isomap's paths follow only this many of each cell's neighbours, since more cut corners.
+const PATH_NEIGHBOURS: usize = 10;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Start {
+    Pca,
+    Isomap,
+    Random,
+    /// [cells, components]
+    Given(Matrix),
+}
+
+impl Start {
+    /// [cells, count], on any scale. PCA needs the features, and Isomap the neighbours.
+    pub fn layout(
+        &self,
+        (cells, count): (usize, usize),
+        features: Option<&Matrix>,
+        neighbours: Option<&Neighbours>,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Matrix> {
+        match self {
+            Self::Pca => {
+                principal_components(features.expect("PCA has features"), count, rng, progress)
+            }
+            Self::Isomap => {
+                isomap(neighbours.expect("Isomap has neighbours"), features, count, progress)
+            }
+            Self::Random => Ok(Matrix::normal(cells, count, rng)),
+            Self::Given(layout) => Ok(layout.clone()),
+        }
+    }
+}
+
+/// [cells, count]: the leading principal components of centred features, and zeros beyond the last.
+fn principal_components(
+    features: &Matrix,
+    count: usize,
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<Matrix> {
+    let read = |block: Range<usize>, out: &mut [f32]| out.copy_from_slice(features.slice(block));
+    let shape = (features.rows, features.cols);
+    let axes = principal_axes(shape, read, count.min(features.cols), rng, progress)?;
+    let axes =
+        Matrix::from_fn(axes.rows, count, |row, col| *axes.row(row).get(col).unwrap_or(&0.0));
+    let mut scores = Matrix::zeros(features.rows, count);
+    simd::product(features.view(), axes.view(), &mut scores.values);
+    Ok(scores)
+}
+
+/// Landmark Isomap: classical scaling of the landmarks' path lengths, which then place every cell.
+fn isomap(
+    neighbours: &Neighbours,
+    features: Option<&Matrix>,
+    count: usize,
+    progress: &Progress,
+) -> Result<Matrix> {
+    let (landmarks, mut lengths) = paths_from_landmarks(neighbours, progress)?;
+    // Where there is no path, take the longest there is, and then the straight line if it is known.
+    let longest = lengths
+        .values
+        .iter()
+        .filter(|length| length.is_finite())
+        .fold(1e-10, |a: f32, &b| a.max(b));
+    for (&landmark, lengths) in landmarks.iter().zip(lengths.values.chunks_mut(lengths.cols)) {
+        for (cell, length) in lengths.iter_mut().enumerate() {
+            let straight = |x: &Matrix| simd::squared_distance(x.row(cell), x.row(landmark)).sqrt();
+            let known = if length.is_finite() {
+                *length
+            } else {
+                longest + features.map_or(longest, straight)
+            };
+            *length = (known / longest).powi(2);
+        }
+    }
+
+    let size = landmarks.len();
+    let between = |i: usize, j: usize| f64::from(lengths.row(i)[landmarks[j]]);
+    let centring = DMatrix::from_fn(size, size, |i, j| f64::from(i == j) - 1.0 / size as f64);
+    let eigen =
+        (&centring * DMatrix::from_fn(size, size, between) * &centring * -0.5).symmetric_eigen();
+    let mut order = Vec::from_iter((0..size).filter(|&axis| eigen.eigenvalues[axis] > 1e-6));
+    order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
+    let weight = |landmark, axis: usize| {
+        -0.5 * eigen.eigenvectors[(landmark, axis)] / eigen.eigenvalues[axis].sqrt()
+    };
+    let axes = Matrix::from_fn(size, count, |landmark, rank| {
+        order.get(rank).map_or(0.0, |&axis| weight(landmark, axis) as f32)
+    });
+    let mut layout = Matrix::zeros(lengths.cols, count);
+    simd::product(lengths.view().transpose(), axes.view(), &mut layout.values);
+    Ok(layout)
+}
+
+/// The landmarks, and [landmarks, cells] by Dijkstra's algorithm. Each is the cell furthest from
+/// those before, so every separate part of the graph gets one while they last.
+fn paths_from_landmarks(
+    neighbours: &Neighbours,
+    progress: &Progress,
+) -> Result<(Vec<usize>, Matrix)> {
+    let cells = neighbours.squared_distances.rows;
+    let mut edges = vec![vec![]; cells];
+    for (cell, distances) in neighbours.squared_distances.iter_rows().enumerate() {
+        for (&other, distance) in neighbours.of(cell).iter().zip(distances).take(PATH_NEIGHBOURS) {
+            edges[cell].push((other, distance.sqrt()));
+            edges[other as usize].push((cell as u32, distance.sqrt()));
+        }
+    }
+    let mut lengths = Matrix::from_fn(LANDMARKS.min(cells), cells, |_, _| f32::INFINITY);
+    let (mut landmarks, mut nearest) = (vec![], vec![f32::INFINITY; cells]);
+    for lengths in lengths.values.chunks_mut(cells) {
+        let landmark = (0..cells).max_by_key(|&cell| nearest[cell].to_bits()).unwrap_or(0);
+        landmarks.push(landmark);
+        lengths[landmark] = 0.0;
+        // Lengths are not negative, and so sort like their bits.
+        let mut frontier = BinaryHeap::from([Reverse((0, landmark))]);
+        while let Some(Reverse((bits, cell))) = frontier.pop() {
+            let length = lengths[cell];
+            nearest[cell] = nearest[cell].min(length);
+            for &(other, step) in edges[cell].iter().filter(|_| bits == length.to_bits()) {
+                if length + step < lengths[other as usize] {
+                    lengths[other as usize] = length + step;
+                    frontier.push(Reverse(((length + step).to_bits(), other as usize)));
+                }
+            }
+            progress.check()?;
+        }
+    }
+    Ok((landmarks, lengths))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compute::backend::Cpu;
+    use crate::compute::random;
+    use crate::testing::{assert_close, blobs};
+
+    fn isomap_of(points: &Matrix, features: Option<&Matrix>, count: usize) -> Matrix {
+        let (rng, progress) = (&mut random::seeded(1), &Progress::default());
+        let neighbours = Neighbours::among(&Cpu, points, 10, 1.0, rng, progress).unwrap();
+        isomap(&neighbours, features, count, progress).unwrap().standardised(1.0)
+    }
+
+    #[test]
+    fn isomap_unrolls_a_helix_to_its_length() {
+        let along = Matrix::from_fn(600, 1, |row, _| row as f32 / 40.0);
+        let helix = Matrix::from_fn(600, 3, |row, axis| {
+            let angle = along.values[row];
+            [angle.cos(), angle.sin(), 0.1 * angle][axis]
+        });
+        let correlation =
+            simd::dot(&isomap_of(&helix, None, 1).values, &along.standardised(1.0).values) / 600.0;
+        assert_close(correlation.abs(), 1.0, 1e-4);
+    }
+
+    #[test]
+    fn isomap_keeps_unconnected_clusters_apart() {
+        let points = blobs(300, 10, 3, 1);
+        for features in [None, Some(&points)] {
+            let layout = isomap_of(&points, features, 2);
+            let gap = |a: usize, b: usize| simd::squared_distance(layout.row(a), layout.row(b));
+            assert!((3..300).all(|cell| gap(cell, cell % 3) < gap(cell, (cell + 1) % 3)));
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Choosing the cells to learn from, when there are too many.
+
+use crate::compute::random::{self, Rng};
+use crate::compute::simd;
+use crate::graph::neighbours::{assign, kmeans};
+use crate::{Matrix, Progress, Result};
+
+/// Regions are centred on this many k-means, and again on as many outlying cells.
+const CENTRES: usize = 128;
+/// One cell in this many counts as outlying.
+const OUTLYING: usize = 200;
+/// A batch with fewer cells than this in a sample is topped up, so that it can be aligned.
+const BATCH_CELLS: usize = 500;
+
+/// About `size` of the cells at random, ascending, with enough of each batch.
+pub fn uniform(cells: usize, batches: Option<&[usize]>, size: usize, rng: &mut Rng) -> Vec<usize> {
+    let mut chosen = random::choose(rng, cells, if batches.is_some() { cells } else { size });
+    if let Some(batches) = batches {
+        let (mut seen, mut rank) = (vec![0; batches.iter().max().map_or(0, |last| last + 1)], 0);
+        chosen.retain(|&cell| {
+            seen[batches[cell]] += 1;
+            rank += 1;
+            rank <= size || seen[batches[cell]] <= BATCH_CELLS
+        });
+    }
+    random::subsample(&chosen, usize::MAX)
+}
+
+/// `size` of the cells, ascending. Space is cut into regions, and the crowded ones are thinned.
+/// A rare population either has a k-means centre, or is far from all and so gets outlying ones.
+pub fn keeping_rare(
+    features: &Matrix,
+    size: usize,
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<Vec<usize>> {
+    let cells = features.rows;
+    if cells <= size {
+        return Ok((0..cells).collect());
+    }
+    progress.begin("sampling", 1);
+    let centres = kmeans(features, CENTRES, rng, progress)?;
+    let mut homes = assign(features, &centres, progress)?;
+    let mut by_distance = Vec::from_iter((0..cells).map(|cell| {
+        (!simd::squared_distance(features.row(cell), centres.row(homes[cell])).to_bits(), cell)
+    }));
+    let furthest = by_distance.select_nth_unstable(cells.div_ceil(OUTLYING)).0;
+    let outlying = Vec::from_iter(furthest.iter().map(|&(_, cell)| cell));
+    let outposts = kmeans(&features.select(&outlying), CENTRES, rng, progress)?;
+    let all = Matrix::new(
+        centres.rows + outposts.rows,
+        centres.cols,
+        [centres.values, outposts.values].concat(),
+    );
+    homes = assign(features, &all, progress)?;
+
+    // Each region's first cell in a shuffled order is taken, then each one's second, and so on.
+    let (mut taken, mut order) = (vec![0; all.rows], random::choose(rng, cells, cells));
+    order.sort_by_cached_key(|&cell| {
+        taken[homes[cell]] += 1;
+        taken[homes[cell]]
+    });
+    Ok(random::subsample(&order, size))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::blobs;
+
+    #[test]
+    fn a_rare_population_is_kept_nearly_whole() {
+        for dims in [3, 20] {
+            let mut features = blobs(100_000, dims, 8, 1);
+            (0..50).for_each(|cell| {
+                features.row_mut(8 * cell)[..3].iter_mut().for_each(|x| *x += 6.0)
+            });
+            let kept =
+                keeping_rare(&features, 10_000, &mut random::seeded(1), &Progress::default())
+                    .unwrap();
+            assert!(kept.len() == 10_000 && kept.is_sorted_by(|a, b| a < b));
+            // By chance it would be 5.
+            assert!(kept.iter().filter(|&&cell| cell < 400 && cell % 8 == 0).count() > 40);
+        }
+    }
+
+    #[test]
+    fn a_small_batch_is_topped_up() {
+        let batches = Vec::from_iter((0..50_000).map(|cell| usize::from(cell < 30)));
+        let chosen = uniform(50_000, Some(&batches), 1000, &mut random::seeded(1));
+        assert!(chosen.len() <= 1030 && chosen[..30].iter().copied().eq(0..30));
+    }
+}

@@ -1,0 +1,79 @@
+//! From cells, or from their neighbours, to all that a non-parametric layout starts with.
+
+use crate::cell_model::preprocess::{Cells, PreprocessOptions, Preprocessor};
+use crate::compute::backend::Cpu;
+use crate::compute::random::{self, Rng};
+use crate::embedding::starting_layout::Start;
+use crate::embedding::tsne::{Joint, Layout};
+use crate::graph::neighbours::{Metric, Neighbours};
+use crate::{Matrix, Progress, Result};
+use std::sync::Arc;
+
+/// The standard deviation of a start. It is small, so that all points begin within each other's pull.
+const SPREAD: f32 = 1e-4;
+
+pub struct TsneOptions {
+    pub components: usize,
+    pub perplexity: f32,
+    pub start: Start,
+    pub seed: u64,
+}
+
+pub struct SearchOptions {
+    pub preprocess: PreprocessOptions,
+    pub metric: Metric,
+    pub neighbours: usize,
+    /// The share of true neighbours to find.
+    pub precision: f32,
+    /// Cells whose neighbours are all found, whatever the precision.
+    pub exact_cells: Vec<usize>,
+}
+
+pub struct Prepared {
+    pub affinities: Arc<Joint>,
+    pub layout: Layout,
+}
+
+impl Prepared {
+    pub fn from_cells(
+        cells: &Cells,
+        search: &SearchOptions,
+        options: &TsneOptions,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let rng = &mut random::seeded(options.seed);
+        let features = Preprocessor::fit_and_apply(cells, &search.preprocess, rng, progress)?;
+        let points = search.metric.prepared(features.clone());
+        let mut neighbours =
+            Neighbours::among(&Cpu, &points, search.neighbours, search.precision, rng, progress)?;
+        neighbours.make_exact(&points, &search.exact_cells, progress)?;
+        Self::new(&neighbours, Some(&features), options, rng, progress)
+    }
+
+    pub fn from_neighbours(
+        neighbours: &Neighbours,
+        options: &TsneOptions,
+        progress: &Progress,
+    ) -> Result<Self> {
+        Self::new(neighbours, None, options, &mut random::seeded(options.seed), progress)
+    }
+
+    fn new(
+        neighbours: &Neighbours,
+        features: Option<&Matrix>,
+        options: &TsneOptions,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let shape = (neighbours.squared_distances.rows, options.components);
+        let mut start = options.start.layout(shape, features, Some(neighbours), rng, progress)?;
+        if !matches!(options.start, Start::Given(_)) {
+            start = start.standardised(SPREAD);
+            // Points that start on a line, or on one spot, could never leave it.
+            let noise = Matrix::normal(shape.0, shape.1, rng);
+            crate::compute::simd::add_scaled(&mut start.values, SPREAD / 100.0, &noise.values);
+        }
+        let affinities = Arc::new(Joint::new(neighbours, options.perplexity, progress)?);
+        Ok(Self { affinities, layout: Layout::at(start) })
+    }
+}

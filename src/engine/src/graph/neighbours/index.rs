@@ -1,0 +1,282 @@
+//! The inverted file. Queries are grouped so that all the work is in dense distance kernels.
+
+use super::shortlist::Shortlist;
+use super::{Neighbours, assign, kmeans};
+use crate::compute::matrix::{BLOCK_ROWS, View};
+use crate::compute::random::{self, Rng};
+use crate::compute::simd::{self, vectorised};
+use crate::{Matrix, Progress, Result};
+use rayon::prelude::*;
+
+/// Up to this many points, every query scans them all.
+const EXACT_LIMIT: usize = 8192;
+/// The share of true neighbours that is found unless another is asked for.
+pub const USUAL_RECALL: f32 = 0.98;
+/// Points whose true neighbours are found by brute force, to measure that share.
+const RECALL_PROBES: usize = 256;
+/// Points per distance kernel call, so that the distances stay in cache.
+const PAGE_POINTS: usize = 256;
+
+/// How points are split into cells.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Partition {
+    /// [cells, dims]
+    pub centres: Matrix,
+    /// Each point's cell.
+    pub homes: Vec<usize>,
+    /// How many of the nearest cells a query scans.
+    pub reach: usize,
+}
+
+pub struct Index {
+    k: usize,
+    /// [dims, cells]
+    centres: Matrix,
+    cells: Vec<Vec<Page>>,
+    reach: usize,
+}
+
+struct Page {
+    indices: Vec<u32>,
+    /// [dims, points]
+    points: Matrix,
+}
+
+impl Partition {
+    /// One cell, so that a search is exact.
+    pub fn whole(points: &Matrix) -> Self {
+        Self { centres: Matrix::zeros(1, points.cols), homes: vec![0; points.rows], reach: 1 }
+    }
+
+    /// Has the least reach at which probes find the share `recall` of their `k` nearest.
+    pub fn new(
+        points: &Matrix,
+        k: usize,
+        recall: f32,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        if points.rows <= EXACT_LIMIT || recall >= 1.0 {
+            return Ok(Self::whole(points));
+        }
+        let centres = kmeans(points, 2 * points.rows.isqrt(), rng, progress)?;
+        let partition =
+            Self { homes: assign(points, &centres, progress)?, reach: centres.rows, centres };
+        let index = Index::new(points, &partition, k);
+        let probes = random::choose(rng, points.rows, RECALL_PROBES);
+        let ranks = probes.par_chunks(RECALL_PROBES / 4).map(|probes| {
+            let (queries, mut ranks) = (points.select(probes), vec![]);
+            let truths = index.search_block(&queries, progress)?.into_iter().zip(probes);
+            for ((truth, &probe), cells) in truths.zip(index.cells_to_scan(&queries)) {
+                let others = truth
+                    .into_sorted()
+                    .map(|(point, _)| point as usize)
+                    .filter(|&point| point != probe);
+                ranks.extend(others.filter_map(|point| {
+                    cells.iter().position(|&cell| cell == partition.homes[point])
+                }));
+            }
+            Ok(ranks)
+        });
+        let mut ranks = ranks.collect::<Result<Vec<_>>>()?.concat();
+        ranks.sort_unstable();
+        let reach = ranks
+            .get((recall * ranks.len() as f32) as usize)
+            .or(ranks.last())
+            .map_or(1, |rank| rank + 1);
+        Ok(Self { reach, ..partition })
+    }
+}
+
+impl Index {
+    /// An index for finding the `k` nearest of `points`, of which there are at least `k`.
+    pub fn new(points: &Matrix, partition: &Partition, k: usize) -> Self {
+        assert!((1..=points.rows).contains(&k), "k must be between 1 and the number of points");
+        let mut members = vec![vec![]; partition.centres.rows];
+        for (point, &home) in partition.homes.iter().enumerate() {
+            members[home].push(point);
+        }
+        let page = |members: &[usize]| Page {
+            indices: members.iter().map(|&point| point as u32).collect(),
+            points: points.select(members).transpose(),
+        };
+        let cells = members.par_iter().map(|cell| cell.chunks(PAGE_POINTS).map(page).collect());
+        Self {
+            k,
+            centres: partition.centres.transpose(),
+            cells: cells.collect(),
+            reach: partition.reach,
+        }
+    }
+
+    /// A query's neighbours do not depend on the other queries.
+    pub fn search(&self, queries: &Matrix, progress: &Progress) -> Result<Neighbours> {
+        // Queries with the same home scan nearly the same cells, so they go together.
+        let homes = assign(queries, &self.centres.transpose(), progress)?;
+        let mut order: Vec<usize> = (0..queries.rows).collect();
+        order.sort_by_key(|&query| homes[query]);
+
+        let mut indices = vec![0; queries.rows * self.k];
+        let mut squared_distances = Matrix::zeros(queries.rows, self.k);
+        let mut rows: Vec<_> = (indices.chunks_mut(self.k))
+            .zip(squared_distances.values.chunks_mut(self.k))
+            .zip(&homes)
+            .collect();
+        rows.sort_by_key(|&(_, home)| home);
+
+        let blocks = order.par_chunks(BLOCK_ROWS).zip(rows.par_chunks_mut(BLOCK_ROWS));
+        blocks.try_for_each(|(block, rows)| {
+            let shortlists = self.search_block(&queries.select(block), progress)?;
+            for (((indices, distances), _), shortlist) in rows.iter_mut().zip(shortlists) {
+                for (rank, neighbour) in shortlist.into_sorted().enumerate() {
+                    (indices[rank], distances[rank]) = neighbour;
+                }
+            }
+            progress.advance(block.len())
+        })?;
+        Ok(Neighbours { indices, squared_distances })
+    }
+
+    fn search_block(&self, queries: &Matrix, progress: &Progress) -> Result<Vec<Shortlist>> {
+        let mut visitors = vec![vec![]; self.cells.len()];
+        let mut urgency = vec![usize::MAX; self.cells.len()];
+        for (query, cells) in self.cells_to_scan(queries).into_iter().enumerate() {
+            for (rank, cell) in cells.into_iter().enumerate() {
+                visitors[cell].push(query);
+                urgency[cell] = urgency[cell].min(rank);
+            }
+        }
+        // Near cells go first, which lets the shortlists refuse most of what follows.
+        let mut order: Vec<_> =
+            (0..self.cells.len()).filter(|&c| !visitors[c].is_empty()).collect();
+        order.sort_by_key(|&cell| urgency[cell]);
+
+        let mut shortlists: Vec<_> = (0..queries.rows).map(|_| Shortlist::new(self.k)).collect();
+        let mut gathered = vec![0.0; queries.values.len()];
+        let mut distances = vec![0.0; queries.rows * PAGE_POINTS];
+        for cell in order {
+            let visitors = &visitors[cell];
+            queries.gather(visitors, &mut gathered);
+            for page in &self.cells[cell] {
+                let gathered = View::new(&gathered, visitors.len(), queries.cols);
+                simd::squared_distances(gathered, page.points.view(), &mut distances);
+                vectorised!({
+                    for (&query, row) in visitors.iter().zip(distances.chunks(page.indices.len())) {
+                        shortlists[query].offer(row, &page.indices);
+                    }
+                });
+                progress.check()?;
+            }
+        }
+        Ok(shortlists)
+    }
+
+    /// Each query's `reach` nearest cells in order, or all cells if those hold under k points.
+    fn cells_to_scan(&self, queries: &Matrix) -> Vec<Vec<usize>> {
+        let all: Vec<u32> = (0..self.cells.len() as u32).collect();
+        let mut distances = Matrix::zeros(queries.rows, all.len());
+        simd::squared_distances(queries.view(), self.centres.view(), &mut distances.values);
+        let nearest = |row: &[f32], count| -> Vec<usize> {
+            let mut shortlist = Shortlist::new(count);
+            vectorised!(shortlist.offer(row, &all));
+            shortlist.into_sorted().map(|(cell, _)| cell as usize).collect()
+        };
+        let scan = |row| {
+            let cells = nearest(row, self.reach);
+            let pages = cells.iter().flat_map(|&cell| &self.cells[cell]);
+            let points: usize = pages.map(|page| page.indices.len()).sum();
+            if points < self.k { nearest(row, all.len()) } else { cells }
+        };
+        distances.iter_rows().map(scan).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compute::backend::Cpu;
+    use crate::graph::neighbours::Metric;
+    use crate::testing::blobs;
+
+    fn search(points: &Matrix, k: usize) -> Neighbours {
+        Neighbours::among(
+            &Cpu,
+            points,
+            k,
+            USUAL_RECALL,
+            &mut random::seeded(1),
+            &Progress::default(),
+        )
+        .unwrap()
+    }
+
+    fn euclidean(a: &[f32], b: &[f32]) -> f64 {
+        a.iter().zip(b).map(|(a, b)| f64::from(a - b).powi(2)).sum()
+    }
+
+    /// The share of brute force's neighbours that were found, over 200 points.
+    fn recall(points: &Matrix, found: &Neighbours, distance: fn(&[f32], &[f32]) -> f64) -> f64 {
+        let k = found.squared_distances.cols;
+        let hits = (0..200).map(|point| {
+            let others = (0..points.rows).filter(|&other| other != point);
+            let mut others: Vec<_> =
+                others.map(|i| (distance(points.row(point), points.row(i)), i as u32)).collect();
+            others.sort_by(|a, b| a.0.total_cmp(&b.0));
+            others[..k].iter().filter(|(_, other)| found.of(point).contains(other)).count()
+        });
+        hits.sum::<usize>() as f64 / (200 * k) as f64
+    }
+
+    #[test]
+    fn small_data_is_exact() {
+        let points = blobs(700, 9, 4, 1);
+        let found = search(&points, 15);
+        assert_eq!(recall(&points, &found, euclidean), 1.0);
+        assert!(found.squared_distances.iter_rows().all(|row| row.is_sorted()));
+    }
+
+    #[test]
+    fn cosine_ranks_by_angle() {
+        let points = blobs(500, 6, 3, 2);
+        let found = search(&Metric::Cosine.prepared(points.clone()), 10);
+        let angle = |a: &[f32], b: &[f32]| -f64::from(simd::dot(a, b) / simd::dot(b, b).sqrt());
+        assert!(recall(&points, &found, angle) > 0.999);
+    }
+
+    #[test]
+    fn large_data_keeps_its_recall_whatever_its_shape() {
+        for (dims, clusters) in [(3, 1), (12, 20), (40, 1)] {
+            let points = blobs(12_000, dims, clusters, 3);
+            let recall = recall(&points, &search(&points, 20), euclidean);
+            assert!(recall > 0.96, "{dims} dimensions: recall {recall}");
+        }
+    }
+
+    #[test]
+    fn clustered_data_scans_little() {
+        let (points, rng) = (blobs(12_000, 12, 20, 3), &mut random::seeded(1));
+        let partition =
+            Partition::new(&points, 20, USUAL_RECALL, rng, &Progress::default()).unwrap();
+        assert!(partition.reach < partition.centres.rows / 10);
+    }
+
+    #[test]
+    fn a_stated_recall_is_met_and_chosen_points_can_be_made_exact() {
+        let (points, progress) = (blobs(9000, 30, 1, 3), &Progress::default());
+        let rng = &mut random::seeded(1);
+        let mut found = Neighbours::among(&Cpu, &points, 20, 0.4, rng, progress).unwrap();
+        crate::testing::assert_close(recall(&points, &found, euclidean), 0.4, 0.06);
+        let others = found.indices[200 * 20..].to_vec();
+        found.make_exact(&points, &Vec::from_iter(0..200), progress).unwrap();
+        assert_eq!(recall(&points, &found, euclidean), 1.0);
+        assert_eq!(found.indices[200 * 20..], others);
+    }
+
+    #[test]
+    fn copies_are_neighbours_but_a_point_is_not_its_own() {
+        let points = Matrix::from_fn(9000, 2, |row, _| (row % 3) as f32);
+        let found = search(&points, 5);
+        assert!(found.squared_distances.values.iter().all(|&distance| distance == 0.0));
+        assert!((0..9000).all(|point| !found.of(point).contains(&(point as u32))));
+    }
+}

@@ -1,0 +1,104 @@
+//! Nearest neighbours. Small data is searched exhaustively. Large data is split into k-means
+//! cells (an inverted file), and a query scans only the nearest few, as many as a brute-force
+//! check on the data itself shows are needed.
+
+mod index;
+mod kmeans;
+mod shortlist;
+
+pub use index::{Index, Partition, USUAL_RECALL};
+pub use kmeans::{assign, kmeans};
+pub(crate) use shortlist::Shortlist;
+
+use crate::compute::backend::Backend;
+use crate::compute::random::{self, Rng};
+use crate::{Matrix, Progress, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Metric {
+    Euclidean,
+    Cosine,
+}
+
+impl Metric {
+    /// Rescales rows so that Euclidean distance ranks them as this metric does.
+    pub fn prepare(self, values: &mut [f32], dims: usize) {
+        if self == Self::Cosine {
+            for row in values.chunks_exact_mut(dims) {
+                let norm = crate::compute::simd::dot(row, row).sqrt();
+                crate::compute::simd::scale(row, 1.0 / norm.max(f32::MIN_POSITIVE));
+            }
+        }
+    }
+
+    pub fn prepared(self, mut points: Matrix) -> Matrix {
+        self.prepare(&mut points.values, points.cols);
+        points
+    }
+}
+
+/// Each query's neighbours, nearest first; ties go to the lower index.
+pub struct Neighbours {
+    /// [queries, k]
+    pub indices: Vec<u32>,
+    /// [queries, k]
+    pub squared_distances: Matrix,
+}
+
+impl Neighbours {
+    /// The `k` nearest other points of each point, or at least the share `recall` of them.
+    pub fn among<B: Backend>(
+        backend: &B,
+        points: &Matrix,
+        k: usize,
+        recall: f32,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        progress.begin("neighbours", points.rows);
+        // Forked, since backends draw different amounts and all that follows should be the same.
+        let found = backend.nearest(points, k + 1, recall, &mut random::fork(rng), progress)?;
+        let mut among = Self {
+            indices: vec![0; points.rows * k],
+            squared_distances: Matrix::zeros(points.rows, k),
+        };
+        among.take_from(&found, 0..points.rows);
+        Ok(among)
+    }
+
+    /// Searches again for the `chosen` points, exhaustively.
+    pub fn make_exact(
+        &mut self,
+        points: &Matrix,
+        chosen: &[usize],
+        progress: &Progress,
+    ) -> Result<()> {
+        if !chosen.is_empty() {
+            progress.begin("neighbours", chosen.len());
+            let index =
+                Index::new(points, &Partition::whole(points), self.squared_distances.cols + 1);
+            self.take_from(
+                &index.search(&points.select(chosen), progress)?,
+                chosen.iter().copied(),
+            );
+        }
+        Ok(())
+    }
+
+    /// `found` has a row for each of `points`, one longer than ours so that it may hold the point.
+    fn take_from(&mut self, found: &Self, points: impl Iterator<Item = usize>) {
+        let k = self.squared_distances.cols;
+        for (query, point) in points.enumerate() {
+            let candidates = found.of(query).iter().zip(found.squared_distances.row(query));
+            let others = candidates.filter(|&(&index, _)| index as usize != point);
+            for (at, (&index, &distance)) in (point * k..(point + 1) * k).zip(others) {
+                (self.indices[at], self.squared_distances.values[at]) = (index, distance);
+            }
+        }
+    }
+
+    pub fn of(&self, query: usize) -> &[u32] {
+        let k = self.squared_distances.cols;
+        &self.indices[query * k..][..k]
+    }
+}

@@ -1,0 +1,3 @@
+//! From a new sample to what is in it.
+
+pub mod vote;
