@@ -11,11 +11,9 @@ use vptsne_engine::cell_model::preprocess::{
     Entry, PreprocessOptions, Preprocessor, Survey, Transform,
 };
 use vptsne_engine::cell_model::scores::{Generator, GeneratorOptions, Scores};
-use vptsne_engine::cell_model::vae::{
-    Density, DepthTrend, Likelihood, Mixture, Tap, Vae, VaeOptions,
-};
+use vptsne_engine::cell_model::vae::{Density, DepthTrend, Mixture, Tap, Vae, VaeOptions};
 use vptsne_engine::cell_model::{FittedModel, Model, ModelOptions};
-use vptsne_engine::compute::backend::{DeviceReport, EdgeKernel};
+use vptsne_engine::compute::backend::{DeviceReport, EdgeKernel, Likelihood, Metric};
 use vptsne_engine::compute::nn::{Activation, Convolutions, Decay, Optimiser, Schedule};
 use vptsne_engine::embedding::parametric::{Affinities, Loss, Map, MapOptions, Stage};
 use vptsne_engine::embedding::refine::{Reference, RefineOptions};
@@ -23,7 +21,7 @@ use vptsne_engine::embedding::starting_layout::Start;
 use vptsne_engine::embedding::tsne::prepare::{Prepared, SearchOptions, TsneOptions};
 use vptsne_engine::embedding::tsne::{Kernel, Layout, LayoutOptions, Method, Phase};
 use vptsne_engine::embedding::{Chart, ChartOptions, FittedChart};
-use vptsne_engine::graph::neighbours::{Metric, Neighbours, Partition};
+use vptsne_engine::graph::neighbours::{Neighbours, Partition};
 use vptsne_engine::mapping::vote::Votes;
 
 records! { both:

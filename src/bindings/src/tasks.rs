@@ -8,12 +8,12 @@ use std::sync::Arc;
 use vptsne_engine::analysis::feature_axes::feature_axes;
 use vptsne_engine::analysis::quality::quality;
 use vptsne_engine::cell_model::preprocess::{Cells, Preprocessor, Slots, Survey};
-use vptsne_engine::cell_model::{Model, Query};
+use vptsne_engine::cell_model::{Model, Query, sample};
 use vptsne_engine::compute::backend::{Cpu, Device, gpus};
 use vptsne_engine::compute::random;
+use vptsne_engine::embedding::Chart;
 use vptsne_engine::embedding::tsne::prepare::Prepared;
 use vptsne_engine::embedding::tsne::{Joint, Layout};
-use vptsne_engine::embedding::{Chart, subsample};
 use vptsne_engine::mapping::vote::vote;
 use vptsne_engine::{Matrix, Progress, Result, on_device};
 
@@ -37,7 +37,7 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
         "sample" => {
             take!(arguments; count, batches: Option<Vec<usize>>, size, seed);
             task(move |_| {
-                Ok(subsample::uniform(count, batches.as_deref(), size, &mut random::seeded(seed)))
+                Ok(sample::uniform(count, batches.as_deref(), size, &mut random::seeded(seed)))
             })
         }
         "fit_model" => {

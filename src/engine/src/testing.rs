@@ -2,8 +2,8 @@
 
 use crate::Matrix;
 use crate::cell_model::preprocess::{Cells, Numbers, Reader, Storage, Transform};
-use crate::cell_model::vae::{Likelihood, Observations, VaeOptions};
-use crate::compute::backend::{Cpu, Part};
+use crate::cell_model::vae::{Observations, VaeOptions};
+use crate::compute::backend::{Cpu, Likelihood, Part};
 use crate::compute::nn::{Activation, Decay, Objective, Optimiser, Schedule, Step};
 use crate::compute::random;
 

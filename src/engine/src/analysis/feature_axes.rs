@@ -1,8 +1,8 @@
 //! The map's derivative by each input feature, by running the whole chain backward.
 
-use crate::cell_model::vae::{Likelihood, Tap, Vae};
+use crate::cell_model::vae::{Tap, Vae};
 use crate::cell_model::{Model, Query};
-use crate::compute::backend::{Cpu, Memory};
+use crate::compute::backend::{Cpu, Likelihood, Memory};
 use crate::compute::matrix::{BLOCK_ROWS, View};
 use crate::compute::nn::{Network, Tape};
 use crate::compute::simd;

@@ -2,6 +2,7 @@
 
 pub mod batch_correction;
 pub mod preprocess;
+pub mod sample;
 pub mod scores;
 pub mod vae;
 
@@ -10,8 +11,8 @@ use crate::cell_model::preprocess::{
     Cells, PREPROCESS_CELLS, PreprocessOptions, Preprocessor, Reader,
 };
 use crate::cell_model::scores::{Generator, GeneratorOptions, Scores};
-use crate::cell_model::vae::{Likelihood, Observations, Tap, Vae};
-use crate::compute::backend::Backend;
+use crate::cell_model::vae::{Observations, Tap, Vae};
+use crate::compute::backend::{Backend, Likelihood};
 use crate::compute::random::{self, Rng};
 use crate::{Error, Matrix, Progress, Result};
 

@@ -1,9 +1,7 @@
 //! The VAE, with what turns it into a calibrated test for unfamiliar cells.
 
-use crate::cell_model::vae::{
-    Density, DepthTrend, Likelihood, Mixture, Observations, Vae, VaeOptions, depths,
-};
-use crate::compute::backend::Backend;
+use crate::cell_model::vae::{Density, DepthTrend, Mixture, Observations, Vae, VaeOptions, depths};
+use crate::compute::backend::{Backend, Likelihood};
 use crate::compute::random::{Rng, subsample};
 use crate::{Progress, Result};
 

@@ -1,4 +1,4 @@
-//! What every stage computes with. Nothing here knows what a cell is.
+//! What every stage computes with.
 
 pub mod backend;
 pub mod error;

@@ -1,11 +1,11 @@
 //! Refinement: ordinary t-SNE from the network's layout. The result is no longer a function of a
 //! cell, so the reference is kept, and a new cell is placed by its neighbours there.
 
+use crate::compute::backend::Metric;
 use crate::compute::random::Rng;
-use crate::compute::simd;
+use crate::compute::simd::{self, conditional};
 use crate::embedding::tsne::{Joint, Layout, LayoutOptions};
-use crate::graph::affinities::conditional;
-use crate::graph::neighbours::{Index, Metric, Neighbours, Partition, USUAL_RECALL};
+use crate::graph::neighbours::{Index, Neighbours, Partition, USUAL_RECALL};
 use crate::{Matrix, Progress, Result};
 
 /// The reference cells that place a new one.

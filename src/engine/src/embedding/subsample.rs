@@ -1,4 +1,4 @@
-//! Choosing the cells to learn from, when there are too many.
+//! Choosing the cells that a map learns from, when there are too many.
 
 use crate::compute::random::{self, Rng};
 use crate::compute::simd;
@@ -9,22 +9,6 @@ use crate::{Matrix, Progress, Result};
 const CENTRES: usize = 128;
 /// One cell in this many counts as outlying.
 const OUTLYING: usize = 200;
-/// A batch with fewer cells than this in a sample is topped up, so that it can be aligned.
-const BATCH_CELLS: usize = 500;
-
-/// About `size` of the cells at random, ascending, with enough of each batch.
-pub fn uniform(cells: usize, batches: Option<&[usize]>, size: usize, rng: &mut Rng) -> Vec<usize> {
-    let mut chosen = random::choose(rng, cells, if batches.is_some() { cells } else { size });
-    if let Some(batches) = batches {
-        let (mut seen, mut rank) = (vec![0; batches.iter().max().map_or(0, |last| last + 1)], 0);
-        chosen.retain(|&cell| {
-            seen[batches[cell]] += 1;
-            rank += 1;
-            rank <= size || seen[batches[cell]] <= BATCH_CELLS
-        });
-    }
-    random::subsample(&chosen, usize::MAX)
-}
 
 /// `size` of the cells, ascending. Space is cut into regions, and the crowded ones are thinned.
 /// A rare population either has a k-means centre, or is far from all and so gets outlying ones.
@@ -82,12 +66,5 @@ mod tests {
             // By chance it would be 5.
             assert!(kept.iter().filter(|&&cell| cell < 400 && cell % 8 == 0).count() > 40);
         }
-    }
-
-    #[test]
-    fn a_small_batch_is_topped_up() {
-        let batches = Vec::from_iter((0..50_000).map(|cell| usize::from(cell < 30)));
-        let chosen = uniform(50_000, Some(&batches), 1000, &mut random::seeded(1));
-        assert!(chosen.len() <= 1030 && chosen[..30].iter().copied().eq(0..30));
     }
 }

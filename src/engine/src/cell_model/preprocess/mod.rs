@@ -9,13 +9,13 @@ mod variable;
 
 pub use cells::{Cells, Compressed, Numbers, Slots, Storage};
 pub use pca::principal_axes;
-pub use reader::{LIBRARY_SIZE, Reader, Transform};
+pub use reader::{Reader, Transform};
 pub use survey::{Entry, Survey};
 
+use crate::cell_model::sample;
 use crate::compute::matrix::{BLOCK_ROWS, View};
 use crate::compute::random::Rng;
 use crate::compute::simd;
-use crate::embedding::subsample;
 use crate::{Error, Matrix, Progress, Result};
 
 /// Means and principal axes have settled long before this many cells.
@@ -104,7 +104,7 @@ impl Preprocessor {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Matrix> {
-        let sample = subsample::uniform(cells.count(), None, PREPROCESS_CELLS, rng);
+        let sample = sample::uniform(cells.count(), None, PREPROCESS_CELLS, rng);
         let fitted = Self::fit(cells, &sample, options, rng, progress)?;
         fitted.apply(&fitted.reader(cells, &cells.all_slots()), progress)
     }

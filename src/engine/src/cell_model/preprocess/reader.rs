@@ -1,11 +1,9 @@
 //! Reads blocks of cells in the reference's terms: its features, its order, its normalisation.
 
 use super::cells::{Cells, Slots};
+use crate::compute::backend::LIBRARY_SIZE;
 use crate::compute::threads::sum_blocks;
 use crate::{Progress, Result};
-
-/// Counts are scaled to this total per cell before the logarithm.
-pub const LIBRARY_SIZE: f64 = 1e4;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Transform {

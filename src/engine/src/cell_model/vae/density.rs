@@ -149,8 +149,7 @@ impl Density {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cell_model::vae::Likelihood;
-    use crate::compute::backend::Cpu;
+    use crate::compute::backend::{Cpu, Likelihood};
     use crate::compute::nn::Activation;
     use crate::compute::random;
     use crate::testing::{assert_close, with_observations};

@@ -1,8 +1,9 @@
 //! Training the VAE: minimise −log p(x|z) + β · KL(q(z|x) ‖ N(0, I)), one draw of z per cell.
 
 use super::likelihood::{Tables, Targets};
-use super::{Likelihood, Observations, Vae, VaeOptions};
+use super::{Observations, Vae, VaeOptions};
 use crate::cell_model::preprocess::principal_axes;
+use crate::compute::backend::Likelihood;
 use crate::compute::backend::{Backend, LatentDraw, Noise, Part, shard_ranges};
 use crate::compute::nn::{self, Network, Objective, Step, Tape};
 use crate::compute::random::{self, Draws, Rng};

@@ -1,41 +1,13 @@
-//! What the decoder's output stands for. The densities and their gradients are in the backend.
+//! What the decoder is to predict. The densities and their gradients are in the backend.
 
 use super::{Observations, Vae};
-use crate::cell_model::preprocess::{LIBRARY_SIZE, Reader};
-use crate::compute::backend::{Backend, Observed, Rows, Table};
-use crate::compute::simd::math;
+use crate::cell_model::preprocess::Reader;
+use crate::compute::backend::{Backend, Likelihood, Observed, Rows, Table};
 use crate::{Progress, Result};
-
-/// The kernels know these by their order.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Likelihood {
-    /// Of the preprocessed features.
-    Gaussian,
-    /// Of the selected input values, which lie in [0, 1].
-    Bernoulli,
-    /// Of the selected genes' counts, given the cell's library size.
-    NegativeBinomial,
-}
 
 impl Likelihood {
     pub(super) fn outputs(self, data: Observations) -> usize {
         if self == Self::Gaussian { data.features.cols } else { data.reader.width() }
-    }
-
-    /// The mean that a prediction stands for, and its derivative. Counts get the standard library.
-    #[inline(always)]
-    pub fn mean_and_slope(self, prediction: f32) -> (f32, f32) {
-        match self {
-            Self::Gaussian => (prediction, 1.0),
-            Self::Bernoulli => {
-                let mean = math::sigmoid(prediction);
-                (mean, mean * (1.0 - mean))
-            }
-            Self::NegativeBinomial => {
-                let mean = LIBRARY_SIZE as f32 * math::exp(prediction.min(0.0));
-                (mean, if prediction < 0.0 { mean } else { 0.0 })
-            }
-        }
     }
 
     /// Where a learned spread starts: a standard deviation, or a size θ.

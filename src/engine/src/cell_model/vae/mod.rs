@@ -9,12 +9,12 @@ mod pass;
 
 pub use density::Density;
 pub use depth::{DepthTrend, depths};
-pub use likelihood::Likelihood;
 pub use mixture::Mixture;
 pub use pass::Pass;
 
 use crate::Matrix;
 use crate::cell_model::preprocess::Reader;
+use crate::compute::backend::Likelihood;
 use crate::compute::nn::{Activation, Network, Schedule};
 use std::ops::Range;
 

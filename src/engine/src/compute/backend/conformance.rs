@@ -3,10 +3,9 @@
 //! differences, closed forms and brute force.
 
 use super::*;
-use crate::cell_model::vae::Likelihood;
+use crate::compute::backend::{Likelihood, Metric};
 use crate::compute::nn::{Activation, Dense, Image, Layer, TAPS};
 use crate::compute::random::{self, Draws, Rng};
-use crate::graph::neighbours::Metric;
 use crate::{Matrix, Progress, Result};
 use rand::RngExt;
 
@@ -194,11 +193,10 @@ impl<B: Backend> Trial<'_, B> {
     fn neighbours(&mut self) -> Result<()> {
         let (backend, rows, k) = (self.backend, self.rows, self.rows.min(37));
         let points = Matrix::new(rows, 17, self.values(rows * 17));
-        let found =
-            backend.nearest(&points, k, 1.0, &mut random::seeded(1), &Progress::default())?;
-        let mut distances = backend.buffer_from(&found.squared_distances.values);
+        let (indices, found) = backend.nearest(&points, k, &Progress::default())?;
+        let mut distances = backend.buffer_from(&found.values);
         // Digit by digit, so that the tolerance cannot hide a near miss.
-        let digits = found.indices.iter().flat_map(|index| [index % 100, index / 100]);
+        let digits = indices.iter().flat_map(|index| [index % 100, index / 100]);
         let digits = backend.buffer_from(&Vec::from_iter(digits.map(|digit| digit as f32)));
         self.keep("neighbours", &[(&digits, 2 * rows * k), (&distances, rows * k)])?;
 

@@ -1,7 +1,7 @@
 //! The VAE's distributions: posterior, likelihood and prior.
 
 use super::Memory;
-use crate::cell_model::vae::Likelihood;
+use crate::compute::backend::Likelihood;
 use crate::compute::random::Draws;
 use std::ops::Range;
 

@@ -1,21 +1,17 @@
 //! Neighbours, affinities and the map's losses.
 
 use super::{Memory, Slot};
-use crate::compute::random::Rng;
-use crate::graph::neighbours::{Metric, Neighbours};
+use crate::compute::backend::Metric;
 use crate::{Matrix, Progress, Result};
 
 pub trait Maps: Memory {
-    /// The `k` nearest of all `points` to each of them, itself included; or at least the share
-    /// `recall` of them.
-    fn nearest(
-        &self,
-        points: &Matrix,
-        k: usize,
-        recall: f32,
-        rng: &mut Rng,
-        progress: &Progress,
-    ) -> Result<Neighbours>;
+    /// Whether [`Self::nearest`] beats an index at any size.
+    const PREFERS_BRUTE_FORCE: bool;
+
+    /// The indices and squared distances, each [points, k], of the `k` nearest of all `points` to
+    /// each of them, itself included. Ties go to the lower index.
+    fn nearest(&self, points: &Matrix, k: usize, progress: &Progress)
+    -> Result<(Vec<u32>, Matrix)>;
 
     /// p(j|i) of this perplexity along each row of `squared_distances`, which are used up.
     fn conditional(

@@ -12,16 +12,20 @@ mod cpu;
 mod cuda;
 mod densities;
 mod devices;
+mod likelihood;
 mod maps;
 mod memory;
+mod metric;
 mod networks;
 mod table;
 
 pub use cpu::Cpu;
 pub use densities::{Densities, LatentDraw, Observed, Prior};
 pub use devices::{Device, DeviceReport, Fault, gpus, open_gpu};
+pub use likelihood::{LIBRARY_SIZE, Likelihood};
 pub use maps::{Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Points, TsneLoss};
 pub use memory::{Memory, Noise, Slot};
+pub use metric::Metric;
 pub use networks::{Gradients, Moments, Networks, Part, Update};
 pub use table::{Rows, Table};
 

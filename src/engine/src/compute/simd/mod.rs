@@ -5,9 +5,11 @@
 
 pub mod math;
 mod pairwise;
+mod perplexity;
 mod repulsion;
 
 pub use pairwise::{add_product, biased_product, product, squared_distances};
+pub use perplexity::conditional;
 pub use repulsion::{GROUP, Push, Source, Tail, repel};
 
 /// Compiles a block for each instruction set and runs the best. Only functions marked

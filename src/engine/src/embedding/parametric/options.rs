@@ -1,10 +1,9 @@
 //! How a map's network is built and trained.
 
 use crate::cell_model::vae::Tap;
-use crate::compute::backend::EdgeKernel;
+use crate::compute::backend::{EdgeKernel, Metric};
 use crate::compute::nn::{Activation, Convolutions, Schedule};
 use crate::embedding::starting_layout::Start;
-use crate::graph::neighbours::Metric;
 
 pub struct MapOptions {
     pub components: usize,

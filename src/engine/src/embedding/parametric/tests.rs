@@ -1,7 +1,7 @@
 use super::*;
 use crate::compute::backend::{Cpu, EdgeKernel, Part};
 use crate::compute::nn::Step;
-use crate::graph::affinities::conditional;
+use crate::compute::simd::conditional;
 use crate::testing::{assert_close, blobs, check_gradient, evaluate, schedule};
 
 const KERNEL: EdgeKernel =
@@ -24,7 +24,7 @@ fn with_loss(loss: Loss) -> MapOptions {
         start: Start::Pca,
         stages: vec![Stage { loss, layer: None, exaggeration: 4.0, schedule: schedule(300, 1e-2) }],
         affinities: Affinities::Graph,
-        metric: crate::graph::neighbours::Metric::Euclidean,
+        metric: crate::compute::backend::Metric::Euclidean,
         perplexity: 8.0,
         dof: 1.0,
         gravity: 0.05,

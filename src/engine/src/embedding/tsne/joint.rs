@@ -1,8 +1,7 @@
 //! The sparse, symmetric P, and the pull along it.
 
 use super::{Kernel, TASK_POINTS, offset};
-use crate::compute::simd::vectorised;
-use crate::graph::affinities::conditional;
+use crate::compute::simd::{conditional, vectorised};
 use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result};
 use rayon::prelude::*;

@@ -1,11 +1,11 @@
 //! From cells, or from their neighbours, to all that a non-parametric layout starts with.
 
 use crate::cell_model::preprocess::{Cells, PreprocessOptions, Preprocessor};
-use crate::compute::backend::Cpu;
+use crate::compute::backend::{Cpu, Metric};
 use crate::compute::random::{self, Rng};
 use crate::embedding::starting_layout::Start;
 use crate::embedding::tsne::{Joint, Layout};
-use crate::graph::neighbours::{Metric, Neighbours};
+use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result};
 use std::sync::Arc;
 

@@ -1,7 +1,7 @@
 use super::*;
 use crate::compute::backend::Cpu;
-use crate::compute::{random, simd};
-use crate::graph::affinities::conditional;
+use crate::compute::random;
+use crate::compute::simd::{self, conditional};
 use crate::graph::neighbours::Neighbours;
 use crate::testing::{assert_close, blobs, check_gradient};
 

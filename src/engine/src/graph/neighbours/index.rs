@@ -194,8 +194,7 @@ impl Index {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::compute::backend::Cpu;
-    use crate::graph::neighbours::Metric;
+    use crate::compute::backend::{Cpu, Metric};
     use crate::testing::blobs;
 
     fn search(points: &Matrix, k: usize) -> Neighbours {

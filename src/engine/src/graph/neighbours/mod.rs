@@ -14,29 +14,6 @@ use crate::compute::backend::Backend;
 use crate::compute::random::{self, Rng};
 use crate::{Matrix, Progress, Result};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Metric {
-    Euclidean,
-    Cosine,
-}
-
-impl Metric {
-    /// Rescales rows so that Euclidean distance ranks them as this metric does.
-    pub fn prepare(self, values: &mut [f32], dims: usize) {
-        if self == Self::Cosine {
-            for row in values.chunks_exact_mut(dims) {
-                let norm = crate::compute::simd::dot(row, row).sqrt();
-                crate::compute::simd::scale(row, 1.0 / norm.max(f32::MIN_POSITIVE));
-            }
-        }
-    }
-
-    pub fn prepared(self, mut points: Matrix) -> Matrix {
-        self.prepare(&mut points.values, points.cols);
-        points
-    }
-}
-
 /// Each query's neighbours, nearest first; ties go to the lower index.
 pub struct Neighbours {
     /// [queries, k]
@@ -57,7 +34,14 @@ impl Neighbours {
     ) -> Result<Self> {
         progress.begin("neighbours", points.rows);
         // Forked, since backends draw different amounts and all that follows should be the same.
-        let found = backend.nearest(points, k + 1, recall, &mut random::fork(rng), progress)?;
+        let rng = &mut random::fork(rng);
+        let found = if B::PREFERS_BRUTE_FORCE {
+            let (indices, squared_distances) = backend.nearest(points, k + 1, progress)?;
+            Self { indices, squared_distances }
+        } else {
+            let partition = Partition::new(points, k + 1, recall, rng, progress)?;
+            Index::new(points, &partition, k + 1).search(points, progress)?
+        };
         let mut among = Self {
             indices: vec![0; points.rows * k],
             squared_distances: Matrix::zeros(points.rows, k),

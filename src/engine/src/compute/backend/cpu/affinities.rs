@@ -1,10 +1,8 @@
 //! The symmetric P between all the points of one batch.
 
-use crate::compute::backend::Points;
+use crate::compute::backend::{Metric, Points};
 use crate::compute::matrix::{View, transpose};
-use crate::compute::simd::{self, vectorised};
-use crate::graph::affinities::conditional;
-use crate::graph::neighbours::Metric;
+use crate::compute::simd::{self, conditional, vectorised};
 use rayon::prelude::*;
 
 const TASK_ROWS: usize = 48;

@@ -1,8 +1,7 @@
 //! Observation models, each with its gradient.
 
 use super::gamma;
-use crate::cell_model::vae::Likelihood;
-use crate::compute::backend::Observed;
+use crate::compute::backend::{Likelihood, Observed};
 use crate::compute::simd::{self, math, vectorised};
 use std::f32::consts::TAU;
 

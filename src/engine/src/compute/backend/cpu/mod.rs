@@ -11,6 +11,7 @@ mod likelihood;
 mod memory;
 mod normalise;
 mod optimiser;
+mod prior;
 mod sampling;
 mod tsne;
 
@@ -18,13 +19,11 @@ use super::{
     Densities, EdgeLoss, Gradients, LatentDraw, LossOutput, Maps, Moments, Networks, Observed,
     Part, Points, Prior, Slot, TsneLoss, Update,
 };
-use crate::cell_model::vae::Likelihood;
+use crate::compute::backend::{Likelihood, Metric};
 use crate::compute::matrix::View;
 use crate::compute::nn::Layer;
-use crate::compute::random::{Draws, Rng};
-use crate::compute::simd;
-use crate::graph::affinities::conditional;
-use crate::graph::neighbours::{Index, Metric, Neighbours, Partition};
+use crate::compute::random::Draws;
+use crate::compute::simd::{self, conditional};
 use crate::{Matrix, Progress, Result};
 use std::ops::Range;
 
@@ -154,16 +153,30 @@ impl Densities for Cpu {
 }
 
 impl Maps for Cpu {
+    const PREFERS_BRUTE_FORCE: bool = false;
+
+    /// A plain loop, which other devices are checked against.
     fn nearest(
         &self,
         points: &Matrix,
         k: usize,
-        recall: f32,
-        rng: &mut Rng,
         progress: &Progress,
-    ) -> Result<Neighbours> {
-        Index::new(points, &Partition::new(points, k, recall, rng, progress)?, k)
-            .search(points, progress)
+    ) -> Result<(Vec<u32>, Matrix)> {
+        let (mut nearest, mut row) = (vec![], vec![0.0; points.rows]);
+        let by_dimension = points.transpose();
+        for point in points.iter_rows() {
+            simd::squared_distances(
+                View::new(point, 1, points.cols),
+                by_dimension.view(),
+                &mut row,
+            );
+            let mut others = Vec::from_iter((0..).zip(row.iter().copied()));
+            others.sort_by(|a, b| a.1.total_cmp(&b.1));
+            nearest.extend_from_slice(&others[..k]);
+            progress.advance(1)?;
+        }
+        let (indices, distances) = nearest.into_iter().unzip();
+        Ok((indices, Matrix::new(points.rows, k, distances)))
     }
 
     fn conditional(

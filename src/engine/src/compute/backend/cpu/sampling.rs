@@ -1,6 +1,6 @@
 //! Means of, and draws from, the observation models.
 
-use crate::cell_model::vae::Likelihood;
+use crate::compute::backend::Likelihood;
 use crate::compute::random::Draws;
 use crate::compute::simd::{math, vectorised};
 

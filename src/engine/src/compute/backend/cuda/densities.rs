@@ -3,8 +3,7 @@
 use super::launch::{Argument, Grid, WARP, launch};
 use super::memory::split;
 use super::{Buffer, Cuda};
-use crate::cell_model::vae::Likelihood;
-use crate::compute::backend::{Densities, LatentDraw, Observed, Prior};
+use crate::compute::backend::{Densities, LatentDraw, Likelihood, Observed, Prior};
 use crate::compute::random::Draws;
 use std::ops::Range;
 

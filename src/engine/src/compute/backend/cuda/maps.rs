@@ -3,10 +3,9 @@
 use super::launch::{Argument, Grid, WARP, launch};
 use super::{Buffer, Cuda};
 use crate::compute::backend::{
-    Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Memory, Points, Slot, Table, TsneLoss,
+    Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Memory, Metric, Points, Slot, Table,
+    TsneLoss,
 };
-use crate::compute::random::Rng;
-use crate::graph::neighbours::{Metric, Neighbours};
 use crate::{Matrix, Progress, Result};
 
 /// Points whose distances to a block of queries are held at a time.
@@ -32,15 +31,14 @@ fn forces_len(rows: usize, dims: usize) -> usize {
 }
 
 impl Maps for Cuda {
-    /// By brute force, which is exact, and is what a GPU is good at.
+    const PREFERS_BRUTE_FORCE: bool = true;
+
     fn nearest(
         &self,
         points: &Matrix,
         k: usize,
-        _: f32,
-        _: &mut Rng,
         progress: &Progress,
-    ) -> Result<Neighbours> {
+    ) -> Result<(Vec<u32>, Matrix)> {
         let (all, dims) = (Vec::from_iter(0..points.rows), points.cols);
         let table = Table::new(self, points, usize::MAX, progress)?;
         let page_rows = PAGE_POINTS.min(points.rows);
@@ -68,8 +66,7 @@ impl Maps for Cuda {
             self.download(&indices, bits)?;
             progress.advance(block.len())?;
         }
-        let indices = bits.into_iter().map(f32::to_bits).collect();
-        Ok(Neighbours { indices, squared_distances: found })
+        Ok((bits.into_iter().map(f32::to_bits).collect(), found))
     }
 
     fn conditional(

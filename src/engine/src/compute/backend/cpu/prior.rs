@@ -1,0 +1,42 @@
+//! The density of a Gaussian mixture.
+
+use crate::Matrix;
+use crate::compute::backend::Prior;
+use crate::compute::matrix::View;
+use crate::compute::simd::{self, math, vectorised};
+
+impl Prior<Vec<f32>> {
+    /// out[codes, components] = log weight + log N(code; component)
+    pub fn log_joint(&self, codes: &[f32], out: &mut [f32]) {
+        let Self { components, dims, .. } = *self;
+        let rows = codes.len() / dims;
+        // [dims, rows], so that every loop below runs along the codes.
+        let codes = Matrix::new(rows, dims, codes.to_vec()).transpose();
+        let (mut white, mut squares) = (Matrix::zeros(dims, rows), vec![0.0; rows]);
+        let mut white_mean = vec![0.0; dims];
+        for (component, peak) in self.peaks.iter().enumerate() {
+            let whitener = View::new(&self.whiteners[component * dims * dims..], dims, dims);
+            let mean = View::new(&self.means[component * dims..], 1, dims);
+            simd::product(mean, whitener, &mut white_mean);
+            simd::product(whitener.transpose(), codes.view(), &mut white.values);
+            vectorised!({
+                squares.fill(0.0);
+                for (row, mean) in white.iter_rows().zip(&white_mean) {
+                    for (square, value) in squares.iter_mut().zip(row) {
+                        *square += (value - mean) * (value - mean);
+                    }
+                }
+            });
+            for (out, square) in out[component..].iter_mut().step_by(components).zip(&squares) {
+                *out = peak - 0.5 * square;
+            }
+        }
+    }
+
+    /// log p(z) for each of codes[rows, dims].
+    pub fn log_density(&self, codes: &[f32]) -> Vec<f32> {
+        let mut joint = vec![0.0; codes.len() / self.dims * self.components];
+        self.log_joint(codes, &mut joint);
+        joint.chunks_exact_mut(self.components).map(|row| vectorised!(math::softmax(row))).collect()
+    }
+}

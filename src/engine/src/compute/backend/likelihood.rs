@@ -1,0 +1,35 @@
+//! What a decoder's output stands for.
+
+use crate::compute::simd::math;
+
+/// Counts are scaled to this total per cell before the logarithm.
+pub const LIBRARY_SIZE: f64 = 1e4;
+
+/// The kernels know these by their order.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Likelihood {
+    /// Of the preprocessed features.
+    Gaussian,
+    /// Of the selected input values, which lie in [0, 1].
+    Bernoulli,
+    /// Of the selected genes' counts, given the cell's library size.
+    NegativeBinomial,
+}
+
+impl Likelihood {
+    /// The mean that a prediction stands for, and its derivative. Counts get the standard library.
+    #[inline(always)]
+    pub fn mean_and_slope(self, prediction: f32) -> (f32, f32) {
+        match self {
+            Self::Gaussian => (prediction, 1.0),
+            Self::Bernoulli => {
+                let mean = math::sigmoid(prediction);
+                (mean, mean * (1.0 - mean))
+            }
+            Self::NegativeBinomial => {
+                let mean = LIBRARY_SIZE as f32 * math::exp(prediction.min(0.0));
+                (mean, if prediction < 0.0 { mean } else { 0.0 })
+            }
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! How distances are measured.
+
+use crate::Matrix;
+use crate::compute::simd;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Metric {
+    Euclidean,
+    Cosine,
+}
+
+impl Metric {
+    /// Rescales rows so that Euclidean distance ranks them as this metric does.
+    pub fn prepare(self, values: &mut [f32], dims: usize) {
+        if self == Self::Cosine {
+            for row in values.chunks_exact_mut(dims) {
+                let norm = simd::dot(row, row).sqrt();
+                simd::scale(row, 1.0 / norm.max(f32::MIN_POSITIVE));
+            }
+        }
+    }
+
+    pub fn prepared(self, mut points: Matrix) -> Matrix {
+        self.prepare(&mut points.values, points.cols);
+        points
+    }
+}

@@ -1,0 +1,77 @@
+//! The search for the Gaussian that has a given perplexity.
+
+use crate::compute::simd::{self, math, vectorised};
+
+/// Writes p ∝ exp(−precision · d²), at the precision that gives the perplexity. If ties put that
+/// out of reach, the tied nearest share the weight. The distances are shifted in place.
+pub fn conditional(squared_distances: &mut [f32], perplexity: f32, p: &mut [f32]) {
+    let target = perplexity.ln();
+    vectorised!({
+        let nearest =
+            f32::from_bits(squared_distances.iter().fold(u32::MAX, |m, d| m.min(d.to_bits())));
+        for distance in squared_distances.iter_mut() {
+            *distance -= nearest;
+        }
+        let gaps = &*squared_distances;
+        let mean_gap = (simd::sum(gaps) / gaps.len() as f32).max(1e-20);
+
+        // Newton's method on the log precision, falling back on bisection of its bracket.
+        let (mut low, mut log_precision, mut high) = (-15.0, 1.0f32, 25.0);
+        for _ in 0..40 {
+            let precision = log_precision.exp() / mean_gap;
+            for (p, gap) in p.iter_mut().zip(gaps) {
+                let weight = math::exp(-precision * gap);
+                *p = if weight < 1e-12 { 0.0 } else { weight };
+            }
+            let total = simd::sum(p);
+            simd::scale(p, 1.0 / total);
+            let mean = precision * simd::dot(p, gaps);
+            let excess = total.ln() + mean - target;
+            if excess.abs() < 1e-4 {
+                break;
+            }
+            *(if excess > 0.0 { &mut low } else { &mut high }) = log_precision;
+            let variance =
+                simd::sum_terms([p, gaps], |[p, gap]| p * (precision * gap - mean).powi(2));
+            let newton = log_precision + excess / variance;
+            log_precision = if newton > low && newton < high { newton } else { (low + high) / 2.0 };
+        }
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compute::random;
+    use crate::testing::assert_close;
+    use rand::RngExt;
+
+    fn affinities(squared_distances: &[f32], perplexity: f32) -> Vec<f32> {
+        let mut p = vec![0.0; squared_distances.len()];
+        conditional(&mut squared_distances.to_vec(), perplexity, &mut p);
+        p
+    }
+
+    #[test]
+    fn rows_are_gaussian_with_the_asked_perplexity_in_any_units() {
+        let rng = &mut random::seeded(1);
+        for unit in [1e-12, 1.0, 1e12].repeat(30) {
+            let len = rng.random_range(10..300);
+            let perplexity = rng.random_range(2.0..len as f32 / 3.0);
+            let mut distances: Vec<f32> = (0..len).map(|_| unit * rng.random::<f32>()).collect();
+            distances.sort_by(f32::total_cmp);
+            let p = affinities(&distances, perplexity);
+            let entropy: f32 = p.iter().filter(|&&p| p > 0.0).map(|p| -p * p.ln()).sum();
+            assert_close(entropy.exp(), perplexity, 1e-3);
+            assert_close(p.iter().sum::<f32>(), 1.0, 1e-5);
+            let precision = (p[0] / p[2]).ln() / (distances[2] - distances[0]);
+            assert_close(p[1], p[0] * (precision * (distances[0] - distances[1])).exp(), 1e-4);
+        }
+    }
+
+    #[test]
+    fn ties_share_the_weight() {
+        assert_eq!(affinities(&[0.0; 4], 2.0), [0.25; 4]);
+        assert_eq!(affinities(&[1.0, 1.0, 1.0, 1.0, 5.0], 2.0), [0.25, 0.25, 0.25, 0.25, 0.0]);
+    }
+}
