@@ -8,7 +8,7 @@ model_options <- function(settings) {
   )
 }
 
-chart_options <- function(settings, n_cells) {
+embedder_options <- function(settings, n_cells) {
   n <- min(n_cells, settings$training$max_cells)
   list(
     map = map_options(settings),
@@ -40,7 +40,7 @@ map_options <- function(settings) {
     start = training$layout %||% training$init,
     stages = lapply(seq_along(settings$loss)[trained], stage_options, settings),
     perplexity = settings$perplexity,
-    batch = training$batch_size
+    minibatch = training$batch_size
   )
   utils::modifyList(c(unclass(network), unclass(training)), own)
 }
@@ -85,7 +85,7 @@ preprocess_options <- function(spec) {
 generator_options <- function(spec) {
   vae <- list(
     noise = if (is.numeric(spec$noise) && spec$likelihood == "gaussian") spec$noise,
-    batch = spec$batch_size,
+    minibatch = spec$batch_size,
     schedule = c(
       spec[c("steps", "learning_rate")],
       optimiser = "adam", warmup = 0.05, decay = "linear", clip_norm = 100

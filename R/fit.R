@@ -99,7 +99,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   call <- environment()
   run <- function(task, ...) run_engine(task, list(..., gpu = gpu), threads, verbose, call)
   model <- run(
-    "fit_model", cells = scan$sample, batches = codes[rows], options = model_options(settings)
+    "fit_cell_model", cells = scan$sample, batches = codes[rows], options = model_options(settings)
   )
   scan$sample <- NULL
   blocks <- map_blocks(cells, function(block) {
@@ -108,9 +108,9 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
       batches = in_block(codes, block)
     )
   }, verbose = verbose)
-  options <- chart_options(settings, cells$n_cells)
-  chart <- run("fit_chart", model = model$model, blocks = blocks, options = options)
-  new_model(model, chart, cells, scan$profile, batches, settings)
+  options <- embedder_options(settings, cells$n_cells)
+  embedder <- run("fit_embedder", model = model$model, blocks = blocks, options = options)
+  new_model(model, embedder, cells, scan$profile, batches, settings)
 }
 
 check_size <- function(cells, call = caller_env()) {

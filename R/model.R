@@ -2,20 +2,20 @@
 
 format_version <- 1L
 
-# `model` and `chart` are the engine's two halves of a fit.
-new_model <- function(model, chart, cells, profile, batches, settings) {
-  stages <- sub(" 1$", "", paste("map", seq_along(chart$losses), recycle0 = TRUE))
-  curves <- Map(loss_curve, c("vae", stages), c(list(model$losses), chart$losses))
+# `model` and `embedder` are the engine's two halves of a fit.
+new_model <- function(model, embedder, cells, profile, batches, settings) {
+  stages <- sub(" 1$", "", paste("map", seq_along(embedder$losses), recycle0 = TRUE))
+  curves <- Map(loss_curve, c("vae", stages), c(list(model$losses), embedder$losses))
   fit <- structure(list(
     format_version = format_version,
-    embedding = name_matrix(chart$embedding, cells$cell_names, prefix = "VPTSNE_"),
+    embedding = name_matrix(embedder$embedding, cells$cell_names, prefix = "VPTSNE_"),
     features = cells$feature_names,
     settings = settings,
     history = do.call(rbind, unname(curves)),
     input = describe_input(cells, profile),
     batches = batches,
     origin = cells$origin,
-    parameters = c(model$model, chart$chart)
+    parameters = c(model$model, embedder$embedder)
   ), class = "vptsne")
   fit$checksum <- model_checksum(fit)
   fit

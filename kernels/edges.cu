@@ -1,4 +1,5 @@
-// UMAP's and LargeVis's loss on a batch y[points, dims]. The engine's `EdgeLoss` has the formula.
+// UMAP's and LargeVis's loss on a minibatch y[points, dims]. The engine's `EdgeLoss` has the
+// formula.
 #include "common.cuh"
 
 // A thread takes a point. It visits the edges that end there too, so nothing is scattered.

@@ -1,4 +1,4 @@
-// The map's losses on a batch y[points, dims]. The engine's `TsneLoss` has the formula.
+// The map's losses on a minibatch y[points, dims]. The engine's `TsneLoss` has the formula.
 #include "common.cuh"
 
 // Values of y in shared memory at a time: at least WARP points, as there are at most 100 axes.
@@ -78,7 +78,7 @@ KERNEL tsne_forces(Input y, int points, int dims, float dof, Input p, Input inpu
     }
 }
 
-// One block, since each step needs a sum over the whole batch and the work is linear in it.
+// One block, since each step needs a sum over the whole minibatch and the work is linear in it.
 KERNEL tsne_gradient(Input y, int points, int dims, int by_pairs, float exaggeration, float gravity,
                      float *scratch, Output delta, Output loss) {
     Forces forces(scratch, points, dims);

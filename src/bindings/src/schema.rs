@@ -6,38 +6,38 @@ use extendr_api::prelude::{Robj, list};
 use vptsne_engine::Matrix;
 use vptsne_engine::analysis::feature_axes::Axes;
 use vptsne_engine::analysis::quality::Quality;
-use vptsne_engine::cell_model::batch_correction::{Alignment, Shift};
+use vptsne_engine::cell_model::batch_correction::{BatchCorrection, Shift};
 use vptsne_engine::cell_model::preprocess::{
     Entry, PreprocessOptions, Preprocessor, Survey, Transform,
 };
-use vptsne_engine::cell_model::scores::{Generator, GeneratorOptions, Scores};
+use vptsne_engine::cell_model::scores::{ScoredVae, ScoredVaeOptions, Scores};
 use vptsne_engine::cell_model::vae::{Density, DepthTrend, Mixture, Tap, Vae, VaeOptions};
-use vptsne_engine::cell_model::{FittedModel, Model, ModelOptions};
+use vptsne_engine::cell_model::{CellModel, CellModelOptions, FittedCellModel};
 use vptsne_engine::compute::backend::{DeviceReport, EdgeKernel, Likelihood, Metric};
 use vptsne_engine::compute::nn::{Activation, Convolutions, Decay, Optimiser, Schedule};
-use vptsne_engine::embedding::parametric::{Affinities, Loss, Map, MapOptions, Stage};
+use vptsne_engine::embedding::parametric::{Affinities, Loss, MapOptions, ParametricMap, Stage};
 use vptsne_engine::embedding::refine::{Reference, RefineOptions};
 use vptsne_engine::embedding::starting_layout::Start;
 use vptsne_engine::embedding::tsne::prepare::{Prepared, SearchOptions, TsneOptions};
 use vptsne_engine::embedding::tsne::{Kernel, Layout, LayoutOptions, Method, Phase};
-use vptsne_engine::embedding::{Chart, ChartOptions, FittedChart};
+use vptsne_engine::embedding::{Embedder, EmbedderOptions, FittedEmbedder};
 use vptsne_engine::graph::neighbours::{Neighbours, Partition};
 use vptsne_engine::mapping::vote::Votes;
 
 records! { both:
-    Model { preprocessor, alignment, generator }
-    Chart { map, reference }
+    CellModel { preprocessor, alignment, generator }
+    Embedder { map, reference }
     Preprocessor { transform, selected, centre, spread, clip, rotation, unit }
-    Alignment { landmarks, shifts }
+    BatchCorrection { landmarks, shifts }
     Shift { centres, offsets, squared_width }
-    Generator { vae, density, depth, calibration }
+    ScoredVae { vae, density, depth, calibration }
     DepthTrend { mean, log_spread }
     Vae { likelihood, inputs, hidden, latent, flow, outputs, activation, parameters }
     Density { prior, draws, annealing }
     Mixture { weights, means, whiteners }
     Reference { metric, points, partition, coordinates, divergence }
     Partition { centres, homes, reach }
-    Map { tap, inputs, convolutions, hidden, components, activation, parameters }
+    ParametricMap { tap, inputs, convolutions, hidden, components, activation, parameters }
     Convolutions { height, width, filters }
 }
 
@@ -52,20 +52,20 @@ records! { read:
     TsneOptions { components, perplexity, start, seed }
     SearchOptions { preprocess, metric, neighbours, precision, exact_cells }
     Neighbours { indices, squared_distances }
-    ModelOptions { preprocess, generator, seed }
-    ChartOptions { map, refine, simulated_cells, max_cells, seed }
+    CellModelOptions { preprocess, generator, seed }
+    EmbedderOptions { map, refine, simulated_cells, max_cells, seed }
     PreprocessOptions { transform, features, variable, scale, clip, components }
-    GeneratorOptions {
+    ScoredVaeOptions {
         vae, prior_components, importance_samples, annealing_steps, calibration_cells
     }
     VaeOptions {
-        likelihood, hidden, latent, flow, activation, corruption, noise, beta, kl_warmup, batch,
+        likelihood, hidden, latent, flow, activation, corruption, noise, beta, kl_warmup, minibatch,
         schedule
     }
     MapOptions {
         components, convolutions, hidden, activation, batch_norm, tap, sample, input_noise, start,
         stages, affinities, metric, perplexity, dof, gravity, exaggeration_span, clip_loss,
-        clip_layers, batch
+        clip_layers, minibatch
     }
     Stage { loss, layer, exaggeration, schedule }
     EdgeKernel { a, b, softening, strangers, repulsion }
@@ -73,8 +73,8 @@ records! { read:
 }
 
 records! { write:
-    FittedModel { model, losses }
-    FittedChart { chart, embedding, losses }
+    FittedCellModel { model, losses }
+    FittedEmbedder { embedder, embedding, losses }
     Axes { derivatives, spreads }
     Quality {
         knn_accuracy, neighbourhood_hit, trustworthiness, continuity, recall, stress, shepard
@@ -89,7 +89,7 @@ records! { write:
 
 choices! {
     Activation { Identity = "identity", Relu = "relu", LeakyRelu = "leaky_relu", Silu = "silu" }
-    Affinities { Graph = "graph", Batch = "batch" }
+    Affinities { Graph = "graph", Minibatch = "batch" }
     Decay { Constant = "constant", Linear = "linear", Cosine = "cosine" }
     Likelihood {
         Gaussian = "gaussian", Bernoulli = "bernoulli", NegativeBinomial = "negative_binomial"

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use vptsne_engine::analysis::feature_axes::feature_axes;
 use vptsne_engine::analysis::quality::quality;
 use vptsne_engine::cell_model::preprocess::{Cells, Preprocessor, Slots, Survey};
-use vptsne_engine::cell_model::{Model, Query, sample};
+use vptsne_engine::cell_model::{CellModel, Query, sample};
 use vptsne_engine::compute::backend::{Cpu, Device, gpus};
 use vptsne_engine::compute::random;
-use vptsne_engine::embedding::Chart;
+use vptsne_engine::embedding::Embedder;
 use vptsne_engine::embedding::tsne::prepare::Prepared;
 use vptsne_engine::embedding::tsne::{Joint, Layout};
 use vptsne_engine::mapping::vote::vote;
@@ -40,10 +40,10 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
                 Ok(sample::uniform(count, batches.as_deref(), size, &mut random::seeded(seed)))
             })
         }
-        "fit_model" => {
+        "fit_cell_model" => {
             take!(arguments; batches: Option<Vec<usize>>, options);
             arguments.with_cells(move |cells, _, progress| {
-                on_device!(device, |backend| Model::fit(
+                on_device!(device, |backend| CellModel::fit(
                     backend,
                     cells,
                     batches.as_deref(),
@@ -52,11 +52,11 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
                 ))
             })
         }
-        "fit_chart" => {
+        "fit_embedder" => {
             take!(arguments; model, blocks: Vec<Arc<Matrix>>, options);
             task(move |progress| {
                 let features = Matrix::stack(&blocks);
-                on_device!(device, |backend| Chart::fit(
+                on_device!(device, |backend| Embedder::fit(
                     backend, &model, &features, options, progress
                 ))
             })
@@ -68,17 +68,17 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
             })
         }
         "align" => {
-            take!(arguments; model: Model, features, batches: Vec<usize>);
+            take!(arguments; model: CellModel, features, batches: Vec<usize>);
             task(move |progress| model.alignment.extended(&features, &batches, progress))
         }
-        "features" => arguments.query(Model::features),
+        "features" => arguments.query(CellModel::features),
         "held_features" => {
             arguments.query(|model, query, progress| model.features(query, progress).map(Arc::new))
         }
         "embedding" => {
-            let chart: Chart = field(arguments.0, "model")?;
+            let embedder: Embedder = field(arguments.0, "model")?;
             arguments.query(move |model, query, progress| {
-                on_device!(device, |backend| chart.project(
+                on_device!(device, |backend| embedder.project(
                     backend,
                     model,
                     model.features(query, progress)?,
@@ -103,7 +103,7 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
             })
         }
         "simulate" => {
-            take!(arguments; model: Model, count, seed);
+            take!(arguments; model: CellModel, count, seed);
             task(move |progress| model.simulate(&Cpu, count, &mut random::seeded(seed), progress))
         }
         "vote" => {
@@ -171,9 +171,9 @@ impl Arguments<'_> {
     /// A model's answer about some cells.
     fn query<T: ToR + Send + 'static>(
         &self,
-        ask: impl FnOnce(&Model, &Query, &Progress) -> Result<T> + Send + 'static,
+        ask: impl FnOnce(&CellModel, &Query, &Progress) -> Result<T> + Send + 'static,
     ) -> Read<Task> {
-        take!(self; model: Model, batches: Option<Vec<usize>>);
+        take!(self; model: CellModel, batches: Option<Vec<usize>>);
         self.with_cells(move |cells, slots, progress| {
             let reader = model.preprocessor.reader(cells, slots);
             ask(&model, &Query { reader, batches: batches.as_deref() }, progress)

@@ -35,7 +35,7 @@ pub fn schedule(steps: usize, learning_rate: f32) -> Schedule {
     }
 }
 
-/// The loss and the gradient of one batch.
+/// The loss and the gradient of one minibatch.
 pub fn evaluate(
     mut objective: impl Objective<Cpu>,
     parameters: &[f32],
@@ -88,7 +88,7 @@ pub fn vae_options(likelihood: Likelihood) -> VaeOptions {
         beta: 0.7,
         kl_warmup: 0.3,
         // More than one shard, the last of them short.
-        batch: 140,
+        minibatch: 140,
         schedule: schedule(600, 1e-2),
     }
 }

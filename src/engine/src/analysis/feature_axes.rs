@@ -1,12 +1,12 @@
 //! The map's derivative by each input feature, by running the whole chain backward.
 
 use crate::cell_model::vae::{Tap, Vae};
-use crate::cell_model::{Model, Query};
+use crate::cell_model::{CellModel, Query};
 use crate::compute::backend::{Cpu, Likelihood, Memory};
 use crate::compute::matrix::{BLOCK_ROWS, View};
 use crate::compute::nn::{Network, Tape};
 use crate::compute::simd;
-use crate::embedding::parametric::Map;
+use crate::embedding::parametric::ParametricMap;
 use crate::{Matrix, Progress, Result};
 
 pub struct Axes {
@@ -18,8 +18,8 @@ pub struct Axes {
 
 /// `wanted` are positions among the features that the model selected.
 pub fn feature_axes(
-    model: &Model,
-    map: &Map,
+    model: &CellModel,
+    map: &ParametricMap,
     query: &Query,
     wanted: &[usize],
     progress: &Progress,
@@ -81,7 +81,7 @@ struct Link<'a> {
 }
 
 impl<'a> Link<'a> {
-    fn chain(vae: Option<&'a Vae>, map: &'a Map) -> Vec<Self> {
+    fn chain(vae: Option<&'a Vae>, map: &'a ParametricMap) -> Vec<Self> {
         let link = |network: Network, parameters: &'a Vec<f32>, kept, likelihood| {
             let (tape, unused_gradient) =
                 (network.training_tape(&Cpu, BLOCK_ROWS), parameters.clone());

@@ -24,7 +24,7 @@ const ROUNDS: usize = 8;
 const SHRINKAGE: f32 = 3.0;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Alignment {
+pub struct BatchCorrection {
     /// [landmarks, features]: means of a few aligned reference cells each.
     pub landmarks: Matrix,
     /// One for each batch.
@@ -39,7 +39,7 @@ pub struct Shift {
     pub squared_width: f32,
 }
 
-impl Alignment {
+impl BatchCorrection {
     /// Learns from the cells in `pool`, and aligns all `features`. The largest batch stays where
     /// it is, and the others join it in order of size.
     pub fn fit(
@@ -262,9 +262,14 @@ mod tests {
     fn recovers_a_shift_that_differs_by_cluster() {
         let ((raw, batches), progress) = (two_batches(), &Progress::default());
         let (mut features, pool) = (raw.clone(), Vec::from_iter(0..CELLS));
-        let alignment =
-            Alignment::fit(&mut features, Some(&batches), &pool, &mut random::seeded(1), progress)
-                .unwrap();
+        let alignment = BatchCorrection::fit(
+            &mut features,
+            Some(&batches),
+            &pool,
+            &mut random::seeded(1),
+            progress,
+        )
+        .unwrap();
         assert!(
             (0..4).all(|cluster| error(&raw, cluster) > 3.5 && error(&features, cluster) < 0.6)
         );
@@ -280,8 +285,14 @@ mod tests {
         let ((mut features, batches), progress) = (two_batches(), &Progress::default());
         let pool: Vec<usize> =
             (0..CELLS).filter(|&cell| cell < 2000 && (cell >= 1400 || cell % 4 != 3)).collect();
-        Alignment::fit(&mut features, Some(&batches), &pool, &mut random::seeded(1), progress)
-            .unwrap();
+        BatchCorrection::fit(
+            &mut features,
+            Some(&batches),
+            &pool,
+            &mut random::seeded(1),
+            progress,
+        )
+        .unwrap();
         // The clusters are about 18 apart.
         assert!(error(&features, 3) < 4.0, "{}", error(&features, 3));
     }

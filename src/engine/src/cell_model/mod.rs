@@ -6,31 +6,31 @@ pub mod sample;
 pub mod scores;
 pub mod vae;
 
-use crate::cell_model::batch_correction::Alignment;
+use crate::cell_model::batch_correction::BatchCorrection;
 use crate::cell_model::preprocess::{
     Cells, PREPROCESS_CELLS, PreprocessOptions, Preprocessor, Reader,
 };
-use crate::cell_model::scores::{Generator, GeneratorOptions, Scores};
+use crate::cell_model::scores::{ScoredVae, ScoredVaeOptions, Scores};
 use crate::cell_model::vae::{Observations, Tap, Vae};
 use crate::compute::backend::{Backend, Likelihood};
 use crate::compute::random::{self, Rng};
 use crate::{Error, Matrix, Progress, Result};
 
-pub struct ModelOptions {
+pub struct CellModelOptions {
     pub preprocess: PreprocessOptions,
-    pub generator: Option<GeneratorOptions>,
+    pub generator: Option<ScoredVaeOptions>,
     pub seed: u64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Model {
+pub struct CellModel {
     pub preprocessor: Preprocessor,
-    pub alignment: Alignment,
-    pub generator: Option<Generator>,
+    pub alignment: BatchCorrection,
+    pub generator: Option<ScoredVae>,
 }
 
-pub struct FittedModel {
-    pub model: Model,
+pub struct FittedCellModel {
+    pub model: CellModel,
     /// The VAE's, at each step.
     pub losses: Vec<f32>,
 }
@@ -42,15 +42,15 @@ pub struct Query<'a> {
     pub batches: Option<&'a [usize]>,
 }
 
-impl Model {
+impl CellModel {
     /// `batches`, if any, has each cell's batch, numbered from 0.
     pub fn fit<B: Backend>(
         backend: &B,
         cells: &Cells,
         batches: Option<&[usize]>,
-        options: &ModelOptions,
+        options: &CellModelOptions,
         progress: &Progress,
-    ) -> Result<FittedModel> {
+    ) -> Result<FittedCellModel> {
         let rng = &mut random::seeded(options.seed);
         let shuffled = random::choose(rng, cells.count(), usize::MAX);
         // Calibration cells stay out of everything that a score depends on, or p-values are biased.
@@ -63,14 +63,14 @@ impl Model {
         let known = cells.all_slots();
         let reader = &preprocessor.reader(cells, &known);
         let mut features = preprocessor.apply(reader, progress)?;
-        let alignment = Alignment::fit(&mut features, batches, training, rng, progress)?;
+        let alignment = BatchCorrection::fit(&mut features, batches, training, rng, progress)?;
 
         let data = Observations { features: &features, reader };
         let fit_generator =
-            |options| Generator::fit(backend, data, training, calibration, options, rng, progress);
+            |options| ScoredVae::fit(backend, data, training, calibration, options, rng, progress);
         let (generator, losses) =
             options.generator.as_ref().map(fit_generator).transpose()?.unzip();
-        Ok(FittedModel {
+        Ok(FittedCellModel {
             model: Self { preprocessor, alignment, generator },
             losses: losses.unwrap_or_default(),
         })
@@ -117,7 +117,7 @@ impl Model {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Matrix> {
-        let Generator { vae, density, .. } = self.generator()?;
+        let ScoredVae { vae, density, .. } = self.generator()?;
         self.in_input_terms(
             density.simulate(backend, vae, Tap::Reconstruction, count, rng, progress)?,
             progress,
@@ -139,7 +139,7 @@ impl Model {
         self.generator.as_ref().map(|generator| &generator.vae)
     }
 
-    pub(crate) fn generator(&self) -> Result<&Generator> {
+    pub(crate) fn generator(&self) -> Result<&ScoredVae> {
         self.generator.as_ref().ok_or(Error::NoVae)
     }
 

@@ -8,7 +8,7 @@ use crate::{Progress, Result};
 const PRIOR_CELLS: usize = 40_000;
 const DEPTH_CELLS: usize = 2000;
 
-pub struct GeneratorOptions {
+pub struct ScoredVaeOptions {
     pub vae: VaeOptions,
     /// Components of the prior used for scoring, or `None` to keep N(0, I).
     pub prior_components: Option<usize>,
@@ -18,7 +18,7 @@ pub struct GeneratorOptions {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Generator {
+pub struct ScoredVae {
     pub vae: Vae,
     pub density: Density,
     /// Present with a count likelihood.
@@ -32,14 +32,14 @@ pub struct Scores {
     pub p_value: Vec<f64>,
 }
 
-impl Generator {
+impl ScoredVae {
     /// `training` is shuffled. Also returns the VAE's loss at each step.
     pub fn fit<B: Backend>(
         backend: &B,
         data: Observations,
         training: &[usize],
         calibration: &[usize],
-        options: &GeneratorOptions,
+        options: &ScoredVaeOptions,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<(Self, Vec<f32>)> {

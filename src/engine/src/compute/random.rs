@@ -32,7 +32,7 @@ pub fn subsample(shuffled: &[usize], count: usize) -> Vec<usize> {
 }
 
 /// Random numbers by position: each is a hash of a key and its index. So any thread or device can
-/// make any of them, and a batch is the same however it is split. `kernels/random.cuh` is its twin.
+/// make any of them, and a minibatch is the same however it is split. `kernels/random.cuh` is its twin.
 #[derive(Clone, Copy, Debug)]
 pub struct Draws {
     pub key: u64,

@@ -6,18 +6,18 @@ pub mod starting_layout;
 pub mod subsample;
 pub mod tsne;
 
-use crate::cell_model::Model;
-use crate::cell_model::scores::Generator;
+use crate::cell_model::CellModel;
+use crate::cell_model::scores::ScoredVae;
 use crate::compute::backend::Backend;
 use crate::compute::random::{self, Rng};
-use crate::embedding::parametric::{Map, MapData, MapOptions};
+use crate::embedding::parametric::{MapData, MapOptions, ParametricMap};
 use crate::embedding::refine::{Reference, RefineOptions};
 use crate::embedding::starting_layout::Start;
 use crate::embedding::tsne::Joint;
 use crate::graph::affinities::neighbours_for;
 use crate::{Matrix, Progress, Result};
 
-pub struct ChartOptions {
+pub struct EmbedderOptions {
     pub map: MapOptions,
     pub refine: Option<RefineOptions>,
     /// If given, the map learns from this many cells drawn from the prior, and from no real one.
@@ -28,28 +28,28 @@ pub struct ChartOptions {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Chart {
-    pub map: Map,
+pub struct Embedder {
+    pub map: ParametricMap,
     /// Present if the map was refined. It then places cells instead of the network.
     pub reference: Option<Reference>,
 }
 
-pub struct FittedChart {
-    pub chart: Chart,
+pub struct FittedEmbedder {
+    pub embedder: Embedder,
     /// [cells, components]
     pub embedding: Matrix,
     /// Each stage's, at each step.
     pub losses: Vec<Vec<f32>>,
 }
 
-impl Chart {
+impl Embedder {
     pub fn fit<B: Backend>(
         backend: &B,
-        model: &Model,
+        model: &CellModel,
         features: &Matrix,
-        mut options: ChartOptions,
+        mut options: EmbedderOptions,
         progress: &Progress,
-    ) -> Result<FittedChart> {
+    ) -> Result<FittedEmbedder> {
         // Forked, so as not to repeat the model's draws from the same seed.
         let rng = &mut random::fork(&mut random::seeded(options.seed));
         let used = subsample::keeping_rare(features, options.max_cells, rng, progress)?;
@@ -72,12 +72,16 @@ impl Chart {
                 vae.map(|vae| vae.denoise(backend, &learned, *tap, progress)).transpose()?;
             let inputs = denoised.as_ref().unwrap_or(&learned);
             let data = MapData { features: &learned, inputs, vae, neighbours: neighbours.as_ref() };
-            Map::fit(backend, data, &options.map, rng, progress)?
+            ParametricMap::fit(backend, data, &options.map, rng, progress)?
         };
 
         let Some((refine, neighbours)) = options.refine.zip(neighbours) else {
             let embedding = map.project(backend, vae, features, progress)?;
-            return Ok(FittedChart { chart: Self { map, reference: None }, embedding, losses });
+            return Ok(FittedEmbedder {
+                embedder: Self { map, reference: None },
+                embedding,
+                losses,
+            });
         };
         let (p, start) = (
             Joint::new(&neighbours, *perplexity, progress)?,
@@ -85,14 +89,14 @@ impl Chart {
         );
         let reference = Reference::fit(points, *metric, &p, start, &refine, rng, progress)?;
         let embedding = reference.embedding(features, &used, progress)?;
-        Ok(FittedChart { chart: Self { map, reference: Some(reference) }, embedding, losses })
+        Ok(FittedEmbedder { embedder: Self { map, reference: Some(reference) }, embedding, losses })
     }
 
     /// [cells, components]
     pub fn project<B: Backend>(
         &self,
         backend: &B,
-        model: &Model,
+        model: &CellModel,
         features: Matrix,
         progress: &Progress,
     ) -> Result<Matrix> {
@@ -105,12 +109,12 @@ impl Chart {
 
 fn map_from_prior<B: Backend>(
     backend: &B,
-    Generator { vae, density, .. }: &Generator,
+    ScoredVae { vae, density, .. }: &ScoredVae,
     count: usize,
     options: &MapOptions,
     rng: &mut Rng,
     progress: &Progress,
-) -> Result<(Map, Vec<Vec<f32>>)> {
+) -> Result<(ParametricMap, Vec<Vec<f32>>)> {
     let inputs = density.simulate(backend, vae, options.tap, count, rng, progress)?;
     let features = inputs.clone().standardised(1.0);
     let search = || {
@@ -129,5 +133,5 @@ fn map_from_prior<B: Backend>(
         vae: None,
         neighbours: neighbours.as_ref(),
     };
-    Map::fit(backend, data, options, rng, progress)
+    ParametricMap::fit(backend, data, options, rng, progress)
 }

@@ -126,8 +126,8 @@ impl<'a, B: Backend> Elbo<'a, B> {
             elbo: backend.zeros(rows.len()),
             rows,
         };
-        let shards = shard_ranges::<B>(options.batch).map(shard).collect();
-        let reads = options.batch * options.schedule.steps;
+        let shards = shard_ranges::<B>(options.minibatch).map(shard).collect();
+        let reads = options.minibatch * options.schedule.steps;
         let tables = Tables::new(backend, vae.likelihood, data, reads, progress)?;
         let setting = Setting { backend, tables, pool, options, encoder, decoder };
         Ok(Self { setting, rng: random::fork(rng), shards })
@@ -178,7 +178,7 @@ impl<B: Backend> Shard<B> {
     ) {
         let Setting { backend, options, ref encoder, ref decoder, .. } = *setting;
         let VaeOptions { beta, kl_warmup, .. } = *options;
-        let (rows, weight) = (self.rows.len(), 1.0 / options.batch as f32);
+        let (rows, weight) = (self.rows.len(), 1.0 / options.minibatch as f32);
         let warmth = if step.elapsed < kl_warmup { step.elapsed / kl_warmup } else { 1.0 };
 
         encoder.forward(backend, parameters, rows, &mut self.encoded);

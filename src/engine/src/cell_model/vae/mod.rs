@@ -34,7 +34,7 @@ pub struct VaeOptions {
     pub beta: f32,
     /// The share of steps over which that weight rises from zero.
     pub kl_warmup: f32,
-    pub batch: usize,
+    pub minibatch: usize,
     pub schedule: Schedule,
 }
 

@@ -214,7 +214,7 @@ impl<B: Backend> Trial<'_, B> {
             (1, 1.0, Some(Metric::Euclidean)),
         ];
         for (dims, dof, metric) in cases {
-            // A batch has at least four points, and an even number if they are pairs.
+            // A minibatch has at least four points, and an even number if they are pairs.
             let rows = self.rows.max(4).next_multiple_of(if metric.is_none() { 2 } else { 1 });
             let [x, y, mut delta, mut loss] =
                 self.buffers_of([rows * 34, rows * dims, rows * dims, 2]);

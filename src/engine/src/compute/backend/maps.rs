@@ -98,7 +98,7 @@ pub enum Attraction<'a, Buffer> {
     Matrix(&'a Buffer),
 }
 
-/// UMAP's and LargeVis's cross-entropy, on a batch of pairs. It is the mean over points of
+/// UMAP's and LargeVis's cross-entropy, on a minibatch of pairs. It is the mean over points of
 ///
 /// ```text
 /// exaggeration · −log k(point, its neighbour)  +  repulsion · Σ −log(1 − k(point, a stranger))

@@ -8,7 +8,7 @@ use std::ops::Range;
 pub trait Memory: Sync {
     type Buffer: Send + Sync;
 
-    /// The most rows of a batch that one task takes through a network. Even, to keep pairs whole.
+    /// The most rows of a minibatch that one task takes through a network. Even, to keep pairs whole.
     const SHARD_ROWS: usize;
 
     /// How to go through any number of cells, if each takes this many values of working memory.

@@ -35,7 +35,7 @@ pub trait Backend: Networks + Densities + Maps {}
 
 impl<B: Networks + Densities + Maps> Backend for B {}
 
-/// Splits a batch into the row ranges of its shards.
+/// Splits a minibatch into the row ranges of its shards.
 pub fn shard_ranges<B: Backend>(rows: usize) -> impl Iterator<Item = Range<usize>> {
     (0..rows).step_by(B::SHARD_ROWS).map(move |start| start..rows.min(start + B::SHARD_ROWS))
 }

@@ -44,7 +44,7 @@ pub struct Gradients<'a, Buffer: ?Sized> {
     pub input: Option<&'a mut Buffer>,
 }
 
-/// One shard's share of the batch's gradient, and of the loss at each recent step.
+/// One shard's share of the minibatch's gradient, and of the loss at each recent step.
 pub struct Part<Buffer> {
     pub gradient: Buffer,
     pub losses: Buffer,

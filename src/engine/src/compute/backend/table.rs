@@ -1,5 +1,5 @@
-//! The data that batches are drawn from. It lives on the device if that pays and there is room, and
-//! otherwise each batch's rows are sent as they are needed.
+//! The data that minibatches are drawn from. It lives on the device if that pays and there is room, and
+//! otherwise each minibatch's rows are sent as they are needed.
 
 use super::Memory;
 use crate::{Matrix, Progress, Result};

@@ -77,7 +77,7 @@ fn convolution_and_pooling_match_a_worked_example() {
 }
 
 #[test]
-fn absorbed_normalisation_gives_what_the_batch_gave() {
+fn absorbed_normalisation_gives_what_the_minibatch_gave() {
     let (network, rng) = (convolutional(&[6, 4], Activation::Relu), &mut random::seeded(1));
     let (x, mut parameters) =
         (Matrix::normal(100, 15, rng), Matrix::normal(1, network.end(), rng).values);

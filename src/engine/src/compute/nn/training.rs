@@ -9,7 +9,7 @@ use std::ops::Range;
 /// Losses stay on the device for this many steps, since reading them makes the host wait.
 const LOG_STEPS: usize = 128;
 
-/// A loss over minibatches. Each shard of a batch goes through the whole network on one thread.
+/// A loss over minibatches. Each shard of a minibatch goes through the whole network on one thread.
 pub trait Objective<B: Backend> {
     fn shards(&self) -> usize;
 
@@ -18,7 +18,7 @@ pub trait Objective<B: Backend> {
         None
     }
 
-    /// Draws a batch, and writes each shard's part of the mean loss and of its gradient.
+    /// Draws a minibatch, and writes each shard's part of the mean loss and of its gradient.
     fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [Part<B::Buffer>]);
 }
 

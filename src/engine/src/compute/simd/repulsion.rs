@@ -1,4 +1,4 @@
-//! t-SNE's repulsion on a few points from many: the inner loop of a batch's loss, and of the
+//! t-SNE's repulsion on a few points from many: the inner loop of a minibatch's loss, and of the
 //! exact and Barnes-Hut sums.
 //! Each target has a lane to itself, so nothing is summed across lanes.
 

@@ -1,4 +1,4 @@
-//! Drawing a batch of cells, and taking it forward and backward through the map's network.
+//! Drawing a minibatch of cells, and taking it forward and backward through the map's network.
 
 use super::{MapData, MapOptions};
 use crate::cell_model::vae::{Pass, Tap};
@@ -66,27 +66,27 @@ fn nearest_spacing(points: &Matrix, rng: &mut Rng, progress: &Progress) -> Resul
     Ok(nearest[nearest.len() / 2])
 }
 
-/// How a batch's cells are chosen.
+/// How a minibatch's cells are chosen.
 pub enum Choice<'a> {
     /// Pairs of neighbours.
     Pairs(Graph<'a>),
-    /// All cells, shuffled so that a batch is their tail and holds none twice.
+    /// All cells, shuffled so that a minibatch is their tail and holds none twice.
     Deck(Vec<usize>),
     Independent,
 }
 
-pub struct Batch<'a, B: Backend> {
+pub struct Minibatch<'a, B: Backend> {
     pub sampler: &'a Sampler<'a, B>,
     pub network: &'a Network,
     rng: Rng,
     choice: Choice<'a>,
     shards: Vec<Shard<'a, B>>,
     cells: Vec<usize>,
-    /// [batch, network inputs]
+    /// [minibatch, network inputs]
     inputs: B::Buffer,
-    /// [batch, components]
+    /// [minibatch, components]
     coordinates: B::Buffer,
-    /// [batch, components]: the loss's gradient for the coordinates.
+    /// [minibatch, components]: the loss's gradient for the coordinates.
     delta: B::Buffer,
     scratch: B::Buffer,
 }
@@ -105,7 +105,7 @@ pub struct Mapped<'a, Buffer> {
     pub out: LossOutput<'a, Buffer>,
 }
 
-impl<'a, B: Backend> Batch<'a, B> {
+impl<'a, B: Backend> Minibatch<'a, B> {
     pub fn new(
         sampler: &'a Sampler<'a, B>,
         network: &'a Network,
@@ -143,7 +143,7 @@ impl<'a, B: Backend> Batch<'a, B> {
         self.network.outputs()
     }
 
-    /// Maps a new batch, has `loss` judge it, and carries the gradient back to the parameters.
+    /// Maps a new minibatch, has `loss` judge it, and carries the gradient back to the parameters.
     pub fn evaluate(
         &mut self,
         parameters: &B::Buffer,

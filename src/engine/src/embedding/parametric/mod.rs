@@ -38,7 +38,7 @@ const START: Stage = Stage {
 const NORM_CELLS: usize = 8192;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Map {
+pub struct ParametricMap {
     pub tap: Tap,
     pub inputs: usize,
     pub convolutions: Option<Convolutions>,
@@ -60,7 +60,7 @@ pub struct MapData<'a> {
     pub neighbours: Option<&'a Neighbours>,
 }
 
-impl Map {
+impl ParametricMap {
     /// Also returns each stage's loss at each step.
     pub fn fit<B: Backend>(
         backend: &B,

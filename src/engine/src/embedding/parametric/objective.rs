@@ -1,6 +1,6 @@
-//! One stage's loss on a batch. [`TsneLoss`] and [`EdgeLoss`] have the formulas.
+//! One stage's loss on a minibatch. [`TsneLoss`] and [`EdgeLoss`] have the formulas.
 
-use super::minibatch::{Batch, Choice, Mapped, Sampler};
+use super::minibatch::{Choice, Mapped, Minibatch, Sampler};
 use super::{Loss, MapOptions, Stage};
 use crate::compute::backend::{Attraction, Backend, EdgeLoss, Part, Points, Table, TsneLoss};
 use crate::compute::nn::{Dense, Network, Objective, Step};
@@ -14,19 +14,19 @@ use std::ops::Range;
 #[derive(Clone, Copy)]
 pub struct Guide<'a> {
     pub targets: &'a Matrix,
-    /// Stands in for the network's inputs when affinities are found within a batch.
+    /// Stands in for the network's inputs when affinities are found within a minibatch.
     pub hidden: Option<&'a Matrix>,
     pub neighbours: Option<&'a Neighbours>,
 }
 
 pub struct Training<'a, B: Backend> {
-    pub batch: Batch<'a, B>,
+    pub minibatch: Minibatch<'a, B>,
     options: &'a MapOptions,
     stage: &'a Stage,
-    /// The targets or hidden values, their width, and room for a batch of them.
+    /// The targets or hidden values, their width, and room for a minibatch of them.
     guide: Option<(Table<'a, B>, usize, B::Buffer)>,
-    /// A batch's own P, and room to compute it.
-    within_batch: Option<(B::Buffer, B::Buffer)>,
+    /// A minibatch's own P, and room to compute it.
+    within_minibatch: Option<(B::Buffer, B::Buffer)>,
 }
 
 impl<'a, B: Backend> Training<'a, B> {
@@ -39,7 +39,7 @@ impl<'a, B: Backend> Training<'a, B> {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let (backend, n, perplexity) = (sampler.backend, options.batch, options.perplexity);
+        let (backend, n, perplexity) = (sampler.backend, options.minibatch, options.perplexity);
         let (choice, rows) =
             match (stage.loss, guide.neighbours.filter(|_| options.uses_graph(stage))) {
                 (Loss::Layout, _) => (Choice::Independent, Some(guide.targets)),
@@ -58,8 +58,8 @@ impl<'a, B: Backend> Training<'a, B> {
         let buffers = || (backend.zeros(n * n), backend.zeros(n * (n + 2 * dims)));
         Ok(Self {
             guide: table.map(|table| (table, dims, backend.zeros(n * dims))),
-            within_batch: matches!(choice, Choice::Deck(_)).then(buffers),
-            batch: Batch::new(sampler, network, choice, n, rng),
+            within_minibatch: matches!(choice, Choice::Deck(_)).then(buffers),
+            minibatch: Minibatch::new(sampler, network, choice, n, rng),
             options,
             stage,
         })
@@ -73,18 +73,19 @@ impl<'a, B: Backend> Training<'a, B> {
 
 impl<B: Backend> Objective<B> for Training<'_, B> {
     fn shards(&self) -> usize {
-        self.batch.shards()
+        self.minibatch.shards()
     }
 
     fn groups(&self) -> Option<Vec<Range<usize>>> {
-        let layers = self.batch.network.weighted_layers();
+        let layers = self.minibatch.network.weighted_layers();
         self.options.clip_layers.then(|| layers.map(Dense::parameters).collect())
     }
 
     fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [Part<B::Buffer>]) {
-        let (backend, exaggeration) = (self.batch.sampler.backend, self.exaggeration(step.elapsed));
+        let (backend, exaggeration) =
+            (self.minibatch.sampler.backend, self.exaggeration(step.elapsed));
         let MapOptions { metric, perplexity, dof, gravity, clip_loss, .. } = *self.options;
-        self.batch.evaluate(
+        self.minibatch.evaluate(
             parameters,
             step,
             parts,
@@ -101,11 +102,13 @@ impl<B: Backend> Objective<B> for Training<'_, B> {
                         backend.edge_loss(&EdgeLoss { kernel, exaggeration }, y, out)
                     }
                     Loss::Tsne => {
-                        let attraction =
-                            self.within_batch.as_mut().map_or(Attraction::Pairs, |(p, scratch)| {
+                        let attraction = self.within_minibatch.as_mut().map_or(
+                            Attraction::Pairs,
+                            |(p, scratch)| {
                                 backend.joint_affinities(guide, metric, perplexity, scratch, p);
                                 Attraction::Matrix(p)
-                            });
+                            },
+                        );
                         backend.tsne_loss(
                             &TsneLoss { dof, attraction, exaggeration, gravity, inputs },
                             y,

@@ -31,12 +31,12 @@ pub struct MapOptions {
     pub gravity: f32,
     /// The share of a stage's steps over which its exaggeration fades to 1.
     pub exaggeration_span: f32,
-    /// The limit on each coordinate of a point's gradient, in the loss summed over the batch.
+    /// The limit on each coordinate of a point's gradient, in the loss summed over the minibatch.
     pub clip_loss: f32,
     /// Whether the schedule's `clip_norm` applies to each layer alone.
     pub clip_layers: bool,
     /// Even, if any stage draws from a graph.
-    pub batch: usize,
+    pub minibatch: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -64,8 +64,8 @@ pub enum Loss {
 pub enum Affinities {
     /// Once, over each cell's nearest neighbours in all the data.
     Graph,
-    /// Afresh within each batch, as in the thesis.
-    Batch,
+    /// Afresh within each minibatch, as in the thesis.
+    Minibatch,
 }
 
 impl MapOptions {

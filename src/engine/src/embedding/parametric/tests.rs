@@ -32,7 +32,7 @@ fn with_loss(loss: Loss) -> MapOptions {
         clip_loss: f32::INFINITY,
         clip_layers: false,
         // More than one shard, the last of them short.
-        batch: 140,
+        minibatch: 140,
     }
 }
 
@@ -47,7 +47,7 @@ fn with_objective(
         Some(&neighbours_for(&Cpu, points, options.perplexity, rng, progress).unwrap());
     let data = MapData { features: points, inputs: points, vae: None, neighbours };
     let sampler = Sampler::new(&Cpu, data, options, rng, progress).unwrap();
-    let map = Map::untrained(3, options, rng);
+    let map = ParametricMap::untrained(3, options, rng);
     let (network, stage) = (map.network(), &options.stages[0]);
     let guide = Guide { targets: &blobs(150, options.components, 3, 2), hidden: None, neighbours };
     let training = || {
@@ -56,14 +56,21 @@ fn with_objective(
     body(&|| training().unwrap(), &map.parameters);
 }
 
-/// The inputs and coordinates of the objective's first batch.
-fn first_batch(mut objective: Training<Cpu>, parameters: &[f32]) -> (Matrix, Matrix) {
+/// The inputs and coordinates of the objective's first minibatch.
+fn first_minibatch(mut objective: Training<Cpu>, parameters: &[f32]) -> (Matrix, Matrix) {
     let (part, mut seen) = (|| Part { gradient: parameters.to_vec(), losses: vec![0.0] }, None);
     let step = Step { number: 0, elapsed: 1.0 };
-    objective.batch.evaluate(&parameters.to_vec(), step, &mut [part(), part()], 1.0, |mapped| {
-        seen =
-            Some([mapped.inputs, mapped.y].map(|x| Matrix::new(x.rows, x.dims, x.values.clone())));
-    });
+    objective.minibatch.evaluate(
+        &parameters.to_vec(),
+        step,
+        &mut [part(), part()],
+        1.0,
+        |mapped| {
+            seen = Some(
+                [mapped.inputs, mapped.y].map(|x| Matrix::new(x.rows, x.dims, x.values.clone())),
+            );
+        },
+    );
     seen.unwrap().into()
 }
 
@@ -79,7 +86,7 @@ fn the_other_losses_gradients_match_finite_differences() {
 #[test]
 fn the_edge_loss_is_the_textbook_cross_entropy() {
     with_objective(&with_loss(Loss::Umap(KERNEL)), |objective, parameters| {
-        let y = first_batch(objective(), parameters).1;
+        let y = first_minibatch(objective(), parameters).1;
         let k = |i, j| {
             1.0 / (1.0
                 + 1.5 * f64::from(simd::squared_distance(y.row(i), y.row(j)) + 0.3).powf(0.9))
@@ -101,7 +108,7 @@ fn clipping_the_loss_bounds_each_point_s_gradient() {
     with_objective(
         &MapOptions { clip_loss: 1e-3, ..with_loss(Loss::Layout) },
         |objective, parameters| {
-            // The output's bias gets the sum over the batch, which for these targets is far larger.
+            // The output's bias gets the sum over the minibatch, which for these targets is far larger.
             let gradient = evaluate(objective(), parameters, 1.0).1;
             assert!(
                 gradient
@@ -116,7 +123,7 @@ fn clipping_the_loss_bounds_each_point_s_gradient() {
 
 #[test]
 fn gradients_match_finite_differences() {
-    for affinities in [Affinities::Graph, Affinities::Batch] {
+    for affinities in [Affinities::Graph, Affinities::Minibatch] {
         for (components, dof) in [(1, 1.0), (2, 1.0), (2, 0.5), (3, 2.0), (5, 4.0)] {
             let options = MapOptions { affinities, components, dof, gravity: 0.3, ..map_options() };
             with_objective(&options, |objective, parameters| {
@@ -127,12 +134,12 @@ fn gradients_match_finite_differences() {
 }
 
 #[test]
-fn the_batch_loss_is_the_textbook_divergence() {
+fn the_minibatch_loss_is_the_textbook_divergence() {
     let options =
-        MapOptions { affinities: Affinities::Batch, gravity: 0.0, dof: 2.0, ..map_options() };
+        MapOptions { affinities: Affinities::Minibatch, gravity: 0.0, dof: 2.0, ..map_options() };
     with_objective(&options, |objective, parameters| {
-        let (loss, n) = (evaluate(objective(), parameters, 1.0).0, options.batch);
-        let (inputs, y) = first_batch(objective(), parameters);
+        let (loss, n) = (evaluate(objective(), parameters, 1.0).0, options.minibatch);
+        let (inputs, y) = first_minibatch(objective(), parameters);
         let distance = |x: &Matrix, i, j| simd::squared_distance(x.row(i), x.row(j));
         let kernel = |i, j| f64::from(1.0 + distance(&y, i, j) / 2.0).powf(-1.5);
         let others = |i| (0..n).filter(move |&j| j != i);

@@ -17,22 +17,22 @@ const RECALL_PROBES: usize = 256;
 /// Points per distance kernel call, so that the distances stay in cache.
 const PAGE_POINTS: usize = 256;
 
-/// How points are split into cells.
+/// How points are split into regions.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Partition {
-    /// [cells, dims]
+    /// [regions, dims]
     pub centres: Matrix,
-    /// Each point's cell.
+    /// Each point's region.
     pub homes: Vec<usize>,
-    /// How many of the nearest cells a query scans.
+    /// How many of the nearest regions a query scans.
     pub reach: usize,
 }
 
 pub struct Index {
     k: usize,
-    /// [dims, cells]
+    /// [dims, regions]
     centres: Matrix,
-    cells: Vec<Vec<Page>>,
+    regions: Vec<Vec<Page>>,
     reach: usize,
 }
 
@@ -43,7 +43,7 @@ struct Page {
 }
 
 impl Partition {
-    /// One cell, so that a search is exact.
+    /// One region, so that a search is exact.
     pub fn whole(points: &Matrix) -> Self {
         Self { centres: Matrix::zeros(1, points.cols), homes: vec![0; points.rows], reach: 1 }
     }
@@ -67,13 +67,13 @@ impl Partition {
         let ranks = probes.par_chunks(RECALL_PROBES / 4).map(|probes| {
             let (queries, mut ranks) = (points.select(probes), vec![]);
             let truths = index.search_block(&queries, progress)?.into_iter().zip(probes);
-            for ((truth, &probe), cells) in truths.zip(index.cells_to_scan(&queries)) {
+            for ((truth, &probe), regions) in truths.zip(index.regions_to_scan(&queries)) {
                 let others = truth
                     .into_sorted()
                     .map(|(point, _)| point as usize)
                     .filter(|&point| point != probe);
                 ranks.extend(others.filter_map(|point| {
-                    cells.iter().position(|&cell| cell == partition.homes[point])
+                    regions.iter().position(|&region| region == partition.homes[point])
                 }));
             }
             Ok(ranks)
@@ -100,18 +100,19 @@ impl Index {
             indices: members.iter().map(|&point| point as u32).collect(),
             points: points.select(members).transpose(),
         };
-        let cells = members.par_iter().map(|cell| cell.chunks(PAGE_POINTS).map(page).collect());
+        let regions =
+            members.par_iter().map(|region| region.chunks(PAGE_POINTS).map(page).collect());
         Self {
             k,
             centres: partition.centres.transpose(),
-            cells: cells.collect(),
+            regions: regions.collect(),
             reach: partition.reach,
         }
     }
 
     /// A query's neighbours do not depend on the other queries.
     pub fn search(&self, queries: &Matrix, progress: &Progress) -> Result<Neighbours> {
-        // Queries with the same home scan nearly the same cells, so they go together.
+        // Queries with the same home scan nearly the same regions, so they go together.
         let homes = assign(queries, &self.centres.transpose(), progress)?;
         let mut order: Vec<usize> = (0..queries.rows).collect();
         order.sort_by_key(|&query| homes[query]);
@@ -138,26 +139,26 @@ impl Index {
     }
 
     fn search_block(&self, queries: &Matrix, progress: &Progress) -> Result<Vec<Shortlist>> {
-        let mut visitors = vec![vec![]; self.cells.len()];
-        let mut urgency = vec![usize::MAX; self.cells.len()];
-        for (query, cells) in self.cells_to_scan(queries).into_iter().enumerate() {
-            for (rank, cell) in cells.into_iter().enumerate() {
-                visitors[cell].push(query);
-                urgency[cell] = urgency[cell].min(rank);
+        let mut visitors = vec![vec![]; self.regions.len()];
+        let mut urgency = vec![usize::MAX; self.regions.len()];
+        for (query, regions) in self.regions_to_scan(queries).into_iter().enumerate() {
+            for (rank, region) in regions.into_iter().enumerate() {
+                visitors[region].push(query);
+                urgency[region] = urgency[region].min(rank);
             }
         }
-        // Near cells go first, which lets the shortlists refuse most of what follows.
+        // Near regions go first, which lets the shortlists refuse most of what follows.
         let mut order: Vec<_> =
-            (0..self.cells.len()).filter(|&c| !visitors[c].is_empty()).collect();
-        order.sort_by_key(|&cell| urgency[cell]);
+            (0..self.regions.len()).filter(|&c| !visitors[c].is_empty()).collect();
+        order.sort_by_key(|&region| urgency[region]);
 
         let mut shortlists: Vec<_> = (0..queries.rows).map(|_| Shortlist::new(self.k)).collect();
         let mut gathered = vec![0.0; queries.values.len()];
         let mut distances = vec![0.0; queries.rows * PAGE_POINTS];
-        for cell in order {
-            let visitors = &visitors[cell];
+        for region in order {
+            let visitors = &visitors[region];
             queries.gather(visitors, &mut gathered);
-            for page in &self.cells[cell] {
+            for page in &self.regions[region] {
                 let gathered = View::new(&gathered, visitors.len(), queries.cols);
                 simd::squared_distances(gathered, page.points.view(), &mut distances);
                 vectorised!({
@@ -171,21 +172,21 @@ impl Index {
         Ok(shortlists)
     }
 
-    /// Each query's `reach` nearest cells in order, or all cells if those hold under k points.
-    fn cells_to_scan(&self, queries: &Matrix) -> Vec<Vec<usize>> {
-        let all: Vec<u32> = (0..self.cells.len() as u32).collect();
+    /// Each query's `reach` nearest regions in order, or all regions if those hold under k points.
+    fn regions_to_scan(&self, queries: &Matrix) -> Vec<Vec<usize>> {
+        let all: Vec<u32> = (0..self.regions.len() as u32).collect();
         let mut distances = Matrix::zeros(queries.rows, all.len());
         simd::squared_distances(queries.view(), self.centres.view(), &mut distances.values);
         let nearest = |row: &[f32], count| -> Vec<usize> {
             let mut shortlist = Shortlist::new(count);
             vectorised!(shortlist.offer(row, &all));
-            shortlist.into_sorted().map(|(cell, _)| cell as usize).collect()
+            shortlist.into_sorted().map(|(region, _)| region as usize).collect()
         };
         let scan = |row| {
-            let cells = nearest(row, self.reach);
-            let pages = cells.iter().flat_map(|&cell| &self.cells[cell]);
+            let regions = nearest(row, self.reach);
+            let pages = regions.iter().flat_map(|&region| &self.regions[region]);
             let points: usize = pages.map(|page| page.indices.len()).sum();
-            if points < self.k { nearest(row, all.len()) } else { cells }
+            if points < self.k { nearest(row, all.len()) } else { regions }
         };
         distances.iter_rows().map(scan).collect()
     }

@@ -1,5 +1,5 @@
 //! Nearest neighbours. Small data is searched exhaustively. Large data is split into k-means
-//! cells (an inverted file), and a query scans only the nearest few, as many as a brute-force
+//! regions (an inverted file), and a query scans only the nearest few, as many as a brute-force
 //! check on the data itself shows are needed.
 
 mod index;

@@ -1,4 +1,4 @@
-//! The symmetric P between all the points of one batch.
+//! The symmetric P between all the points of one minibatch.
 
 use crate::compute::backend::{Metric, Points};
 use crate::compute::matrix::{View, transpose};

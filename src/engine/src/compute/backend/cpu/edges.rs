@@ -1,4 +1,4 @@
-//! UMAP's and LargeVis's loss on a batch.
+//! UMAP's and LargeVis's loss on a minibatch.
 //!
 //! With s = d² + softening and u = a · sᵇ, a neighbour costs log(1 + u) and a stranger
 //! log(1 + 1 / u). Their derivatives for s are b · u / (s · (1 + u)) and −b / (s · (1 + u)).

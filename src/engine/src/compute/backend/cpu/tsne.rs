@@ -1,4 +1,4 @@
-//! The t-SNE loss on a batch, with exact forces.
+//! The t-SNE loss on a minibatch, with exact forces.
 //!
 //! With w = 1 / (1 + d² / ν), the kernel is k = w^((ν + 1) / 2), and
 //! gᵢⱼ = −∂ log kᵢⱼ / ∂yᵢ = (ν + 1) / ν · wᵢⱼ (yᵢ − yⱼ). The gradient of KL(P ‖ Q) is

@@ -29,7 +29,7 @@ pub(super) fn split(draws: Draws) -> (Argument, Argument) {
 impl Memory for Cuda {
     type Buffer = Buffer;
 
-    /// A batch is always one shard.
+    /// A minibatch is always one shard.
     const SHARD_ROWS: usize = 1 << 30;
 
     fn blocks(&self, values_per_row: usize) -> Blocks {

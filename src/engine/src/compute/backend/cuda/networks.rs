@@ -115,7 +115,7 @@ impl Networks for Cuda {
         moments: &mut Moments<Buffer>,
         parameters: &mut Buffer,
     ) {
-        let [Part { gradient, .. }] = parts else { panic!("a batch is one shard") };
+        let [Part { gradient, .. }] = parts else { panic!("a minibatch is one shard") };
         let (len, own) = (update.range.len(), |buffer: &Buffer| buffer.part(update.range.clone()));
         let count = len.div_ceil(THREADS).min(THREADS);
         let squares = moments.scratch.head(count);
