@@ -2,7 +2,8 @@
 
 use extendr_api::prelude::*;
 use std::sync::Arc;
-use vptsne_engine::Matrix;
+use vptsne_engine::compute::matrix;
+use vptsne_engine::{Matrix, RowMajor};
 
 /// Says what was expected, and where.
 pub type Read<T> = std::result::Result<T, String>;
@@ -122,14 +123,14 @@ impl FromR for Matrix {
     fn from_r(value: &Robj) -> Read<Self> {
         let matrix: RMatrix<f64> = value.as_matrix().ok_or("expected a matrix")?;
         let by_column = matrix.data().iter().map(|&x| x as f32).collect();
-        Ok(Self::new(matrix.ncols(), matrix.nrows(), by_column).transpose())
+        Ok(matrix::from_values(matrix.ncols(), matrix.nrows(), by_column).transposed())
     }
 }
 
 impl ToR for Matrix {
     fn to_r(&self) -> Robj {
-        let at = |row: usize, col: usize| f64::from(self.values[row * self.cols + col]);
-        RMatrix::new_matrix(self.rows, self.cols, at).into()
+        let at = |row: usize, col: usize| f64::from(self[[row, col]]);
+        RMatrix::new_matrix(self.nrows(), self.ncols(), at).into()
     }
 }
 

@@ -55,7 +55,7 @@ fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
         "fit_embedder" => {
             take!(arguments; model, blocks: Vec<Arc<Matrix>>, options);
             task(move |progress| {
-                let features = Matrix::stack(&blocks);
+                let features = vptsne_engine::compute::matrix::stack(&blocks);
                 on_device!(device, |backend| Embedder::fit(
                     backend, &model, &features, options, progress
                 ))

@@ -19,5 +19,5 @@ pub mod mapping;
 mod testing;
 
 pub use compute::error::{Error, Result};
-pub use compute::matrix::Matrix;
+pub use compute::matrix::{Matrix, RowMajor};
 pub use compute::progress::Progress;

@@ -1,11 +1,11 @@
 //! What the unit tests share.
 
-use crate::Matrix;
 use crate::cell_model::preprocess::{Cells, Numbers, Reader, Storage, Transform};
 use crate::cell_model::vae::{Observations, VaeOptions};
 use crate::compute::backend::{Cpu, Likelihood, Part};
 use crate::compute::nn::{Activation, Decay, Objective, Optimiser, Schedule, Step};
-use crate::compute::random;
+use crate::compute::{matrix, random};
+use crate::{Matrix, RowMajor};
 
 /// Absolute below 1 and relative above. NaN fails.
 #[track_caller]
@@ -18,9 +18,9 @@ pub fn assert_close(found: impl Into<f64>, expected: impl Into<f64>, tolerance: 
 /// Unit Gaussian clusters, well apart; row `i` is in cluster `i % clusters`.
 pub fn blobs(rows: usize, dims: usize, clusters: usize, seed: u64) -> Matrix {
     let rng = &mut random::seeded(seed);
-    let centres = Matrix::normal(clusters, dims, rng);
-    Matrix::from_fn(rows, dims, |row, dim| {
-        4.0 * centres.row(row % clusters)[dim] + random::normal(rng)
+    let centres = matrix::normal(clusters, dims, rng);
+    Matrix::from_shape_fn((rows, dims), |(row, dim)| {
+        4.0 * centres.row_slice(row % clusters)[dim] + random::normal(rng)
     })
 }
 
@@ -68,10 +68,10 @@ pub fn check_gradient(parameters: &[f32], step: f32, evaluate: impl Fn(&[f32]) -
 
 /// Lends `values` to `body` as cells, untransformed and with every feature selected.
 pub fn with_observations<T>(values: &Matrix, body: impl FnOnce(Observations) -> T) -> T {
-    let numbers: Vec<f64> = values.values.iter().map(|&x| x.into()).collect();
+    let numbers: Vec<f64> = values.values().iter().map(|&x| x.into()).collect();
     let storage = Storage::ByCell(Numbers::Real(&numbers));
-    let cells = Cells { stored: values.rows, subset: None, features: values.cols, storage };
-    let (known, selected) = (cells.all_slots(), Vec::from_iter(0..values.cols));
+    let cells = Cells { stored: values.nrows(), subset: None, features: values.ncols(), storage };
+    let (known, selected) = (cells.all_slots(), Vec::from_iter(0..values.ncols()));
     let reader = &Reader::new(&cells, &known, &Transform::Identity, &selected);
     body(Observations { features: values, reader })
 }

@@ -3,11 +3,11 @@
 use crate::cell_model::vae::{Tap, Vae};
 use crate::cell_model::{CellModel, Query};
 use crate::compute::backend::{Cpu, Likelihood, Memory};
-use crate::compute::matrix::{BLOCK_ROWS, View};
+use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::nn::{Network, Tape};
 use crate::compute::simd;
 use crate::embedding::parametric::ParametricMap;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 
 pub struct Axes {
     /// [cells, components · wanted], by the transformed values.
@@ -27,44 +27,47 @@ pub fn feature_axes(
     let (preprocessor, reader) = (&model.preprocessor, &query.reader);
     let (unaligned, features) =
         (preprocessor.apply(reader, progress)?, model.features(query, progress)?);
-    let shape = (features.rows, map.components * wanted.len());
-    let derivatives = Matrix::from_blocks(
+    let shape = (features.nrows(), map.components * wanted.len());
+    let derivatives = matrix::from_blocks(
         shape,
         progress,
         || Link::chain(model.vae(), map),
         |chain, block, out| {
             let (cells, rows) = (Vec::from_iter(block.clone()), block.len());
-            chain.iter_mut().fold(features.slice(block).to_vec(), |x, link| link.forward(rows, &x));
-            let mut by_input = Matrix::zeros(rows, reader.width());
+            chain.iter_mut().fold(features.block(block).to_vec(), |x, link| link.forward(rows, &x));
+            let mut by_input = Matrix::zeros((rows, reader.width()));
             let slopes = preprocessor.slopes(reader, &cells);
             for component in 0..map.components {
-                let unit =
-                    Matrix::from_fn(rows, map.components, |_, col| f32::from(col == component));
-                let mut by_feature =
-                    chain.iter_mut().rev().fold(unit.values, |dy, link| link.backward(rows, &dy));
-                for (&cell, gradient) in cells.iter().zip(by_feature.chunks_mut(features.cols)) {
+                let unit = Matrix::from_shape_fn((rows, map.components), |(_, col)| {
+                    f32::from(col == component)
+                });
+                let mut by_feature = chain
+                    .iter_mut()
+                    .rev()
+                    .fold(unit.into_values(), |dy, link| link.backward(rows, &dy));
+                for (&cell, gradient) in cells.iter().zip(by_feature.chunks_mut(features.ncols())) {
                     if let Some(batches) = query.batches {
                         model.alignment.shifts[batches[cell]]
-                            .remove_backward(unaligned.row(cell), gradient);
+                            .remove_backward(unaligned.row_slice(cell), gradient);
                     }
                 }
                 match &preprocessor.rotation {
                     Some(rotation) => simd::product(
-                        View::new(&by_feature, rows, features.cols),
-                        rotation.view().transpose(),
-                        &mut by_input.values,
+                        matrix::view(&by_feature, rows, features.ncols()),
+                        rotation.t(),
+                        by_input.values_mut(),
                     ),
-                    None => by_input.values = by_feature,
+                    None => by_input.values_mut().copy_from_slice(&by_feature),
                 }
                 for (row, out) in out.chunks_exact_mut(shape.1).enumerate() {
                     for (out, &slot) in out[component * wanted.len()..].iter_mut().zip(wanted) {
-                        *out = by_input.row(row)[slot] * slopes.row(row)[slot];
+                        *out = by_input[[row, slot]] * slopes[[row, slot]];
                     }
                 }
             }
         },
     )?;
-    let variances = reader.moments(&Vec::from_iter(0..features.rows), progress)?.variance;
+    let variances = reader.moments(&Vec::from_iter(0..features.nrows()), progress)?.variance;
     Ok(Axes { derivatives, spreads: wanted.iter().map(|&slot| variances[slot].sqrt()).collect() })
 }
 

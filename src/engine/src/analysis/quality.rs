@@ -4,7 +4,7 @@
 use crate::compute::random;
 use crate::compute::simd::{self, vectorised};
 use crate::graph::neighbours::Shortlist;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
 
 /// The Shepard correlation ranks all pairs among at most this many cells.
@@ -43,22 +43,28 @@ pub fn quality(
     probes: usize,
     progress: &Progress,
 ) -> Result<Quality> {
-    let (cells, spaces) = (data.rows, [data, map]);
+    let (cells, spaces) = (data.nrows(), [data, map]);
     let chosen = random::choose(&mut random::seeded(0), cells, probes);
-    let (by_dimension, all) = (spaces.map(Matrix::transpose), Vec::from_iter(0..cells as u32));
+    let (by_dimension, all) = (spaces.map(Matrix::transposed), Vec::from_iter(0..cells as u32));
     progress.begin("judging", chosen.len());
-    let scratch = || [(); 2].map(|()| Matrix::zeros(BLOCK, cells));
+    let scratch = || [(); 2].map(|()| Matrix::zeros((BLOCK, cells)));
     let blocks = chosen.par_chunks(BLOCK).map_init(scratch, |distances, block| {
         for side in 0..2 {
             simd::squared_distances(
-                spaces[side].select(block).view(),
+                spaces[side].select_rows(block).view(),
                 by_dimension[side].view(),
-                &mut distances[side].values,
+                distances[side].values_mut(),
             );
         }
         let [high, low] = distances;
         let judge = |(row, &cell)| {
-            vectorised!(Probe::new(cell, [high.row_mut(row), low.row_mut(row)], &all, labels, k))
+            vectorised!(Probe::new(
+                cell,
+                [high.row_slice_mut(row), low.row_slice_mut(row)],
+                &all,
+                labels,
+                k
+            ))
         };
         let judged = Vec::from_iter(block.iter().enumerate().map(judge));
         progress.advance(block.len()).map(|()| judged)
@@ -74,8 +80,9 @@ pub fn quality(
     let [knn_accuracy, neighbourhood_hit] =
         [0, 1].map(|which| mean(&|probe| Some(probe.labelled?[which])));
     let [high, low] = [0, 1].map(|side| mean(&|probe| Some(probe.squares[side])));
-    let [high_ranks, low_ranks] = spaces
-        .map(|space| distance_ranks(&space.select(&chosen[..chosen.len().min(SHEPARD_CELLS)])));
+    let [high_ranks, low_ranks] = spaces.map(|space| {
+        distance_ranks(&space.select_rows(&chosen[..chosen.len().min(SHEPARD_CELLS)]))
+    });
     let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
     Ok(Quality {
         knn_accuracy,
@@ -152,9 +159,9 @@ fn vote(truth: usize, voters: impl Iterator<Item = usize>) -> Option<[f64; 2]> {
 
 /// Each pair's rank by distance, centred. Ties share their mean.
 fn distance_ranks(points: &Matrix) -> Vec<f64> {
-    let pairs = (0..points.rows).flat_map(|i| (0..i).map(move |j| (i, j)));
-    let distances =
-        pairs.map(|(i, j)| simd::squared_distance(points.row(i), points.row(j)).to_bits());
+    let pairs = (0..points.nrows()).flat_map(|i| (0..i).map(move |j| (i, j)));
+    let distances = pairs
+        .map(|(i, j)| simd::squared_distance(points.row_slice(i), points.row_slice(j)).to_bits());
     let mut order = Vec::from_iter(distances.zip(0u32..));
     order.par_sort_unstable();
     let (mut ranks, mut before) = (vec![0.0; order.len()], -(order.len() as f64) / 2.0);

@@ -7,11 +7,11 @@
 //! nearest neighbours in the reference, the pairs' differences are smoothed, and this repeats.
 //! A population that only one side has finds few partners, and mostly follows its neighbours.
 
-use crate::compute::matrix::{BLOCK_ROWS, View};
+use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::random::{self, Rng};
 use crate::compute::simd::{self, math};
 use crate::graph::neighbours::kmeans;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 
 const CELLS_PER_LANDMARK: usize = 4;
 const MAX_LANDMARKS: usize = 500;
@@ -56,7 +56,7 @@ impl BatchCorrection {
         order.sort_by_key(|&batch| std::cmp::Reverse(pools[batch].len()));
 
         progress.begin("batches", pools.len());
-        let mut shifts = vec![Shift::none(features.cols); members.len()];
+        let mut shifts = vec![Shift::none(features.ncols()); members.len()];
         let mut aligned = pools[order[0]].clone();
         let mut reference = landmarks(features, &aligned, rng, progress)?;
         for &batch in order[1..].iter().filter(|&&batch| !pools[batch].is_empty()) {
@@ -84,7 +84,7 @@ impl BatchCorrection {
         for mut cells in members_of(batches).into_iter().skip(self.shifts.len()) {
             // A fixed order and seed make the shift a function of the set of cells alone.
             cells.sort_by_cached_key(|&cell| {
-                Vec::from_iter(features.row(cell).iter().map(|x| x.to_bits()))
+                Vec::from_iter(features.row_slice(cell).iter().map(|x| x.to_bits()))
             });
             let own = landmarks(features, &cells, &mut random::seeded(0), progress)?;
             extended.shifts.push(Shift::fit(own, &self.landmarks, progress)?);
@@ -118,20 +118,20 @@ fn landmarks(
     let sample: Vec<_> =
         random::choose(rng, cells.len(), MAX_CELLS).into_iter().map(|i| cells[i]).collect();
     let count = sample.len().div_ceil(CELLS_PER_LANDMARK).min(MAX_LANDMARKS);
-    kmeans(&features.select(&sample), count, rng, progress)
+    kmeans(&features.select_rows(&sample), count, rng, progress)
 }
 
 impl Shift {
     fn none(dims: usize) -> Self {
         Self {
-            centres: Matrix::zeros(1, dims),
-            offsets: Matrix::zeros(1, dims),
+            centres: Matrix::zeros((1, dims)),
+            offsets: Matrix::zeros((1, dims)),
             squared_width: 1.0,
         }
     }
 
     fn fit(centres: Matrix, reference: &Matrix, progress: &Progress) -> Result<Self> {
-        let (count, dims) = (centres.rows, centres.cols);
+        let (count, dims) = (centres.nrows(), centres.ncols());
         let spacing = distances(&centres, &centres);
         let reach = radii(&spacing, NEIGHBOURHOOD);
         let mut nearest = radii(&spacing, 0.0);
@@ -140,9 +140,9 @@ impl Shift {
         let mut aligned = centres.clone();
         for _ in 0..ROUNDS {
             let pairs = mutual_differences(&aligned, reference);
-            for (landmark, position) in aligned.values.chunks_mut(dims).enumerate() {
+            for (landmark, position) in aligned.values_mut().chunks_mut(dims).enumerate() {
                 let weight = |other: usize| {
-                    math::exp(-spacing.row(landmark)[other] / reach[landmark])
+                    math::exp(-spacing[[landmark, other]] / reach[landmark])
                         + SHRINKAGE / pairs.len() as f32
                 };
                 let total: f32 = pairs.iter().map(|(other, _)| weight(*other)).sum();
@@ -153,44 +153,48 @@ impl Shift {
             progress.check()?;
         }
         let offsets =
-            Matrix::from_fn(count, dims, |i, dim| centres.row(i)[dim] - aligned.row(i)[dim]);
+            Matrix::from_shape_fn((count, dims), |(i, dim)| centres[[i, dim]] - aligned[[i, dim]]);
         Ok(Self { centres, offsets, squared_width: nearest[count / 2] / 2.0 })
     }
 
     /// Takes a gradient for the aligned cell back to the cell as it was, `x`.
     pub fn remove_backward(&self, x: &[f32], gradient: &mut [f32]) {
         let logit = |centre| -simd::squared_distance(x, centre) / self.squared_width;
-        let mut weights = Vec::from_iter(self.centres.iter_rows().map(logit));
+        let mut weights = Vec::from_iter(self.centres.row_slices().map(logit));
         math::softmax(&mut weights);
         let along =
-            Vec::from_iter(self.offsets.iter_rows().map(|offset| simd::dot(offset, gradient)));
+            Vec::from_iter(self.offsets.row_slices().map(|offset| simd::dot(offset, gradient)));
         let mean = simd::dot(&weights, &along);
-        for ((centre, weight), along) in self.centres.iter_rows().zip(weights).zip(along) {
+        for ((centre, weight), along) in self.centres.row_slices().zip(weights).zip(along) {
             simd::add_scaled(gradient, -2.0 * weight * (along - mean) / self.squared_width, centre);
         }
     }
 
     /// Subtracts the shift from these rows of `features`.
     fn remove(&self, features: &mut Matrix, cells: &[usize], progress: &Progress) -> Result<()> {
-        let (count, by_dimension) = (self.centres.rows, self.centres.transpose());
+        let (count, by_dimension) = (self.centres.nrows(), self.centres.transposed());
         let scratch = || vec![0.0; BLOCK_ROWS * count];
-        let shifts = Matrix::from_blocks(
-            (cells.len(), features.cols),
+        let shifts = matrix::from_blocks(
+            (cells.len(), features.ncols()),
             progress,
             scratch,
             |weights, block, out| {
-                let points = features.select(&cells[block]);
-                let weights = &mut weights[..points.rows * count];
+                let points = features.select_rows(&cells[block]);
+                let weights = &mut weights[..points.nrows() * count];
                 simd::squared_distances(points.view(), by_dimension.view(), weights);
                 simd::scale(weights, -1.0 / self.squared_width);
                 for row in weights.chunks_mut(count) {
                     simd::vectorised!(math::softmax(row));
                 }
-                simd::product(View::new(weights, points.rows, count), self.offsets.view(), out);
+                simd::product(
+                    matrix::view(weights, points.nrows(), count),
+                    self.offsets.view(),
+                    out,
+                );
             },
         )?;
-        for (&cell, shift) in cells.iter().zip(shifts.iter_rows()) {
-            simd::add_scaled(features.row_mut(cell), -1.0, shift);
+        for (&cell, shift) in cells.iter().zip(shifts.row_slices()) {
+            simd::add_scaled(features.row_slice_mut(cell), -1.0, shift);
         }
         Ok(())
     }
@@ -201,30 +205,31 @@ impl Shift {
 fn mutual_differences(own: &Matrix, reference: &Matrix) -> Vec<(usize, Vec<f32>)> {
     let between = distances(own, reference);
     let (outward, inward) =
-        (radii(&between, NEIGHBOURHOOD), radii(&between.transpose(), NEIGHBOURHOOD));
+        (radii(&between, NEIGHBOURHOOD), radii(&between.transposed(), NEIGHBOURHOOD));
     let difference = |landmark: usize| {
         let mutual =
-            |&other: &usize| between.row(landmark)[other] <= outward[landmark].min(inward[other]);
-        let partners: Vec<usize> = (0..reference.rows).filter(mutual).collect();
-        let mean = reference.select(&partners).column_means();
-        let difference = own.row(landmark).iter().zip(mean).map(|(x, mean)| x - mean as f32);
+            |&other: &usize| between[[landmark, other]] <= outward[landmark].min(inward[other]);
+        let partners: Vec<usize> = (0..reference.nrows()).filter(mutual).collect();
+        let mean = reference.select_rows(&partners).column_means();
+        let difference = own.row_slice(landmark).iter().zip(mean).map(|(x, mean)| x - mean as f32);
         (!partners.is_empty()).then(|| (landmark, difference.collect()))
     };
-    (0..own.rows).filter_map(difference).collect()
+    (0..own.nrows()).filter_map(difference).collect()
 }
 
 fn distances(a: &Matrix, b: &Matrix) -> Matrix {
-    let mut squared = Matrix::zeros(a.rows, b.rows);
-    simd::squared_distances(a.view(), b.view().transpose(), &mut squared.values);
+    let mut squared = Matrix::zeros((a.nrows(), b.nrows()));
+    simd::squared_distances(a.view(), b.t(), squared.values_mut());
     squared
 }
 
 /// For each row, the squared distance within which this share of it lies, and at least two entries.
 fn radii(squared_distances: &Matrix, share: f32) -> Vec<f32> {
-    let rank =
-        ((share * squared_distances.cols as f32) as usize).max(1).min(squared_distances.cols - 1);
+    let rank = ((share * squared_distances.ncols() as f32) as usize)
+        .max(1)
+        .min(squared_distances.ncols() - 1);
     let radius = |row: &[f32]| *row.to_vec().select_nth_unstable_by(rank, f32::total_cmp).1;
-    squared_distances.iter_rows().map(|row| radius(row).max(1e-6)).collect()
+    squared_distances.row_slices().map(|row| radius(row).max(1e-6)).collect()
 }
 
 #[cfg(test)]
@@ -239,8 +244,8 @@ mod tests {
         let (mut features, batches) =
             (blobs(CELLS, 10, 4, 1), Vec::from_iter((0..CELLS).map(|c| usize::from(c >= 1400))));
         for cell in 1400..CELLS {
-            features.row_mut(cell)[0] += 3.0;
-            features.row_mut(cell)[1 + cell % 4] -= 2.0;
+            features[[cell, 0]] += 3.0;
+            features.row_slice_mut(cell)[1 + cell % 4] -= 2.0;
         }
         (features, batches)
     }
@@ -248,7 +253,8 @@ mod tests {
     /// How far a cluster's second batch is from where it belongs.
     fn error(features: &Matrix, cluster: usize) -> f64 {
         let cells: Vec<usize> = (1400..CELLS).filter(|cell| cell % 4 == cluster).collect();
-        let (found, truth) = (features.select(&cells), blobs(CELLS, 10, 4, 1).select(&cells));
+        let (found, truth) =
+            (features.select_rows(&cells), blobs(CELLS, 10, 4, 1).select_rows(&cells));
         found
             .column_means()
             .iter()
@@ -273,7 +279,7 @@ mod tests {
         assert!(
             (0..4).all(|cluster| error(&raw, cluster) > 3.5 && error(&features, cluster) < 0.6)
         );
-        assert_eq!(features.slice(0..1400), raw.slice(0..1400));
+        assert_eq!(features.block(0..1400), raw.block(0..1400));
 
         let mut again = raw;
         alignment.apply(&mut again, &batches, progress).unwrap();

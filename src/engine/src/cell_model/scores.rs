@@ -3,7 +3,7 @@
 use crate::cell_model::vae::{Density, DepthTrend, Mixture, Observations, Vae, VaeOptions, depths};
 use crate::compute::backend::{Backend, Likelihood};
 use crate::compute::random::{Rng, subsample};
-use crate::{Progress, Result};
+use crate::{Progress, Result, RowMajor};
 
 const PRIOR_CELLS: usize = 40_000;
 const DEPTH_CELLS: usize = 2000;
@@ -47,7 +47,7 @@ impl ScoredVae {
         let prior = match options.prior_components {
             Some(components) => {
                 progress.begin("prior", 1);
-                let features = data.features.select(&subsample(training, PRIOR_CELLS));
+                let features = data.features.select_rows(&subsample(training, PRIOR_CELLS));
                 Mixture::fit(
                     &vae.posteriors(backend, &features, progress)?,
                     components,
@@ -77,7 +77,7 @@ impl ScoredVae {
         data: Observations,
         progress: &Progress,
     ) -> Result<Scores> {
-        let cells = Vec::from_iter(0..data.features.rows);
+        let cells = Vec::from_iter(0..data.features.nrows());
         let (log_lik, scores) = self.measure(backend, data, &cells, progress)?;
         // A cell like the calibration cells is equally likely to take any rank among them.
         let p_value = |score: &f32| {

@@ -1,134 +1,158 @@
-//! Row-major `f32` matrices, and the strided views that the kernels read.
+//! Matrices are ndarray's, in `f32`. Owned ones are always row-major, so that kernels and devices
+//! can take their rows as slices.
 
 use crate::compute::random::{self, Rng};
+use crate::compute::simd;
 use crate::{Progress, Result};
+use ndarray::{Array2, ArrayView2, Axis};
 use rayon::prelude::*;
 use std::borrow::Cow;
 use std::ops::Range;
+use std::slice::ChunksExact;
 use std::sync::Arc;
+
+pub type Matrix = Array2<f32>;
+pub type View<'a> = ArrayView2<'a, f32>;
 
 /// Rows per parallel task. It is fixed so that the thread count cannot change a result.
 pub const BLOCK_ROWS: usize = 192;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Matrix {
-    pub rows: usize,
-    pub cols: usize,
-    pub values: Vec<f32>,
+pub fn from_values(rows: usize, cols: usize, values: Vec<f32>) -> Matrix {
+    Matrix::from_shape_vec((rows, cols), values).expect("the values fill the matrix")
 }
 
-impl Matrix {
-    pub fn new(rows: usize, cols: usize, values: Vec<f32>) -> Self {
-        assert_eq!(values.len(), rows * cols, "values must fill the matrix");
-        Self { rows, cols, values }
+/// The first `rows * cols` values, row by row.
+#[inline]
+pub fn view(values: &[f32], rows: usize, cols: usize) -> View<'_> {
+    View::from_shape((rows, cols), &values[..rows * cols]).expect("the values fill the view")
+}
+
+pub fn identity(rows: usize, cols: usize) -> Matrix {
+    Matrix::from_shape_fn((rows, cols), |(row, col)| f32::from(row == col))
+}
+
+pub fn normal(rows: usize, cols: usize, rng: &mut Rng) -> Matrix {
+    Matrix::from_shape_simple_fn((rows, cols), || random::normal(rng))
+}
+
+/// Fills blocks of rows in parallel. A thread reuses its `scratch` from block to block.
+pub fn from_blocks<S>(
+    shape: (usize, usize),
+    progress: &Progress,
+    scratch: impl Fn() -> S + Sync + Send,
+    fill: impl Fn(&mut S, Range<usize>, &mut [f32]) + Sync + Send,
+) -> Result<Matrix> {
+    let fill = |scratch: &mut S, block, out: &mut [f32]| {
+        fill(scratch, block, out);
+        Ok(())
+    };
+    Blocks::HOST.fill(shape, progress, |_| scratch(), fill)
+}
+
+/// The rows of all the blocks, of which there is at least one.
+pub fn stack(blocks: &[Arc<Matrix>]) -> Cow<'_, Matrix> {
+    if let [only] = blocks {
+        return Cow::Borrowed(only);
+    }
+    let views = Vec::from_iter(blocks.iter().map(|block| block.view()));
+    Cow::Owned(ndarray::concatenate(Axis(0), &views).expect("the blocks are equally wide"))
+}
+
+/// What ndarray cannot promise of any array: rows as slices, results that are row-major again, and
+/// sums in one fixed order.
+pub trait RowMajor {
+    fn values(&self) -> &[f32];
+    fn values_mut(&mut self) -> &mut [f32];
+    fn into_values(self) -> Vec<f32>;
+    fn block(&self, rows: Range<usize>) -> &[f32];
+    fn row_slice(&self, row: usize) -> &[f32];
+    fn row_slice_mut(&mut self, row: usize) -> &mut [f32];
+    fn row_slices(&self) -> ChunksExact<'_, f32>;
+    fn gather(&self, rows: &[usize], out: &mut [f32]);
+    fn select_rows(&self, rows: &[usize]) -> Self;
+    fn transposed(&self) -> Self;
+    fn column_means(&self) -> Vec<f64>;
+    /// The columns' means, and the standard deviation of all values about them.
+    fn centre_and_spread(&self) -> (Vec<f32>, f32);
+    /// Centred, and scaled as a whole to this standard deviation if it has any.
+    fn standardised(self, spread: f32) -> Self;
+}
+
+impl RowMajor for Matrix {
+    #[inline(always)]
+    fn values(&self) -> &[f32] {
+        self.as_slice().expect("a matrix is row-major")
     }
 
-    pub fn zeros(rows: usize, cols: usize) -> Self {
-        Self::new(rows, cols, vec![0.0; rows * cols])
+    #[inline(always)]
+    fn values_mut(&mut self) -> &mut [f32] {
+        self.as_slice_mut().expect("a matrix is row-major")
     }
 
-    pub fn from_fn(rows: usize, cols: usize, mut at: impl FnMut(usize, usize) -> f32) -> Self {
-        Self::new(rows, cols, (0..rows * cols).map(|i| at(i / cols, i % cols)).collect())
+    fn into_values(self) -> Vec<f32> {
+        self.into_flat().into_raw_vec_and_offset().0
     }
 
-    pub fn identity(rows: usize, cols: usize) -> Self {
-        Self::from_fn(rows, cols, |row, col| f32::from(row == col))
+    #[inline(always)]
+    fn block(&self, rows: Range<usize>) -> &[f32] {
+        &self.values()[rows.start * self.ncols()..rows.end * self.ncols()]
     }
 
-    pub fn normal(rows: usize, cols: usize, rng: &mut Rng) -> Self {
-        Self::from_fn(rows, cols, |_, _| random::normal(rng))
+    #[inline(always)]
+    fn row_slice(&self, row: usize) -> &[f32] {
+        self.block(row..row + 1)
     }
 
-    /// Fills blocks of rows in parallel. A thread reuses its `scratch` from block to block.
-    pub fn from_blocks<S>(
-        shape: (usize, usize),
-        progress: &Progress,
-        scratch: impl Fn() -> S + Sync + Send,
-        fill: impl Fn(&mut S, Range<usize>, &mut [f32]) + Sync + Send,
-    ) -> Result<Self> {
-        let fill = |scratch: &mut S, block, out: &mut [f32]| {
-            fill(scratch, block, out);
-            Ok(())
-        };
-        Blocks::HOST.fill(shape, progress, |_| scratch(), fill)
+    #[inline(always)]
+    fn row_slice_mut(&mut self, row: usize) -> &mut [f32] {
+        let cols = self.ncols();
+        &mut self.values_mut()[row * cols..][..cols]
     }
 
-    /// The rows of all the blocks, of which there is at least one.
-    pub fn stack(blocks: &[Arc<Self>]) -> Cow<'_, Self> {
-        if let [only] = blocks {
-            return Cow::Borrowed(only);
+    #[inline(always)]
+    fn row_slices(&self) -> ChunksExact<'_, f32> {
+        self.values().chunks_exact(self.ncols())
+    }
+
+    fn gather(&self, rows: &[usize], out: &mut [f32]) {
+        simd::warm(rows.iter().take(BLOCK_ROWS).map(|&row| self.row_slice(row)));
+        for (&row, out) in rows.iter().zip(out.chunks_exact_mut(self.ncols())) {
+            out.copy_from_slice(self.row_slice(row));
         }
-        let values = Vec::from_iter(blocks.iter().map(|block| &block.values[..])).concat();
-        Cow::Owned(Self::new(values.len() / blocks[0].cols, blocks[0].cols, values))
     }
 
-    pub fn row(&self, row: usize) -> &[f32] {
-        self.slice(row..row + 1)
-    }
-
-    pub fn row_mut(&mut self, row: usize) -> &mut [f32] {
-        &mut self.values[row * self.cols..(row + 1) * self.cols]
-    }
-
-    pub fn slice(&self, rows: Range<usize>) -> &[f32] {
-        &self.values[rows.start * self.cols..rows.end * self.cols]
-    }
-
-    pub fn iter_rows(&self) -> impl Iterator<Item = &[f32]> {
-        self.values.chunks_exact(self.cols)
-    }
-
-    pub fn select(&self, rows: &[usize]) -> Self {
-        let mut selected = Self::zeros(rows.len(), self.cols);
-        self.gather(rows, &mut selected.values);
+    fn select_rows(&self, rows: &[usize]) -> Self {
+        let mut selected = Self::zeros((rows.len(), self.ncols()));
+        self.gather(rows, selected.values_mut());
         selected
     }
 
-    pub fn gather(&self, rows: &[usize], out: &mut [f32]) {
-        crate::compute::simd::warm(rows.iter().take(BLOCK_ROWS).map(|&row| self.row(row)));
-        for (&row, out) in rows.iter().zip(out.chunks_exact_mut(self.cols)) {
-            out.copy_from_slice(self.row(row));
-        }
-    }
-
-    pub fn transpose(&self) -> Self {
-        let mut transposed = Self::zeros(self.cols, self.rows);
-        transpose(&self.values, self.cols, &mut transposed.values);
+    fn transposed(&self) -> Self {
+        let mut transposed = Self::zeros((self.ncols(), self.nrows()));
+        transpose(self.values(), self.ncols(), transposed.values_mut());
         transposed
     }
 
-    pub fn column_means(&self) -> Vec<f64> {
-        let mut means = vec![0.0; self.cols];
-        for row in self.iter_rows() {
+    fn column_means(&self) -> Vec<f64> {
+        let mut means = vec![0.0; self.ncols()];
+        for row in self.row_slices() {
             for (mean, &value) in means.iter_mut().zip(row) {
-                *mean += f64::from(value) / self.rows as f64;
+                *mean += f64::from(value) / self.nrows() as f64;
             }
         }
         means
     }
 
-    /// The columns' means, and the standard deviation of all values about them.
-    pub fn centre_and_spread(&self) -> (Vec<f32>, f32) {
+    fn centre_and_spread(&self) -> (Vec<f32>, f32) {
         let means = self.column_means();
-        let offsets =
-            self.values.iter().zip(means.iter().cycle()).map(|(&x, mean)| f64::from(x) - mean);
-        let variance =
-            offsets.map(|offset| offset * offset).sum::<f64>() / self.values.len() as f64;
+        let offsets = self.iter().zip(means.iter().cycle()).map(|(&x, mean)| f64::from(x) - mean);
+        let variance = offsets.map(|offset| offset * offset).sum::<f64>() / self.len() as f64;
         (means.into_iter().map(|mean| mean as f32).collect(), (variance.sqrt() as f32).max(1e-30))
     }
 
-    /// Centred, and scaled as a whole to this standard deviation if it has any.
-    pub fn standardised(mut self, spread: f32) -> Self {
+    fn standardised(self, spread: f32) -> Self {
         let (means, sd) = self.centre_and_spread();
-        self.values
-            .iter_mut()
-            .zip(means.iter().cycle())
-            .for_each(|(x, mean)| *x = (*x - mean) / sd * spread);
-        self
-    }
-
-    pub fn view(&self) -> View<'_> {
-        View::new(&self.values, self.rows, self.cols)
+        (self - ndarray::aview1(&means)) / sd * spread
     }
 }
 
@@ -161,8 +185,8 @@ impl Blocks {
         scratch: impl Fn(usize) -> S + Sync + Send,
         fill: impl Fn(&mut S, Range<usize>, &mut [f32]) -> Result<()> + Sync + Send,
     ) -> Result<Matrix> {
-        let (mut matrix, scratch) = (Matrix::zeros(rows, cols), || scratch(self.rows.min(rows)));
-        let blocks = matrix.values.par_chunks_mut(self.rows * cols).enumerate();
+        let (mut matrix, scratch) = (Matrix::zeros((rows, cols)), || scratch(self.rows.min(rows)));
+        let blocks = matrix.values_mut().par_chunks_mut(self.rows * cols).enumerate();
         blocks.with_min_len(self.per_task).try_for_each_init(
             scratch,
             |scratch, (block, out)| {
@@ -172,27 +196,5 @@ impl Blocks {
             },
         )?;
         Ok(matrix)
-    }
-}
-
-/// Element `(row, col)` is `values[row * row_step + col * col_step]`.
-#[derive(Clone, Copy)]
-pub struct View<'a> {
-    pub values: &'a [f32],
-    pub rows: usize,
-    pub cols: usize,
-    pub row_step: usize,
-    pub col_step: usize,
-}
-
-impl<'a> View<'a> {
-    /// The first `rows * cols` values, row by row.
-    pub fn new(values: &'a [f32], rows: usize, cols: usize) -> Self {
-        Self { values: &values[..rows * cols], rows, cols, row_step: cols, col_step: 1 }
-    }
-
-    pub fn transpose(self) -> Self {
-        let Self { values, rows, cols, row_step, col_step } = self;
-        Self { values, rows: cols, cols: rows, row_step: col_step, col_step: row_step }
     }
 }

@@ -15,7 +15,7 @@ use crate::embedding::refine::{Reference, RefineOptions};
 use crate::embedding::starting_layout::Start;
 use crate::embedding::tsne::Joint;
 use crate::graph::affinities::neighbours_for;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 
 pub struct EmbedderOptions {
     pub map: MapOptions,
@@ -54,10 +54,10 @@ impl Embedder {
         let rng = &mut random::fork(&mut random::seeded(options.seed));
         let used = subsample::keeping_rare(features, options.max_cells, rng, progress)?;
         if let Start::Given(layout) = &mut options.map.start {
-            *layout = layout.select(&used);
+            *layout = layout.select_rows(&used);
         }
         let (MapOptions { metric, perplexity, tap, .. }, vae) = (&options.map, model.vae());
-        let learned = features.select(&used);
+        let learned = features.select_rows(&used);
         let points = metric.prepared(learned.clone());
         let needed = options.refine.is_some()
             || (options.map.needs_neighbours() && options.simulated_cells.is_none());

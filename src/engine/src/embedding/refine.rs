@@ -2,11 +2,12 @@
 //! cell, so the reference is kept, and a new cell is placed by its neighbours there.
 
 use crate::compute::backend::Metric;
+use crate::compute::matrix;
 use crate::compute::random::Rng;
 use crate::compute::simd::{self, conditional};
 use crate::embedding::tsne::{Joint, Layout, LayoutOptions};
 use crate::graph::neighbours::{Index, Neighbours, Partition, USUAL_RECALL};
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 
 /// The reference cells that place a new one.
 const NEIGHBOURS: usize = 30;
@@ -59,25 +60,25 @@ impl Reference {
         used: &[usize],
         progress: &Progress,
     ) -> Result<Matrix> {
-        let mut is_used = vec![false; features.rows];
+        let mut is_used = vec![false; features.nrows()];
         used.iter().for_each(|&cell| is_used[cell] = true);
-        let others = Vec::from_iter((0..features.rows).filter(|&cell| !is_used[cell]));
-        let placed = self.place(features.select(&others), progress)?;
-        let mut embedding = Matrix::zeros(features.rows, placed.cols);
-        let rows = self.coordinates.iter_rows().chain(placed.iter_rows());
+        let others = Vec::from_iter((0..features.nrows()).filter(|&cell| !is_used[cell]));
+        let placed = self.place(features.select_rows(&others), progress)?;
+        let mut embedding = Matrix::zeros((features.nrows(), placed.ncols()));
+        let rows = self.coordinates.row_slices().chain(placed.row_slices());
         for (&cell, row) in used.iter().chain(&others).zip(rows) {
-            embedding.row_mut(cell).copy_from_slice(row);
+            embedding.row_slice_mut(cell).copy_from_slice(row);
         }
         Ok(embedding)
     }
 
     /// [cells, components]
     pub fn place(&self, features: Matrix, progress: &Progress) -> Result<Matrix> {
-        progress.begin("projecting", 2 * features.rows);
+        progress.begin("projecting", 2 * features.nrows());
         let index = Index::new(&self.points, &self.partition, neighbours_among(&self.points));
         let found = index.search(&self.metric.prepared(features), progress)?;
-        let shape = (found.squared_distances.rows, self.coordinates.cols);
-        Matrix::from_blocks(
+        let shape = (found.squared_distances.nrows(), self.coordinates.ncols());
+        matrix::from_blocks(
             shape,
             progress,
             || (),
@@ -92,9 +93,9 @@ impl Reference {
     /// Finds where t-SNE's pull on a cell, Σ p log(1 + d²), is least. That is inside the strongest
     /// group of its neighbours, where their mean could fall between two clusters.
     fn settle(&self, found: &Neighbours, cell: usize, y: &mut [f32]) {
-        let mut distances = found.squared_distances.row(cell).to_vec();
+        let mut distances = found.squared_distances.row_slice(cell).to_vec();
         let anchors =
-            Vec::from_iter(found.of(cell).iter().map(|&i| self.coordinates.row(i as usize)));
+            Vec::from_iter(found.of(cell).iter().map(|&i| self.coordinates.row_slice(i as usize)));
         if distances[0] <= SAME_CELL * distances[distances.len() - 1] {
             return y.copy_from_slice(anchors[0]);
         }
@@ -126,5 +127,5 @@ impl Reference {
 
 /// Fewer in a tiny reference, where they would span its clusters.
 fn neighbours_among(points: &Matrix) -> usize {
-    (points.rows / 5).clamp(2, NEIGHBOURS)
+    (points.nrows() / 5).clamp(2, NEIGHBOURS)
 }

@@ -2,9 +2,9 @@
 
 use crate::cell_model::preprocess::principal_axes;
 use crate::compute::random::Rng;
-use crate::compute::simd;
+use crate::compute::{matrix, simd};
 use crate::graph::neighbours::Neighbours;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use nalgebra::DMatrix;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -40,7 +40,7 @@ impl Start {
             Self::Isomap => {
                 isomap(neighbours.expect("Isomap has neighbours"), features, count, progress)
             }
-            Self::Random => Ok(Matrix::normal(cells, count, rng)),
+            Self::Random => Ok(matrix::normal(cells, count, rng)),
             Self::Given(layout) => Ok(layout.clone()),
         }
     }
@@ -53,13 +53,14 @@ fn principal_components(
     rng: &mut Rng,
     progress: &Progress,
 ) -> Result<Matrix> {
-    let read = |block: Range<usize>, out: &mut [f32]| out.copy_from_slice(features.slice(block));
-    let shape = (features.rows, features.cols);
-    let axes = principal_axes(shape, read, count.min(features.cols), rng, progress)?;
-    let axes =
-        Matrix::from_fn(axes.rows, count, |row, col| *axes.row(row).get(col).unwrap_or(&0.0));
-    let mut scores = Matrix::zeros(features.rows, count);
-    simd::product(features.view(), axes.view(), &mut scores.values);
+    let read = |block: Range<usize>, out: &mut [f32]| out.copy_from_slice(features.block(block));
+    let shape = (features.nrows(), features.ncols());
+    let axes = principal_axes(shape, read, count.min(features.ncols()), rng, progress)?;
+    let axes = Matrix::from_shape_fn((axes.nrows(), count), |(row, col)| {
+        *axes.row_slice(row).get(col).unwrap_or(&0.0)
+    });
+    let mut scores = Matrix::zeros((features.nrows(), count));
+    simd::product(features.view(), axes.view(), scores.values_mut());
     Ok(scores)
 }
 
@@ -73,13 +74,15 @@ fn isomap(
     let (landmarks, mut lengths) = paths_from_landmarks(neighbours, progress)?;
     // Where there is no path, take the longest there is, and then the straight line if it is known.
     let longest = lengths
-        .values
+        .values()
         .iter()
         .filter(|length| length.is_finite())
         .fold(1e-10, |a: f32, &b| a.max(b));
-    for (&landmark, lengths) in landmarks.iter().zip(lengths.values.chunks_mut(lengths.cols)) {
+    for (&landmark, mut lengths) in landmarks.iter().zip(lengths.rows_mut()) {
         for (cell, length) in lengths.iter_mut().enumerate() {
-            let straight = |x: &Matrix| simd::squared_distance(x.row(cell), x.row(landmark)).sqrt();
+            let straight = |x: &Matrix| {
+                simd::squared_distance(x.row_slice(cell), x.row_slice(landmark)).sqrt()
+            };
             let known = if length.is_finite() {
                 *length
             } else {
@@ -90,7 +93,7 @@ fn isomap(
     }
 
     let size = landmarks.len();
-    let between = |i: usize, j: usize| f64::from(lengths.row(i)[landmarks[j]]);
+    let between = |i: usize, j: usize| f64::from(lengths[[i, landmarks[j]]]);
     let centring = DMatrix::from_fn(size, size, |i, j| f64::from(i == j) - 1.0 / size as f64);
     let eigen =
         (&centring * DMatrix::from_fn(size, size, between) * &centring * -0.5).symmetric_eigen();
@@ -99,11 +102,11 @@ fn isomap(
     let weight = |landmark, axis: usize| {
         -0.5 * eigen.eigenvectors[(landmark, axis)] / eigen.eigenvalues[axis].sqrt()
     };
-    let axes = Matrix::from_fn(size, count, |landmark, rank| {
+    let axes = Matrix::from_shape_fn((size, count), |(landmark, rank)| {
         order.get(rank).map_or(0.0, |&axis| weight(landmark, axis) as f32)
     });
-    let mut layout = Matrix::zeros(lengths.cols, count);
-    simd::product(lengths.view().transpose(), axes.view(), &mut layout.values);
+    let mut layout = Matrix::zeros((lengths.ncols(), count));
+    simd::product(lengths.t(), axes.view(), layout.values_mut());
     Ok(layout)
 }
 
@@ -113,17 +116,17 @@ fn paths_from_landmarks(
     neighbours: &Neighbours,
     progress: &Progress,
 ) -> Result<(Vec<usize>, Matrix)> {
-    let cells = neighbours.squared_distances.rows;
+    let cells = neighbours.squared_distances.nrows();
     let mut edges = vec![vec![]; cells];
-    for (cell, distances) in neighbours.squared_distances.iter_rows().enumerate() {
+    for (cell, distances) in neighbours.squared_distances.row_slices().enumerate() {
         for (&other, distance) in neighbours.of(cell).iter().zip(distances).take(PATH_NEIGHBOURS) {
             edges[cell].push((other, distance.sqrt()));
             edges[other as usize].push((cell as u32, distance.sqrt()));
         }
     }
-    let mut lengths = Matrix::from_fn(LANDMARKS.min(cells), cells, |_, _| f32::INFINITY);
+    let mut lengths = Matrix::from_shape_fn((LANDMARKS.min(cells), cells), |_| f32::INFINITY);
     let (mut landmarks, mut nearest) = (vec![], vec![f32::INFINITY; cells]);
-    for lengths in lengths.values.chunks_mut(cells) {
+    for lengths in lengths.values_mut().chunks_mut(cells) {
         let landmark = (0..cells).max_by_key(|&cell| nearest[cell].to_bits()).unwrap_or(0);
         landmarks.push(landmark);
         lengths[landmark] = 0.0;
@@ -159,13 +162,15 @@ mod tests {
 
     #[test]
     fn isomap_unrolls_a_helix_to_its_length() {
-        let along = Matrix::from_fn(600, 1, |row, _| row as f32 / 40.0);
-        let helix = Matrix::from_fn(600, 3, |row, axis| {
-            let angle = along.values[row];
+        let along = Matrix::from_shape_fn((600, 1), |(row, _)| row as f32 / 40.0);
+        let helix = Matrix::from_shape_fn((600, 3), |(row, axis)| {
+            let angle = along.values()[row];
             [angle.cos(), angle.sin(), 0.1 * angle][axis]
         });
-        let correlation =
-            simd::dot(&isomap_of(&helix, None, 1).values, &along.standardised(1.0).values) / 600.0;
+        let correlation = simd::dot(
+            &isomap_of(&helix, None, 1).into_values(),
+            &along.standardised(1.0).into_values(),
+        ) / 600.0;
         assert_close(correlation.abs(), 1.0, 1e-4);
     }
 
@@ -174,7 +179,9 @@ mod tests {
         let points = blobs(300, 10, 3, 1);
         for features in [None, Some(&points)] {
             let layout = isomap_of(&points, features, 2);
-            let gap = |a: usize, b: usize| simd::squared_distance(layout.row(a), layout.row(b));
+            let gap = |a: usize, b: usize| {
+                simd::squared_distance(layout.row_slice(a), layout.row_slice(b))
+            };
             assert!((3..300).all(|cell| gap(cell, cell % 3) < gap(cell, (cell + 1) % 3)));
         }
     }

@@ -1,9 +1,9 @@
 //! Choosing the cells that a map learns from, when there are too many.
 
 use crate::compute::random::{self, Rng};
-use crate::compute::simd;
+use crate::compute::{matrix, simd};
 use crate::graph::neighbours::{assign, kmeans};
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 
 /// Regions are centred on this many k-means, and again on as many outlying cells.
 const CENTRES: usize = 128;
@@ -18,7 +18,7 @@ pub fn keeping_rare(
     rng: &mut Rng,
     progress: &Progress,
 ) -> Result<Vec<usize>> {
-    let cells = features.rows;
+    let cells = features.nrows();
     if cells <= size {
         return Ok((0..cells).collect());
     }
@@ -26,20 +26,24 @@ pub fn keeping_rare(
     let centres = kmeans(features, CENTRES, rng, progress)?;
     let mut homes = assign(features, &centres, progress)?;
     let mut by_distance = Vec::from_iter((0..cells).map(|cell| {
-        (!simd::squared_distance(features.row(cell), centres.row(homes[cell])).to_bits(), cell)
+        (
+            !simd::squared_distance(features.row_slice(cell), centres.row_slice(homes[cell]))
+                .to_bits(),
+            cell,
+        )
     }));
     let furthest = by_distance.select_nth_unstable(cells.div_ceil(OUTLYING)).0;
     let outlying = Vec::from_iter(furthest.iter().map(|&(_, cell)| cell));
-    let outposts = kmeans(&features.select(&outlying), CENTRES, rng, progress)?;
-    let all = Matrix::new(
-        centres.rows + outposts.rows,
-        centres.cols,
-        [centres.values, outposts.values].concat(),
+    let outposts = kmeans(&features.select_rows(&outlying), CENTRES, rng, progress)?;
+    let all = matrix::from_values(
+        centres.nrows() + outposts.nrows(),
+        centres.ncols(),
+        [centres.into_values(), outposts.into_values()].concat(),
     );
     homes = assign(features, &all, progress)?;
 
     // Each region's first cell in a shuffled order is taken, then each one's second, and so on.
-    let (mut taken, mut order) = (vec![0; all.rows], random::choose(rng, cells, cells));
+    let (mut taken, mut order) = (vec![0; all.nrows()], random::choose(rng, cells, cells));
     order.sort_by_cached_key(|&cell| {
         taken[homes[cell]] += 1;
         taken[homes[cell]]
@@ -57,7 +61,7 @@ mod tests {
         for dims in [3, 20] {
             let mut features = blobs(100_000, dims, 8, 1);
             (0..50).for_each(|cell| {
-                features.row_mut(8 * cell)[..3].iter_mut().for_each(|x| *x += 6.0)
+                features.row_slice_mut(8 * cell)[..3].iter_mut().for_each(|x| *x += 6.0)
             });
             let kept =
                 keeping_rare(&features, 10_000, &mut random::seeded(1), &Progress::default())

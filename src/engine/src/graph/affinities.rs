@@ -1,10 +1,11 @@
 //! Input affinities over a neighbour graph: t-SNE's p(j|i), and UMAP's fuzzy union.
 
 use crate::compute::backend::Backend;
+use crate::compute::matrix;
 use crate::compute::random::{Draws, Rng};
 use crate::compute::simd::{self, math, vectorised};
 use crate::graph::neighbours::{Neighbours, USUAL_RECALL};
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 
 /// Neighbours kept per unit of perplexity. Those beyond would get almost no weight.
 const NEIGHBOURS_PER_PERPLEXITY: f32 = 3.0;
@@ -19,7 +20,7 @@ pub fn neighbours_for<B: Backend>(
     rng: &mut Rng,
     progress: &Progress,
 ) -> Result<Neighbours> {
-    let k = ((NEIGHBOURS_PER_PERPLEXITY * perplexity).ceil() as usize).min(points.rows - 1);
+    let k = ((NEIGHBOURS_PER_PERPLEXITY * perplexity).ceil() as usize).min(points.nrows() - 1);
     Neighbours::among(backend, points, k, USUAL_RECALL, rng, progress)
 }
 
@@ -40,10 +41,10 @@ impl<'a> Graph<'a> {
         perplexity: f32,
         progress: &Progress,
     ) -> Result<Self> {
-        let Matrix { rows, cols: k, .. } = neighbours.squared_distances;
+        let (rows, k) = neighbours.squared_distances.dim();
         let buffers = |rows| (backend.zeros(rows * k), backend.zeros(rows * k));
         let fill = |(distances, p): &mut (B::Buffer, B::Buffer), block, out: &mut [f32]| {
-            backend.upload(neighbours.squared_distances.slice(block), distances);
+            backend.upload(neighbours.squared_distances.block(block), distances);
             backend.conditional((out.len() / k, k), perplexity, distances, p);
             backend.download(p, out)?;
             for row in out.chunks_exact_mut(k) {
@@ -58,25 +59,25 @@ impl<'a> Graph<'a> {
     /// Weighted as in UMAP with `size` neighbours, counting the point itself. An edge's weight,
     /// v(j|i) + v(i|j) − v(j|i) · v(i|j), is split between its two directions.
     pub fn fuzzy(neighbours: &'a Neighbours, size: f32, progress: &Progress) -> Result<Self> {
-        let Matrix { rows, cols, .. } = neighbours.squared_distances;
+        let (rows, cols) = neighbours.squared_distances.dim();
         let k = (size as usize).saturating_sub(1).clamp(1, cols);
-        let given = Matrix::from_blocks(
+        let given = matrix::from_blocks(
             (rows, k),
             progress,
             || (),
             |(), block, out| {
                 for (point, out) in block.zip(out.chunks_exact_mut(k)) {
-                    memberships(neighbours.squared_distances.row(point), out);
+                    memberships(neighbours.squared_distances.row_slice(point), out);
                 }
             },
         )?;
         let (mut cumulative, mut totals, mut sum) = (given.clone(), vec![], 0.0);
-        for (point, row) in cumulative.values.chunks_exact_mut(k).enumerate() {
+        for (point, row) in cumulative.values_mut().chunks_exact_mut(k).enumerate() {
             let mut total = 0.0;
             for (v, &other) in row.iter_mut().zip(neighbours.of(point)) {
                 let rank =
                     neighbours.of(other as usize)[..k].iter().position(|&to| to as usize == point);
-                let back = rank.map_or(0.0, |rank| given.row(other as usize)[rank]);
+                let back = rank.map_or(0.0, |rank| given[[other as usize, rank]]);
                 total += *v * (1.0 - *v * back / (*v + back));
                 *v = total;
             }
@@ -95,15 +96,15 @@ impl<'a> Graph<'a> {
         let pairs: &mut [[usize; 2]] = bytemuck::cast_slice_mut(cells);
         for (index, [point, _]) in pairs.iter_mut().enumerate() {
             *point = if self.points.is_empty() {
-                draws.below(index, self.cumulative.rows)
+                draws.below(index, self.cumulative.nrows())
             } else {
                 let level = draws.below(index, SHARES) as u32;
                 self.points.partition_point(|&total| total <= level)
             };
         }
-        simd::warm(pairs.iter().map(|&[point, _]| self.cumulative.row(point)));
+        simd::warm(pairs.iter().map(|&[point, _]| self.cumulative.row_slice(point)));
         for (index, [point, rank]) in pairs.iter_mut().enumerate() {
-            let (row, level) = (self.cumulative.row(*point), draws.uniform(index));
+            let (row, level) = (self.cumulative.row_slice(*point), draws.uniform(index));
             *rank = row.partition_point(|&total| total <= level).min(row.len() - 1);
         }
         for [point, rank] in pairs {
@@ -140,7 +141,7 @@ mod tests {
     #[test]
     fn fuzzy_edges_are_drawn_as_often_as_their_union() {
         let (rng, progress) = (&mut random::seeded(2), &Progress::default());
-        let points = Matrix::new(4, 1, vec![0.0, 1.0, 3.0, 7.0]);
+        let points = matrix::from_values(4, 1, vec![0.0, 1.0, 3.0, 7.0]);
         let neighbours = neighbours_for(&Cpu, &points, 3.0, rng, progress).unwrap();
         let mut cells = vec![0; 400_000];
         Graph::fuzzy(&neighbours, 3.0, progress).unwrap().draw_pairs(Draws::new(rng), &mut cells);
@@ -164,7 +165,7 @@ mod tests {
     #[test]
     fn pairs_are_drawn_as_often_as_their_affinity() {
         let rng = &mut random::seeded(2);
-        let points = Matrix::new(4, 1, vec![0.0, 1.0, 2.0, 3.0]);
+        let points = matrix::from_values(4, 1, vec![0.0, 1.0, 2.0, 3.0]);
         let neighbours = neighbours_for(&Cpu, &points, 2.0, rng, &Progress::default()).unwrap();
         let graph = Graph::new(&Cpu, &neighbours, 2.0, &Progress::default()).unwrap();
         let mut shares = [0.0; 4];

@@ -2,7 +2,7 @@
 
 use crate::compute::random;
 use crate::graph::neighbours::{Index, Partition, USUAL_RECALL};
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 
 pub struct Votes {
     pub label: Vec<usize>,
@@ -34,19 +34,20 @@ pub fn vote(
         (winner, tally[winner] / weights.sum::<f32>())
     };
     let (label, confidence) =
-        neighbours.squared_distances.iter_rows().enumerate().map(elect).unzip();
+        neighbours.squared_distances.row_slices().enumerate().map(elect).unzip();
     Ok(Votes { label, confidence })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::compute::matrix;
     use crate::testing::assert_close;
 
     #[test]
     fn near_voters_weigh_more() {
         let (reference, query) =
-            (Matrix::new(4, 1, vec![1.0, -2.0, 2.0, 9.0]), Matrix::zeros(1, 1));
+            (matrix::from_values(4, 1, vec![1.0, -2.0, 2.0, 9.0]), Matrix::zeros((1, 1)));
         let votes = |k| vote(&reference, &[0, 1, 1, 2], &query, k, &Progress::default()).unwrap();
         let (near, far) = ((-0.25f32).exp(), (-1f32).exp());
         assert_eq!((votes(1).label[0], votes(1).confidence[0]), (0, 1.0));

@@ -13,10 +13,10 @@ pub use reader::{Reader, Transform};
 pub use survey::{Entry, Survey};
 
 use crate::cell_model::sample;
-use crate::compute::matrix::{BLOCK_ROWS, View};
+use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::random::Rng;
 use crate::compute::simd;
-use crate::{Error, Matrix, Progress, Result};
+use crate::{Error, Matrix, Progress, Result, RowMajor};
 
 /// Means and principal axes have settled long before this many cells.
 pub const PREPROCESS_CELLS: usize = 40_000;
@@ -91,7 +91,8 @@ impl Preprocessor {
             fitted.rotation =
                 Some(principal_axes((rows.len(), width), read, count, rng, progress)?);
         }
-        let features = fitted.apply_to(&fitted.reader(cells, &known), rows, progress)?.values;
+        let features =
+            fitted.apply_to(&fitted.reader(cells, &known), rows, progress)?.into_values();
         let squares: f64 = features.iter().map(|&x| f64::from(x).powi(2)).sum();
         fitted.unit = (squares / features.len() as f64).sqrt() as f32;
         Ok(fitted)
@@ -111,7 +112,7 @@ impl Preprocessor {
 
     /// The number of features that the networks see.
     pub fn width(&self) -> usize {
-        self.rotation.as_ref().map_or(self.selected.len(), |rotation| rotation.cols)
+        self.rotation.as_ref().map_or(self.selected.len(), |rotation| rotation.ncols())
     }
 
     /// `known` gives each of the matrix's features its position among the reference's.
@@ -127,11 +128,15 @@ impl Preprocessor {
     fn apply_to(&self, reader: &Reader, rows: &[usize], progress: &Progress) -> Result<Matrix> {
         progress.begin("preprocessing", rows.len());
         let scratch = || vec![0.0; BLOCK_ROWS.min(rows.len()) * self.selected.len()];
-        Matrix::from_blocks((rows.len(), self.width()), progress, scratch, |wide, block, out| {
+        matrix::from_blocks((rows.len(), self.width()), progress, scratch, |wide, block, out| {
             let rows = &rows[block];
             if let Some(rotation) = &self.rotation {
                 self.standardise(reader, rows, wide);
-                simd::product(View::new(wide, rows.len(), rotation.rows), rotation.view(), out);
+                simd::product(
+                    matrix::view(wide, rows.len(), rotation.nrows()),
+                    rotation.view(),
+                    out,
+                );
             } else {
                 self.standardise(reader, rows, out);
             }
@@ -157,26 +162,27 @@ impl Preprocessor {
     /// [rows, selected]: the derivative of each value, as it enters the rotation, by its transformed
     /// input. A value that is clipped or absent has none.
     pub fn slopes(&self, reader: &Reader, rows: &[usize]) -> Matrix {
-        let mut standard = Matrix::zeros(rows.len(), self.selected.len());
-        self.standardise(reader, rows, &mut standard.values);
-        Matrix::from_fn(standard.rows, standard.cols, |row, slot| {
-            let moves = reader.present[slot] && standard.row(row)[slot].abs() < self.clip as f32;
+        let mut standard = Matrix::zeros((rows.len(), self.selected.len()));
+        self.standardise(reader, rows, standard.values_mut());
+        Matrix::from_shape_fn((standard.nrows(), standard.ncols()), |(row, slot)| {
+            let moves = reader.present[slot] && standard[[row, slot]].abs() < self.clip as f32;
             if moves { (1.0 / self.spread[slot]) as f32 / self.unit } else { 0.0 }
         })
     }
 
     /// From features to the selected inputs: [cells, selected]. Counts stay log-normalised.
     pub fn invert(&self, features: &Matrix, progress: &Progress) -> Result<Matrix> {
-        let shape = (features.rows, self.selected.len());
-        Matrix::from_blocks(
+        let shape = (features.nrows(), self.selected.len());
+        matrix::from_blocks(
             shape,
             progress,
             || (),
             |(), block, out| {
-                let block = View::new(features.slice(block.clone()), block.len(), features.cols);
+                let values = features.block(block.clone());
+                let block = matrix::view(values, block.len(), features.ncols());
                 match &self.rotation {
-                    Some(rotation) => simd::product(block, rotation.view().transpose(), out),
-                    None => out.copy_from_slice(block.values),
+                    Some(rotation) => simd::product(block, rotation.t(), out),
+                    None => out.copy_from_slice(values),
                 }
                 for (value, slot) in out.iter_mut().zip((0..shape.1).cycle()) {
                     let x = f64::from(*value * self.unit) * self.spread[slot] + self.centre[slot];

@@ -1,10 +1,10 @@
 //! Randomised PCA by subspace iteration. The data is only ever seen a block of rows at a time.
 
-use crate::compute::matrix::{BLOCK_ROWS, View};
+use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::random::Rng;
 use crate::compute::simd;
 use crate::compute::threads::sum_blocks;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use nalgebra::DMatrix;
 use std::ops::Range;
 
@@ -23,21 +23,22 @@ pub fn principal_axes(
     let width = (count + OVERSAMPLING).min(cols);
     // Xᵀ X · basis
     let apply_covariance = |basis: &DMatrix<f64>| -> Result<DMatrix<f64>> {
-        let basis = Matrix::from_fn(cols, width, |row, col| basis[(row, col)] as f32);
+        let basis = Matrix::from_shape_fn((cols, width), |(row, col)| basis[(row, col)] as f32);
         let scratch = || (vec![0.0; BLOCK_ROWS * cols], vec![0.0; BLOCK_ROWS * width]);
         let image =
             sum_blocks((rows, cols * width), progress, scratch, |(x, scores), block, image| {
                 read(block.clone(), &mut x[..block.len() * cols]);
-                let x = View::new(x, block.len(), cols);
+                let x = matrix::view(x, block.len(), cols);
                 simd::product(x, basis.view(), scores);
-                simd::add_product(x.transpose(), View::new(scores, block.len(), width), image);
+                simd::add_product(x.t(), matrix::view(scores, block.len(), width), image);
             })?;
         progress.advance(1)?;
         Ok(DMatrix::from_row_slice(cols, width, &image).cast::<f64>())
     };
 
     progress.begin("pca", PASSES);
-    let mut image = DMatrix::from_vec(cols, width, Matrix::normal(cols, width, rng).values).cast();
+    let mut image =
+        DMatrix::from_vec(cols, width, matrix::normal(cols, width, rng).into_values()).cast();
     let mut basis = image.clone();
     // A basis that spans everything needs no refining.
     for _ in 0..if width == cols { 1 } else { PASSES } {
@@ -53,7 +54,7 @@ pub fn principal_axes(
     for mut axis in axes.column_iter_mut() {
         axis *= axis[axis.iamax()].signum();
     }
-    Ok(Matrix::from_fn(cols, count, |row, col| axes[(row, col)] as f32))
+    Ok(Matrix::from_shape_fn((cols, count), |(row, col)| axes[(row, col)] as f32))
 }
 
 #[cfg(test)]
@@ -66,14 +67,14 @@ mod tests {
     fn matches_a_full_singular_value_decomposition() {
         let rng = &mut random::seeded(1);
         for (rows, cols) in [(500, 120), (300, 8), (10, 90)] {
-            let x = Matrix::from_fn(rows, cols, |_, col| {
+            let x = Matrix::from_shape_fn((rows, cols), |(_, col)| {
                 random::normal(rng) / (col as f32 + 1.0).sqrt()
             });
-            let read = |block, out: &mut [f32]| out.copy_from_slice(x.slice(block));
+            let read = |block, out: &mut [f32]| out.copy_from_slice(x.block(block));
             let axes = principal_axes((rows, cols), read, 5, rng, &Progress::default()).unwrap();
             let exact =
-                DMatrix::from_row_slice(rows, cols, &x.values).svd(false, true).v_t.unwrap();
-            for (found, exact) in axes.transpose().iter_rows().zip(exact.row_iter()) {
+                DMatrix::from_row_slice(rows, cols, x.values()).svd(false, true).v_t.unwrap();
+            for (found, exact) in axes.transposed().row_slices().zip(exact.row_iter()) {
                 let cosine: f32 = found.iter().zip(exact).map(|(a, b)| a * b).sum();
                 assert_close(cosine.abs(), 1.0, 1e-4);
             }

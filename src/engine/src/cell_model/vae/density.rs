@@ -3,9 +3,10 @@
 use super::likelihood::{Tables, Targets};
 use super::{Mixture, Observations, Tap, Vae};
 use crate::compute::backend::Backend;
+use crate::compute::matrix;
 use crate::compute::random::{Draws, Rng};
 use crate::compute::simd::{self, math};
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use std::f32::consts::TAU;
 
 /// The lengths of annealing's moves, in the posterior's standard deviations. They take turns, since
@@ -26,9 +27,11 @@ pub struct Density {
 impl Density {
     /// Draws come in opposite pairs, which cancels their first-order error.
     pub fn new(prior: Mixture, samples: usize, annealing: usize, rng: &mut Rng) -> Self {
-        let half = Matrix::normal(samples.div_ceil(2), prior.means.cols, rng);
+        let half = matrix::normal(samples.div_ceil(2), prior.means.ncols(), rng);
         let sign = |sample: usize| if sample % 2 == 0 { 1.0 } else { -1.0 };
-        let draws = Matrix::from_fn(samples, half.cols, |s, dim| sign(s) * half.row(s / 2)[dim]);
+        let draws = Matrix::from_shape_fn((samples, half.ncols()), |(s, dim)| {
+            sign(s) * half.row_slice(s / 2)[dim]
+        });
         Self { prior, draws, annealing }
     }
 
@@ -52,8 +55,8 @@ impl Density {
                     (Targets::new(backend, vae, rows), backend.zeros(rows));
                 targets.load(&tables, cells);
                 tables.features.gather(cells, pass.encoded.input());
-                let mut posteriors = Matrix::zeros(rows, (2 + vae.flow) * dims);
-                backend.download(pass.encode(rows), &mut posteriors.values)?;
+                let mut posteriors = Matrix::zeros((rows, (2 + vae.flow) * dims));
+                backend.download(pass.encode(rows), posteriors.values_mut())?;
 
                 // log p(x, z) − log N(noise), for noise[cells, dims]
                 let mut weigh = |noise: &[f32], weights: &mut [f32]| {
@@ -71,21 +74,22 @@ impl Density {
                     }
                     progress.check()
                 };
-                let mut weights = Matrix::zeros(self.draws.rows, rows);
-                for (sample, weights) in weights.values.chunks_mut(rows).enumerate() {
+                let mut weights = Matrix::zeros((self.draws.nrows(), rows));
+                for (sample, weights) in weights.values_mut().chunks_mut(rows).enumerate() {
                     self.anneal(sample, &mut weigh, weights)?;
                 }
-                let mut weights = weights.transpose();
+                let mut weights = weights.transposed();
                 for (cell, out) in out.iter_mut().enumerate() {
-                    let log_mean =
-                        math::softmax(weights.row_mut(cell)) - (self.draws.rows as f32).ln();
-                    let estimate = log_mean + simd::sum(&posteriors.row(cell)[dims..2 * dims]);
+                    let log_mean = math::softmax(weights.row_slice_mut(cell))
+                        - (self.draws.nrows() as f32).ln();
+                    let estimate =
+                        log_mean + simd::sum(&posteriors.row_slice(cell)[dims..2 * dims]);
                     // Only a cell absurdly far from the reference overflows.
                     *out = if estimate.is_finite() { estimate } else { f32::MIN };
                 }
                 Ok(())
             })?;
-        Ok(scores.values)
+        Ok(scores.into_values())
     }
 
     /// Annealed importance sampling: each cell's mean log weight along one draw's chain, which
@@ -96,7 +100,8 @@ impl Density {
         weigh: &mut impl FnMut(&[f32], &mut [f32]) -> Result<()>,
         mean: &mut [f32],
     ) -> Result<()> {
-        let (dims, mut noise) = (self.draws.cols, self.draws.row(sample).repeat(mean.len()));
+        let (dims, mut noise) =
+            (self.draws.ncols(), self.draws.row_slice(sample).repeat(mean.len()));
         weigh(&noise, mean)?;
         let (mut weights, mut offered) = (mean.to_vec(), mean.to_vec());
         for step in 1..=self.annealing {
@@ -134,13 +139,13 @@ impl Density {
         progress: &Progress,
     ) -> Result<Matrix> {
         progress.begin("simulating", count);
-        let (mut codes, draws) = (Matrix::zeros(count, vae.latent), Draws::new(rng));
-        for code in codes.values.chunks_exact_mut(vae.latent) {
+        let (mut codes, draws) = (Matrix::zeros((count, vae.latent)), Draws::new(rng));
+        for code in codes.values_mut().chunks_exact_mut(vae.latent) {
             self.prior.draw(rng, code);
             progress.check()?;
         }
         vae.fill(backend, tap, (count, vae.width_at(tap)), progress, |pass, block, out| {
-            backend.upload(codes.slice(block.clone()), pass.decoded.input());
+            backend.upload(codes.block(block.clone()), pass.decoded.input());
             backend.download(pass.emit(block, Some(draws)), out)
         })
     }
@@ -196,7 +201,7 @@ mod tests {
     }
 
     fn estimate_by(density: &Density, vae: &Vae, x: &Matrix) -> Vec<f32> {
-        let cells = Vec::from_iter(0..x.rows);
+        let cells = Vec::from_iter(0..x.nrows());
         with_observations(x, |data| {
             density.log_likelihood(&Cpu, vae, data, &cells, &Progress::default())
         })
@@ -205,9 +210,9 @@ mod tests {
 
     #[test]
     fn importance_sampling_matches_the_linear_gaussian_closed_form() {
-        let ((vae, w, b), x) = (linear_gaussian(), Matrix::normal(20, 3, &mut random::seeded(1)));
+        let ((vae, w, b), x) = (linear_gaussian(), matrix::normal(20, 3, &mut random::seeded(1)));
         let covariance = w.transpose() * w + Matrix3::identity() * NOISE.powi(2);
-        for (x, found) in x.iter_rows().zip(estimate(&vae, Mixture::standard_normal(2), &x)) {
+        for (x, found) in x.row_slices().zip(estimate(&vae, Mixture::standard_normal(2), &x)) {
             assert_close(found - normal_density(x, b, covariance).ln(), 0.0, 0.03);
         }
     }
@@ -215,14 +220,14 @@ mod tests {
     #[test]
     fn annealing_reaches_the_closed_form_from_a_posterior_that_is_far_off() {
         let ((mut vae, w, b), x) =
-            (linear_gaussian(), Matrix::normal(20, 3, &mut random::seeded(1)));
+            (linear_gaussian(), matrix::normal(20, 3, &mut random::seeded(1)));
         let bias = vae.encoder().last().bias().start;
         vae.parameters[bias] += 2.0;
         let covariance = w.transpose() * w + Matrix3::identity() * NOISE.powi(2);
         let error = |annealing| {
             let density =
                 Density::new(Mixture::standard_normal(2), 64, annealing, &mut random::seeded(2));
-            let errors = x.iter_rows().zip(estimate_by(&density, &vae, &x));
+            let errors = x.row_slices().zip(estimate_by(&density, &vae, &x));
             errors
                 .map(|(x, found)| (found - normal_density(x, b, covariance).ln()).abs() / 20.0)
                 .sum::<f32>()
@@ -232,20 +237,20 @@ mod tests {
 
     #[test]
     fn importance_sampling_matches_it_under_a_mixture_prior() {
-        let ((vae, w, b), x) = (linear_gaussian(), Matrix::normal(20, 3, &mut random::seeded(1)));
+        let ((vae, w, b), x) = (linear_gaussian(), matrix::normal(20, 3, &mut random::seeded(1)));
         let prior = Mixture {
             weights: vec![0.3, 0.7],
-            means: Matrix::new(2, 2, vec![-1.0, 0.5, 0.8, 0.0]),
-            whiteners: Matrix::new(2, 4, vec![1.2, 0.5, 0.0, 0.9, 0.8, -0.3, 0.0, 1.1]),
+            means: matrix::from_values(2, 2, vec![-1.0, 0.5, 0.8, 0.0]),
+            whiteners: matrix::from_values(2, 4, vec![1.2, 0.5, 0.0, 0.9, 0.8, -0.3, 0.0, 1.1]),
         };
         let component = |x: &[f32], k: usize| {
-            let u = Matrix2::from_row_slice(prior.whiteners.row(k));
+            let u = Matrix2::from_row_slice(prior.whiteners.row_slice(k));
             let latent = (u * u.transpose()).try_inverse().unwrap();
-            let mean = w.transpose() * Vector2::from_row_slice(prior.means.row(k)) + b;
+            let mean = w.transpose() * Vector2::from_row_slice(prior.means.row_slice(k)) + b;
             let covariance = w.transpose() * latent * w + Matrix3::identity() * NOISE.powi(2);
             prior.weights[k] * normal_density(x, mean, covariance)
         };
-        for (x, found) in x.iter_rows().zip(estimate(&vae, prior.clone(), &x)) {
+        for (x, found) in x.row_slices().zip(estimate(&vae, prior.clone(), &x)) {
             assert_close(found - (component(x, 0) + component(x, 1)).ln(), 0.0, 0.05);
         }
     }
@@ -257,7 +262,7 @@ mod tests {
         let cells = density
             .simulate(&Cpu, &vae, Tap::Reconstruction, 40_000, rng, &Progress::default())
             .unwrap();
-        let offsets = cells.iter_rows().map(|x| Vector3::from_row_slice(x) - b);
+        let offsets = cells.row_slices().map(|x| Vector3::from_row_slice(x) - b);
         let found = offsets.map(|x| x * x.transpose()).sum::<Matrix3<f32>>() / 40_000.0;
         let expected = w.transpose() * w + Matrix3::identity() * NOISE.powi(2);
         assert_close((found - expected).amax(), 0.0, 0.04);

@@ -5,9 +5,9 @@
 //! what gets ranked.
 
 use crate::cell_model::preprocess::Reader;
-use crate::compute::matrix::BLOCK_ROWS;
+use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::simd;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use nalgebra::{DMatrix, DVector};
 
 const COVARIATES: usize = 4;
@@ -21,10 +21,10 @@ pub struct DepthTrend {
 /// [cells, 4]: one, then the logs of the library, of the modelled genes' counts, and of how many
 /// of those genes were detected.
 pub fn depths(reader: &Reader, cells: &[usize], progress: &Progress) -> Result<Matrix> {
-    let scratch = || Matrix::zeros(BLOCK_ROWS, reader.width());
-    Matrix::from_blocks((cells.len(), COVARIATES), progress, scratch, |counts, block, out| {
-        reader.read_raw(&cells[block.clone()], &mut counts.values);
-        let cells = counts.iter_rows().zip(reader.libraries(&cells[block]));
+    let scratch = || Matrix::zeros((BLOCK_ROWS, reader.width()));
+    matrix::from_blocks((cells.len(), COVARIATES), progress, scratch, |counts, block, out| {
+        reader.read_raw(&cells[block.clone()], counts.values_mut());
+        let cells = counts.row_slices().zip(reader.libraries(&cells[block]));
         for (out, (counts, library)) in out.chunks_exact_mut(COVARIATES).zip(cells) {
             let detected = counts.iter().filter(|&&count| count > 0.0).count() as f32;
             let modelled = simd::sum(counts);
@@ -39,7 +39,7 @@ impl DepthTrend {
         let mean = least_squares(depths, &surprise);
         let log_error =
             |(depth, y): (&[f32], &f32)| ((y - simd::dot(depth, &mean)).abs() + 1e-3).ln();
-        let log_errors: Vec<f32> = depths.iter_rows().zip(&surprise).map(log_error).collect();
+        let log_errors: Vec<f32> = depths.row_slices().zip(&surprise).map(log_error).collect();
         Self { log_spread: least_squares(depths, &log_errors), mean }
     }
 
@@ -49,7 +49,7 @@ impl DepthTrend {
             let residual = simd::dot(depth, &self.mean) - log_surprise(log_lik);
             residual * simd::math::exp(-simd::dot(depth, &self.log_spread))
         };
-        depths.iter_rows().zip(log_lik).map(score).collect()
+        depths.row_slices().zip(log_lik).map(score).collect()
     }
 }
 
@@ -59,7 +59,7 @@ fn log_surprise(log_lik: f32) -> f32 {
 
 /// A slight ridge on the slopes settles covariates that coincide, as when all genes are modelled.
 fn least_squares(x: &Matrix, y: &[f32]) -> Vec<f32> {
-    let x = DMatrix::from_row_slice(x.rows, x.cols, &x.values).cast::<f64>();
+    let x = DMatrix::from_row_slice(x.nrows(), x.ncols(), x.values()).cast::<f64>();
     let ridge =
         DMatrix::from_fn(COVARIATES, COVARIATES, |i, j| if i == j && i > 0 { 1e-2 } else { 0.0 });
     let solution = (x.tr_mul(&x) + ridge).lu().solve(&x.tr_mul(&DVector::from_row_slice(y).cast()));
@@ -76,7 +76,10 @@ mod tests {
     fn shallow_and_deep_cells_score_alike() {
         let (rng, depth) = (&mut random::seeded(1), |cell: usize| 5.0 + cell as f32 / 2000.0);
         let depths =
-            Matrix::from_fn(8000, COVARIATES, |cell, col| if col == 0 { 1.0 } else { depth(cell) });
+            Matrix::from_shape_fn(
+                (8000, COVARIATES),
+                |(cell, col)| if col == 0 { 1.0 } else { depth(cell) },
+            );
         let log_lik =
             |cell| -(0.8 * depth(cell) + (-0.4 * depth(cell)).exp() * random::normal(rng)).exp();
         let log_lik: Vec<f32> = (0..8000).map(log_lik).collect();

@@ -3,11 +3,11 @@
 use super::likelihood::{Tables, Targets};
 use super::{Observations, Vae, VaeOptions};
 use crate::cell_model::preprocess::principal_axes;
-use crate::compute::backend::Likelihood;
-use crate::compute::backend::{Backend, LatentDraw, Noise, Part, shard_ranges};
+use crate::compute::backend::{Backend, LatentDraw, Likelihood, Noise, Part, shard_ranges};
+use crate::compute::matrix;
 use crate::compute::nn::{self, Network, Objective, Step, Tape};
 use crate::compute::random::{self, Draws, Rng};
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
 use std::ops::Range;
 
@@ -24,7 +24,7 @@ impl Vae {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<(Self, Vec<f32>)> {
-        let Matrix { cols, .. } = *data.features;
+        let cols = data.features.ncols();
         let sample = &pool[..pool.len().min(START_CELLS)];
         let read = |block, out: &mut [f32]| data.features.gather(&sample[block], out);
         let count = options.latent.min(cols);
@@ -47,7 +47,7 @@ impl Vae {
     fn untrained(data: Observations, axes: &Matrix, options: &VaeOptions, rng: &mut Rng) -> Self {
         let mut vae = Self {
             likelihood: options.likelihood,
-            inputs: data.features.cols,
+            inputs: data.features.ncols(),
             hidden: options.hidden.clone(),
             latent: options.latent,
             flow: options.flow,
@@ -61,7 +61,7 @@ impl Vae {
         vae.decoder().initialise(&mut parameters, rng);
         // Starting as PCA, the VAE only has to learn where to bend. From random weights it
         // reconstructs rare cells badly, and then scores them as outliers.
-        let leading = |units| Matrix::identity(units, axes.cols);
+        let leading = |units| matrix::identity(units, axes.ncols());
         encoder.carry_through(&mut parameters, axes, &leading(encoder.outputs()));
         if vae.likelihood == Likelihood::Gaussian {
             vae.decoder().carry_through(&mut parameters, &leading(vae.latent), axes);
@@ -211,18 +211,18 @@ mod tests {
     use rand::RngExt;
 
     fn check_elbo(values: &Matrix, options: VaeOptions) {
-        let pool = Vec::from_iter(0..values.rows);
-        let features = &Matrix::normal(values.rows, values.cols, &mut random::seeded(4));
+        let pool = Vec::from_iter(0..values.nrows());
+        let features = &matrix::normal(values.nrows(), values.ncols(), &mut random::seeded(4));
         with_observations(values, |data| {
             let data = Observations { features, ..data };
             let vae = Vae::untrained(
                 data,
-                &Matrix::identity(values.cols, 2),
+                &matrix::identity(values.ncols(), 2),
                 &options,
                 &mut random::seeded(1),
             );
             let mut parameters =
-                Matrix::normal(1, vae.parameters.len(), &mut random::seeded(2)).values;
+                matrix::normal(1, vae.parameters.len(), &mut random::seeded(2)).into_values();
             simd::scale(&mut parameters, 0.3);
             // A short normal would turn too fast for finite differences.
             parameters[vae.encoder().last().bias()][2 * vae.latent..].fill(1.0);
@@ -243,24 +243,26 @@ mod tests {
             VaeOptions { flow: 2, latent: 3, corruption: 0.3, ..plain() },
             VaeOptions { beta: 0.0, ..plain() },
         ] {
-            check_elbo(&Matrix::normal(30, 11, rng), options);
+            check_elbo(&matrix::normal(30, 11, rng), options);
         }
         check_elbo(
-            &Matrix::from_fn(30, 11, |_, _| rng.random()),
+            &Matrix::from_shape_fn((30, 11), |_| rng.random()),
             vae_options(Likelihood::Bernoulli),
         );
         // Zeros, and counts on both sides of the switch from products to log-gamma.
-        let counts =
-            Matrix::from_fn(30, 11, |_, _| [0.0, 0.0, 1.0, 2.5, 4.0, 19.0][rng.random_range(0..6)]);
+        let counts = Matrix::from_shape_fn((30, 11), |_| {
+            [0.0, 0.0, 1.0, 2.5, 4.0, 19.0][rng.random_range(0..6)]
+        });
         check_elbo(&counts, vae_options(Likelihood::NegativeBinomial));
     }
 
     /// A line in six dimensions, with noise of standard deviation 0.2.
     fn fit_noisy_line(noise: Option<f32>) -> (Vae, Matrix, Matrix) {
         let (rng, progress) = (&mut random::seeded(1), &Progress::default());
-        let positions = Matrix::normal(2000, 1, rng).values;
-        let clean = Matrix::from_fn(2000, 6, |row, _| positions[row]);
-        let noisy = Matrix::from_fn(2000, 6, |row, _| positions[row] + 0.2 * random::normal(rng));
+        let positions = matrix::normal(2000, 1, rng).into_values();
+        let clean = Matrix::from_shape_fn((2000, 6), |(row, _)| positions[row]);
+        let noisy =
+            Matrix::from_shape_fn((2000, 6), |(row, _)| positions[row] + 0.2 * random::normal(rng));
         let options =
             VaeOptions { noise, beta: 1.0, latent: 1, ..vae_options(Likelihood::Gaussian) };
         let pool = Vec::from_iter(0..2000);
@@ -278,7 +280,7 @@ mod tests {
             .iter()
             .for_each(|log_sd| assert_close(log_sd.exp(), 0.2, 0.02));
         // The best estimate averages six noisy copies.
-        let error = (simd::squared_distance(&clean.values, &denoised.values) / 12_000.0).sqrt();
+        let error = (simd::squared_distance(clean.values(), denoised.values()) / 12_000.0).sqrt();
         assert_close(error, 0.2 / 6f32.sqrt(), 0.015);
     }
 
@@ -290,12 +292,12 @@ mod tests {
 
     #[test]
     fn warm_up_raises_the_kl_weight_from_zero() {
-        let (values, pool) = (Matrix::normal(30, 3, &mut random::seeded(1)), Vec::from_iter(0..30));
+        let (values, pool) = (matrix::normal(30, 3, &mut random::seeded(1)), Vec::from_iter(0..30));
         let gradient = |beta, elapsed| {
             let options = VaeOptions { beta, kl_warmup: 0.5, ..vae_options(Likelihood::Gaussian) };
             with_observations(&values, |data| {
                 let rng = &mut random::seeded(1);
-                let vae = Vae::untrained(data, &Matrix::identity(values.cols, 2), &options, rng);
+                let vae = Vae::untrained(data, &matrix::identity(values.ncols(), 2), &options, rng);
                 let elbo = Elbo::new(&Cpu, &vae, data, &pool, &options, rng, &Progress::default());
                 evaluate(elbo.unwrap(), &vae.parameters, elapsed).1
             })

@@ -7,7 +7,7 @@ use crate::{Progress, Result};
 
 impl Likelihood {
     pub(super) fn outputs(self, data: Observations) -> usize {
-        if self == Self::Gaussian { data.features.cols } else { data.reader.width() }
+        if self == Self::Gaussian { data.features.ncols() } else { data.reader.width() }
     }
 
     /// Where a learned spread starts: a standard deviation, or a size θ.

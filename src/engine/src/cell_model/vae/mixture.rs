@@ -4,10 +4,11 @@
 //! unseen one would land. As the prior for scoring, the mixture has mass only where cells are.
 
 use crate::compute::backend::{Cpu, Memory, Prior};
+use crate::compute::matrix;
 use crate::compute::random::{self, Rng};
 use crate::compute::simd::{self, math};
 use crate::graph::neighbours::{assign, kmeans};
-use crate::{Error, Matrix, Progress, Result};
+use crate::{Error, Matrix, Progress, Result, RowMajor};
 use nalgebra::{DMatrix, DVector};
 use rand::RngExt;
 use rayon::prelude::*;
@@ -28,8 +29,9 @@ pub struct Mixture {
 
 impl Mixture {
     pub fn standard_normal(dims: usize) -> Self {
-        let identity = Matrix::new(1, dims * dims, Matrix::identity(dims, dims).values);
-        Self { weights: vec![1.0], means: Matrix::zeros(1, dims), whiteners: identity }
+        let identity =
+            matrix::from_values(1, dims * dims, matrix::identity(dims, dims).into_values());
+        Self { weights: vec![1.0], means: Matrix::zeros((1, dims)), whiteners: identity }
     }
 
     /// Fits by hard EM to `posteriors`: [cells, 2 · dims], means then log standard deviations.
@@ -39,21 +41,23 @@ impl Mixture {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let dims = posteriors.cols / 2;
-        let codes = Matrix::from_fn(posteriors.rows, dims, |cell, dim| posteriors.row(cell)[dim]);
+        let dims = posteriors.ncols() / 2;
+        let codes = Matrix::from_shape_fn((posteriors.nrows(), dims), |(cell, dim)| {
+            posteriors[[cell, dim]]
+        });
         let mut homes = assign(&codes, &kmeans(&codes, components, rng, progress)?, progress)?;
         for _ in 1..ITERATIONS {
             let mixture = Self::from_partition(posteriors, &homes, components)?.on(&Cpu);
-            let shape = (codes.rows, mixture.components);
-            let joint = Matrix::from_blocks(
+            let shape = (codes.nrows(), mixture.components);
+            let joint = matrix::from_blocks(
                 shape,
                 progress,
                 || (),
                 |(), block, out| {
-                    mixture.log_joint(codes.slice(block), out);
+                    mixture.log_joint(codes.block(block), out);
                 },
             )?;
-            for (home, row) in homes.iter_mut().zip(joint.iter_rows()) {
+            for (home, row) in homes.iter_mut().zip(joint.row_slices()) {
                 *home = (0..row.len()).max_by(|&a, &b| row[a].total_cmp(&row[b])).unwrap_or(0);
             }
         }
@@ -61,11 +65,12 @@ impl Mixture {
     }
 
     fn from_partition(posteriors: &Matrix, homes: &[usize], components: usize) -> Result<Self> {
-        let dims = posteriors.cols / 2;
+        let dims = posteriors.ncols() / 2;
         let members = |component| (0..homes.len()).filter(|&c| homes[c] == component).collect();
         let groups =
             (0..components).into_par_iter().map(members).filter(|cells: &Vec<_>| !cells.is_empty());
-        let groups: Vec<_> = groups.map(|cells| Group::of(&posteriors.select(&cells))).collect();
+        let groups: Vec<_> =
+            groups.map(|cells| Group::of(&posteriors.select_rows(&cells))).collect();
         let pooled =
             groups.iter().map(|group| &group.scatter).sum::<DMatrix<f64>>() / homes.len() as f64;
 
@@ -83,21 +88,23 @@ impl Mixture {
             whiteners.extend(inverse.ok_or(Error::Diverged("vae"))?.iter().map(|&x| x as f32));
         }
         let count = weights.len();
-        let (means, whiteners) =
-            (Matrix::new(count, dims, means), Matrix::new(count, dims * dims, whiteners));
+        let (means, whiteners) = (
+            matrix::from_values(count, dims, means),
+            matrix::from_values(count, dims * dims, whiteners),
+        );
         Ok(Self { weights, means, whiteners })
     }
 
     pub fn on<B: Memory>(&self, backend: &B) -> Prior<B::Buffer> {
-        let (components, dims) = (self.weights.len(), self.means.cols);
+        let (components, dims) = (self.weights.len(), self.means.ncols());
         let peak = |(weight, whitener): (&f32, &[f32])| {
             let log_volume: f32 = whitener.iter().step_by(dims + 1).map(|&u| math::ln(u)).sum();
             weight.ln() + log_volume - 0.5 * dims as f32 * TAU.ln() as f32
         };
         let peaks: Vec<f32> =
-            self.weights.iter().zip(self.whiteners.iter_rows()).map(peak).collect();
+            self.weights.iter().zip(self.whiteners.row_slices()).map(peak).collect();
         let [peaks, means, whiteners] =
-            [&peaks, &self.means.values, &self.whiteners.values].map(|x| backend.buffer_from(x));
+            [&peaks, self.means.values(), self.whiteners.values()].map(|x| backend.buffer_from(x));
         Prior { components, dims, peaks, means, whiteners }
     }
 
@@ -108,13 +115,13 @@ impl Mixture {
             level > 0.0
         });
         let component = passed.count().min(self.weights.len() - 1);
-        let (dims, whitener) = (code.len(), self.whiteners.row(component));
+        let (dims, whitener) = (code.len(), self.whiteners.row_slice(component));
         // Solves offset · U = noise.
         for j in 0..dims {
             let explained: f32 = (0..j).map(|i| code[i] * whitener[i * dims + j]).sum();
             code[j] = (random::normal(rng) - explained) / whitener[j * dims + j];
         }
-        simd::add_scaled(code, 1.0, self.means.row(component));
+        simd::add_scaled(code, 1.0, self.means.row_slice(component));
     }
 }
 
@@ -127,19 +134,19 @@ struct Group {
 
 impl Group {
     fn of(posteriors: &Matrix) -> Self {
-        let (dims, mean) = (posteriors.cols / 2, posteriors.column_means());
-        let centred = Matrix::from_fn(posteriors.rows, dims, |cell, dim| {
-            posteriors.row(cell)[dim] - mean[dim] as f32
+        let (dims, mean) = (posteriors.ncols() / 2, posteriors.column_means());
+        let centred = Matrix::from_shape_fn((posteriors.nrows(), dims), |(cell, dim)| {
+            posteriors[[cell, dim]] - mean[dim] as f32
         });
         let mut scatter = vec![0.0; dims * dims];
-        simd::product(centred.view().transpose(), centred.view(), &mut scatter);
-        for posterior in posteriors.iter_rows() {
+        simd::product(centred.t(), centred.view(), &mut scatter);
+        for posterior in posteriors.row_slices() {
             for (variance, log_sd) in scatter.iter_mut().step_by(dims + 1).zip(&posterior[dims..]) {
                 *variance += math::exp(2.0 * log_sd);
             }
         }
         Self {
-            size: posteriors.rows as f64,
+            size: posteriors.nrows() as f64,
             mean: DVector::from_row_slice(&mean[..dims]),
             scatter: DMatrix::from_vec(dims, dims, scatter).cast(),
         }
@@ -155,13 +162,13 @@ mod tests {
     fn recovers_the_mixture_that_it_is_drawn_from() {
         let truth = Mixture {
             weights: vec![0.25, 0.75],
-            means: Matrix::new(2, 2, vec![-8.0, 0.0, 8.0, 3.0]),
-            whiteners: Matrix::new(2, 4, vec![0.8, 0.6, 0.0, 0.7, 0.5, -0.4, 0.0, 0.9]),
+            means: matrix::from_values(2, 2, vec![-8.0, 0.0, 8.0, 3.0]),
+            whiteners: matrix::from_values(2, 4, vec![0.8, 0.6, 0.0, 0.7, 0.5, -0.4, 0.0, 0.9]),
         };
         let rng = &mut random::seeded(1);
         // Posteriors so narrow that they are points.
-        let mut posteriors = Matrix::from_fn(20_000, 4, |_, _| -20.0);
-        (0..20_000).for_each(|cell| truth.draw(rng, &mut posteriors.row_mut(cell)[..2]));
+        let mut posteriors = Matrix::from_shape_fn((20_000, 4), |_| -20.0);
+        (0..20_000).for_each(|cell| truth.draw(rng, &mut posteriors.row_slice_mut(cell)[..2]));
         let fitted = Mixture::fit(&posteriors, 2, rng, &Progress::default()).unwrap();
         let probes = [-8.0, 0.0, -7.0, -1.0, 8.0, 3.0, 9.5, 4.0];
         for (found, expected) in fitted

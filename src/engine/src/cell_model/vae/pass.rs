@@ -4,7 +4,7 @@ use super::{Tap, Vae};
 use crate::compute::backend::{Backend, LatentDraw, Noise};
 use crate::compute::nn::{Network, Tape};
 use crate::compute::random::Draws;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use std::ops::Range;
 
 /// One thread's buffers for up to `capacity` cells.
@@ -101,10 +101,10 @@ impl Vae {
         tap: Tap,
         progress: &Progress,
     ) -> Result<Matrix> {
-        progress.begin("denoising", features.rows);
-        let shape = (features.rows, self.width_at(tap));
+        progress.begin("denoising", features.nrows());
+        let shape = (features.nrows(), self.width_at(tap));
         self.fill(backend, tap, shape, progress, |pass, block, out| {
-            backend.upload(features.slice(block.clone()), pass.encoded.input());
+            backend.upload(features.block(block.clone()), pass.encoded.input());
             backend.download(pass.run(block, None), out)
         })
     }
@@ -117,7 +117,7 @@ impl Vae {
         progress: &Progress,
     ) -> Result<Matrix> {
         let all = self.encoder().apply(backend, &self.parameters, features, progress)?;
-        Ok(Matrix::from_fn(all.rows, 2 * self.latent, |cell, col| all.row(cell)[col]))
+        Ok(Matrix::from_shape_fn((all.nrows(), 2 * self.latent), |(cell, col)| all[[cell, col]]))
     }
 
     /// Fills a matrix in the backend's blocks, with a pass for each thread.

@@ -4,9 +4,10 @@
 
 use super::*;
 use crate::compute::backend::{Likelihood, Metric};
+use crate::compute::matrix;
 use crate::compute::nn::{Activation, Dense, Image, Layer, TAPS};
 use crate::compute::random::{self, Draws, Rng};
-use crate::{Matrix, Progress, Result};
+use crate::{Progress, Result, RowMajor};
 use rand::RngExt;
 
 /// Relative to an output's largest value.
@@ -192,9 +193,9 @@ impl<B: Backend> Trial<'_, B> {
 
     fn neighbours(&mut self) -> Result<()> {
         let (backend, rows, k) = (self.backend, self.rows, self.rows.min(37));
-        let points = Matrix::new(rows, 17, self.values(rows * 17));
+        let points = matrix::from_values(rows, 17, self.values(rows * 17));
         let (indices, found) = backend.nearest(&points, k, &Progress::default())?;
-        let mut distances = backend.buffer_from(&found.values);
+        let mut distances = backend.buffer_from(found.values());
         // Digit by digit, so that the tolerance cannot hide a near miss.
         let digits = indices.iter().flat_map(|index| [index % 100, index / 100]);
         let digits = backend.buffer_from(&Vec::from_iter(digits.map(|digit| digit as f32)));

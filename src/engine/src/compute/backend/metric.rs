@@ -1,7 +1,7 @@
 //! How distances are measured.
 
-use crate::Matrix;
 use crate::compute::simd;
+use crate::{Matrix, RowMajor};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Metric {
@@ -21,7 +21,8 @@ impl Metric {
     }
 
     pub fn prepared(self, mut points: Matrix) -> Matrix {
-        self.prepare(&mut points.values, points.cols);
+        let dims = points.ncols();
+        self.prepare(points.values_mut(), dims);
         points
     }
 }

@@ -2,7 +2,7 @@
 //! otherwise each minibatch's rows are sent as they are needed.
 
 use super::Memory;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 
 /// Values per upload when a table is copied.
 const CHUNK: usize = 1 << 18;
@@ -15,7 +15,7 @@ pub trait Rows: Sync {
 
 impl Rows for &Matrix {
     fn shape(&self) -> (usize, usize) {
-        (self.rows, self.cols)
+        (self.nrows(), self.ncols())
     }
 
     fn read(&self, rows: &[usize], out: &mut [f32]) {

@@ -4,7 +4,7 @@ use super::{Activation, Dense, Image, Layer, NORM_FLOOR, TAPS};
 use crate::compute::backend::Backend;
 use crate::compute::random::{self, Rng};
 use crate::compute::simd;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 
 #[derive(Clone, Debug)]
 pub struct Network {
@@ -129,13 +129,13 @@ impl Network {
     ) -> Result<()> {
         for (depth, layer) in self.dense_layers().enumerate().skip(1) {
             let units =
-                self.truncated(depth).apply(backend, parameters, inputs, progress)?.transpose();
+                self.truncated(depth).apply(backend, parameters, inputs, progress)?.transposed();
             let (weights, bias) =
                 parameters[layer.parameters()].split_at_mut(layer.weights().len());
-            for (values, weights) in units.iter_rows().zip(weights.chunks_mut(layer.outputs)) {
-                let mean = simd::sum(values) / inputs.rows as f32;
+            for (values, weights) in units.row_slices().zip(weights.chunks_mut(layer.outputs)) {
+                let mean = simd::sum(values) / inputs.nrows() as f32;
                 let variance =
-                    simd::sum_terms([values], |[x]| (x - mean).powi(2)) / inputs.rows as f32;
+                    simd::sum_terms([values], |[x]| (x - mean).powi(2)) / inputs.nrows() as f32;
                 simd::scale(weights, 1.0 / (variance + NORM_FLOOR).sqrt());
                 simd::add_scaled(bias, -mean, weights);
             }
@@ -149,21 +149,21 @@ impl Network {
     pub fn carry_through(&self, parameters: &mut [f32], from: &Matrix, to: &Matrix) {
         let layers = Vec::from_iter(self.dense_layers());
         let last = layers.len() - 1;
-        let count = layers[..last].iter().fold(from.cols, |n, layer| n.min(layer.outputs / 2));
+        let count = layers[..last].iter().fold(from.ncols(), |n, layer| n.min(layer.outputs / 2));
         let pairs = |units| {
-            let sign = |unit, value| f32::from(unit == value) - f32::from(unit == count + value);
-            Matrix::from_fn(units, count, sign)
+            let sign = |(unit, value)| f32::from(unit == value) - f32::from(unit == count + value);
+            Matrix::from_shape_fn((units, count), sign)
         };
         let mut reads = from.clone();
         for (index, layer) in layers.iter().enumerate() {
             let writes = if index < last { pairs(layer.outputs) } else { to.clone() };
             let weights = &mut parameters[layer.weights()];
             for unit in 0..layer.outputs {
-                let written = &writes.row(unit)[..count];
+                let written = &writes.row_slice(unit)[..count];
                 if written.iter().any(|&weight| weight != 0.0) {
                     for input in 0..layer.inputs {
                         weights[input * layer.outputs + unit] =
-                            simd::dot(written, reads.row(input));
+                            simd::dot(written, reads.row_slice(input));
                     }
                 }
             }

@@ -2,7 +2,7 @@
 
 use super::{Layer, Network};
 use crate::compute::backend::{Backend, Gradients};
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 
 /// The buffers of one pass through a [`Network`], allocated once for up to `capacity` rows.
 pub struct Tape<B: Backend> {
@@ -25,9 +25,9 @@ impl Network {
     ) -> Result<Matrix> {
         let (parameters, tape) =
             (backend.buffer_from(parameters), |rows| self.inference_tape(backend, rows));
-        let shape = (inputs.rows, self.outputs());
+        let shape = (inputs.nrows(), self.outputs());
         backend.blocks(self.units()).fill(shape, progress, tape, |tape, block, out| {
-            backend.upload(inputs.slice(block.clone()), tape.input());
+            backend.upload(inputs.block(block.clone()), tape.input());
             self.forward(backend, &parameters, block.len(), tape);
             backend.download(tape.output(), out)
         })

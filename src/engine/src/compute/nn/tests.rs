@@ -1,8 +1,8 @@
 use super::*;
 use crate::compute::backend::{Cpu, Memory};
-use crate::compute::random;
+use crate::compute::{matrix, random};
 use crate::testing::{assert_close, check_gradient};
-use crate::{Matrix, Progress};
+use crate::{Progress, RowMajor};
 
 const ACTIVATIONS: [Activation; 3] = [Activation::Relu, Activation::LeakyRelu, Activation::Silu];
 
@@ -48,16 +48,20 @@ fn gradients_of_parameters_and_inputs_match_finite_differences() {
     {
         // The inputs follow the parameters, so that one check covers both.
         let len = network.end() + rows * network.inputs;
-        check_gradient(&Matrix::normal(1, len, &mut random::seeded(1)).values, 1e-3, |variables| {
-            let (parameters, x) = variables.split_at(network.end());
-            let mut tape = run(&network, parameters, x);
-            let (y, delta) = tape.output_and_delta();
-            delta.copy_from_slice(y);
-            let loss = y.iter().map(|&y| f64::from(y).powi(2) / 2.0).sum();
-            let mut gradient = vec![0.0; parameters.len()];
-            network.backward(&Cpu, &parameters.to_vec(), rows, &mut tape, &mut gradient, true);
-            (loss, [&gradient[..], tape.input_delta()].concat())
-        });
+        check_gradient(
+            &matrix::normal(1, len, &mut random::seeded(1)).into_values(),
+            1e-3,
+            |variables| {
+                let (parameters, x) = variables.split_at(network.end());
+                let mut tape = run(&network, parameters, x);
+                let (y, delta) = tape.output_and_delta();
+                delta.copy_from_slice(y);
+                let loss = y.iter().map(|&y| f64::from(y).powi(2) / 2.0).sum();
+                let mut gradient = vec![0.0; parameters.len()];
+                network.backward(&Cpu, &parameters.to_vec(), rows, &mut tape, &mut gradient, true);
+                (loss, [&gradient[..], tape.input_delta()].concat())
+            },
+        );
     }
 }
 
@@ -80,10 +84,10 @@ fn convolution_and_pooling_match_a_worked_example() {
 fn absorbed_normalisation_gives_what_the_minibatch_gave() {
     let (network, rng) = (convolutional(&[6, 4], Activation::Relu), &mut random::seeded(1));
     let (x, mut parameters) =
-        (Matrix::normal(100, 15, rng), Matrix::normal(1, network.end(), rng).values);
-    let expected = run(&network.normalised(), &parameters, &x.values);
+        (matrix::normal(100, 15, rng), matrix::normal(1, network.end(), rng).into_values());
+    let expected = run(&network.normalised(), &parameters, x.values());
     network.absorb_normalisation(&Cpu, &mut parameters, &x, &Progress::default()).unwrap();
-    let found = run(&network, &parameters, &x.values);
+    let found = run(&network, &parameters, x.values());
     found.output().iter().zip(expected.output()).for_each(|(&a, &b)| assert_close(a, b, 1e-4));
 }
 
@@ -93,7 +97,7 @@ fn carried_inputs_come_out_unchanged() {
         let network = Network::dense(3, hidden, 4, activation, 0);
         let mut parameters = vec![0.0; network.end()];
         network.initialise(&mut parameters, &mut random::seeded(1));
-        network.carry_through(&mut parameters, &Matrix::identity(3, 3), &Matrix::identity(4, 3));
+        network.carry_through(&mut parameters, &matrix::identity(3, 3), &matrix::identity(4, 3));
         let tape = run(&network, &parameters, &[-1.5, 0.5, 3.0]);
         assert_close(tape.output()[0], -1.5, 0.011);
         assert_close(tape.output()[1], 0.5, 0.011);

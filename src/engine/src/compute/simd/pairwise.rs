@@ -5,6 +5,7 @@
 //! cell's coordinates do not depend on how many cells come with it; general libraries switch
 //! algorithm with the shape, and their packing costs more than our small layers can repay.
 
+use crate::RowMajor;
 use crate::compute::matrix::View;
 use pulp::{Arch, Simd, WithSimd};
 use std::marker::PhantomData;
@@ -18,23 +19,23 @@ const PANEL_DEPTH: usize = 64;
 
 /// out[m, n] = a[m, k] · b[k, n]
 pub fn product(a: View, b: View, out: &mut [f32]) {
-    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, Start::Zero));
+    Arch::new().dispatch(Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Zero));
 }
 
 /// out[m, n] += a[m, k] · b[k, n]
 pub fn add_product(a: View, b: View, out: &mut [f32]) {
-    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, Start::Output));
+    Arch::new().dispatch(Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Output));
 }
 
 /// out[m, n] = bias[n] + a[m, k] · b[k, n]
 pub fn biased_product(a: View, b: View, bias: &[f32], out: &mut [f32]) {
-    Arch::new().dispatch(Kernel::<Multiply>::new(a, b, out, Start::Row(bias)));
+    Arch::new().dispatch(Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Row(bias)));
 }
 
 /// out[m, n] = squared distance from each row of a[m, k] to each column of b[k, n].
 /// Differences are taken directly, so copies of a point are at exactly zero.
 pub fn squared_distances(a: View, b: View, out: &mut [f32]) {
-    Arch::new().dispatch(Kernel::<SquaredDifference>::new(a, b, out, Start::Zero));
+    Arch::new().dispatch(Kernel::<SquaredDifference>::new(a.view(), b.view(), out, Start::Zero));
 }
 
 /// What the sums begin at.
@@ -66,9 +67,33 @@ impl Term for SquaredDifference {
     }
 }
 
+/// A view as the kernel reads it: `(row, col)` is `values[row * row_step + col * col_step]`.
+#[derive(Clone, Copy)]
+struct Strided<'a> {
+    values: &'a [f32],
+    rows: usize,
+    cols: usize,
+    row_step: usize,
+    col_step: usize,
+}
+
+impl<'a> Strided<'a> {
+    /// The view is of a whole matrix, or of its transpose.
+    fn of(view: View<'a>) -> Self {
+        let (rows, cols) = view.dim();
+        match view.to_slice() {
+            Some(values) => Self { values, rows, cols, row_step: cols, col_step: 1 },
+            None => {
+                let values = view.reversed_axes().to_slice().expect("a view has no gaps");
+                Self { values, rows, cols, row_step: 1, col_step: rows }
+            }
+        }
+    }
+}
+
 struct Kernel<'a, T> {
-    a: View<'a>,
-    b: View<'a>,
+    a: Strided<'a>,
+    b: Strided<'a>,
     out: &'a mut [f32],
     start: Start<'a>,
     term: PhantomData<T>,
@@ -102,6 +127,7 @@ impl<T: Term> WithSimd for Kernel<'_, T> {
 
 impl<'a, T: Term> Kernel<'a, T> {
     fn new(a: View<'a>, b: View<'a>, out: &'a mut [f32], start: Start<'a>) -> Self {
+        let (a, b) = (Strided::of(a), Strided::of(b));
         assert!(a.cols == b.rows && a.cols > 0, "inner dimensions must agree and not be empty");
         let out = &mut out[..a.rows * b.cols];
         Self { a, b, out, start, term: PhantomData }
@@ -151,7 +177,7 @@ impl<'a, T: Term> Kernel<'a, T> {
         panel: &[[S::f32s; V]],
         mut sums: [[S::f32s; V]; TILE_ROWS],
     ) -> [[S::f32s; V]; TILE_ROWS] {
-        let View { values, row_step, col_step, .. } = self.a;
+        let Strided { values, row_step, col_step, .. } = self.a;
         let span = (panel.len() - 1) * col_step + 1;
         let mut a_rows = [values; TILE_ROWS];
         for (a_row, row) in a_rows.iter_mut().zip(rows) {
@@ -174,7 +200,7 @@ impl<'a, T: Term> Kernel<'a, T> {
 #[inline(always)]
 fn pack<S: Simd, const V: usize>(
     simd: S,
-    b: View,
+    b: Strided,
     first: usize,
     columns: Range<usize>,
     panel: &mut [[S::f32s; V]],
@@ -247,7 +273,7 @@ fn lanes<S: Simd>(vector: usize, len: usize) -> Range<usize> {
 mod tests {
     use super::*;
     use crate::Matrix;
-    use crate::compute::random;
+    use crate::compute::{matrix, random};
     use crate::testing::assert_close;
     use rand::RngExt;
 
@@ -255,10 +281,10 @@ mod tests {
         let rng = &mut random::seeded(1);
         for case in 0..120 {
             let [m, k, n] = [20, 300, 140].map(|limit| rng.random_range(1..limit));
-            let (a, b) = (Matrix::normal(m, k, rng), Matrix::normal(k, n, rng));
-            let (a_t, b_t) = (a.transpose(), b.transpose());
-            let a_view = if case & 1 == 0 { a.view() } else { a_t.view().transpose() };
-            let b_view = if case & 2 == 0 { b.view() } else { b_t.view().transpose() };
+            let (a, b) = (matrix::normal(m, k, rng), matrix::normal(k, n, rng));
+            let (a_t, b_t) = (a.transposed(), b.transposed());
+            let a_view = if case & 1 == 0 { a.view() } else { a_t.t() };
+            let b_view = if case & 2 == 0 { b.view() } else { b_t.t() };
             let (start, base) =
                 [(Start::Zero, 0.0), (Start::Output, 1.0), (Start::Row(&[2.0; 140]), 2.0)]
                     [case % 3];
@@ -266,7 +292,7 @@ mod tests {
                 let mut out = vec![1.0; m * n];
                 arch.dispatch(Kernel::<T>::new(a_view, b_view, &mut out, start));
                 for (at, &value) in out.iter().enumerate() {
-                    let pairs = a.row(at / n).iter().zip(b_t.row(at % n));
+                    let pairs = a.row_slice(at / n).iter().zip(b_t.row_slice(at % n));
                     let sum: f64 = pairs.map(|(&a, &b)| term(a.into(), b.into())).sum();
                     assert_close(value, sum + base, 1e-4);
                 }
@@ -287,12 +313,12 @@ mod tests {
     #[test]
     fn a_row_alone_gives_the_same_bits() {
         let rng = &mut random::seeded(2);
-        let (a, b) = (Matrix::normal(13, 200, rng), Matrix::normal(200, 21, rng));
-        let (mut all, mut one) = (Matrix::zeros(13, 21), [0.0; 21]);
-        product(a.view(), b.view(), &mut all.values);
+        let (a, b) = (matrix::normal(13, 200, rng), matrix::normal(200, 21, rng));
+        let (mut all, mut one) = (Matrix::zeros((13, 21)), [0.0; 21]);
+        product(a.view(), b.view(), all.values_mut());
         for row in 0..13 {
-            product(View::new(a.row(row), 1, 200), b.view(), &mut one);
-            assert_eq!(one, all.row(row));
+            product(matrix::view(a.row_slice(row), 1, 200), b.view(), &mut one);
+            assert_eq!(one, all.row_slice(row));
         }
     }
 }

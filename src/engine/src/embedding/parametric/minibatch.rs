@@ -9,7 +9,7 @@ use crate::compute::nn::{Network, Step, Tape};
 use crate::compute::random::{self, Draws, Rng};
 use crate::compute::simd::{self, vectorised};
 use crate::graph::affinities::Graph;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
 use std::ops::Range;
@@ -43,7 +43,7 @@ impl<'a, B: Backend> Sampler<'a, B> {
         let table = Table::new(backend, source, usize::MAX, progress)?;
         let noisy = options.input_noise > 0.0;
         let spacing = if noisy { nearest_spacing(data.inputs, rng, progress)? } else { 0.0 };
-        let jitter = options.input_noise * spacing / (data.inputs.cols as f32).sqrt();
+        let jitter = options.input_noise * spacing / (data.inputs.ncols() as f32).sqrt();
         Ok(Self { backend, data, table, tap: options.tap, vae_parameters, jitter })
     }
 }
@@ -51,11 +51,11 @@ impl<'a, B: Backend> Sampler<'a, B> {
 /// The median distance from a point to the nearest that differs from it.
 fn nearest_spacing(points: &Matrix, rng: &mut Rng, progress: &Progress) -> Result<f32> {
     const PROBES: usize = 101;
-    let nearest = random::choose(rng, points.rows, PROBES).into_par_iter().map(|probe| {
+    let nearest = random::choose(rng, points.nrows(), PROBES).into_par_iter().map(|probe| {
         let mut least = f32::INFINITY;
         vectorised!({
-            for other in points.iter_rows() {
-                let distance = simd::squared_distance(points.row(probe), other);
+            for other in points.row_slices() {
+                let distance = simd::squared_distance(points.row_slice(probe), other);
                 least = if distance > 0.0 { least.min(distance) } else { least };
             }
         });
@@ -200,13 +200,13 @@ impl<'a, B: Backend> Minibatch<'a, B> {
 
 impl<B: Backend> Shard<'_, B> {
     fn draw(&mut self, sampler: &Sampler<B>, choice: &Choice, draws: Draws, cells: &mut [usize]) {
-        let (backend, width) = (sampler.backend, sampler.data.inputs.cols);
+        let (backend, width) = (sampler.backend, sampler.data.inputs.ncols());
         match choice {
             Choice::Pairs(graph) => graph.draw_pairs(draws.skip(self.rows.start / 2), cells),
             Choice::Deck(_) => {}
             Choice::Independent => {
                 for (cell, row) in cells.iter_mut().zip(self.rows.clone()) {
-                    *cell = draws.below(row, sampler.data.inputs.rows);
+                    *cell = draws.below(row, sampler.data.inputs.nrows());
                 }
             }
         }

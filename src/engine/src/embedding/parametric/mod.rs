@@ -10,11 +10,11 @@ use crate::cell_model::vae::{Pass, Tap, Vae};
 use crate::compute::backend::{Backend, Slot};
 use crate::compute::nn::{self, Activation, Convolutions, Decay, Network, Optimiser, Schedule};
 use crate::compute::random::{self, Rng};
-use crate::compute::simd;
+use crate::compute::{matrix, simd};
 use crate::embedding::starting_layout::Start;
 use crate::graph::affinities::neighbours_for;
 use crate::graph::neighbours::Neighbours;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use minibatch::{OUTPUT_SCALE, Sampler};
 use objective::{Guide, Training};
 
@@ -69,7 +69,7 @@ impl ParametricMap {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<(Self, Vec<Vec<f32>>)> {
-        let mut map = Self::untrained(data.inputs.cols, options, rng);
+        let mut map = Self::untrained(data.inputs.ncols(), options, rng);
         let Some(last) = options.stages.last() else { return Ok((map, vec![])) };
         let plain = map.network();
         let network = if options.batch_norm { plain.normalised() } else { plain.clone() };
@@ -77,13 +77,14 @@ impl ParametricMap {
         let settled = |parameters: &[f32], rng: &mut Rng| {
             let mut parameters = parameters.to_vec();
             if options.batch_norm {
-                let sample = data.inputs.select(&random::choose(rng, data.inputs.rows, NORM_CELLS));
+                let sample =
+                    data.inputs.select_rows(&random::choose(rng, data.inputs.nrows(), NORM_CELLS));
                 plain.absorb_normalisation(backend, &mut parameters, &sample, progress)?;
             }
             Result::Ok(parameters)
         };
 
-        let shape = (data.inputs.rows, options.components);
+        let shape = (data.inputs.nrows(), options.components);
         let layout =
             options.start.layout(shape, Some(data.features), data.neighbours, rng, progress)?;
         let (targets, mut losses) = (layout.clone().standardised(START_SPREAD), vec![]);
@@ -143,7 +144,7 @@ impl ParametricMap {
         assert_eq!(network.inputs, inputs, "an image has a pixel for each input");
         map.parameters.resize(network.end(), 0.0);
         if options.stages.is_empty() {
-            let identity = Matrix::identity(inputs, components);
+            let identity = matrix::identity(inputs, components);
             network.carry_through(&mut map.parameters, &identity, &identity);
         } else {
             network.initialise(&mut map.parameters, rng);
@@ -168,8 +169,8 @@ impl ParametricMap {
         features: &Matrix,
         progress: &Progress,
     ) -> Result<Matrix> {
-        progress.begin("projecting", features.rows);
-        let (network, shape) = (self.network(), (features.rows, self.components));
+        progress.begin("projecting", features.nrows());
+        let (network, shape) = (self.network(), (features.nrows(), self.components));
         let Some(vae) = vae else {
             return network.apply(backend, &self.parameters, features, progress);
         };
@@ -185,7 +186,7 @@ impl ParametricMap {
             backend.blocks(vae.encoder().units() + vae.decoder().units() + network.units());
         blocks.fill(shape, progress, buffers, |(pass, tape), block, out| {
             let rows = block.len();
-            backend.upload(features.slice(block.clone()), pass.encoded.input());
+            backend.upload(features.block(block.clone()), pass.encoded.input());
             backend.copy(pass.run(block, None), 0..rows * self.inputs, 1.0, Slot(tape.input(), 0));
             network.forward(backend, &own, rows, tape);
             backend.download(tape.output(), out)

@@ -7,7 +7,7 @@ use crate::compute::nn::{Dense, Network, Objective, Step};
 use crate::compute::random::Rng;
 use crate::graph::affinities::Graph;
 use crate::graph::neighbours::Neighbours;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use std::ops::Range;
 
 /// What a stage may learn from. Each has a row per cell.
@@ -49,9 +49,9 @@ impl<'a, B: Backend> Training<'a, B> {
                 (_, Some(found)) => {
                     (Choice::Pairs(Graph::new(backend, found, perplexity, progress)?), None)
                 }
-                (_, None) => (Choice::Deck(Vec::from_iter(0..guide.targets.rows)), guide.hidden),
+                (_, None) => (Choice::Deck(Vec::from_iter(0..guide.targets.nrows())), guide.hidden),
             };
-        let dims = rows.map_or(network.inputs, |rows| rows.cols);
+        let dims = rows.map_or(network.inputs, |rows| rows.ncols());
         let table = rows
             .map(|rows| Table::new(backend, rows, n * stage.schedule.steps, progress))
             .transpose()?;

@@ -1,5 +1,7 @@
 use super::*;
+use crate::RowMajor;
 use crate::compute::backend::{Cpu, EdgeKernel, Part};
+use crate::compute::matrix;
 use crate::compute::nn::Step;
 use crate::compute::simd::conditional;
 use crate::testing::{assert_close, blobs, check_gradient, evaluate, schedule};
@@ -67,7 +69,8 @@ fn first_minibatch(mut objective: Training<Cpu>, parameters: &[f32]) -> (Matrix,
         1.0,
         |mapped| {
             seen = Some(
-                [mapped.inputs, mapped.y].map(|x| Matrix::new(x.rows, x.dims, x.values.clone())),
+                [mapped.inputs, mapped.y]
+                    .map(|x| matrix::from_values(x.rows, x.dims, x.values.clone())),
             );
         },
     );
@@ -89,7 +92,9 @@ fn the_edge_loss_is_the_textbook_cross_entropy() {
         let y = first_minibatch(objective(), parameters).1;
         let k = |i, j| {
             1.0 / (1.0
-                + 1.5 * f64::from(simd::squared_distance(y.row(i), y.row(j)) + 0.3).powf(0.9))
+                + 1.5
+                    * f64::from(simd::squared_distance(y.row_slice(i), y.row_slice(j)) + 0.3)
+                        .powf(0.9))
         };
         let cost = |i| {
             -k(i, i ^ 1).ln()
@@ -140,7 +145,7 @@ fn the_minibatch_loss_is_the_textbook_divergence() {
     with_objective(&options, |objective, parameters| {
         let (loss, n) = (evaluate(objective(), parameters, 1.0).0, options.minibatch);
         let (inputs, y) = first_minibatch(objective(), parameters);
-        let distance = |x: &Matrix, i, j| simd::squared_distance(x.row(i), x.row(j));
+        let distance = |x: &Matrix, i, j| simd::squared_distance(x.row_slice(i), x.row_slice(j));
         let kernel = |i, j| f64::from(1.0 + distance(&y, i, j) / 2.0).powf(-1.5);
         let others = |i| (0..n).filter(move |&j| j != i);
         let z: f64 = (0..n).flat_map(|i| others(i).map(move |j| kernel(i, j))).sum();

@@ -1,9 +1,10 @@
 //! The sparse, symmetric P, and the pull along it.
 
 use super::{Kernel, TASK_POINTS, offset};
+use crate::compute::matrix;
 use crate::compute::simd::{conditional, vectorised};
 use crate::graph::neighbours::Neighbours;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
 use std::collections::{BTreeMap, VecDeque};
 
@@ -30,15 +31,15 @@ struct Edges {
 impl Joint {
     /// pᵢⱼ = (p(j|i) + p(i|j)) / 2n
     pub fn new(neighbours: &Neighbours, perplexity: f32, progress: &Progress) -> Result<Self> {
-        let Matrix { rows: n, cols: k, .. } = neighbours.squared_distances;
+        let (n, k) = neighbours.squared_distances.dim();
         progress.begin("affinities", n);
-        let given = Matrix::from_blocks(
+        let given = matrix::from_blocks(
             (n, k),
             progress,
             || vec![0.0; k],
             |distances, block, out| {
                 for (point, p) in block.zip(out.chunks_exact_mut(k)) {
-                    distances.copy_from_slice(neighbours.squared_distances.row(point));
+                    distances.copy_from_slice(neighbours.squared_distances.row_slice(point));
                     conditional(distances, perplexity, p);
                 }
             },
@@ -51,7 +52,7 @@ impl Joint {
         neighbours.indices.iter().for_each(|&to| counts[number[to as usize] as usize] += 1);
         let mut incoming: Vec<Vec<_>> = counts.into_iter().map(Vec::with_capacity).collect();
         let outgoing = |old: usize| {
-            let edges = neighbours.of(old).iter().zip(given.row(old));
+            let edges = neighbours.of(old).iter().zip(given.row_slice(old));
             edges.map(|(&to, &p)| (number[to as usize], p / (2 * n) as f32))
         };
         for (new, &old) in order.iter().enumerate() {
@@ -80,14 +81,15 @@ impl Joint {
 
     /// A matrix's rows in this order, padded with zeros.
     pub(super) fn arrange<const D: usize>(&self, values: &Matrix) -> Vec<[f32; D]> {
-        let row = |old| std::array::from_fn(|axis| *values.row(old).get(axis).unwrap_or(&0.0));
+        let row =
+            |old| std::array::from_fn(|axis| *values.row_slice(old).get(axis).unwrap_or(&0.0));
         self.order.iter().copied().map(row).collect()
     }
 
     pub(super) fn restore<const D: usize>(&self, values: &[[f32; D]], cols: usize) -> Matrix {
-        let mut restored = Matrix::zeros(values.len(), cols);
+        let mut restored = Matrix::zeros((values.len(), cols));
         for (&old, values) in self.order.iter().zip(values) {
-            restored.row_mut(old).copy_from_slice(&values[..cols]);
+            restored.row_slice_mut(old).copy_from_slice(&values[..cols]);
         }
         restored
     }
@@ -180,7 +182,7 @@ fn pack(mut edges: Vec<(u32, f32)>) -> Box<[Edges]> {
 /// Ties go to the lower index, so every copy but the first has that one as its nearest neighbour.
 fn copies(neighbours: &Neighbours, number: &[u32]) -> Vec<Vec<usize>> {
     let mut groups = BTreeMap::new();
-    for (point, distances) in neighbours.squared_distances.iter_rows().enumerate() {
+    for (point, distances) in neighbours.squared_distances.row_slices().enumerate() {
         let nearest = neighbours.of(point)[0] as usize;
         if distances[0] == 0.0 && nearest < point {
             let first = || vec![number[nearest] as usize];
@@ -192,7 +194,7 @@ fn copies(neighbours: &Neighbours, number: &[u32]) -> Vec<Vec<usize>> {
 
 /// Grows patches breadth first, each from the rim of an earlier one.
 fn patch_order(neighbours: &Neighbours) -> Vec<usize> {
-    let n = neighbours.squared_distances.rows;
+    let n = neighbours.squared_distances.nrows();
     let (mut order, mut placed) = (Vec::with_capacity(n), vec![false; n]);
     let (mut seeds, mut rim) = (Vec::from_iter((0..n as u32).rev()), VecDeque::new());
     while let Some(seed) = seeds.pop() {

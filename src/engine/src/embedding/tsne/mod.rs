@@ -73,16 +73,16 @@ pub struct Layout {
 
 impl Layout {
     pub fn at(coordinates: Matrix) -> Self {
-        let Matrix { rows, cols, .. } = coordinates;
+        let (rows, cols) = coordinates.dim();
         let (velocity, gains) =
-            (Matrix::zeros(rows, cols), Matrix::from_fn(rows, cols, |_, _| 1.0));
+            (Matrix::zeros((rows, cols)), Matrix::from_shape_fn((rows, cols), |_| 1.0));
         Self { coordinates, velocity, gains, iteration: 0, divergence: f64::NAN }
     }
 
     /// Runs on to `options.iterations`. Stopping on the way and going on changes nothing.
     pub fn advance(self, p: &Joint, options: &LayoutOptions, progress: &Progress) -> Result<Self> {
         // A single dimension is laid out as two, the second of which stays zero.
-        match self.coordinates.cols {
+        match self.coordinates.ncols() {
             1 | 2 => self.descend::<2>(p, options, progress),
             _ => self.descend::<3>(p, options, progress),
         }
@@ -133,7 +133,7 @@ impl Layout {
         let z = repulsion(&y, options, &mut grid, &mut push, progress)?;
         let divergence = p.divergence(&y, options.kernel, z);
         let [coordinates, velocity, gains] =
-            [y, velocity, gains].map(|values| p.restore(&values, self.coordinates.cols));
+            [y, velocity, gains].map(|values| p.restore(&values, self.coordinates.ncols()));
         Ok(Self {
             coordinates,
             velocity,

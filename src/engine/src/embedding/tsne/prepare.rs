@@ -2,11 +2,12 @@
 
 use crate::cell_model::preprocess::{Cells, PreprocessOptions, Preprocessor};
 use crate::compute::backend::{Cpu, Metric};
+use crate::compute::matrix;
 use crate::compute::random::{self, Rng};
 use crate::embedding::starting_layout::Start;
 use crate::embedding::tsne::{Joint, Layout};
 use crate::graph::neighbours::Neighbours;
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use std::sync::Arc;
 
 /// The standard deviation of a start. It is small, so that all points begin within each other's pull.
@@ -65,13 +66,13 @@ impl Prepared {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let shape = (neighbours.squared_distances.rows, options.components);
+        let shape = (neighbours.squared_distances.nrows(), options.components);
         let mut start = options.start.layout(shape, features, Some(neighbours), rng, progress)?;
         if !matches!(options.start, Start::Given(_)) {
             start = start.standardised(SPREAD);
             // Points that start on a line, or on one spot, could never leave it.
-            let noise = Matrix::normal(shape.0, shape.1, rng);
-            crate::compute::simd::add_scaled(&mut start.values, SPREAD / 100.0, &noise.values);
+            let noise = matrix::normal(shape.0, shape.1, rng);
+            crate::compute::simd::add_scaled(start.values_mut(), SPREAD / 100.0, noise.values());
         }
         let affinities = Arc::new(Joint::new(neighbours, options.perplexity, progress)?);
         Ok(Self { affinities, layout: Layout::at(start) })

@@ -1,7 +1,8 @@
 use super::*;
+use crate::RowMajor;
 use crate::compute::backend::Cpu;
-use crate::compute::random;
 use crate::compute::simd::{self, conditional};
+use crate::compute::{matrix, random};
 use crate::graph::neighbours::Neighbours;
 use crate::testing::{assert_close, blobs, check_gradient};
 
@@ -24,14 +25,14 @@ fn push_by<const D: usize>(y: &[[f32; D]], options: LayoutOptions) -> (Vec<f32>,
 
 #[test]
 fn the_divergence_is_the_textbook_s() {
-    let (x, y, n) = (blobs(41, 4, 2, 1), Matrix::normal(41, 2, &mut random::seeded(2)), 41);
-    let distance = |x: &Matrix, i, j| simd::squared_distance(x.row(i), x.row(j));
+    let (x, y, n) = (blobs(41, 4, 2, 1), matrix::normal(41, 2, &mut random::seeded(2)), 41);
+    let distance = |x: &Matrix, i, j| simd::squared_distance(x.row_slice(i), x.row_slice(j));
     let others = |i| (0..n).filter(move |&j| j != i);
-    let mut given = Matrix::zeros(n, n);
+    let mut given = Matrix::zeros((n, n));
     for i in 0..n {
         let mut p = vec![0.0; n - 1];
         conditional(&mut Vec::from_iter(others(i).map(|j| distance(&x, i, j))), 5.0, &mut p);
-        others(i).zip(p).for_each(|(j, p)| given.row_mut(i)[j] = p);
+        others(i).zip(p).for_each(|(j, p)| given[[i, j]] = p);
     }
     let kernels = [
         (Kernel::Student, (|d| 1.0 / (1.0 + d)) as fn(f64) -> f64),
@@ -40,7 +41,7 @@ fn the_divergence_is_the_textbook_s() {
     for (kernel, formula) in kernels {
         let pairs = || (0..n).flat_map(|i| others(i).map(move |j| (i, j)));
         let k = |(i, j)| formula(distance(&y, i, j).into());
-        let p = |(i, j): (usize, usize)| f64::from(given.row(i)[j] + given.row(j)[i]) / 82.0;
+        let p = |(i, j): (usize, usize)| f64::from(given[[i, j]] + given[[j, i]]) / 82.0;
         let z: f64 = pairs().map(k).sum();
         let expected: f64 =
             pairs().filter(|&e| p(e) > 0.0).map(|e| p(e) * (p(e) * z / k(e)).ln()).sum();
@@ -55,16 +56,21 @@ fn the_divergence_is_the_textbook_s() {
 fn the_exact_gradient_matches_finite_differences() {
     let p = joint(&blobs(37, 4, 2, 1), 12);
     for kernel in [Kernel::Student, Kernel::Gaussian] {
-        check_gradient(&Matrix::normal(37, 3, &mut random::seeded(2)).values, 2e-2, |values| {
-            let y = Vec::from_iter(values.chunks(3).map(|y| [y[0], y[1], y[2]]));
-            let ((push, z), mut pull) = (push_by(&y, options(Method::Exact, kernel, 0)), y.clone());
-            p.pull(&y, kernel, &mut pull);
-            let forces = pull.as_flattened().iter().zip(push);
-            (
-                p.divergence(&y, kernel, z),
-                forces.map(|(pull, push)| 4.0 * (pull - push / z as f32)).collect(),
-            )
-        });
+        check_gradient(
+            &matrix::normal(37, 3, &mut random::seeded(2)).into_values(),
+            2e-2,
+            |values| {
+                let y = Vec::from_iter(values.chunks(3).map(|y| [y[0], y[1], y[2]]));
+                let ((push, z), mut pull) =
+                    (push_by(&y, options(Method::Exact, kernel, 0)), y.clone());
+                p.pull(&y, kernel, &mut pull);
+                let forces = pull.as_flattened().iter().zip(push);
+                (
+                    p.divergence(&y, kernel, z),
+                    forces.map(|(pull, push)| 4.0 * (pull - push / z as f32)).collect(),
+                )
+            },
+        );
     }
 }
 
@@ -72,7 +78,7 @@ fn the_exact_gradient_matches_finite_differences() {
 fn errors<const D: usize>(method: Method, theta: f32, scale: f32) -> (f32, f64) {
     let points = blobs(3001, D, 7, 1);
     let y = Vec::from_iter(
-        points.iter_rows().map(|y| std::array::from_fn::<_, D, _>(|i| scale * y[i])),
+        points.row_slices().map(|y| std::array::from_fn::<_, D, _>(|i| scale * y[i])),
     );
     let (exact, exact_z) = push_by(&y, options(Method::Exact, Kernel::Student, 0));
     let (found, z) = push_by(&y, LayoutOptions { theta, ..options(method, Kernel::Student, 0) });
@@ -103,7 +109,7 @@ fn a_run_in_two_parts_is_the_same_run() {
         let run = |layout: Layout, until| {
             layout.advance(&p, &options(method, Kernel::Student, until), progress).unwrap()
         };
-        let start = run(Layout::at(Matrix::normal(300, dims, &mut random::seeded(1))), 0);
+        let start = run(Layout::at(matrix::normal(300, dims, &mut random::seeded(1))), 0);
         let whole = run(start.clone(), 60);
         assert!(whole.divergence < 0.6 * start.divergence);
         assert_eq!(run(run(start, 13), 60), whole);

@@ -2,10 +2,10 @@
 
 use super::shortlist::Shortlist;
 use super::{Neighbours, assign, kmeans};
-use crate::compute::matrix::{BLOCK_ROWS, View};
+use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::random::{self, Rng};
 use crate::compute::simd::{self, vectorised};
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
 
 /// Up to this many points, every query scans them all.
@@ -45,7 +45,11 @@ struct Page {
 impl Partition {
     /// One region, so that a search is exact.
     pub fn whole(points: &Matrix) -> Self {
-        Self { centres: Matrix::zeros(1, points.cols), homes: vec![0; points.rows], reach: 1 }
+        Self {
+            centres: Matrix::zeros((1, points.ncols())),
+            homes: vec![0; points.nrows()],
+            reach: 1,
+        }
     }
 
     /// Has the least reach at which probes find the share `recall` of their `k` nearest.
@@ -56,16 +60,16 @@ impl Partition {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        if points.rows <= EXACT_LIMIT || recall >= 1.0 {
+        if points.nrows() <= EXACT_LIMIT || recall >= 1.0 {
             return Ok(Self::whole(points));
         }
-        let centres = kmeans(points, 2 * points.rows.isqrt(), rng, progress)?;
+        let centres = kmeans(points, 2 * points.nrows().isqrt(), rng, progress)?;
         let partition =
-            Self { homes: assign(points, &centres, progress)?, reach: centres.rows, centres };
+            Self { homes: assign(points, &centres, progress)?, reach: centres.nrows(), centres };
         let index = Index::new(points, &partition, k);
-        let probes = random::choose(rng, points.rows, RECALL_PROBES);
+        let probes = random::choose(rng, points.nrows(), RECALL_PROBES);
         let ranks = probes.par_chunks(RECALL_PROBES / 4).map(|probes| {
-            let (queries, mut ranks) = (points.select(probes), vec![]);
+            let (queries, mut ranks) = (points.select_rows(probes), vec![]);
             let truths = index.search_block(&queries, progress)?.into_iter().zip(probes);
             for ((truth, &probe), regions) in truths.zip(index.regions_to_scan(&queries)) {
                 let others = truth
@@ -91,20 +95,20 @@ impl Partition {
 impl Index {
     /// An index for finding the `k` nearest of `points`, of which there are at least `k`.
     pub fn new(points: &Matrix, partition: &Partition, k: usize) -> Self {
-        assert!((1..=points.rows).contains(&k), "k must be between 1 and the number of points");
-        let mut members = vec![vec![]; partition.centres.rows];
+        assert!((1..=points.nrows()).contains(&k), "k must be between 1 and the number of points");
+        let mut members = vec![vec![]; partition.centres.nrows()];
         for (point, &home) in partition.homes.iter().enumerate() {
             members[home].push(point);
         }
         let page = |members: &[usize]| Page {
             indices: members.iter().map(|&point| point as u32).collect(),
-            points: points.select(members).transpose(),
+            points: points.select_rows(members).transposed(),
         };
         let regions =
             members.par_iter().map(|region| region.chunks(PAGE_POINTS).map(page).collect());
         Self {
             k,
-            centres: partition.centres.transpose(),
+            centres: partition.centres.transposed(),
             regions: regions.collect(),
             reach: partition.reach,
         }
@@ -113,21 +117,21 @@ impl Index {
     /// A query's neighbours do not depend on the other queries.
     pub fn search(&self, queries: &Matrix, progress: &Progress) -> Result<Neighbours> {
         // Queries with the same home scan nearly the same regions, so they go together.
-        let homes = assign(queries, &self.centres.transpose(), progress)?;
-        let mut order: Vec<usize> = (0..queries.rows).collect();
+        let homes = assign(queries, &self.centres.transposed(), progress)?;
+        let mut order: Vec<usize> = (0..queries.nrows()).collect();
         order.sort_by_key(|&query| homes[query]);
 
-        let mut indices = vec![0; queries.rows * self.k];
-        let mut squared_distances = Matrix::zeros(queries.rows, self.k);
+        let mut indices = vec![0; queries.nrows() * self.k];
+        let mut squared_distances = Matrix::zeros((queries.nrows(), self.k));
         let mut rows: Vec<_> = (indices.chunks_mut(self.k))
-            .zip(squared_distances.values.chunks_mut(self.k))
+            .zip(squared_distances.values_mut().chunks_mut(self.k))
             .zip(&homes)
             .collect();
         rows.sort_by_key(|&(_, home)| home);
 
         let blocks = order.par_chunks(BLOCK_ROWS).zip(rows.par_chunks_mut(BLOCK_ROWS));
         blocks.try_for_each(|(block, rows)| {
-            let shortlists = self.search_block(&queries.select(block), progress)?;
+            let shortlists = self.search_block(&queries.select_rows(block), progress)?;
             for (((indices, distances), _), shortlist) in rows.iter_mut().zip(shortlists) {
                 for (rank, neighbour) in shortlist.into_sorted().enumerate() {
                     (indices[rank], distances[rank]) = neighbour;
@@ -152,14 +156,14 @@ impl Index {
             (0..self.regions.len()).filter(|&c| !visitors[c].is_empty()).collect();
         order.sort_by_key(|&region| urgency[region]);
 
-        let mut shortlists: Vec<_> = (0..queries.rows).map(|_| Shortlist::new(self.k)).collect();
-        let mut gathered = vec![0.0; queries.values.len()];
-        let mut distances = vec![0.0; queries.rows * PAGE_POINTS];
+        let mut shortlists: Vec<_> = (0..queries.nrows()).map(|_| Shortlist::new(self.k)).collect();
+        let mut gathered = vec![0.0; queries.values().len()];
+        let mut distances = vec![0.0; queries.nrows() * PAGE_POINTS];
         for region in order {
             let visitors = &visitors[region];
             queries.gather(visitors, &mut gathered);
             for page in &self.regions[region] {
-                let gathered = View::new(&gathered, visitors.len(), queries.cols);
+                let gathered = matrix::view(&gathered, visitors.len(), queries.ncols());
                 simd::squared_distances(gathered, page.points.view(), &mut distances);
                 vectorised!({
                     for (&query, row) in visitors.iter().zip(distances.chunks(page.indices.len())) {
@@ -175,8 +179,8 @@ impl Index {
     /// Each query's `reach` nearest regions in order, or all regions if those hold under k points.
     fn regions_to_scan(&self, queries: &Matrix) -> Vec<Vec<usize>> {
         let all: Vec<u32> = (0..self.regions.len() as u32).collect();
-        let mut distances = Matrix::zeros(queries.rows, all.len());
-        simd::squared_distances(queries.view(), self.centres.view(), &mut distances.values);
+        let mut distances = Matrix::zeros((queries.nrows(), all.len()));
+        simd::squared_distances(queries.view(), self.centres.view(), distances.values_mut());
         let nearest = |row: &[f32], count| -> Vec<usize> {
             let mut shortlist = Shortlist::new(count);
             vectorised!(shortlist.offer(row, &all));
@@ -188,7 +192,7 @@ impl Index {
             let points: usize = pages.map(|page| page.indices.len()).sum();
             if points < self.k { nearest(row, all.len()) } else { regions }
         };
-        distances.iter_rows().map(scan).collect()
+        distances.row_slices().map(scan).collect()
     }
 }
 
@@ -216,11 +220,12 @@ mod tests {
 
     /// The share of brute force's neighbours that were found, over 200 points.
     fn recall(points: &Matrix, found: &Neighbours, distance: fn(&[f32], &[f32]) -> f64) -> f64 {
-        let k = found.squared_distances.cols;
+        let k = found.squared_distances.ncols();
         let hits = (0..200).map(|point| {
-            let others = (0..points.rows).filter(|&other| other != point);
-            let mut others: Vec<_> =
-                others.map(|i| (distance(points.row(point), points.row(i)), i as u32)).collect();
+            let others = (0..points.nrows()).filter(|&other| other != point);
+            let mut others: Vec<_> = others
+                .map(|i| (distance(points.row_slice(point), points.row_slice(i)), i as u32))
+                .collect();
             others.sort_by(|a, b| a.0.total_cmp(&b.0));
             others[..k].iter().filter(|(_, other)| found.of(point).contains(other)).count()
         });
@@ -232,7 +237,7 @@ mod tests {
         let points = blobs(700, 9, 4, 1);
         let found = search(&points, 15);
         assert_eq!(recall(&points, &found, euclidean), 1.0);
-        assert!(found.squared_distances.iter_rows().all(|row| row.is_sorted()));
+        assert!(found.squared_distances.row_slices().all(|row| row.is_sorted()));
     }
 
     #[test]
@@ -257,7 +262,7 @@ mod tests {
         let (points, rng) = (blobs(12_000, 12, 20, 3), &mut random::seeded(1));
         let partition =
             Partition::new(&points, 20, USUAL_RECALL, rng, &Progress::default()).unwrap();
-        assert!(partition.reach < partition.centres.rows / 10);
+        assert!(partition.reach < partition.centres.nrows() / 10);
     }
 
     #[test]
@@ -274,9 +279,9 @@ mod tests {
 
     #[test]
     fn copies_are_neighbours_but_a_point_is_not_its_own() {
-        let points = Matrix::from_fn(9000, 2, |row, _| (row % 3) as f32);
+        let points = Matrix::from_shape_fn((9000, 2), |(row, _)| (row % 3) as f32);
         let found = search(&points, 5);
-        assert!(found.squared_distances.values.iter().all(|&distance| distance == 0.0));
+        assert!(found.squared_distances.values().iter().all(|&distance| distance == 0.0));
         assert!((0..9000).all(|point| !found.of(point).contains(&(point as u32))));
     }
 }

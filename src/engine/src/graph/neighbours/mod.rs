@@ -12,7 +12,7 @@ pub(crate) use shortlist::Shortlist;
 
 use crate::compute::backend::Backend;
 use crate::compute::random::{self, Rng};
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 
 /// Each query's neighbours, nearest first; ties go to the lower index.
 pub struct Neighbours {
@@ -32,7 +32,7 @@ impl Neighbours {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        progress.begin("neighbours", points.rows);
+        progress.begin("neighbours", points.nrows());
         // Forked, since backends draw different amounts and all that follows should be the same.
         let rng = &mut random::fork(rng);
         let found = if B::PREFERS_BRUTE_FORCE {
@@ -43,10 +43,10 @@ impl Neighbours {
             Index::new(points, &partition, k + 1).search(points, progress)?
         };
         let mut among = Self {
-            indices: vec![0; points.rows * k],
-            squared_distances: Matrix::zeros(points.rows, k),
+            indices: vec![0; points.nrows() * k],
+            squared_distances: Matrix::zeros((points.nrows(), k)),
         };
-        among.take_from(&found, 0..points.rows);
+        among.take_from(&found, 0..points.nrows());
         Ok(among)
     }
 
@@ -60,9 +60,9 @@ impl Neighbours {
         if !chosen.is_empty() {
             progress.begin("neighbours", chosen.len());
             let index =
-                Index::new(points, &Partition::whole(points), self.squared_distances.cols + 1);
+                Index::new(points, &Partition::whole(points), self.squared_distances.ncols() + 1);
             self.take_from(
-                &index.search(&points.select(chosen), progress)?,
+                &index.search(&points.select_rows(chosen), progress)?,
                 chosen.iter().copied(),
             );
         }
@@ -71,18 +71,18 @@ impl Neighbours {
 
     /// `found` has a row for each of `points`, one longer than ours so that it may hold the point.
     fn take_from(&mut self, found: &Self, points: impl Iterator<Item = usize>) {
-        let k = self.squared_distances.cols;
+        let k = self.squared_distances.ncols();
         for (query, point) in points.enumerate() {
-            let candidates = found.of(query).iter().zip(found.squared_distances.row(query));
+            let candidates = found.of(query).iter().zip(found.squared_distances.row_slice(query));
             let others = candidates.filter(|&(&index, _)| index as usize != point);
             for (at, (&index, &distance)) in (point * k..(point + 1) * k).zip(others) {
-                (self.indices[at], self.squared_distances.values[at]) = (index, distance);
+                (self.indices[at], self.squared_distances.values_mut()[at]) = (index, distance);
             }
         }
     }
 
     pub fn of(&self, query: usize) -> &[u32] {
-        let k = self.squared_distances.cols;
+        let k = self.squared_distances.ncols();
         &self.indices[query * k..][..k]
     }
 }

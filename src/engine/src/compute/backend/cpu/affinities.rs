@@ -1,7 +1,7 @@
 //! The symmetric P between all the points of one minibatch.
 
 use crate::compute::backend::{Metric, Points};
-use crate::compute::matrix::{View, transpose};
+use crate::compute::matrix::{self, transpose};
 use crate::compute::simd::{self, conditional, vectorised};
 use rayon::prelude::*;
 
@@ -23,10 +23,10 @@ pub fn joint(
 
     // Until the last step, `p` holds the distances.
     let p = &mut p[..n * n];
-    let (blocks, axes) = (points.par_chunks(TASK_ROWS * dims), View::new(axes, dims, n));
+    let (blocks, axes) = (points.par_chunks(TASK_ROWS * dims), matrix::view(axes, dims, n));
     let tasks = (blocks, p.par_chunks_mut(TASK_ROWS * n), given.par_chunks_mut(TASK_ROWS * n));
     tasks.into_par_iter().enumerate().for_each(|(task, (block, distances, given))| {
-        simd::squared_distances(View::new(block, block.len() / dims, dims), axes, distances);
+        simd::squared_distances(matrix::view(block, block.len() / dims, dims), axes, distances);
         for (row, (distances, given)) in
             distances.chunks_mut(n).zip(given.chunks_mut(n)).enumerate()
         {

@@ -1,7 +1,7 @@
 //! Dense layers and their activations.
 
 use crate::compute::backend::Gradients;
-use crate::compute::matrix::View;
+use crate::compute::matrix::{self, View};
 use crate::compute::nn::{Activation, Dense};
 use crate::compute::simd::{self, math, vectorised};
 
@@ -17,7 +17,7 @@ pub fn forward(
     slope: Option<&mut [f32]>,
 ) {
     let y = &mut y[..rows * layer.outputs];
-    let x = View::new(x, rows, layer.inputs);
+    let x = matrix::view(x, rows, layer.inputs);
     simd::biased_product(x, weights(layer, parameters), &parameters[layer.bias()], y);
     vectorised!(match layer.activation {
         Activation::Identity => {}
@@ -36,7 +36,7 @@ pub fn backward(
     gradients: Gradients<[f32]>,
     adding: bool,
 ) {
-    let delta = &mut gradients.output[..x.rows * layer.outputs];
+    let delta = &mut gradients.output[..x.nrows() * layer.outputs];
     let bias_gradient = &mut gradients.parameters[layer.bias()];
     if !adding {
         bias_gradient.fill(0.0);
@@ -51,16 +51,16 @@ pub fn backward(
             simd::add_scaled(bias_gradient, 1.0, row);
         }
     });
-    let delta = View::new(delta, x.rows, layer.outputs);
+    let delta = matrix::view(delta, x.nrows(), layer.outputs);
     let product = if adding { simd::add_product } else { simd::product };
-    product(x.transpose(), delta, &mut gradients.parameters[layer.weights()]);
+    product(x.t(), delta, &mut gradients.parameters[layer.weights()]);
     if let Some(dx) = gradients.input {
-        simd::product(delta, weights(layer, parameters).transpose(), dx);
+        simd::product(delta, weights(layer, parameters).t(), dx);
     }
 }
 
 fn weights<'a>(layer: &Dense, parameters: &'a [f32]) -> View<'a> {
-    View::new(&parameters[layer.weights()], layer.inputs, layer.outputs)
+    matrix::view(&parameters[layer.weights()], layer.inputs, layer.outputs)
 }
 
 #[inline(always)]

@@ -1,8 +1,9 @@
 //! Convolution and pooling. Images go one at a time, so that their patches stay in the cache.
 
 use super::dense;
+use crate::RowMajor;
 use crate::compute::backend::Gradients;
-use crate::compute::matrix::View;
+use crate::compute::matrix::{self};
 use crate::compute::nn::{Dense, Image};
 use crate::compute::simd::{self, vectorised};
 use std::ops::Range;
@@ -42,7 +43,7 @@ pub fn convolve_backward(
             parameters: &mut *gradients.parameters,
             input: d_patches.as_deref_mut(),
         };
-        let patches = View::new(&patches, image.pixels(), filters.inputs);
+        let patches = matrix::view(&patches, image.pixels(), filters.inputs);
         dense::backward(filters, parameters, patches, &slope[at..], own, row > 0);
         if let Some((dx, d_patches)) = gradients.input.as_deref_mut().zip(d_patches.as_ref()) {
             let dx = &mut dx[row * image.values()..][..image.values()];

@@ -20,11 +20,11 @@ use super::{
     Part, Points, Prior, Slot, TsneLoss, Update,
 };
 use crate::compute::backend::{Likelihood, Metric};
-use crate::compute::matrix::View;
+use crate::compute::matrix::{self};
 use crate::compute::nn::Layer;
 use crate::compute::random::Draws;
 use crate::compute::simd::{self, conditional};
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 use std::ops::Range;
 
 pub struct Cpu;
@@ -71,7 +71,7 @@ impl Networks for Cpu {
             (Layer::Dense(layer), all) => dense::backward(
                 &layer,
                 parameters,
-                View::new(x, rows, layer.inputs),
+                matrix::view(x, rows, layer.inputs),
                 slope,
                 all,
                 false,
@@ -162,11 +162,11 @@ impl Maps for Cpu {
         k: usize,
         progress: &Progress,
     ) -> Result<(Vec<u32>, Matrix)> {
-        let (mut nearest, mut row) = (vec![], vec![0.0; points.rows]);
-        let by_dimension = points.transpose();
-        for point in points.iter_rows() {
+        let (mut nearest, mut row) = (vec![], vec![0.0; points.nrows()]);
+        let by_dimension = points.transposed();
+        for point in points.row_slices() {
             simd::squared_distances(
-                View::new(point, 1, points.cols),
+                matrix::view(point, 1, points.ncols()),
                 by_dimension.view(),
                 &mut row,
             );
@@ -176,7 +176,7 @@ impl Maps for Cpu {
             progress.advance(1)?;
         }
         let (indices, distances) = nearest.into_iter().unzip();
-        Ok((indices, Matrix::new(points.rows, k, distances)))
+        Ok((indices, matrix::from_values(points.nrows(), k, distances)))
     }
 
     fn conditional(

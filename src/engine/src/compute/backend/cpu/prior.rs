@@ -1,9 +1,9 @@
 //! The density of a Gaussian mixture.
 
-use crate::Matrix;
 use crate::compute::backend::Prior;
-use crate::compute::matrix::View;
+use crate::compute::matrix::{self};
 use crate::compute::simd::{self, math, vectorised};
+use crate::{Matrix, RowMajor};
 
 impl Prior<Vec<f32>> {
     /// out[codes, components] = log weight + log N(code; component)
@@ -11,17 +11,17 @@ impl Prior<Vec<f32>> {
         let Self { components, dims, .. } = *self;
         let rows = codes.len() / dims;
         // [dims, rows], so that every loop below runs along the codes.
-        let codes = Matrix::new(rows, dims, codes.to_vec()).transpose();
-        let (mut white, mut squares) = (Matrix::zeros(dims, rows), vec![0.0; rows]);
+        let codes = matrix::from_values(rows, dims, codes.to_vec()).transposed();
+        let (mut white, mut squares) = (Matrix::zeros((dims, rows)), vec![0.0; rows]);
         let mut white_mean = vec![0.0; dims];
         for (component, peak) in self.peaks.iter().enumerate() {
-            let whitener = View::new(&self.whiteners[component * dims * dims..], dims, dims);
-            let mean = View::new(&self.means[component * dims..], 1, dims);
+            let whitener = matrix::view(&self.whiteners[component * dims * dims..], dims, dims);
+            let mean = matrix::view(&self.means[component * dims..], 1, dims);
             simd::product(mean, whitener, &mut white_mean);
-            simd::product(whitener.transpose(), codes.view(), &mut white.values);
+            simd::product(whitener.t(), codes.view(), white.values_mut());
             vectorised!({
                 squares.fill(0.0);
-                for (row, mean) in white.iter_rows().zip(&white_mean) {
+                for (row, mean) in white.row_slices().zip(&white_mean) {
                     for (square, value) in squares.iter_mut().zip(row) {
                         *square += (value - mean) * (value - mean);
                     }

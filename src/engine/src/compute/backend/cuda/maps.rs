@@ -6,7 +6,7 @@ use crate::compute::backend::{
     Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Memory, Metric, Points, Slot, Table,
     TsneLoss,
 };
-use crate::{Matrix, Progress, Result};
+use crate::{Matrix, Progress, Result, RowMajor};
 
 /// Points whose distances to a block of queries are held at a time.
 const PAGE_POINTS: usize = 1000;
@@ -39,16 +39,18 @@ impl Maps for Cuda {
         k: usize,
         progress: &Progress,
     ) -> Result<(Vec<u32>, Matrix)> {
-        let (all, dims) = (Vec::from_iter(0..points.rows), points.cols);
+        let (all, dims) = (Vec::from_iter(0..points.nrows()), points.ncols());
         let table = Table::new(self, points, usize::MAX, progress)?;
-        let page_rows = PAGE_POINTS.min(points.rows);
+        let page_rows = PAGE_POINTS.min(points.nrows());
         let mut page = self.zeros(page_rows * dims);
-        let block_rows = self.blocks(dims + page_rows + 2 * k).rows.min(points.rows);
+        let block_rows = self.blocks(dims + page_rows + 2 * k).rows.min(points.nrows());
         let [mut queries, candidates, distances, indices] =
             [dims, page_rows, k, k].map(|cols| self.zeros(block_rows * cols));
 
-        let (mut found, mut bits) = (Matrix::zeros(points.rows, k), vec![0.0; points.rows * k]);
-        let outputs = found.values.chunks_mut(block_rows * k).zip(bits.chunks_mut(block_rows * k));
+        let (mut found, mut bits) =
+            (Matrix::zeros((points.nrows(), k)), vec![0.0; points.nrows() * k]);
+        let outputs =
+            found.values_mut().chunks_mut(block_rows * k).zip(bits.chunks_mut(block_rows * k));
         for (block, (found, bits)) in all.chunks(block_rows).zip(outputs) {
             table.gather(block, &mut queries);
             for members in all.chunks(page_rows) {
