@@ -105,6 +105,13 @@ new_projector <- function(cells, preprocessor, call) {
   )
 }
 
+# A projector is stored with `shares` whatever its transform.
+projector_preprocessor <- function(projector) {
+  preprocessor <- projector$parameters$preprocessor
+  if (preprocessor$transform$name == "none") preprocessor$transform$shares <- NULL
+  preprocessor
+}
+
 reproduces <- function(projector, cells, reduced, call) {
   query <- list(
     object = projector, cells = cells, slots = seq_len(cells$n_features),

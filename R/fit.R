@@ -97,9 +97,10 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   }
 
   call <- environment()
-  run <- function(task, ...) run_engine(task, list(..., gpu = gpu), threads, verbose, call)
+  run <- function(task, ...) run_engine(task, list(...), threads, verbose, call)
   model <- run(
-    "fit_cell_model", cells = scan$sample, batches = codes[rows], options = model_options(settings)
+    "fit_cell_model", cells = scan$sample, batches = codes[rows],
+    options = cell_model_options(settings), gpu = gpu
   )
   scan$sample <- NULL
   blocks <- map_blocks(cells, function(block) {
@@ -109,7 +110,9 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
     )
   }, verbose = verbose)
   options <- embedder_options(settings, cells$n_cells)
-  embedder <- run("fit_embedder", model = model$model, blocks = blocks, options = options)
+  embedder <- run(
+    "fit_embedder", model = model$model, blocks = blocks, options = options, gpu = gpu
+  )
   new_model(model, embedder, cells, scan$profile, batches, settings)
 }
 

@@ -45,7 +45,7 @@ with_batches <- function(query, batch, arg, call) {
     bytes <- 16 * length(codes) * feature_width(object$settings$preprocess)
     check_memory(bytes, "Fitting new batches", "Pass one batch at a time", call)
     features <- run_query(query, "features", call)
-    arguments <- list(model = object$parameters, features = features, batches = codes)
+    arguments <- list(model = cell_model_of(object), features = features, batches = codes)
     query$object$parameters$alignment <- run_engine("align", arguments, query$threads, call = call)
     query$unchecked <- FALSE
   }

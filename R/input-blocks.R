@@ -109,7 +109,7 @@ read_block <- function(cells, span) {
 scan_cells <- function(cells, rows, threads, verbose, call = caller_env()) {
   slots <- seq_len(cells$n_features)
   if (!is_delayed(cells$values)) {
-    sample <- c(engine_cells(cells), list(subset = rows - 1))
+    sample <- engine_cells(cells, subset = rows - 1)
     return(list(profile = profile_values(cells, slots, threads, call), sample = sample))
   }
   held <- 0
@@ -125,7 +125,7 @@ scan_cells <- function(cells, rows, threads, verbose, call = caller_env()) {
   sample <- list(
     values = joined(function(part) part@x), indices = joined(function(part) part@i),
     starts = c(0L, cumsum(joined(function(part) diff(part@p)))),
-    cells = length(rows), by_cell = TRUE, slots = slots
+    cells = length(rows), by_cell = TRUE, slots = slots, subset = NULL
   )
   list(profile = as_profile(lapply(parts, `[[`, "survey")), sample = sample)
 }

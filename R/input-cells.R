@@ -126,12 +126,12 @@ check_no_id_columns <- function(x, arg, call = caller_env()) {
 }
 
 # `slots` gives each feature its position among the model's, or 0 if the model has no use for it.
-engine_cells <- function(cells, slots = seq_len(cells$n_features)) {
+engine_cells <- function(cells, slots = seq_len(cells$n_features), subset = NULL) {
   values <- cells$values
   storage <- if (is.matrix(values)) {
-    list(values = values)
+    list(values = values, starts = NULL, indices = NULL)
   } else {
     list(values = values@x, starts = values@p, indices = values@i)
   }
-  c(storage, list(cells = cells$n_cells, by_cell = cells$by_cell, slots = slots))
+  c(storage, list(cells = cells$n_cells, by_cell = cells$by_cell, slots = slots, subset = subset))
 }

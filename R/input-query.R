@@ -34,8 +34,8 @@ run_query <- function(query, task, call) {
 # Answers all the tasks in one pass over the cells.
 run_tasks <- function(query, tasks, call) {
   request <- list(
-    tasks = tasks, model = query$object$parameters, slots = query$slots, batches = query$batches,
-    threads = query$threads, gpu = query$gpu, wanted = query$wanted, survey = query$unchecked
+    arguments = sapply(tasks, task_arguments, query, simplify = FALSE), slots = query$slots,
+    batches = query$batches, threads = query$threads, survey = query$unchecked
   )
   parts <- if (is.null(query$workers)) {
     map_blocks(query$cells, answer_block, request, call)
@@ -48,12 +48,27 @@ run_tasks <- function(query, tasks, call) {
   sapply(tasks, function(task) join_answers(lapply(parts, `[[`, task)), simplify = FALSE)
 }
 
+# All that a task takes, but for a block's cells and their batches.
+task_arguments <- function(task, query) {
+  object <- query$object
+  model <- list(model = cell_model_of(object))
+  switch(task,
+    preprocess = list(preprocessor = projector_preprocessor(object)),
+    features = model,
+    axes = c(model, list(map = object$parameters$map, wanted = query$wanted)),
+    embedding = c(model, list(embedder = embedder_of(object), gpu = query$gpu)),
+    c(model, list(gpu = query$gpu))
+  )
+}
+
 answer_block <- function(block, request, call) {
   survey <- if (isTRUE(request$survey)) survey_values(block, request$slots, request$threads, call)
-  request$cells <- engine_cells(block, request$slots)
-  request$batches <- in_block(request$batches, block)
-  ask <- function(task) run_engine(task, request, request$threads, call = call)
-  c(sapply(request$tasks, ask, simplify = FALSE), list(survey = survey))
+  ask <- function(arguments, task) {
+    arguments$cells <- engine_cells(block, request$slots)
+    if (!is.null(arguments$model)) arguments["batches"] <- list(in_block(request$batches, block))
+    run_engine(task, arguments, request$threads, call = call)
+  }
+  c(Map(ask, request$arguments, names(request$arguments)), list(survey = survey))
 }
 
 # An answer is a matrix with a row per cell, or a list of columns.

@@ -6,6 +6,7 @@ format_version <- 1L
 new_model <- function(model, embedder, cells, profile, batches, settings) {
   stages <- sub(" 1$", "", paste("map", seq_along(embedder$losses), recycle0 = TRUE))
   curves <- Map(loss_curve, c("vae", stages), c(list(model$losses), embedder$losses))
+  model$model$alignment$shifts <- as.list(model$model$alignment$shifts)
   fit <- structure(list(
     format_version = format_version,
     embedding = name_matrix(embedder$embedding, cells$cell_names, prefix = "VPTSNE_"),

@@ -20,7 +20,7 @@ simulate.vptsne <- function(object, nsim = 1, seed = NULL, ..., threads = NULL) 
   check_dense_result(object, nsim, "Lower `nsim`")
   threads <- resolve_threads(threads)
   seed <- resolve_seed(seed)
-  arguments <- list(model = object$parameters, count = nsim, seed = engine_seed(seed))
+  arguments <- list(model = cell_model_of(object), count = nsim, seed = engine_seed(seed))
   cells <- run_engine("simulate", arguments, threads)
   name_matrix(cells, NULL, object$features[used_features(object)])
 }

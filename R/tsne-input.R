@@ -29,7 +29,7 @@ cells_input <- function(x, threads, call) {
       i = "Pass {.code as.dist(x)} for distances, or two matrices for a graph."
     ))
   }
-  checksum <- .Call(wrap__data_checksum, engine_cells(cells))
+  checksum <- .Call(wrap__data_checksum, Filter(Negate(is.null), engine_cells(cells)))
   c(cells[c("n_cells", "cell_names")], list(cells = cells, profile = profile, checksum = checksum))
 }
 

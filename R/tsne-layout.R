@@ -110,25 +110,24 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
 }
 
 search_arguments <- c("preprocess", "metric", "precision", "exact_cells")
+start_arguments <- c("n_components", "perplexity", "init", "seed")
+running_arguments <- c("x", "...", "watch", "watch_every", "resume", "threads", "verbose")
+# All that shape the result.
 layout_arguments <- c(
-  "n_components", "perplexity", "init", "iterations", "early_exaggeration", "early_iterations",
-  "late_exaggeration", "learning_rate", "method", "theta", "kernel", "neighbours", "seed",
-  search_arguments
+  setdiff(names(formals(tsne_layout)), c(running_arguments, search_arguments)), search_arguments
 )
 
 prepare_layout <- function(input, settings, threads, verbose, call = caller_env()) {
-  arguments <- list(options = list(
-    components = settings$n_components, perplexity = settings$perplexity,
-    start = settings$init, seed = engine_seed(settings$seed)
-  ))
+  arguments <- list(options = settings[start_arguments])
+  arguments$options$seed <- engine_seed(settings$seed)
   if (is.null(input$cells)) {
     arguments$neighbours <- nearest_of(input, settings$neighbours)
     return(run_engine("affinities_of_graph", arguments, threads, verbose, call))
   }
   arguments$cells <- engine_cells(input$cells)
-  arguments$search <- c(settings[c("metric", "neighbours", "precision")], list(
-    preprocess = preprocess_options(settings$preprocess), exact_cells = settings$exact_cells - 1
-  ))
+  arguments$search <- settings[c(search_arguments, "neighbours")]
+  arguments$search$preprocess <- preprocess_options(settings$preprocess)
+  arguments$search$exact_cells <- settings$exact_cells - 1
   run_engine("affinities_of_cells", arguments, threads, verbose, call)
 }
 
@@ -178,7 +177,8 @@ resumed_state <- function(resume, settings, call = caller_env()) {
     ), call = call)
   }
   coordinates <- resume[, , drop = FALSE]
-  c(attr(resume, "state"), list(coordinates = coordinates, iteration = done, divergence = 0))
+  motion <- attr(resume, "state")[c("velocity", "gains")]
+  c(motion, list(coordinates = coordinates, iteration = done, divergence = 0))
 }
 
 #' @method print tsne_layout

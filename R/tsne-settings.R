@@ -92,24 +92,21 @@ resolve_neighbours <- function(settings, input, call) {
   list(perplexity, neighbours)
 }
 
+# The descent takes all the settings that are not for its start or its neighbours.
 layout_options <- function(settings, n) {
-  phase <- function(exaggeration) {
-    # The Gaussian's pull grows with distance, so the usual rate would overshoot.
-    automatic <- n / exaggeration / if (settings$kernel == "gaussian") 10 else 1
-    list(exaggeration = exaggeration, learning_rate = settings$learning_rate %||% automatic)
-  }
-  c(
-    settings[c("method", "kernel", "theta", "early_iterations", "iterations")],
-    list(early = phase(settings$early_exaggeration), late = phase(settings$late_exaggeration))
-  )
+  options <- settings[setdiff(layout_arguments, c(start_arguments, search_arguments, "neighbours"))]
+  exaggerations <- c(settings$early_exaggeration, settings$late_exaggeration)
+  # The Gaussian's pull grows with distance, so the usual rate would overshoot.
+  automatic <- n / exaggerations / if (settings$kernel == "gaussian") 10 else 1
+  options$learning_rate <- rep_len(settings$learning_rate %||% automatic, 2)
+  options
 }
 
 # The network has already formed the clusters, so refinement is t-SNE's late phase alone.
 refine_options <- function(n, n_components) {
-  settings <- list(
-    method = fastest_method(n, n_components), kernel = "student",
-    theta = formals(tsne_layout)$theta, early_exaggeration = 1, early_iterations = 0,
-    late_exaggeration = 1, iterations = 300
-  )
+  settings <- utils::modifyList(as.list(formals(tsne_layout)), list(
+    method = fastest_method(n, n_components), early_exaggeration = 1, early_iterations = 0,
+    iterations = 300
+  ))
   list(spread = sqrt(n) / 8, layout = layout_options(settings, n))
 }

@@ -52,10 +52,25 @@ test_that("damaged and newer models are refused", {
 
 test_that("an engine fault becomes an R error, with its text intact", {
   expect_error(run_engine("%s%n{x}", list(), 1), "no task called %s%n{x}", fixed = TRUE)
-  model <- quick_fit(blobs())$parameters
+  model <- cell_model_of(quick_fit(blobs()))
   model$generator$vae$parameters <- 1
   arguments <- list(model = model, count = 1, seed = 1)
   expect_error(run_engine("simulate", arguments, 2), "The engine failed")
+})
+
+test_that("a missing, unknown or mistyped key between R and the engine is an error", {
+  model <- cell_model_of(quick_fit(blobs()))
+  refused <- function(edit, pattern) {
+    arguments <- list(model = model, count = 1, seed = 1)
+    eval(substitute(edit))
+    expect_error(run_engine("simulate", arguments, 1), pattern)
+  }
+  refused(arguments$seed <- NULL, "missing field `seed`")
+  refused(arguments$sede <- 1, "unknown field `sede`")
+  refused(arguments$count <- 1.5, "count: invalid type")
+  # This one may be NULL, but not absent.
+  refused(arguments$model$generator$depth <- NULL, "generator: missing field `depth`")
+  refused(arguments$model$preprocessor$transform$cofactor <- 5, "unknown field `cofactor`")
 })
 
 test_that("models saved in every format still give their results", {

@@ -1,7 +1,8 @@
 //! Lends an R matrix to a job without copying it.
 
-use crate::convert::{Read, element, field};
+use crate::from_r::{Fields, Read};
 use extendr_api::prelude::*;
+use serde::de::{Error as _, value::Error};
 use vptsne_engine::cell_model::preprocess::{Cells, Compressed, Numbers, Slots, Storage};
 use vptsne_engine::{Progress, Result};
 
@@ -19,10 +20,14 @@ impl Lent {
     pub unsafe fn new(matrix: &Robj) -> Read<Self> {
         fn extend<T>(slice: Option<&[T]>) -> Read<&'static [T]> {
             // SAFETY: R never moves a vector, and `new`'s caller keeps this one alive.
-            slice.map(|slice| unsafe { &*std::ptr::from_ref(slice) }).ok_or("wrong storage".into())
+            slice
+                .map(|slice| unsafe { &*std::ptr::from_ref(slice) })
+                .ok_or(Error::custom("wrong storage"))
         }
-        let (values, starts) = (element(matrix, "values")?, element(matrix, "starts")?);
-        let by_cell = field(matrix, "by_cell")?;
+        let mut matrix = Fields::of(matrix)?;
+        let (values, starts, indices) =
+            (matrix.raw("values")?, matrix.raw("starts")?, matrix.raw("indices")?);
+        let by_cell = matrix.take("by_cell")?;
         let storage = if starts.is_null() {
             let whole = |_| extend(values.as_integer_slice()).map(Numbers::Whole);
             let numbers = extend(values.as_real_slice()).map(Numbers::Real).or_else(whole)?;
@@ -30,14 +35,15 @@ impl Lent {
         } else {
             Storage::Sparse(Compressed {
                 starts: extend(starts.as_integer_slice())?.into(),
-                indices: extend(element(matrix, "indices")?.as_integer_slice())?.into(),
+                indices: extend(indices.as_integer_slice())?.into(),
                 values: extend(values.as_real_slice())?.into(),
             })
         };
         // R counts from 1, and marks an unwanted feature with 0.
-        let slots: Vec<usize> = field(matrix, "slots")?;
+        let slots: Vec<usize> = matrix.take("slots")?;
         let slots: Slots = slots.into_iter().map(|slot| (slot as u32).checked_sub(1)).collect();
-        let (stored, subset) = (field(matrix, "cells")?, field(matrix, "subset")?);
+        let (stored, subset) = (matrix.take("cells")?, matrix.take("subset")?);
+        matrix.finish()?;
         let cells = Cells { stored, subset, features: slots.len(), storage };
         Ok(Self { cells, by_cell, slots })
     }

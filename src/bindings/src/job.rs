@@ -1,8 +1,9 @@
 //! Work on a background thread that never touches R. R polls it, and so stays free to draw a
 //! progress bar and to notice Ctrl-C.
 
-use crate::convert::ToR;
+use crate::to_r::to_r;
 use extendr_api::prelude::*;
+use serde::Serialize;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
@@ -11,12 +12,15 @@ use vptsne_engine::compute::backend::Fault;
 use vptsne_engine::compute::threads::with_threads;
 use vptsne_engine::{Error, Progress};
 
-pub type Output = Box<dyn ToR + Send>;
+/// Makes the result's form in R, which only R's thread may do.
+pub type Output = Box<dyn FnOnce() -> Robj + Send>;
 pub type Task = Box<dyn FnOnce(&Progress) -> vptsne_engine::Result<Output> + Send>;
 type Outcome = std::result::Result<Output, Failure>;
 
 /// Errors travel as values and are raised in R: extendr would read their text as a format string.
+#[derive(Serialize)]
 pub struct Failure {
+    #[serde(rename = "failure")]
     kind: &'static str,
     detail: String,
 }
@@ -56,18 +60,6 @@ impl From<&Fault> for Failure {
     }
 }
 
-impl ToR for Fault {
-    fn to_r(&self) -> Robj {
-        Failure::from(self).to_r()
-    }
-}
-
-impl ToR for Failure {
-    fn to_r(&self) -> Robj {
-        list!(failure = self.kind, detail = self.detail.as_str()).into()
-    }
-}
-
 /// Turns a panic into a failure.
 pub fn guard<T>(
     work: impl FnOnce() -> std::result::Result<T, Failure>,
@@ -103,11 +95,11 @@ impl Job {
         match self.outcome.recv_timeout(patience) {
             Ok(Ok(output)) => {
                 let (stages, seconds) = self.progress.timings();
-                list!(value = output.to_r(), stages = stages, seconds = seconds).into()
+                list!(value = output(), stages = stages, seconds = seconds).into()
             }
-            Ok(Err(failure)) => failure.to_r(),
+            Ok(Err(failure)) => to_r(&failure),
             Err(mpsc::RecvTimeoutError::Disconnected) => {
-                Failure::internal("the job is over").to_r()
+                to_r(&Failure::internal("the job is over"))
             }
             Err(mpsc::RecvTimeoutError::Timeout) => {
                 let (stage, done) = self.progress.status();

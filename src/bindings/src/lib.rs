@@ -3,12 +3,11 @@
 mod allocator;
 mod cells;
 mod checksum;
-mod convert;
+mod from_r;
 mod job;
-mod schema;
 mod tasks;
+mod to_r;
 
-use convert::ToR;
 use extendr_api::prelude::*;
 use job::{Job, guard};
 use std::time::Duration;
@@ -17,7 +16,7 @@ use std::time::Duration;
 fn job_start(task: &str, arguments: Robj, threads: usize) -> Robj {
     match guard(|| tasks::start(task, arguments, threads)) {
         Ok(job) => list!(job = ExternalPtr::new(job)).into(),
-        Err(failure) => failure.to_r(),
+        Err(failure) => to_r::to_r(&failure),
     }
 }
 

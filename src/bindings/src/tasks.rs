@@ -1,182 +1,231 @@
 //! What R can ask of the engine. Arguments are read here, on R's thread; the rest runs in a job.
 
 use crate::cells::Lent;
-use crate::convert::{FromR, Read, ToR, element, field};
-use crate::job::{Failure, Job, Output, Task};
-use extendr_api::Robj;
+use crate::from_r::{Fields, Read};
+use crate::job::{Failure, Job, Task};
+use crate::to_r::{matrix_to_r, to_r};
+use extendr_api::prelude::{ExternalPtr, Robj, list};
+use serde::Serialize;
+use serde::de::{Error as _, value::Error};
 use std::sync::Arc;
 use vptsne_engine::analysis::feature_axes::feature_axes;
 use vptsne_engine::analysis::quality::quality;
 use vptsne_engine::cell_model::preprocess::{Cells, Preprocessor, Slots, Survey};
 use vptsne_engine::cell_model::{CellModel, Query, sample};
-use vptsne_engine::compute::backend::{Cpu, Device, gpus};
-use vptsne_engine::compute::random;
+use vptsne_engine::compute::backend::{Cpu, Device, DeviceReport, gpus};
+use vptsne_engine::compute::{matrix, random};
 use vptsne_engine::embedding::Embedder;
 use vptsne_engine::embedding::tsne::prepare::Prepared;
 use vptsne_engine::embedding::tsne::{Joint, Layout};
 use vptsne_engine::mapping::vote::vote;
-use vptsne_engine::{Matrix, Progress, Result, on_device};
+use vptsne_engine::{Progress, Result, on_device};
 
 pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result<Job, Failure> {
-    let task = prepare(name, &Arguments(&arguments)).map_err(Failure::internal)?;
-    Job::start(task, arguments, threads)
+    let read = |mut fields| {
+        let task = prepare(name, &mut fields)?;
+        Fields::finish(fields).map(|()| task)
+    };
+    Job::start(
+        Fields::of(&arguments).and_then(read).map_err(Failure::internal)?,
+        arguments,
+        threads,
+    )
 }
 
 /// Binds each name to the argument of that name: `take!(arguments; k, labels: Vec<usize>)`.
 macro_rules! take {
     ($arguments:expr; $($name:ident $(: $type:ty)?),*) => {
-        $(let $name $(: $type)? = field($arguments.0, stringify!($name))?;)*
+        $(let $name $(: $type)? = $arguments.take(stringify!($name))?;)*
     };
 }
 
-fn prepare(name: &str, arguments: &Arguments) -> Read<Task> {
-    let device = field::<Option<usize>>(arguments.0, "gpu")?.map_or(Device::Cpu, Device::Cuda);
-    match name {
-        "gpus" => task(|_| Ok(gpus())),
-        "survey" => arguments.with_cells(Survey::of),
+fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
+    Ok(match name {
+        "gpus" => task(reports_to_r, |_| Ok(gpus())),
+        "survey" => task(to_r, with_cells(arguments, Survey::of)?),
         "sample" => {
             take!(arguments; count, batches: Option<Vec<usize>>, size, seed);
-            task(move |_| {
+            task(to_r, move |_| {
                 Ok(sample::uniform(count, batches.as_deref(), size, &mut random::seeded(seed)))
             })
         }
         "fit_cell_model" => {
             take!(arguments; batches: Option<Vec<usize>>, options);
-            arguments.with_cells(move |cells, _, progress| {
-                on_device!(device, |backend| CellModel::fit(
-                    backend,
-                    cells,
-                    batches.as_deref(),
-                    &options,
-                    progress
-                ))
-            })
+            let device = device(arguments)?;
+            let fit = with_cells(arguments, move |cells, _, progress| {
+                let batches = batches.as_deref();
+                on_device!(device, |on| CellModel::fit(on, cells, batches, &options, progress))
+            })?;
+            task(to_r, fit)
         }
         "fit_embedder" => {
-            take!(arguments; model, blocks: Vec<Arc<Matrix>>, options);
-            task(move |progress| {
-                let features = vptsne_engine::compute::matrix::stack(&blocks);
-                on_device!(device, |backend| Embedder::fit(
-                    backend, &model, &features, options, progress
-                ))
+            take!(arguments; model, options);
+            let (device, blocks) = (device(arguments)?, handles(arguments, "blocks")?);
+            task(to_r, move |progress| {
+                let features = matrix::stack(&blocks);
+                on_device!(device, |on| Embedder::fit(on, &model, &features, options, progress))
             })
         }
         "preprocess" => {
-            let preprocessor: Preprocessor = arguments.of_model("preprocessor")?;
-            arguments.with_cells(move |cells, slots, progress| {
+            take!(arguments; preprocessor: Preprocessor);
+            let apply = with_cells(arguments, move |cells, slots, progress| {
                 preprocessor.apply(&preprocessor.reader(cells, slots), progress)
-            })
+            })?;
+            task(matrix_to_r, apply)
         }
         "align" => {
             take!(arguments; model: CellModel, features, batches: Vec<usize>);
-            task(move |progress| model.alignment.extended(&features, &batches, progress))
+            task(to_r, move |progress| model.alignment.extended(&features, &batches, progress))
         }
-        "features" => arguments.query(CellModel::features),
+        "features" => task(matrix_to_r, query(arguments, CellModel::features)?),
         "held_features" => {
-            arguments.query(|model, query, progress| model.features(query, progress).map(Arc::new))
+            let features = query(arguments, CellModel::features)?;
+            task(handle_to_r, |progress| features(progress).map(Arc::new))
         }
         "embedding" => {
-            let embedder: Embedder = field(arguments.0, "model")?;
-            arguments.query(move |model, query, progress| {
-                on_device!(device, |backend| embedder.project(
-                    backend,
-                    model,
-                    model.features(query, progress)?,
-                    progress
-                ))
-            })
+            take!(arguments; embedder: Embedder);
+            let device = device(arguments)?;
+            let project = query(arguments, move |model, query, progress| {
+                let features = model.features(query, progress)?;
+                on_device!(device, |on| embedder.project(on, model, features, progress))
+            })?;
+            task(matrix_to_r, project)
         }
-        "latent" => arguments.query(move |model, query, progress| {
-            on_device!(device, |backend| model.encode(backend, query, progress))
-        }),
-        "reconstruction" => arguments.query(move |model, query, progress| {
-            on_device!(device, |backend| model.reconstruct(backend, query, progress))
-        }),
-        "score" => arguments.query(move |model, query, progress| {
-            on_device!(device, |backend| model.score(backend, query, progress))
-        }),
+        "latent" => {
+            let device = device(arguments)?;
+            let encode = query(arguments, move |model, query, progress| {
+                on_device!(device, |on| model.encode(on, query, progress))
+            })?;
+            task(matrix_to_r, encode)
+        }
+        "reconstruction" => {
+            let device = device(arguments)?;
+            let reconstruct = query(arguments, move |model, query, progress| {
+                on_device!(device, |on| model.reconstruct(on, query, progress))
+            })?;
+            task(matrix_to_r, reconstruct)
+        }
+        "score" => {
+            let device = device(arguments)?;
+            let score = query(arguments, move |model, query, progress| {
+                on_device!(device, |on| model.score(on, query, progress))
+            })?;
+            task(to_r, score)
+        }
         "axes" => {
-            take!(arguments; wanted: Vec<usize>);
-            let map = arguments.of_model("map")?;
-            arguments.query(move |model, query, progress| {
+            take!(arguments; map, wanted: Vec<usize>);
+            let axes = query(arguments, move |model, query, progress| {
                 feature_axes(model, &map, query, &wanted, progress)
-            })
+            })?;
+            task(to_r, axes)
         }
         "simulate" => {
             take!(arguments; model: CellModel, count, seed);
-            task(move |progress| model.simulate(&Cpu, count, &mut random::seeded(seed), progress))
+            task(matrix_to_r, move |progress| {
+                model.simulate(&Cpu, count, &mut random::seeded(seed), progress)
+            })
         }
         "vote" => {
             take!(arguments; reference, labels: Vec<usize>, queries, k);
-            task(move |progress| vote(&reference, &labels, &queries, k, progress))
+            task(to_r, move |progress| vote(&reference, &labels, &queries, k, progress))
         }
         "affinities_of_cells" => {
             take!(arguments; search, options);
-            arguments.with_cells(move |cells, _, progress| {
+            let prepare = with_cells(arguments, move |cells, _, progress| {
                 Prepared::from_cells(cells, &search, &options, progress)
-            })
+            })?;
+            task(prepared_to_r, prepare)
         }
         "affinities_of_graph" => {
             take!(arguments; neighbours, options);
-            task(move |progress| Prepared::from_neighbours(&neighbours, &options, progress))
+            task(prepared_to_r, move |progress| {
+                Prepared::from_neighbours(&neighbours, &options, progress)
+            })
         }
         "layout" => {
-            take!(arguments; layout: Layout, affinities: Arc<Joint>, options);
-            task(move |progress| layout.advance(&affinities, &options, progress))
+            take!(arguments; layout: Layout, options);
+            let affinities: Arc<Joint> = handle(arguments.raw("affinities")?)?;
+            task(to_r, move |progress| layout.advance(&affinities, &options, progress))
         }
         "quality" => {
             take!(arguments; preprocess, embedding, labels: Vec<usize>, k, probes);
-            arguments.with_cells(move |cells, _, progress| {
-                let data = Preprocessor::fit_and_apply(
-                    cells,
-                    &preprocess,
-                    &mut random::seeded(0),
-                    progress,
-                )?;
+            let judge = with_cells(arguments, move |cells, _, progress| {
+                let rng = &mut random::seeded(0);
+                let data = Preprocessor::fit_and_apply(cells, &preprocess, rng, progress)?;
                 quality(&data, &embedding, &labels, k, probes, progress)
-            })
+            })?;
+            task(to_r, judge)
         }
-        _ => Err(format!("there is no task called {name}")),
-    }
+        _ => return Err(Error::custom(format!("there is no task called {name}"))),
+    })
 }
 
-fn task<T: ToR + Send + 'static>(
+/// `work` runs in the job, and `convert` afterwards on R's thread.
+fn task<T: Send + 'static>(
+    convert: impl FnOnce(&T) -> Robj + Send + 'static,
     work: impl FnOnce(&Progress) -> Result<T> + Send + 'static,
-) -> Read<Task> {
-    Ok(Box::new(|progress| Ok(Box::new(work(progress)?) as Output)))
+) -> Task {
+    Box::new(|progress| {
+        let value = work(progress)?;
+        Ok(Box::new(move || convert(&value)))
+    })
 }
 
-/// The list that [`start`] hands on to the job.
-struct Arguments<'a>(&'a Robj);
+#[allow(unsafe_code)]
+fn with_cells<T, Work: FnOnce(&Cells, &Slots, &Progress) -> Result<T> + Send>(
+    arguments: &mut Fields,
+    work: Work,
+) -> Read<impl FnOnce(&Progress) -> Result<T> + Send + use<T, Work>> {
+    // SAFETY: the job holds the arguments until its thread has ended, and R copies a vector that a
+    // list refers to before changing it.
+    let lent = unsafe { Lent::new(&arguments.raw("cells")?) }?;
+    Ok(move |progress: &Progress| {
+        let (cells, slots) = lent.open(progress)?;
+        work(&cells, &slots, progress)
+    })
+}
 
-impl Arguments<'_> {
-    fn of_model<T: FromR>(&self, part: &str) -> Read<T> {
-        field(&element(self.0, "model")?, part)
-    }
+/// A model's answer about some cells.
+fn query<T, Ask: FnOnce(&CellModel, &Query, &Progress) -> Result<T> + Send>(
+    arguments: &mut Fields,
+    ask: Ask,
+) -> Read<impl FnOnce(&Progress) -> Result<T> + Send + use<T, Ask>> {
+    take!(arguments; model: CellModel, batches: Option<Vec<usize>>);
+    with_cells(arguments, move |cells, slots, progress| {
+        let reader = model.preprocessor.reader(cells, slots);
+        ask(&model, &Query { reader, batches: batches.as_deref() }, progress)
+    })
+}
 
-    #[allow(unsafe_code)]
-    fn with_cells<T: ToR + Send + 'static>(
-        &self,
-        work: impl FnOnce(&Cells, &Slots, &Progress) -> Result<T> + Send + 'static,
-    ) -> Read<Task> {
-        // SAFETY: the job holds the arguments until its thread has ended, and R copies a vector
-        // that a list refers to before changing it.
-        let lent = unsafe { Lent::new(&element(self.0, "cells")?) }?;
-        task(move |progress| {
-            let (cells, slots) = lent.open(progress)?;
-            work(&cells, &slots, progress)
-        })
-    }
+fn device(arguments: &mut Fields) -> Read<Device> {
+    Ok(arguments.take::<Option<usize>>("gpu")?.map_or(Device::Cpu, Device::Cuda))
+}
 
-    /// A model's answer about some cells.
-    fn query<T: ToR + Send + 'static>(
-        &self,
-        ask: impl FnOnce(&CellModel, &Query, &Progress) -> Result<T> + Send + 'static,
-    ) -> Read<Task> {
-        take!(self; model: CellModel, batches: Option<Vec<usize>>);
-        self.with_cells(move |cells, slots, progress| {
-            let reader = model.preprocessor.reader(cells, slots);
-            ask(&model, &Query { reader, batches: batches.as_deref() }, progress)
-        })
+/// Work in progress that R holds between tasks without looking at it. It is never saved.
+fn handle<T: 'static>(value: Robj) -> Read<Arc<T>> {
+    Ok(Arc::clone(&*ExternalPtr::<Arc<T>>::try_from(value).map_err(Error::custom)?))
+}
+
+fn handles<T: 'static>(arguments: &mut Fields, name: &'static str) -> Read<Vec<Arc<T>>> {
+    Fields::of(&arguments.raw(name)?)?.into_values().map(handle).collect()
+}
+
+fn handle_to_r<T: 'static>(value: &Arc<T>) -> Robj {
+    ExternalPtr::new(Arc::clone(value)).into()
+}
+
+fn prepared_to_r(prepared: &Prepared) -> Robj {
+    list!(affinities = handle_to_r(&prepared.affinities), layout = to_r(&prepared.layout)).into()
+}
+
+fn reports_to_r(reports: &impl AsRef<[DeviceReport]>) -> Robj {
+    #[derive(Serialize)]
+    struct Report<'a> {
+        name: &'a Option<String>,
+        bytes: Option<usize>,
+        fault: Option<Failure>,
     }
+    to_r(&Vec::from_iter(reports.as_ref().iter().map(|DeviceReport { name, bytes, fault }| {
+        Report { name, bytes: *bytes, fault: fault.as_ref().map(Failure::from) }
+    })))
 }

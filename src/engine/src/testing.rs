@@ -3,7 +3,7 @@
 use crate::cell_model::preprocess::{Cells, Numbers, Reader, Storage, Transform};
 use crate::cell_model::vae::{Observations, VaeOptions};
 use crate::compute::backend::{Cpu, Likelihood, Part};
-use crate::compute::nn::{Activation, Decay, Objective, Optimiser, Schedule, Step};
+use crate::compute::nn::{Decay, Objective, Optimiser, Schedule, Step};
 use crate::compute::{matrix, random};
 use crate::{Matrix, RowMajor};
 
@@ -72,7 +72,7 @@ pub fn with_observations<T>(values: &Matrix, body: impl FnOnce(Observations) -> 
     let storage = Storage::ByCell(Numbers::Real(&numbers));
     let cells = Cells { stored: values.nrows(), subset: None, features: values.ncols(), storage };
     let (known, selected) = (cells.all_slots(), Vec::from_iter(0..values.ncols()));
-    let reader = &Reader::new(&cells, &known, &Transform::Identity, &selected);
+    let reader = &Reader::new(&cells, &known, &Transform::Identity {}, &selected);
     body(Observations { features: values, reader })
 }
 
@@ -81,14 +81,12 @@ pub fn vae_options(likelihood: Likelihood) -> VaeOptions {
         likelihood,
         hidden: vec![6, 5],
         latent: 2,
-        flow: 0,
-        corruption: 0.0,
-        activation: Activation::Silu,
-        noise: None,
         beta: 0.7,
         kl_warmup: 0.3,
         // More than one shard, the last of them short.
-        minibatch: 140,
-        schedule: schedule(600, 1e-2),
+        batch_size: 140,
+        steps: 600,
+        learning_rate: 1e-2,
+        ..VaeOptions::default()
     }
 }

@@ -8,7 +8,9 @@ use crate::compute::nn::{Network, Tape};
 use crate::compute::simd;
 use crate::embedding::parametric::ParametricMap;
 use crate::{Matrix, Progress, Result, RowMajor};
+use serde::Serialize;
 
+#[derive(Serialize)]
 pub struct Axes {
     /// [cells, components · wanted], by the transformed values.
     pub derivatives: Matrix,

@@ -6,12 +6,14 @@ use crate::compute::simd::{self, vectorised};
 use crate::graph::neighbours::Shortlist;
 use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
+use serde::Serialize;
 
 /// The Shepard correlation ranks all pairs among at most this many cells.
 const SHEPARD_CELLS: usize = 2000;
 /// Probes whose distances are held at a time.
 const BLOCK: usize = 6;
 
+#[derive(Serialize)]
 pub struct Quality {
     /// These two are NaN without labels.
     pub knn_accuracy: f64,

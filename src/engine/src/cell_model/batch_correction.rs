@@ -12,6 +12,7 @@ use crate::compute::random::{self, Rng};
 use crate::compute::simd::{self, math};
 use crate::graph::neighbours::kmeans;
 use crate::{Matrix, Progress, Result, RowMajor};
+use serde::{Deserialize, Serialize};
 
 const CELLS_PER_LANDMARK: usize = 4;
 const MAX_LANDMARKS: usize = 500;
@@ -23,7 +24,7 @@ const ROUNDS: usize = 8;
 /// Each landmark also follows the batch's mean shift, with the weight of this many pairs.
 const SHRINKAGE: f32 = 3.0;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct BatchCorrection {
     /// [landmarks, features]: means of a few aligned reference cells each.
     pub landmarks: Matrix,
@@ -32,7 +33,7 @@ pub struct BatchCorrection {
 }
 
 /// A cell's shift is the mean of the `offsets`, weighted by a Gaussian of its distance to `centres`.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Shift {
     pub centres: Matrix,
     pub offsets: Matrix,

@@ -10,25 +10,28 @@ use crate::cell_model::batch_correction::BatchCorrection;
 use crate::cell_model::preprocess::{
     Cells, PREPROCESS_CELLS, PreprocessOptions, Preprocessor, Reader,
 };
-use crate::cell_model::scores::{ScoredVae, ScoredVaeOptions, Scores};
-use crate::cell_model::vae::{Observations, Tap, Vae};
+use crate::cell_model::scores::{ScoredVae, Scores};
+use crate::cell_model::vae::{Observations, Tap, Vae, VaeOptions};
 use crate::compute::backend::{Backend, Likelihood};
 use crate::compute::random::{self, Rng};
 use crate::{Error, Matrix, Progress, Result};
+use serde::{Deserialize, Serialize};
 
+#[derive(Deserialize)]
 pub struct CellModelOptions {
     pub preprocess: PreprocessOptions,
-    pub generator: Option<ScoredVaeOptions>,
+    pub vae: Option<VaeOptions>,
     pub seed: u64,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct CellModel {
     pub preprocessor: Preprocessor,
     pub alignment: BatchCorrection,
     pub generator: Option<ScoredVae>,
 }
 
+#[derive(Serialize)]
 pub struct FittedCellModel {
     pub model: CellModel,
     /// The VAE's, at each step.
@@ -54,8 +57,7 @@ impl CellModel {
         let rng = &mut random::seeded(options.seed);
         let shuffled = random::choose(rng, cells.count(), usize::MAX);
         // Calibration cells stay out of everything that a score depends on, or p-values are biased.
-        let held_out =
-            options.generator.as_ref().map_or(0, |generator| generator.calibration_cells);
+        let held_out = options.vae.as_ref().map_or(0, |vae| vae.calibration_cells);
         let (calibration, training) = shuffled.split_at(held_out);
 
         let sample = random::subsample(training, PREPROCESS_CELLS);
@@ -68,8 +70,7 @@ impl CellModel {
         let data = Observations { features: &features, reader };
         let fit_generator =
             |options| ScoredVae::fit(backend, data, training, calibration, options, rng, progress);
-        let (generator, losses) =
-            options.generator.as_ref().map(fit_generator).transpose()?.unzip();
+        let (generator, losses) = options.vae.as_ref().map(fit_generator).transpose()?.unzip();
         Ok(FittedCellModel {
             model: Self { preprocessor, alignment, generator },
             losses: losses.unwrap_or_default(),

@@ -4,20 +4,12 @@ use crate::cell_model::vae::{Density, DepthTrend, Mixture, Observations, Vae, Va
 use crate::compute::backend::{Backend, Likelihood};
 use crate::compute::random::{Rng, subsample};
 use crate::{Progress, Result, RowMajor};
+use serde::{Deserialize, Serialize};
 
 const PRIOR_CELLS: usize = 40_000;
 const DEPTH_CELLS: usize = 2000;
 
-pub struct ScoredVaeOptions {
-    pub vae: VaeOptions,
-    /// Components of the prior used for scoring, or `None` to keep N(0, I).
-    pub prior_components: Option<usize>,
-    pub importance_samples: usize,
-    pub annealing_steps: usize,
-    pub calibration_cells: usize,
-}
-
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct ScoredVae {
     pub vae: Vae,
     pub density: Density,
@@ -27,6 +19,7 @@ pub struct ScoredVae {
     pub calibration: Vec<f32>,
 }
 
+#[derive(Serialize)]
 pub struct Scores {
     pub log_lik: Vec<f32>,
     pub p_value: Vec<f64>,
@@ -39,13 +32,14 @@ impl ScoredVae {
         data: Observations,
         training: &[usize],
         calibration: &[usize],
-        options: &ScoredVaeOptions,
+        options: &VaeOptions,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<(Self, Vec<f32>)> {
-        let (vae, losses) = Vae::fit(backend, data, training, &options.vae, rng, progress)?;
+        let (vae, losses) = Vae::fit(backend, data, training, options, rng, progress)?;
         let prior = match options.prior_components {
-            Some(components) => {
+            0 => Mixture::standard_normal(vae.latent),
+            components => {
                 progress.begin("prior", 1);
                 let features = data.features.select_rows(&subsample(training, PRIOR_CELLS));
                 Mixture::fit(
@@ -55,7 +49,6 @@ impl ScoredVae {
                     progress,
                 )?
             }
-            None => Mixture::standard_normal(vae.latent),
         };
         let density = Density::new(prior, options.importance_samples, options.annealing_steps, rng);
         let mut generator = Self { vae, density, depth: None, calibration: vec![] };

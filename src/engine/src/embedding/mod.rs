@@ -1,4 +1,4 @@
-//! The second half of the method: from a model's features to coordinates.
+//! From a cell model's features to coordinates.
 
 pub mod parametric;
 pub mod refine;
@@ -16,24 +16,25 @@ use crate::embedding::starting_layout::Start;
 use crate::embedding::tsne::Joint;
 use crate::graph::affinities::neighbours_for;
 use crate::{Matrix, Progress, Result, RowMajor};
+use serde::{Deserialize, Serialize};
 
+#[derive(Deserialize)]
 pub struct EmbedderOptions {
     pub map: MapOptions,
     pub refine: Option<RefineOptions>,
     /// If given, the map learns from this many cells drawn from the prior, and from no real one.
     pub simulated_cells: Option<usize>,
-    /// Larger data is learned from a sketch of this size.
-    pub max_cells: usize,
     pub seed: u64,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Embedder {
     pub map: ParametricMap,
     /// Present if the map was refined. It then places cells instead of the network.
     pub reference: Option<Reference>,
 }
 
+#[derive(Serialize)]
 pub struct FittedEmbedder {
     pub embedder: Embedder,
     /// [cells, components]
@@ -52,11 +53,13 @@ impl Embedder {
     ) -> Result<FittedEmbedder> {
         // Forked, so as not to repeat the model's draws from the same seed.
         let rng = &mut random::fork(&mut random::seeded(options.seed));
-        let used = subsample::keeping_rare(features, options.max_cells, rng, progress)?;
-        if let Start::Given(layout) = &mut options.map.start {
+        let used =
+            subsample::keeping_rare(features, options.map.training.max_cells, rng, progress)?;
+        if let Start::Given(layout) = &mut options.map.training.init {
             *layout = layout.select_rows(&used);
         }
-        let (MapOptions { metric, perplexity, tap, .. }, vae) = (&options.map, model.vae());
+        let MapOptions { perplexity, network, training, .. } = &options.map;
+        let (metric, tap, vae) = (training.metric, network.input, model.vae());
         let learned = features.select_rows(&used);
         let points = metric.prepared(learned.clone());
         let needed = options.refine.is_some()
@@ -69,7 +72,7 @@ impl Embedder {
             map_from_prior(backend, model.generator()?, count, &options.map, rng, progress)?
         } else {
             let denoised =
-                vae.map(|vae| vae.denoise(backend, &learned, *tap, progress)).transpose()?;
+                vae.map(|vae| vae.denoise(backend, &learned, tap, progress)).transpose()?;
             let inputs = denoised.as_ref().unwrap_or(&learned);
             let data = MapData { features: &learned, inputs, vae, neighbours: neighbours.as_ref() };
             ParametricMap::fit(backend, data, &options.map, rng, progress)?
@@ -87,7 +90,7 @@ impl Embedder {
             Joint::new(&neighbours, *perplexity, progress)?,
             map.project(backend, vae, &learned, progress)?,
         );
-        let reference = Reference::fit(points, *metric, &p, start, &refine, rng, progress)?;
+        let reference = Reference::fit(points, metric, &p, start, &refine, rng, progress)?;
         let embedding = reference.embedding(features, &used, progress)?;
         Ok(FittedEmbedder { embedder: Self { map, reference: Some(reference) }, embedding, losses })
     }
@@ -115,12 +118,12 @@ fn map_from_prior<B: Backend>(
     rng: &mut Rng,
     progress: &Progress,
 ) -> Result<(ParametricMap, Vec<Vec<f32>>)> {
-    let inputs = density.simulate(backend, vae, options.tap, count, rng, progress)?;
+    let inputs = density.simulate(backend, vae, options.network.input, count, rng, progress)?;
     let features = inputs.clone().standardised(1.0);
     let search = || {
         neighbours_for(
             backend,
-            &options.metric.prepared(features.clone()),
+            &options.training.metric.prepared(features.clone()),
             options.perplexity,
             rng,
             progress,

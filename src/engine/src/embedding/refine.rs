@@ -8,6 +8,7 @@ use crate::compute::simd::{self, conditional};
 use crate::embedding::tsne::{Joint, Layout, LayoutOptions};
 use crate::graph::neighbours::{Index, Neighbours, Partition, USUAL_RECALL};
 use crate::{Matrix, Progress, Result, RowMajor};
+use serde::{Deserialize, Serialize};
 
 /// The reference cells that place a new one.
 const NEIGHBOURS: usize = 30;
@@ -18,13 +19,14 @@ const ROUNDS: usize = 10;
 /// cell but for another processor's rounding.
 const SAME_CELL: f32 = 1e-6;
 
+#[derive(Deserialize)]
 pub struct RefineOptions {
     /// The standard deviation that the network's layout is scaled to.
     pub spread: f32,
     pub layout: LayoutOptions,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Reference {
     pub metric: Metric,
     /// [cells, features], prepared for the metric.

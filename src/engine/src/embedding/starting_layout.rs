@@ -6,6 +6,7 @@ use crate::compute::{matrix, simd};
 use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result, RowMajor};
 use nalgebra::DMatrix;
+use serde::Deserialize;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
@@ -14,8 +15,11 @@ const LANDMARKS: usize = 32;
 /// Isomap's paths follow only this many of each cell's neighbours, since more cut corners.
 const PATH_NEIGHBOURS: usize = 10;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(Default))]
 pub enum Start {
+    #[cfg_attr(test, default)]
     Pca,
     Isomap,
     Random,

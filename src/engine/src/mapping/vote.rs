@@ -3,7 +3,9 @@
 use crate::compute::random;
 use crate::graph::neighbours::{Index, Partition, USUAL_RECALL};
 use crate::{Matrix, Progress, Result, RowMajor};
+use serde::Serialize;
 
+#[derive(Serialize)]
 pub struct Votes {
     pub label: Vec<usize>,
     /// The winner's share of the weight.

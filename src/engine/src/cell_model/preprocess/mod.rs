@@ -17,24 +17,36 @@ use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::random::Rng;
 use crate::compute::simd;
 use crate::{Error, Matrix, Progress, Result, RowMajor};
+use serde::{Deserialize, Serialize};
 
 /// Means and principal axes have settled long before this many cells.
 pub const PREPROCESS_CELLS: usize = 40_000;
 
+/// Even unscaled values get a limit, so that no new cell can overflow the networks.
+const MAX_CLIP: f64 = 1e4;
+
+/// R's `preprocess_spec()`, which documents them.
+#[derive(Deserialize)]
 pub struct PreprocessOptions {
-    /// Its `shares`, if any, are filled in by the fit.
-    pub transform: Transform,
-    /// Exactly these features, ascending; or else the `variable` most variable; or else all.
+    pub transform: TransformKind,
+    pub cofactor: f64,
+    /// From 0, ascending. They take the place of the `n_features` most variable.
     pub features: Option<Vec<usize>>,
-    pub variable: Option<usize>,
-    /// Whether each feature gets unit variance, or all share one scale.
+    pub n_features: usize,
     pub scale: bool,
-    /// The limit on standardised values, either side of zero.
     pub clip: f64,
-    pub components: Option<usize>,
+    pub n_pcs: usize,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TransformKind {
+    None,
+    Asinh,
+    Counts,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Preprocessor {
     pub transform: Transform,
     /// The reference's features that the model uses, ascending.
@@ -59,19 +71,20 @@ impl Preprocessor {
     ) -> Result<Self> {
         progress.begin("selecting", 1);
         let (known, all) = (cells.all_slots(), Vec::from_iter(0..cells.features));
-        let mut transform = options.transform.clone();
-        let are_counts = matches!(transform, Transform::LogNormalise { .. });
-        let ranked = if are_counts { &Transform::Identity } else { &options.transform };
-        let overall = Reader::new(cells, &known, ranked, &all).moments(rows, progress)?;
-        if let Transform::LogNormalise { shares } = &mut transform {
-            let total: f64 = overall.mean.iter().sum();
-            *shares = overall.mean.iter().map(|mean| (mean / total) as f32).collect();
-        }
-        let selected = match (&options.features, options.variable) {
-            (Some(features), _) => features.clone(),
-            (None, Some(count)) => variable::most_variable(&overall, are_counts, count),
-            (None, None) => all,
+        let are_counts = options.transform == TransformKind::Counts;
+        // Counts are ranked as they are.
+        let mut transform = match options.transform {
+            TransformKind::Asinh => Transform::Asinh { cofactor: options.cofactor },
+            TransformKind::None | TransformKind::Counts => Transform::Identity {},
         };
+        let overall = Reader::new(cells, &known, &transform, &all).moments(rows, progress)?;
+        if are_counts {
+            let total: f64 = overall.mean.iter().sum();
+            let shares = overall.mean.iter().map(|mean| (mean / total) as f32).collect();
+            transform = Transform::LogNormalise { shares };
+        }
+        let most_variable = || variable::most_variable(&overall, are_counts, options.n_features);
+        let selected = options.features.clone().unwrap_or_else(most_variable);
 
         let moments = Reader::new(cells, &known, &transform, &selected).moments(rows, progress)?;
         if moments.variance.iter().all(|&variance| variance == 0.0) {
@@ -80,14 +93,15 @@ impl Preprocessor {
         let common = moments.variance.iter().sum::<f64>() / selected.len() as f64;
         let own = |&variance: &f64| if options.scale && variance > 0.0 { variance } else { common };
         let spread = moments.variance.iter().map(|variance| own(variance).sqrt()).collect();
-        let (centre, clip) = (moments.mean, options.clip);
+        let (centre, clip) =
+            (moments.mean, if options.scale { options.clip.min(MAX_CLIP) } else { MAX_CLIP });
         let mut fitted =
             Self { transform, selected, centre, spread, clip, rotation: None, unit: 1.0 };
 
-        if let Some(components) = options.components {
+        if options.n_pcs > 0 {
             let (reader, width) = (fitted.reader(cells, &known), fitted.selected.len());
             let read = |block, out: &mut [f32]| fitted.standardise(&reader, &rows[block], out);
-            let count = components.min(width);
+            let count = options.n_pcs.min(width);
             fitted.rotation =
                 Some(principal_axes((rows.len(), width), read, count, rng, progress)?);
         }

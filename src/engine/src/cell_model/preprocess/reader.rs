@@ -4,15 +4,19 @@ use super::cells::{Cells, Slots};
 use crate::compute::backend::LIBRARY_SIZE;
 use crate::compute::threads::sum_blocks;
 use crate::{Progress, Result};
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Transform {
-    Identity,
+    #[serde(rename = "none")]
+    Identity {},
     Asinh {
         cofactor: f64,
     },
     /// A cell's library is its total over the reference's features, so extra features do not
     /// matter. `shares`, each feature's part of the reference's counts, makes up for absent ones.
+    #[serde(rename = "counts")]
     LogNormalise {
         shares: Vec<f32>,
     },
@@ -85,7 +89,7 @@ impl<'a> Reader<'a> {
     #[inline]
     pub fn visit(&self, cells: &[usize], mut see: impl FnMut(usize, usize, f64)) {
         match *self.transform {
-            Transform::Identity => self.cells.visit(cells, &self.slots, see),
+            Transform::Identity {} => self.cells.visit(cells, &self.slots, see),
             Transform::Asinh { cofactor } => {
                 self.cells.visit(cells, &self.slots, |row, slot, x| {
                     see(row, slot, (x / cofactor).asinh());

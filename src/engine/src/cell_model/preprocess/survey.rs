@@ -4,15 +4,16 @@ use super::cells::{Cells, Slots};
 use crate::compute::matrix::BLOCK_ROWS;
 use crate::{Progress, Result};
 use rayon::prelude::*;
+use serde::Serialize;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Entry {
     pub cell: usize,
     pub slot: usize,
     pub value: f64,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize)]
 pub struct Survey {
     /// The first value of the greatest magnitude, where NaN counts as the greatest.
     pub extreme: Option<Entry>,

@@ -7,13 +7,14 @@ use crate::compute::matrix;
 use crate::compute::random::{Draws, Rng};
 use crate::compute::simd::{self, math};
 use crate::{Matrix, Progress, Result, RowMajor};
+use serde::{Deserialize, Serialize};
 use std::f32::consts::TAU;
 
 /// The lengths of annealing's moves, in the posterior's standard deviations. They take turns, since
 /// no one length suits every number of dimensions.
 const STRIDES: [f32; 3] = [0.15, 0.4, 0.8];
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Density {
     pub prior: Mixture,
     /// [samples, latent], standard normal. Every cell uses these same draws, so its score

@@ -9,10 +9,11 @@ use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::simd;
 use crate::{Matrix, Progress, Result, RowMajor};
 use nalgebra::{DMatrix, DVector};
+use serde::{Deserialize, Serialize};
 
 const COVARIATES: usize = 4;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct DepthTrend {
     pub mean: Vec<f32>,
     pub log_spread: Vec<f32>,

@@ -40,7 +40,7 @@ impl Vae {
         }
         let mut elbo = Elbo::new(backend, &vae, data, pool, options, rng, progress)?;
         let initial = vae.parameters.clone();
-        let trained = nn::train(backend, "vae", &mut elbo, initial, &options.schedule, progress)?;
+        let trained = nn::train(backend, "vae", &mut elbo, initial, &options.schedule(), progress)?;
         Ok((Self { parameters: trained.parameters, ..vae }, trained.losses))
     }
 
@@ -74,7 +74,8 @@ impl Vae {
         for (step, normal) in normals.chunks_mut(vae.latent).enumerate() {
             normal[step % vae.latent] = 1.0;
         }
-        parameters[spread].fill(options.noise.unwrap_or(vae.likelihood.initial_spread()).ln());
+        parameters[spread]
+            .fill(options.fixed_spread().unwrap_or(vae.likelihood.initial_spread()).ln());
         vae.parameters = parameters;
         vae
     }
@@ -126,8 +127,8 @@ impl<'a, B: Backend> Elbo<'a, B> {
             elbo: backend.zeros(rows.len()),
             rows,
         };
-        let shards = shard_ranges::<B>(options.minibatch).map(shard).collect();
-        let reads = options.minibatch * options.schedule.steps;
+        let shards = shard_ranges::<B>(options.batch_size).map(shard).collect();
+        let reads = options.batch_size * options.steps;
         let tables = Tables::new(backend, vae.likelihood, data, reads, progress)?;
         let setting = Setting { backend, tables, pool, options, encoder, decoder };
         Ok(Self { setting, rng: random::fork(rng), shards })
@@ -178,7 +179,7 @@ impl<B: Backend> Shard<B> {
     ) {
         let Setting { backend, options, ref encoder, ref decoder, .. } = *setting;
         let VaeOptions { beta, kl_warmup, .. } = *options;
-        let (rows, weight) = (self.rows.len(), 1.0 / options.minibatch as f32);
+        let (rows, weight) = (self.rows.len(), 1.0 / options.batch_size as f32);
         let warmth = if step.elapsed < kl_warmup { step.elapsed / kl_warmup } else { 1.0 };
 
         encoder.forward(backend, parameters, rows, &mut self.encoded);
@@ -191,7 +192,7 @@ impl<B: Backend> Shard<B> {
         let observed = self.targets.against(prediction, parameters);
         backend.log_likelihood(&observed, &mut self.elbo);
 
-        let spread_gradient = options.noise.is_none().then_some(&mut *gradient);
+        let spread_gradient = options.fixed_spread().is_none().then_some(&mut *gradient);
         backend.likelihood_backward(&observed, weight, delta, spread_gradient);
         decoder.backward(backend, parameters, rows, &mut self.decoded, gradient, true);
         let (dz, kl_weight) = (self.decoded.input_delta(), warmth * beta * weight);
@@ -204,7 +205,7 @@ impl<B: Backend> Shard<B> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cell_model::vae::Tap;
+    use crate::cell_model::vae::{OutputNoise, Tap};
     use crate::compute::backend::Cpu;
     use crate::compute::simd;
     use crate::testing::{assert_close, check_gradient, evaluate, vae_options, with_observations};
@@ -257,7 +258,7 @@ mod tests {
     }
 
     /// A line in six dimensions, with noise of standard deviation 0.2.
-    fn fit_noisy_line(noise: Option<f32>) -> (Vae, Matrix, Matrix) {
+    fn fit_noisy_line(noise: OutputNoise) -> (Vae, Matrix, Matrix) {
         let (rng, progress) = (&mut random::seeded(1), &Progress::default());
         let positions = matrix::normal(2000, 1, rng).into_values();
         let clean = Matrix::from_shape_fn((2000, 6), |(row, _)| positions[row]);
@@ -275,7 +276,7 @@ mod tests {
 
     #[test]
     fn learns_the_noise_and_removes_it() {
-        let (vae, clean, denoised) = fit_noisy_line(None);
+        let (vae, clean, denoised) = fit_noisy_line(OutputNoise::Learned);
         vae.parameters[vae.spread()]
             .iter()
             .for_each(|log_sd| assert_close(log_sd.exp(), 0.2, 0.02));
@@ -286,7 +287,7 @@ mod tests {
 
     #[test]
     fn fixed_noise_stays_fixed() {
-        let vae = fit_noisy_line(Some(0.5)).0;
+        let vae = fit_noisy_line(OutputNoise::Fixed(0.5)).0;
         assert_eq!(vae.parameters[vae.spread()], [0.5f32.ln(); 6]);
     }
 

@@ -12,13 +12,14 @@ use crate::{Error, Matrix, Progress, Result, RowMajor};
 use nalgebra::{DMatrix, DVector};
 use rand::RngExt;
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 use std::f64::consts::TAU;
 
 const ITERATIONS: usize = 4;
 /// Keeps a component from collapsing onto copies of a cell, or onto a marker's zeros.
 const VARIANCE_FLOOR: f64 = 0.01;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Mixture {
     pub weights: Vec<f32>,
     /// [components, dims]

@@ -5,40 +5,23 @@ mod depth;
 mod elbo;
 mod likelihood;
 mod mixture;
+mod options;
 mod pass;
 
 pub use density::Density;
 pub use depth::{DepthTrend, depths};
 pub use mixture::Mixture;
+pub use options::{OutputNoise, VaeOptions};
 pub use pass::Pass;
 
 use crate::Matrix;
 use crate::cell_model::preprocess::Reader;
 use crate::compute::backend::Likelihood;
-use crate::compute::nn::{Activation, Network, Schedule};
+use crate::compute::nn::{Activation, Network};
+use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
-pub struct VaeOptions {
-    pub likelihood: Likelihood,
-    /// The encoder's widths. The decoder mirrors them.
-    pub hidden: Vec<usize>,
-    pub latent: usize,
-    /// Reflections in the posterior's flow.
-    pub flow: usize,
-    pub activation: Activation,
-    /// The standard deviation of noise on the encoder's input, which the VAE learns to remove.
-    pub corruption: f32,
-    /// The Gaussian's standard deviation, or `None` to learn each feature's spread.
-    pub noise: Option<f32>,
-    /// The weight of the KL term. At 0 the code is not sampled either: a plain autoencoder.
-    pub beta: f32,
-    /// The share of steps over which that weight rises from zero.
-    pub kl_warmup: f32,
-    pub minibatch: usize,
-    pub schedule: Schedule,
-}
-
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Vae {
     pub likelihood: Likelihood,
     pub inputs: usize,
@@ -52,12 +35,15 @@ pub struct Vae {
 }
 
 /// Where a pass through the VAE stops.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(Default))]
 pub enum Tap {
     Latent,
+    #[cfg_attr(test, default)]
+    Reconstruction,
     /// The decoder's hidden layer of this number, from 1.
     Hidden(usize),
-    Reconstruction,
 }
 
 /// Cells as the VAE sees them.

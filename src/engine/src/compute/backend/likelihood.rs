@@ -1,14 +1,18 @@
 //! What a decoder's output stands for.
 
 use crate::compute::simd::math;
+use serde::{Deserialize, Serialize};
 
 /// Counts are scaled to this total per cell before the logarithm.
 pub const LIBRARY_SIZE: f64 = 1e4;
 
 /// The kernels know these by their order.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(Default))]
 pub enum Likelihood {
     /// Of the preprocessed features.
+    #[cfg_attr(test, default)]
     Gaussian,
     /// Of the selected input values, which lie in [0, 1].
     Bernoulli,

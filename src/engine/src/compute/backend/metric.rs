@@ -2,9 +2,13 @@
 
 use crate::compute::simd;
 use crate::{Matrix, RowMajor};
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(Default))]
 pub enum Metric {
+    #[cfg_attr(test, default)]
     Euclidean,
     Cosine,
 }

@@ -1,6 +1,7 @@
 //! The kinds of layer. One owns no numbers: it says where they lie in a flat buffer that
 //! parameters, gradients and optimiser moments all share.
 
+use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
 /// Batch normalisation takes its statistics over this many rows at a time, on every device.
@@ -48,11 +49,14 @@ impl Layer {
 }
 
 /// The kernels know these by their order.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(Default))]
 pub enum Activation {
     Identity,
     Relu,
     LeakyRelu,
+    #[cfg_attr(test, default)]
     Silu,
 }
 

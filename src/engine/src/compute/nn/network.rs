@@ -5,6 +5,7 @@ use crate::compute::backend::Backend;
 use crate::compute::random::{self, Rng};
 use crate::compute::simd;
 use crate::{Matrix, Progress, Result, RowMajor};
+use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug)]
 pub struct Network {
@@ -13,7 +14,7 @@ pub struct Network {
 }
 
 /// For rows that are grey images: blocks of two convolutions and a pooling.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Convolutions {
     pub height: usize,
     pub width: usize,

@@ -4,6 +4,7 @@ use crate::compute::backend::{Backend, Moments, Part, Slot, Update};
 use crate::compute::simd;
 use crate::compute::threads::with_helpers_awake;
 use crate::{Error, Progress, Result};
+use serde::Deserialize;
 use std::ops::Range;
 
 /// Losses stay on the device for this many steps, since reading them makes the host wait.
@@ -36,17 +37,24 @@ impl Step {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(Default))]
 pub enum Decay {
     Constant,
+    #[cfg_attr(test, default)]
     Linear,
     Cosine,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(Default))]
 pub enum Optimiser {
+    #[cfg_attr(test, default)]
     Adam,
     /// Adam without momentum.
+    #[serde(rename = "rmsprop")]
     RmsProp,
 }
 

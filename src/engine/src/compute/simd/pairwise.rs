@@ -5,7 +5,6 @@
 //! cell's coordinates do not depend on how many cells come with it; general libraries switch
 //! algorithm with the shape, and their packing costs more than our small layers can repay.
 
-use crate::RowMajor;
 use crate::compute::matrix::View;
 use pulp::{Arch, Simd, WithSimd};
 use std::marker::PhantomData;
@@ -273,6 +272,7 @@ fn lanes<S: Simd>(vector: usize, len: usize) -> Range<usize> {
 mod tests {
     use super::*;
     use crate::Matrix;
+    use crate::RowMajor;
     use crate::compute::{matrix, random};
     use crate::testing::assert_close;
     use rand::RngExt;

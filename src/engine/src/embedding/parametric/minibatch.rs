@@ -1,6 +1,6 @@
 //! Drawing a minibatch of cells, and taking it forward and backward through the map's network.
 
-use super::{MapData, MapOptions};
+use super::{MapData, MapOptions, TrainOn};
 use crate::cell_model::vae::{Pass, Tap};
 use crate::compute::backend::{
     Backend, LossOutput, Noise, Part, Points, Slot, Table, shard_ranges,
@@ -37,14 +37,14 @@ impl<'a, B: Backend> Sampler<'a, B> {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let vae = data.vae.filter(|_| options.sample);
+        let vae = data.vae.filter(|_| options.training.train_on == TrainOn::Posterior);
         let vae_parameters = vae.map(|vae| backend.buffer_from(&vae.parameters));
         let source = if vae.is_some() { data.features } else { data.inputs };
         let table = Table::new(backend, source, usize::MAX, progress)?;
-        let noisy = options.input_noise > 0.0;
+        let noisy = options.training.input_noise > 0.0;
         let spacing = if noisy { nearest_spacing(data.inputs, rng, progress)? } else { 0.0 };
-        let jitter = options.input_noise * spacing / (data.inputs.ncols() as f32).sqrt();
-        Ok(Self { backend, data, table, tap: options.tap, vae_parameters, jitter })
+        let jitter = options.training.input_noise * spacing / (data.inputs.ncols() as f32).sqrt();
+        Ok(Self { backend, data, table, tap: options.network.input, vae_parameters, jitter })
     }
 }
 

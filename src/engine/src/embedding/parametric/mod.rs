@@ -4,7 +4,7 @@ mod minibatch;
 mod objective;
 mod options;
 
-pub use options::{Affinities, Loss, MapOptions, Stage};
+pub use options::{Affinities, Loss, MapOptions, NetworkOptions, Stage, TrainOn, TrainingOptions};
 
 use crate::cell_model::vae::{Pass, Tap, Vae};
 use crate::compute::backend::{Backend, Slot};
@@ -17,6 +17,7 @@ use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result, RowMajor};
 use minibatch::{OUTPUT_SCALE, Sampler};
 use objective::{Guide, Training};
+use serde::{Deserialize, Serialize};
 
 /// The standard deviation of the first coordinates.
 const START_SPREAD: f32 = 5.0;
@@ -37,7 +38,7 @@ const START: Stage = Stage {
 /// Enough cells for batch normalisation's final statistics.
 const NORM_CELLS: usize = 8192;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct ParametricMap {
     pub tap: Tap,
     pub inputs: usize,
@@ -70,13 +71,13 @@ impl ParametricMap {
         progress: &Progress,
     ) -> Result<(Self, Vec<Vec<f32>>)> {
         let mut map = Self::untrained(data.inputs.ncols(), options, rng);
-        let Some(last) = options.stages.last() else { return Ok((map, vec![])) };
+        let Some(last) = options.loss.last() else { return Ok((map, vec![])) };
         let plain = map.network();
-        let network = if options.batch_norm { plain.normalised() } else { plain.clone() };
+        let network = if options.network.batch_norm { plain.normalised() } else { plain.clone() };
         let sampler = Sampler::new(backend, data, options, rng, progress)?;
         let settled = |parameters: &[f32], rng: &mut Rng| {
             let mut parameters = parameters.to_vec();
-            if options.batch_norm {
+            if options.network.batch_norm {
                 let sample =
                     data.inputs.select_rows(&random::choose(rng, data.inputs.nrows(), NORM_CELLS));
                 plain.absorb_normalisation(backend, &mut parameters, &sample, progress)?;
@@ -84,13 +85,19 @@ impl ParametricMap {
             Result::Ok(parameters)
         };
 
-        let shape = (data.inputs.nrows(), options.components);
-        let layout =
-            options.start.layout(shape, Some(data.features), data.neighbours, rng, progress)?;
+        let shape = (data.inputs.nrows(), options.n_components);
+        let layout = options.training.init.layout(
+            shape,
+            Some(data.features),
+            data.neighbours,
+            rng,
+            progress,
+        )?;
         let (targets, mut losses) = (layout.clone().standardised(START_SPREAD), vec![]);
         // Random weights are the random start.
-        let start = (options.start != Start::Random).then_some(&START);
-        for stage in start.into_iter().chain(&options.stages) {
+        let start = (options.training.init != Start::Random).then_some(START);
+        for stage in start.into_iter().chain(options.stages()) {
+            let stage = &stage;
             let hidden = stage.layer.map(|depth| {
                 plain.truncated(depth).apply(
                     backend,
@@ -99,7 +106,7 @@ impl ParametricMap {
                     progress,
                 )
             });
-            let hidden = hidden.transpose()?.map(|values| options.metric.prepared(values));
+            let hidden = hidden.transpose()?.map(|values| options.training.metric.prepared(values));
             let among_hidden = hidden.as_ref().filter(|_| options.uses_graph(stage));
             let neighbours = among_hidden
                 .map(|points| neighbours_for(backend, points, options.perplexity, rng, progress))
@@ -126,24 +133,25 @@ impl ParametricMap {
         map.parameters = settled(&map.parameters, rng)?;
         let output = plain.last();
         simd::scale(&mut map.parameters[output.parameters()], OUTPUT_SCALE);
-        if matches!(last.loss, Loss::Layout) {
+        if *last == Loss::Layout {
             // A layout that is learned comes out in its own units.
             let (centre, spread) = layout.centre_and_spread();
             simd::scale(&mut map.parameters[output.parameters()], spread / START_SPREAD);
             simd::add_scaled(&mut map.parameters[output.bias()], 1.0, &centre);
         }
-        Ok((map, losses.split_off(losses.len() - options.stages.len())))
+        Ok((map, losses.split_off(losses.len() - options.loss.len())))
     }
 
     fn untrained(inputs: usize, options: &MapOptions, rng: &mut Rng) -> Self {
-        let MapOptions { tap, components, activation, .. } = *options;
-        let (convolutions, hidden) = (options.convolutions.clone(), options.hidden.clone());
+        let NetworkOptions { input: tap, activation, .. } = options.network;
+        let components = options.n_components;
+        let (convolutions, hidden) = (options.convolutions(), options.network.hidden.clone());
         let mut map =
             Self { tap, inputs, convolutions, hidden, components, activation, parameters: vec![] };
         let network = map.network();
         assert_eq!(network.inputs, inputs, "an image has a pixel for each input");
         map.parameters.resize(network.end(), 0.0);
-        if options.stages.is_empty() {
+        if options.loss.is_empty() {
             let identity = matrix::identity(inputs, components);
             network.carry_through(&mut map.parameters, &identity, &identity);
         } else {

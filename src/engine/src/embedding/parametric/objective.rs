@@ -1,13 +1,13 @@
 //! One stage's loss on a minibatch. [`TsneLoss`] and [`EdgeLoss`] have the formulas.
 
 use super::minibatch::{Choice, Mapped, Minibatch, Sampler};
-use super::{Loss, MapOptions, Stage};
+use super::{Loss, MapOptions, Stage, TrainingOptions};
 use crate::compute::backend::{Attraction, Backend, EdgeLoss, Part, Points, Table, TsneLoss};
 use crate::compute::nn::{Dense, Network, Objective, Step};
 use crate::compute::random::Rng;
 use crate::graph::affinities::Graph;
 use crate::graph::neighbours::Neighbours;
-use crate::{Matrix, Progress, Result, RowMajor};
+use crate::{Matrix, Progress, Result};
 use std::ops::Range;
 
 /// What a stage may learn from. Each has a row per cell.
@@ -39,11 +39,12 @@ impl<'a, B: Backend> Training<'a, B> {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let (backend, n, perplexity) = (sampler.backend, options.minibatch, options.perplexity);
+        let (backend, n, perplexity) =
+            (sampler.backend, options.training.batch_size, options.perplexity);
         let (choice, rows) =
             match (stage.loss, guide.neighbours.filter(|_| options.uses_graph(stage))) {
                 (Loss::Layout, _) => (Choice::Independent, Some(guide.targets)),
-                (Loss::Umap(_), Some(found)) => {
+                (Loss::Umap, Some(found)) => {
                     (Choice::Pairs(Graph::fuzzy(found, perplexity, progress)?), None)
                 }
                 (_, Some(found)) => {
@@ -66,7 +67,7 @@ impl<'a, B: Backend> Training<'a, B> {
     }
 
     pub fn exaggeration(&self, elapsed: f32) -> f32 {
-        let (first, span) = (self.stage.exaggeration, self.options.exaggeration_span);
+        let (first, span) = (self.stage.exaggeration, self.options.training.exaggeration_span);
         if elapsed < span { first + (1.0 - first) * elapsed / span } else { 1.0 }
     }
 }
@@ -78,13 +79,14 @@ impl<B: Backend> Objective<B> for Training<'_, B> {
 
     fn groups(&self) -> Option<Vec<Range<usize>>> {
         let layers = self.minibatch.network.weighted_layers();
-        self.options.clip_layers.then(|| layers.map(Dense::parameters).collect())
+        self.options.training.clip_layers.then(|| layers.map(Dense::parameters).collect())
     }
 
     fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [Part<B::Buffer>]) {
         let (backend, exaggeration) =
             (self.minibatch.sampler.backend, self.exaggeration(step.elapsed));
-        let MapOptions { metric, perplexity, dof, gravity, clip_loss, .. } = *self.options;
+        let TrainingOptions { metric, gravity, clip_loss, .. } = self.options.training;
+        let (perplexity, dof) = (self.options.perplexity, self.options.network.dof);
         self.minibatch.evaluate(
             parameters,
             step,
@@ -98,7 +100,8 @@ impl<B: Backend> Objective<B> for Training<'_, B> {
                     });
                 match self.stage.loss {
                     Loss::Layout => backend.target_loss(guide.values, y, out),
-                    Loss::Umap(kernel) | Loss::LargeVis(kernel) => {
+                    Loss::Umap | Loss::LargeVis => {
+                        let kernel = self.options.edge_kernel(self.stage.loss);
                         backend.edge_loss(&EdgeLoss { kernel, exaggeration }, y, out)
                     }
                     Loss::Tsne => {

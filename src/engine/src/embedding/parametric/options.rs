@@ -2,41 +2,98 @@
 
 use crate::cell_model::vae::Tap;
 use crate::compute::backend::{EdgeKernel, Metric};
-use crate::compute::nn::{Activation, Convolutions, Schedule};
+use crate::compute::nn::{Activation, Convolutions, Decay, Optimiser, Schedule};
 use crate::embedding::starting_layout::Start;
+use serde::Deserialize;
 
+/// The arguments of R's `vptsne()` that concern the map.
+#[derive(Deserialize)]
 pub struct MapOptions {
-    pub components: usize,
-    pub convolutions: Option<Convolutions>,
+    pub n_components: usize,
+    pub perplexity: f32,
+    /// One for each stage. With none, the map is its input.
+    pub loss: Vec<Loss>,
+    pub network: NetworkOptions,
+    pub training: TrainingOptions,
+}
+
+/// R's `network_spec()`, which documents them.
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(Default))]
+pub struct NetworkOptions {
     pub hidden: Vec<usize>,
     pub activation: Activation,
+    pub input: Tap,
+    pub dof: f32,
+    /// The a and b of UMAP's kernel, which R fits to `min_dist`.
+    pub umap_curve: [f32; 2],
     pub batch_norm: bool,
-    /// What the network reads, if there is a VAE.
-    pub tap: Tap,
-    /// Whether it trains on fresh draws from each cell's posterior, not on the means.
-    pub sample: bool,
-    /// The length of the noise added to inputs, in nearest-neighbour distances.
-    pub input_noise: f32,
-    /// What the network learns first, and all that [`Loss::Layout`] asks of it.
-    pub start: Start,
-    /// With none, the map is its input.
-    pub stages: Vec<Stage>,
-    /// For t-SNE. The other losses always draw edges from a graph.
+    /// Width and height.
+    pub image: Option<[usize; 2]>,
+    pub filters: Vec<usize>,
+}
+
+/// R's `training_spec()`, which documents them. Vectors have a value for each stage.
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(Default))]
+pub struct TrainingOptions {
+    pub steps: Vec<usize>,
+    /// Even, if any stage draws from a graph.
+    pub batch_size: usize,
+    pub learning_rate: Vec<f32>,
+    pub schedule: Decay,
+    pub warmup: f32,
+    pub clip_norm: f32,
     pub affinities: Affinities,
     pub metric: Metric,
-    pub perplexity: f32,
-    /// Degrees of freedom of t-SNE's kernel.
-    pub dof: f32,
-    /// The weight of t-SNE's pull between all cells, which keeps clusters from drifting apart.
-    pub gravity: f32,
-    /// The share of a stage's steps over which its exaggeration fades to 1.
+    pub train_on: TrainOn,
+    pub input_noise: f32,
+    pub exaggeration: Vec<f32>,
     pub exaggeration_span: f32,
-    /// The limit on each coordinate of a point's gradient, in the loss summed over the minibatch.
-    pub clip_loss: f32,
-    /// Whether the schedule's `clip_norm` applies to each layer alone.
+    pub gravity: f32,
+    pub max_cells: usize,
+    /// What the network learns first, and all that [`Loss::Layout`] asks of it.
+    pub init: Start,
+    pub affinity_layer: Vec<usize>,
+    pub negative_samples: usize,
+    pub optimiser: Optimiser,
     pub clip_layers: bool,
-    /// Even, if any stage draws from a graph.
-    pub minibatch: usize,
+    pub clip_loss: f32,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Loss {
+    Tsne,
+    /// On UMAP's fuzzy graph.
+    Umap,
+    /// On t-SNE's graph.
+    LargeVis,
+    /// Regression onto the start.
+    Layout,
+}
+
+/// For t-SNE. The other losses always draw edges from a graph.
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(Default))]
+pub enum Affinities {
+    /// Once, over each cell's nearest neighbours in all the data.
+    #[cfg_attr(test, default)]
+    Graph,
+    /// Afresh within each minibatch, as in the thesis.
+    #[serde(rename = "batch")]
+    Minibatch,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(Default))]
+pub enum TrainOn {
+    #[cfg_attr(test, default)]
+    Means,
+    Posterior,
+    Prior,
 }
 
 #[derive(Clone, Copy)]
@@ -49,37 +106,46 @@ pub struct Stage {
     pub schedule: Schedule,
 }
 
-#[derive(Clone, Copy)]
-pub enum Loss {
-    Tsne,
-    /// On UMAP's fuzzy graph.
-    Umap(EdgeKernel),
-    /// On t-SNE's graph.
-    LargeVis(EdgeKernel),
-    /// Regression onto the start.
-    Layout,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Affinities {
-    /// Once, over each cell's nearest neighbours in all the data.
-    Graph,
-    /// Afresh within each minibatch, as in the thesis.
-    Minibatch,
-}
-
 impl MapOptions {
+    pub(super) fn stages(&self) -> impl Iterator<Item = Stage> {
+        let training = &self.training;
+        let TrainingOptions { optimiser, warmup, schedule: decay, clip_norm, .. } = *training;
+        self.loss.iter().enumerate().map(move |(stage, &loss)| {
+            let (steps, learning_rate) = (training.steps[stage], training.learning_rate[stage]);
+            Stage {
+                loss,
+                layer: Some(training.affinity_layer[stage]).filter(|&layer| layer > 0),
+                exaggeration: training.exaggeration[stage],
+                schedule: Schedule { optimiser, steps, learning_rate, warmup, decay, clip_norm },
+            }
+        })
+    }
+
+    /// With each method's published constants.
+    pub(super) fn edge_kernel(&self, loss: Loss) -> EdgeKernel {
+        let ([a, b], strangers) = (self.network.umap_curve, self.training.negative_samples);
+        match loss {
+            Loss::Umap => EdgeKernel { a, b, softening: 1e-3, strangers, repulsion: 1.0 },
+            _ => EdgeKernel { a: 1.0, b: 1.0, softening: 0.1, strangers, repulsion: 7.0 },
+        }
+    }
+
+    pub(super) fn convolutions(&self) -> Option<Convolutions> {
+        let filters = self.network.filters.clone();
+        self.network.image.map(|[width, height]| Convolutions { height, width, filters })
+    }
+
     pub(super) fn uses_graph(&self, stage: &Stage) -> bool {
         match stage.loss {
-            Loss::Tsne => self.affinities == Affinities::Graph,
-            Loss::Umap(_) | Loss::LargeVis(_) => true,
+            Loss::Tsne => self.training.affinities == Affinities::Graph,
+            Loss::Umap | Loss::LargeVis => true,
             Loss::Layout => false,
         }
     }
 
     /// Whether training needs each cell's neighbours among the features.
     pub fn needs_neighbours(&self) -> bool {
-        self.start == Start::Isomap
-            || self.stages.iter().any(|stage| self.uses_graph(stage) && stage.layer.is_none())
+        self.training.init == Start::Isomap
+            || self.stages().any(|stage| self.uses_graph(&stage) && stage.layer.is_none())
     }
 }

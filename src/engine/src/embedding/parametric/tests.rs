@@ -1,41 +1,37 @@
 use super::*;
 use crate::RowMajor;
-use crate::compute::backend::{Cpu, EdgeKernel, Part};
+use crate::compute::backend::{Cpu, Part};
 use crate::compute::matrix;
 use crate::compute::nn::Step;
 use crate::compute::simd::conditional;
-use crate::testing::{assert_close, blobs, check_gradient, evaluate, schedule};
-
-const KERNEL: EdgeKernel =
-    EdgeKernel { a: 1.5, b: 0.9, softening: 0.3, strangers: 3, repulsion: 2.0 };
+use crate::testing::{assert_close, blobs, check_gradient, evaluate};
 
 fn map_options() -> MapOptions {
     with_loss(Loss::Tsne)
 }
 
 fn with_loss(loss: Loss) -> MapOptions {
-    MapOptions {
-        components: 2,
-        convolutions: None,
+    let network = NetworkOptions {
         hidden: vec![6, 5],
-        activation: Activation::Silu,
-        batch_norm: false,
-        tap: Tap::Reconstruction,
-        sample: false,
-        input_noise: 0.5,
-        start: Start::Pca,
-        stages: vec![Stage { loss, layer: None, exaggeration: 4.0, schedule: schedule(300, 1e-2) }],
-        affinities: Affinities::Graph,
-        metric: crate::compute::backend::Metric::Euclidean,
-        perplexity: 8.0,
         dof: 1.0,
+        umap_curve: [1.5, 0.9],
+        ..Default::default()
+    };
+    let training = TrainingOptions {
+        steps: vec![300],
+        learning_rate: vec![1e-2],
+        exaggeration: vec![4.0],
+        affinity_layer: vec![0],
+        input_noise: 0.5,
         gravity: 0.05,
         exaggeration_span: 0.3,
+        negative_samples: 3,
         clip_loss: f32::INFINITY,
-        clip_layers: false,
         // More than one shard, the last of them short.
-        minibatch: 140,
-    }
+        batch_size: 140,
+        ..Default::default()
+    };
+    MapOptions { n_components: 2, perplexity: 8.0, loss: vec![loss], network, training }
 }
 
 /// Hands `body` a way to make the same objective again and again, and some parameters for it.
@@ -50,8 +46,9 @@ fn with_objective(
     let data = MapData { features: points, inputs: points, vae: None, neighbours };
     let sampler = Sampler::new(&Cpu, data, options, rng, progress).unwrap();
     let map = ParametricMap::untrained(3, options, rng);
-    let (network, stage) = (map.network(), &options.stages[0]);
-    let guide = Guide { targets: &blobs(150, options.components, 3, 2), hidden: None, neighbours };
+    let (network, stage) = (map.network(), &options.stages().next().unwrap());
+    let guide =
+        Guide { targets: &blobs(150, options.n_components, 3, 2), hidden: None, neighbours };
     let training = || {
         Training::new(&sampler, &network, options, stage, guide, &mut random::seeded(2), progress)
     };
@@ -79,7 +76,7 @@ fn first_minibatch(mut objective: Training<Cpu>, parameters: &[f32]) -> (Matrix,
 
 #[test]
 fn the_other_losses_gradients_match_finite_differences() {
-    for loss in [Loss::Umap(KERNEL), Loss::LargeVis(KERNEL), Loss::Layout] {
+    for loss in [Loss::Umap, Loss::LargeVis, Loss::Layout] {
         with_objective(&with_loss(loss), |objective, parameters| {
             check_gradient(parameters, 5e-4, |moved| evaluate(objective(), moved, 1.0));
         });
@@ -88,7 +85,7 @@ fn the_other_losses_gradients_match_finite_differences() {
 
 #[test]
 fn the_edge_loss_is_the_textbook_cross_entropy() {
-    with_objective(&with_loss(Loss::Umap(KERNEL)), |objective, parameters| {
+    with_objective(&with_loss(Loss::Umap), |objective, parameters| {
         let y = first_minibatch(objective(), parameters).1;
         let k = |i, j| {
             1.0 / (1.0
@@ -98,7 +95,7 @@ fn the_edge_loss_is_the_textbook_cross_entropy() {
         };
         let cost = |i| {
             -k(i, i ^ 1).ln()
-                - [2, 4, 6].map(|on| 2.0 * (1.0 - k(i, (i + on) % 140)).ln()).iter().sum::<f64>()
+                - [2, 4, 6].map(|on| (1.0 - k(i, (i + on) % 140)).ln()).iter().sum::<f64>()
         };
         assert_close(
             evaluate(objective(), parameters, 1.0).0,
@@ -110,27 +107,24 @@ fn the_edge_loss_is_the_textbook_cross_entropy() {
 
 #[test]
 fn clipping_the_loss_bounds_each_point_s_gradient() {
-    with_objective(
-        &MapOptions { clip_loss: 1e-3, ..with_loss(Loss::Layout) },
-        |objective, parameters| {
-            // The output's bias gets the sum over the minibatch, which for these targets is far larger.
-            let gradient = evaluate(objective(), parameters, 1.0).1;
-            assert!(
-                gradient
-                    .iter()
-                    .rev()
-                    .take(2)
-                    .all(|g| *g != 0.0 && g.abs() <= 1.001e-3 * OUTPUT_SCALE)
-            );
-        },
-    );
+    let mut options = with_loss(Loss::Layout);
+    options.training.clip_loss = 1e-3;
+    with_objective(&options, |objective, parameters| {
+        // The output's bias gets the sum over the minibatch, which for these targets is far larger.
+        let gradient = evaluate(objective(), parameters, 1.0).1;
+        assert!(
+            gradient.iter().rev().take(2).all(|g| *g != 0.0 && g.abs() <= 1.001e-3 * OUTPUT_SCALE)
+        );
+    });
 }
 
 #[test]
 fn gradients_match_finite_differences() {
     for affinities in [Affinities::Graph, Affinities::Minibatch] {
         for (components, dof) in [(1, 1.0), (2, 1.0), (2, 0.5), (3, 2.0), (5, 4.0)] {
-            let options = MapOptions { affinities, components, dof, gravity: 0.3, ..map_options() };
+            let mut options = MapOptions { n_components: components, ..map_options() };
+            (options.training.affinities, options.training.gravity) = (affinities, 0.3);
+            options.network.dof = dof;
             with_objective(&options, |objective, parameters| {
                 check_gradient(parameters, 5e-4, |moved| evaluate(objective(), moved, 1.0));
             });
@@ -140,10 +134,11 @@ fn gradients_match_finite_differences() {
 
 #[test]
 fn the_minibatch_loss_is_the_textbook_divergence() {
-    let options =
-        MapOptions { affinities: Affinities::Minibatch, gravity: 0.0, dof: 2.0, ..map_options() };
+    let mut options = map_options();
+    (options.training.affinities, options.training.gravity) = (Affinities::Minibatch, 0.0);
+    options.network.dof = 2.0;
     with_objective(&options, |objective, parameters| {
-        let (loss, n) = (evaluate(objective(), parameters, 1.0).0, options.minibatch);
+        let (loss, n) = (evaluate(objective(), parameters, 1.0).0, options.training.batch_size);
         let (inputs, y) = first_minibatch(objective(), parameters);
         let distance = |x: &Matrix, i, j| simd::squared_distance(x.row_slice(i), x.row_slice(j));
         let kernel = |i, j| f64::from(1.0 + distance(&y, i, j) / 2.0).powf(-1.5);

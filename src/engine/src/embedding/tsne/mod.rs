@@ -15,6 +15,7 @@ pub use joint::Joint;
 use crate::{Error, Matrix, Progress, Result};
 use interpolation::Grid;
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 const MOMENTUM: f32 = 0.8;
 const MIN_GAIN: f32 = 0.01;
@@ -24,7 +25,8 @@ const MAX_STEP: f32 = 5.0;
 /// Points per parallel task.
 const TASK_POINTS: usize = 512;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Method {
     Exact,
     BarnesHut,
@@ -32,7 +34,8 @@ pub enum Method {
     Fft,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Kernel {
     /// 1 / (1 + d²)
     Student,
@@ -40,27 +43,23 @@ pub enum Kernel {
     Gaussian,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Deserialize)]
 pub struct LayoutOptions {
     pub method: Method,
     pub kernel: Kernel,
     /// Barnes-Hut takes a box as one point if its diagonal is at most this times its distance.
     pub theta: f32,
-    pub early: Phase,
+    pub early_exaggeration: f32,
     pub early_iterations: usize,
-    pub late: Phase,
+    pub late_exaggeration: f32,
+    /// Early, then late.
+    pub learning_rate: [f32; 2],
     /// The iteration to stop at.
     pub iterations: usize,
 }
 
-#[derive(Clone, Copy)]
-pub struct Phase {
-    pub exaggeration: f32,
-    pub learning_rate: f32,
-}
-
 /// All that a run carries from one iteration to the next. The matrices are [points, 1 to 3].
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Layout {
     pub coordinates: Matrix,
     pub velocity: Matrix,
@@ -102,8 +101,9 @@ impl Layout {
         progress.begin("layout", options.iterations.saturating_sub(self.iteration));
         for iteration in self.iteration..options.iterations {
             let early = iteration < options.early_iterations;
-            let Phase { exaggeration, learning_rate } =
-                if early { options.early } else { options.late };
+            let exaggeration =
+                if early { options.early_exaggeration } else { options.late_exaggeration };
+            let learning_rate = options.learning_rate[usize::from(!early)];
             let (z, ()) = rayon::join(
                 || repulsion(&y, options, &mut grid, &mut push, progress),
                 || p.pull(&y, options.kernel, &mut pull),

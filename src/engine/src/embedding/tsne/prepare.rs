@@ -8,18 +8,21 @@ use crate::embedding::starting_layout::Start;
 use crate::embedding::tsne::{Joint, Layout};
 use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result, RowMajor};
+use serde::Deserialize;
 use std::sync::Arc;
 
 /// The standard deviation of a start. It is small, so that all points begin within each other's pull.
 const SPREAD: f32 = 1e-4;
 
+#[derive(Deserialize)]
 pub struct TsneOptions {
-    pub components: usize,
+    pub n_components: usize,
     pub perplexity: f32,
-    pub start: Start,
+    pub init: Start,
     pub seed: u64,
 }
 
+#[derive(Deserialize)]
 pub struct SearchOptions {
     pub preprocess: PreprocessOptions,
     pub metric: Metric,
@@ -66,9 +69,9 @@ impl Prepared {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let shape = (neighbours.squared_distances.nrows(), options.components);
-        let mut start = options.start.layout(shape, features, Some(neighbours), rng, progress)?;
-        if !matches!(options.start, Start::Given(_)) {
+        let shape = (neighbours.squared_distances.nrows(), options.n_components);
+        let mut start = options.init.layout(shape, features, Some(neighbours), rng, progress)?;
+        if !matches!(options.init, Start::Given(_)) {
             start = start.standardised(SPREAD);
             // Points that start on a line, or on one spot, could never leave it.
             let noise = matrix::normal(shape.0, shape.1, rng);

@@ -7,9 +7,16 @@ use crate::graph::neighbours::Neighbours;
 use crate::testing::{assert_close, blobs, check_gradient};
 
 fn options(method: Method, kernel: Kernel, iterations: usize) -> LayoutOptions {
-    let phase = |exaggeration| Phase { exaggeration, learning_rate: 100.0 / exaggeration };
-    let (early, late) = (phase(12.0), phase(1.0));
-    LayoutOptions { method, kernel, theta: 0.5, early, early_iterations: 20, late, iterations }
+    LayoutOptions {
+        method,
+        kernel,
+        iterations,
+        theta: 0.5,
+        early_exaggeration: 12.0,
+        early_iterations: 20,
+        late_exaggeration: 1.0,
+        learning_rate: [100.0 / 12.0, 100.0],
+    }
 }
 
 fn joint(x: &Matrix, k: usize) -> Joint {

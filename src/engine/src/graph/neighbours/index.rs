@@ -7,6 +7,7 @@ use crate::compute::random::{self, Rng};
 use crate::compute::simd::{self, vectorised};
 use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 /// Up to this many points, every query scans them all.
 const EXACT_LIMIT: usize = 8192;
@@ -18,7 +19,7 @@ const RECALL_PROBES: usize = 256;
 const PAGE_POINTS: usize = 256;
 
 /// How points are split into regions.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Partition {
     /// [regions, dims]
     pub centres: Matrix,

@@ -13,8 +13,10 @@ pub(crate) use shortlist::Shortlist;
 use crate::compute::backend::Backend;
 use crate::compute::random::{self, Rng};
 use crate::{Matrix, Progress, Result, RowMajor};
+use serde::Deserialize;
 
 /// Each query's neighbours, nearest first; ties go to the lower index.
+#[derive(Deserialize)]
 pub struct Neighbours {
     /// [queries, k]
     pub indices: Vec<u32>,

@@ -1,7 +1,6 @@
 //! Convolution and pooling. Images go one at a time, so that their patches stay in the cache.
 
 use super::dense;
-use crate::RowMajor;
 use crate::compute::backend::Gradients;
 use crate::compute::matrix::{self};
 use crate::compute::nn::{Dense, Image};

@@ -4,7 +4,6 @@
 //! gᵢⱼ = −∂ log kᵢⱼ / ∂yᵢ = (ν + 1) / ν · wᵢⱼ (yᵢ − yⱼ). The gradient of KL(P ‖ Q) is
 //! 2 (pull − push / Z), with pull = Σⱼ pᵢⱼ gᵢⱼ, push = Σⱼ kᵢⱼ gᵢⱼ and Z = Σ kᵢⱼ.
 
-use crate::RowMajor;
 use crate::compute::backend::{Attraction, LossOutput, Points, Slot, TsneLoss};
 use crate::compute::matrix::transpose;
 use crate::compute::simd::{self, GROUP, Push, Tail, math, vectorised};
