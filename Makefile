@@ -53,13 +53,15 @@ dist:
 check-install: dist
 	sh tools/check-install.sh "$(BUILD)"/dist/vptsne_*.tar.gz
 
-## The figures in docs/benchmarks.md. SCORER is the path of quality.R.
+## The figures in docs/benchmarks.md. DATA is the folder of data sets that it describes.
 BENCHMARKS = maps speed tsne scale rare outliers labels counts batches methods scores \
   papers recursion agreement
-bench: library $(BUILD)/python
+NEED_PYTHON = speed tsne agreement
+bench: library
 	$(REQUIRE) bench check
+	$(if $(filter $(NEED_PYTHON),$(or $(ONLY),$(BENCHMARKS))),$(MAKE) "$(BUILD)/python")
 	for script in $(or $(ONLY),$(BENCHMARKS)); do \
-	  PYTHONPATH="$(BUILD)/python" $(RSCRIPT) bench/$$script.R "$(SCORER)" || exit 1; \
+	  PYTHONPATH="$(BUILD)/python" $(RSCRIPT) bench/$$script.R "$(DATA)" || exit 1; \
 	done
 
 $(BUILD)/python:

@@ -1,5 +1,6 @@
 # embedding_quality() beside scikit-learn and the scorer, on a map of 1,000 held-out marrow cells.
 source("bench/common.R")
+need_data("marrow")
 
 task <- scorer$load_task("marrow")
 x <- task$test[1:1000, ]

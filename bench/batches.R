@@ -1,7 +1,8 @@
 # Batch correction on control and interferon-stimulated cells, beside Seurat's CCA integration.
 source("bench/common.R")
+need_data("kang_ifnb", "pbmc3k")
 
-kang <- readRDS(file.path(scorer$DATA_DIR, "kang_ifnb.rds"))
+kang <- readRDS(data_path("kang_ifnb"))
 control <- kang$batch == "CTRL"
 
 # mixing: the share of a cell's 30 nearest neighbours on the map that are from the other batch, over

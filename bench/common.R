@@ -1,13 +1,29 @@
-# Shared by the benchmarks. Their one argument is the path of the scorer, quality.R, which defines
-# load_task(), score_map(), withhold() and auroc(), and has the data beside it.
+# Shared by the benchmarks. Their one argument is the data folder that docs/benchmarks.md describes.
 library(vptsne)
 
-scorer_path <- commandArgs(trailingOnly = TRUE)[1]
-if (is.na(scorer_path) || !file.exists(scorer_path)) {
-  stop("Give the scorer's path: make bench SCORER=path/to/quality.R", call. = FALSE)
-}
 scorer <- new.env()
-sys.source(scorer_path, scorer, chdir = TRUE)
+# The scorers look for a folder "data" beside them, and warn that there is none.
+suppressWarnings(sys.source("bench/mapping.R", scorer, chdir = TRUE))
+scorer$DATA_DIR <- c(commandArgs(trailingOnly = TRUE), "")[1] # nolint: object_name_linter.
+
+data_path <- function(name) {
+  name <- sub("50$", "", name)
+  fashion <- "/usr/share/datasets/fashion-mnist"
+  ifelse(name == "fashion", fashion, file.path(scorer$DATA_DIR, paste0(name, ".rds")))
+}
+
+# Those of the data sets that are there.
+available <- function(...) {
+  names <- c(...)
+  there <- file.exists(data_path(names))
+  if (!all(there)) message("Skipping ", toString(names[!there]), ": not in the data folder.")
+  names[there]
+}
+
+# Ends a script that can do nothing without these.
+need_data <- function(...) {
+  if (length(available(...)) < length(c(...))) quit()
+}
 
 options(vptsne.threads = 2)
 seeds <- 1:3
@@ -18,6 +34,9 @@ mean_over_seeds <- function(measure) {
 
 # Prints a named list of rows as a Markdown table.
 report <- function(rows, first, digits = 3) {
+  if (length(rows) == 0) {
+    return(invisible())
+  }
   line <- function(cells) cat("|", paste(cells, collapse = " | "), "|\n")
   cat("\n")
   line(c(first, names(rows[[1]])))

@@ -1,5 +1,6 @@
 # The negative-binomial likelihood beside the default, on pbmc3k.
 source("bench/common.R")
+need_data("pbmc3k")
 
 task <- scorer$load_task("pbmc3k")
 depth <- Matrix::rowSums(task$test)

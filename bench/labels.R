@@ -1,7 +1,7 @@
 # Held-out accuracy of label transfer, beside a plain 10-NN vote in the scorer's space.
 source("bench/common.R")
 
-rows <- for_each(c("pbmc3k", "zeisel", "marrow"), function(name) {
+rows <- for_each(available("pbmc3k", "zeisel", "marrow"), function(name) {
   task <- scorer$load_task(name)
   accuracy <- function(labels) mean(as.character(labels) == task$test_label)
   transferred <- mean_over_seeds(function(seed) {

@@ -2,7 +2,7 @@
 source("bench/common.R")
 
 rows <- list()
-for (name in c("marrow", "mnist50", "fashion50", "pbmc3k", "zeisel")) {
+for (name in available("marrow", "mnist50", "fashion50", "pbmc3k", "zeisel")) {
   task <- scorer$load_task(name)
   ours <- lapply(seeds, function(seed) run_vptsne(task, seed = seed))
   peer <- run_uwot(task)

@@ -29,7 +29,7 @@ held_out <- function(task, fit) {
   )
 }
 
-for (name in c("marrow", "pbmc3k", "zeisel")) {
+for (name in available("marrow", "pbmc3k", "zeisel")) {
   task <- scorer$load_task(name)
   report(lapply(methods, function(arguments) {
     mean_over_seeds(function(seed) {

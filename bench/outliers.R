@@ -7,7 +7,7 @@ neighbour_distance <- function(split) {
   rowMeans(FNN::get.knnx(space[[1]], space[[2]], k = 10)$nn.dist)
 }
 
-for (name in names(withheld_populations)) {
+for (name in available(names(withheld_populations))) {
   task <- scorer$load_task(name)
   rows <- for_each(withheld_populations[[name]], function(population) {
     split <- scorer$withhold(task, population)

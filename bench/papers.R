@@ -1,7 +1,6 @@
 # The thesis's and the clipping paper's claims, scaled down to two cores, with seed 1.
 source("bench/common.R")
 
-mnist <- scorer$load_task("mnist")
 as_given <- preprocess_spec("none", n_pcs = 0)
 
 first <- function(task, n) {
@@ -62,51 +61,64 @@ masked <- function(task, share) {
   replace(task, c("train", "test"), lapply(task[c("train", "test")], mask))
 }
 
-report(list(`7-D latent` = judge_fit(
-  mnist, vae = thesis_vae("bernoulli", 8000, latent = 7, batch_size = 256),
-  network = network_spec(c(128, 128, 256), "relu", "latent", dof = 1),
-  training = bare(1500, 2500, affinities = "batch", train_on = "posterior")
-)), "figure 4.8")
+for (mnist in lapply(available("mnist"), scorer$load_task)) {
+  report(list(`7-D latent` = judge_fit(
+    mnist, vae = thesis_vae("bernoulli", 8000, latent = 7, batch_size = 256),
+    network = network_spec(c(128, 128, 256), "relu", "latent", dof = 1),
+    training = bare(1500, 2500, affinities = "batch", train_on = "posterior")
+  )), "figure 4.8")
 
-some <- first(mnist, 10000)
-report(c(
-  lapply(c(`batch 200` = 200, `batch 400` = 400), with_and_without, task = some),
-  lapply(c(`500 images` = 500, `2,000 images` = 2000), function(n) {
-    with_and_without(first(mnist, n), 400)
-  }),
-  lapply(stats::setNames(1:4 / 10, paste0(1:4, "0% masked")), function(share) {
-    with_and_without(masked(some, share), 400)
-  })
-), "figures 4.2, 4.6, 4.7")
+  some <- first(mnist, 10000)
+  report(c(
+    lapply(c(`batch 200` = 200, `batch 400` = 400), with_and_without, task = some),
+    lapply(c(`500 images` = 500, `2,000 images` = 2000), function(n) {
+      with_and_without(first(mnist, n), 400)
+    }),
+    lapply(stats::setNames(1:4 / 10, paste0(1:4, "0% masked")), function(share) {
+      with_and_without(masked(some, share), 400)
+    })
+  ), "figures 4.2, 4.6, 4.7")
+}
 
-marrow <- scorer$load_task("marrow")
-both <- with_and_without(marrow, 1000, thesis_vae("gaussian", 6000, 3, 256), 2000, perplexity = 10)
-peer <- run_uwot(marrow)
-report(list(
-  UMAP = judge(marrow, peer$train, peer$test), VPTSNE = both[1:2], PTSNE = both[3:4]
-), "table 4.1")
+for (marrow in lapply(available("marrow"), scorer$load_task)) {
+  vae <- thesis_vae("gaussian", 6000, 3, 256)
+  both <- with_and_without(marrow, 1000, vae, 2000, perplexity = 10)
+  peer <- run_uwot(marrow)
+  report(list(
+    UMAP = judge(marrow, peer$train, peer$test), VPTSNE = both[1:2], PTSNE = both[3:4]
+  ), "table 4.1")
+}
 
 ## Gradient clipping: 1-NN accuracy and trustworthiness among the training rows.
 
 clipped <- function(task, loss, steps) {
   fit <- fit_to(
     task, loss = loss, vae = NULL, perplexity = if (loss == "umap") 15 else 30,
-    network = network_spec(rep(256, 3), "leaky_relu", dof = 1),
+    network = network_spec(rep(256, 3), "leaky_relu", dof = if (loss == "tsne") 1),
     training = bare(
       steps, 1024, affinities = if (loss == "tsne") "batch" else "graph", optimiser = "rmsprop",
       clip_layers = TRUE, clip_norm = 1e4, clip_loss = 1e14,
-      exaggeration = if (loss == "tsne") 4 else 1, exaggeration_span = 250 / steps
+      exaggeration = if (loss == "tsne") 4 else 1,
+      exaggeration_span = if (loss == "tsne") 250 / steps else 0.3
     )
   )
   at <- function(k, n) embedding_quality(task$train, fit, task$train_label, k = k, n_probes = n)
   c(`1-NN` = at(1, 3000)[["knn_accuracy"]], trust = at(12, 1000)[["trustworthiness"]])
 }
 
-coil <- readRDS(file.path(scorer$DATA_DIR, "coil20.rds"))
-report(list(
-  `nn-tsne, MNIST` = clipped(mnist, "tsne", 2000),
-  `nn-tsne, Fashion-MNIST` = clipped(scorer$load_task("fashion"), "tsne", 2000),
-  `nn-tsne, COIL-20` = clipped(list(train = coil$x, train_label = coil$label), "tsne", 1000),
-  `nn-umap, MNIST` = clipped(mnist, "umap", 4000),
-  `nn-largevis, MNIST` = clipped(mnist, "largevis", 4000)
-), "clipping tables 1-2")
+runs <- list(
+  mnist = c(tsne = 2000, umap = 4000, largevis = 4000), fashion = c(tsne = 2000),
+  coil20 = c(tsne = 1000)
+)
+rows <- list()
+for (name in available(names(runs))) {
+  task <- if (name == "coil20") {
+    stats::setNames(readRDS(data_path(name))[c("x", "label")], c("train", "train_label"))
+  } else {
+    scorer$load_task(name)
+  }
+  for (loss in names(runs[[name]])) {
+    rows[[paste0("nn-", loss, ", ", name)]] <- clipped(task, loss, runs[[name]][[loss]])
+  }
+}
+report(rows, "clipping tables 1-2")

@@ -1,5 +1,6 @@
 # The README's picture: marrow without its NK cells, then new cells with them.
 source("bench/common.R")
+need_data("marrow")
 
 task <- scorer$load_task("marrow")
 known <- task$train_label != "NK"

@@ -1,6 +1,7 @@
 # Two populations of 0.05% among 1.4 million cells: the share of their cells' five nearest
 # neighbours on the map that are their own. Beside the default is a fit to random cells.
 source("bench/common.R")
+need_data("marrow")
 
 x <- marrow_enlarger(scorer$load_task("marrow"))(1400000)
 populations <- list(`plasmacytoid DCs` = 1:700, planted = 701:1400)

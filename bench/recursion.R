@@ -1,6 +1,7 @@
 # The recursive paper's claims, scaled down to two cores, with seed 1: MNIST's neighbourhood hit
 # among the training rows, after more and more stages.
 source("bench/common.R")
+need_data("mnist")
 
 recursive <- function(task, rows, steps, batch_size, ...) {
   x <- task$train[rows, ]

@@ -1,5 +1,6 @@
 # Time and memory on data enlarged from the real sets. It writes 6 GB of temporary files.
 source("bench/common.R")
+need_data("marrow", "pbmc3k")
 
 # Runs `work` in a new process, so that the peak resident size is its own, R and the input included.
 alone <- function(work, ...) {
@@ -49,7 +50,7 @@ for (millions in c(1, 10)) {
 }
 
 ## pbmc3k with copies of some genes, resampled with Poisson noise, in the layout of 10x Genomics.
-counts <- Matrix::t(readRDS(file.path(scorer$DATA_DIR, "pbmc3k.rds"))$x)
+counts <- Matrix::t(readRDS(data_path("pbmc3k"))$x)
 counts <- counts[c(seq_len(nrow(counts)), sample(nrow(counts), 20000 - nrow(counts))), ]
 write_counts <- function(n, path) {
   rhdf5::h5createFile(path)

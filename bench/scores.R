@@ -1,5 +1,6 @@
 # The optional methods that change log p(x), on pbmc3k with seed 1.
 source("bench/common.R")
+need_data("pbmc3k")
 
 task <- scorer$load_task("pbmc3k")
 scores <- list(

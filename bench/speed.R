@@ -26,7 +26,7 @@ map_gflop <- function(fit) {
 }
 
 peak <- run_python("product_peak")$gflops
-report(for_each(c("marrow", "mnist50", "pbmc3k"), function(name) {
+report(for_each(available("marrow", "mnist50", "fashion50", "pbmc3k"), function(name) {
   x <- scorer$load_task(name)$train
   runs <- replicate(3, cbind(timed_fit(x, 2), timed_fit(x, 1)))
   two <- apply(runs[, 1, ], 1, median)
@@ -38,7 +38,8 @@ report(for_each(c("marrow", "mnist50", "pbmc3k"), function(name) {
 }), "task", digits = 2)
 cat("\nPeak:", round(peak), "GFLOP/s\n")
 
-counts <- readRDS(file.path(scorer$DATA_DIR, "pbmc3k.rds"))$x
+need_data("pbmc3k")
+counts <- readRDS(data_path("pbmc3k"))$x
 object <- suppressWarnings(Seurat::CreateSeuratObject(Matrix::t(counts)))
 pipeline <- function() {
   Seurat::NormalizeData(object, verbose = FALSE) |>

@@ -13,7 +13,7 @@ rtsne <- function(x) {
   Rtsne::Rtsne(x, pca = FALSE, check_duplicates = FALSE, num_threads = 2)$Y
 }
 
-for (name in c("marrow", "mnist50", "fashion50", "pbmc3k")) {
+for (name in available("marrow", "mnist50", "fashion50", "pbmc3k")) {
   task <- scorer$load_task(name)
   peer <- run_python("open_tsne", train = task$train_space, test = task$test_space)
   peer$fit <- c(peer$fit, NA)
