@@ -92,6 +92,7 @@ project_container <- function(query, reference, name, labels, batch, assay, laye
     workers = workers, call = call
   )
   scored <- !is.null(object$settings$vae)
+  warn_if_idle(idle(!scored, "alpha", "on a model without a VAE"), mget("alpha"), score_cells)
   tasks <- c("embedding", if (scored) "score", if (!is.null(labels)) "features")
   query$answers <- run_tasks(query, tasks, call)
   columns <- if (scored) as.list(score_query(query, alpha, call))
@@ -161,6 +162,8 @@ fit_container <- function(cells, features, ..., preprocess = preprocess_spec(), 
   }
   preprocess <- as_spec(preprocess, "preprocess_spec", call = call)
   variable <- if (is.null(preprocess$n_features) && length(cells$variable) > 0) cells$variable
+  overruled <- idle(!is.null(features), "features", "when features are also given", "preprocess")
+  warn_if_idle(overruled, mget("preprocess"), vptsne)
   preprocess["features"] <- list(features %||% preprocess$features %||% variable)
   if (rlang::is_string(batch) && !is.null(cells$origin)) cells$origin$batch <- batch
   vptsne(cells, ..., preprocess = preprocess, batch = batch)

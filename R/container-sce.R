@@ -93,6 +93,7 @@ fit_experiment <- function(x, ..., ncomponents = 2, assay.type = NULL, subset_ro
     check_one_source(subset_row %||% assay.type, c("subset_row", "assay.type"), "dimred", call)
   }
   cells <- if (inherits(x, "SingleCellExperiment")) {
+    warn_if_idle(idle(TRUE, "transposed", "on an experiment"), mget("transposed"), calculateVPTSNE)
     experiment_cells(x, altexp, assay.type, dimred, n_dimred, call)
   } else if (!is.null(altexp %||% assay.type %||% dimred %||% n_dimred)) {
     requirement <- "a SingleCellExperiment to have assays or reduced dimensions"

@@ -44,8 +44,10 @@ embedding_quality <- function(x, embedding, labels = NULL, ..., k = 10, n_probes
   check_whole(n_probes, min = 3, max = Inf)
   profile <- profile_values(cells, seq_len(cells$n_features), threads)
   counts <- looks_like_counts(profile, cells$n_features)
-  preprocess <- preprocess %||% preprocess_spec(n_pcs = if (!counts) 0)
-  preprocess <- preprocess_alone(preprocess, cells, profile, call)
+  asked <- list(preprocess = preprocess %||% preprocess_spec(n_pcs = if (!counts) 0))
+  resolve <- function(asked) lapply(asked, preprocess_alone, cells, profile, call)
+  preprocess <- resolve(asked)$preprocess
+  warn_if_idle(idle_in_preprocess(preprocess), asked, embedding_quality, resolve)
 
   if (inherits(embedding, "vptsne")) embedding <- predict(embedding, x, threads = threads)
   map <- as_coordinates(embedding, cells, NCOL(embedding), "embedding", call, limit = 1e100)

@@ -55,7 +55,7 @@ check_map_memory <- function(settings, n, call) {
     8 * n * max(network$hidden[settings$training$affinity_layer], 0),
     "Holding a hidden layer's values", "Choose a narrower `affinity_layer`", call
   )
-  # Repulsion is exact within a batch, so a step's time grows with the square of its size.
+  # Repulsion is exact within a minibatch, so a step's time grows with the square of its size.
   check_whole(batch, min = 4, max = 8192, arg = "batch_size", call = call)
 }
 

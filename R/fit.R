@@ -2,7 +2,8 @@
 #'
 #' Fits a function from cells to coordinates. The data is preprocessed, a variational autoencoder
 #' (VAE) denoises and models it, and a network trained on the t-SNE objective lays it out. The
-#' defaults suit raw counts, transformed cytometry and principal components alike.
+#' defaults suit raw counts, transformed cytometry and principal components alike. A setting that
+#' cannot take effect, such as `min_dist` without the UMAP loss, gets a warning.
 #'
 #' @param x A numeric matrix, sparse matrix, data frame or DelayedArray with a row per cell, at
 #'   least 10. A DelayedArray is read in blocks, and only a sample of its cells is held.
@@ -84,19 +85,21 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
     seed = engine_seed(seed)
   ), threads = 1) + 1
   scan <- scan_cells(cells, rows, threads, verbose)
-  settings <- mget(c(
+  asked <- mget(c(
     "n_components", "perplexity", "loss", "preprocess", "vae", "network", "training", "refine",
     "seed"
   ))
-  settings <- resolve_settings(settings, cells, scan$profile, length(rows))
+  call <- environment()
+  resolve <- function(asked) resolve_settings(asked, cells, scan$profile, length(rows), call)
+  settings <- resolve(asked)
   check_training_values(scan$profile, settings, cells$arg)
   check_fit_memory(settings, cells$n_cells)
+  warn_if_idle(idle_in_fit(settings), asked, vptsne, resolve)
   if (verbose) {
     cli::cli_inform("Fitting {big(cells$n_cells)} cells with {big(cells$n_features)} features.")
     cli::cli_verbatim(describe_settings(settings))
   }
 
-  call <- environment()
   run <- function(task, ...) run_engine(task, list(...), threads, verbose, call)
   model <- run(
     "fit_cell_model", cells = scan$sample, batches = codes[rows],

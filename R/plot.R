@@ -31,6 +31,12 @@ plot.vptsne <- function(x, colour = NULL, newdata = NULL, type = "map",
   check_model(x)
   check_choice(type, c("map", "density", "training"))
   check_graphics_arguments(...names())
+  about_cells <- mget(c("colour", "newdata", "size", "palette", "batch"))
+  if (!missing(components)) about_cells$components <- components
+  warn_if_idle(c(
+    idle(type == "training", names(about_cells), "on the training curves"),
+    idle(is.null(newdata), "batch", "without `newdata`")
+  ), about_cells, plot.vptsne)
   if (type == "training") {
     return(plot_history(x$history, x$settings$loss, ...))
   }

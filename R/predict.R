@@ -43,6 +43,8 @@ predict.vptsne <- function(object, newdata, type = "embedding", ..., batch = NUL
   if (type != "embedding") {
     check_has_vae(object, paste0('`type = "', type, '"`'))
   } else if (missing(newdata)) {
+    unused <- mget(c("batch", "device", "BPPARAM"))
+    warn_if_idle(idle(TRUE, names(unused), "without `newdata`"), unused, predict.vptsne)
     return(object$embedding)
   }
   rlang::check_required(newdata)

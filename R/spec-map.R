@@ -56,8 +56,8 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 #' @param warmup The share of steps over which the rate first rises from zero.
 #' @param clip_norm Longer gradients are shortened to this norm; `Inf` for no clipping.
 #' @param affinities `"graph"` finds each cell's neighbours once, among all cells' preprocessed
-#'   features. `"batch"` computes affinities between the network's inputs within each batch, which
-#'   is slower and keeps fewer neighbours. The UMAP and LargeVis losses always use a graph.
+#'   features. `"batch"` computes affinities between the network's inputs within each minibatch,
+#'   which is slower and keeps fewer neighbours. UMAP and LargeVis always use a graph.
 #' @param metric `"euclidean"` or `"cosine"`, on the centred features.
 #' @param train_on What the network gets from the VAE in training: its `"means"`, fresh draws from
 #'   each cell's `"posterior"`, or cells simulated from the `"prior"`. Projection uses the means.

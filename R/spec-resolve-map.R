@@ -14,7 +14,7 @@ resolve_map <- function(settings, cells, call) {
   by_batch <- !is.null(settings$network) && settings$training$affinities == "batch"
   settings$perplexity <- resolve_perplexity(
     settings$perplexity, if (by_batch) settings$training$batch_size else n,
-    if (by_batch) " per batch" else "", 15, call
+    if (by_batch) " per minibatch" else "", 15, call
   )
   settings
 }
@@ -104,7 +104,7 @@ resolve_training <- function(settings, n, cells, call) {
     input_noise = round(clamp(log(20000 / n) / 2, 0, 1), 2)
   )
   spec[per_stage] <- lapply(spec[per_stage], rep_len, length(later))
-  # A graph's batch is pairs, drawn with replacement. Any other holds each cell at most once.
+  # A graph's minibatch is pairs, drawn with replacement. Any other holds each cell at most once.
   size <- min(spec$batch_size, if (spec$affinities == "batch") n)
   if (uses_graph(settings)) size <- size %/% 2 * 2
   # A short last group would give batch normalisation poor statistics.

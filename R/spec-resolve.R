@@ -1,4 +1,4 @@
-# Automatic values are resolved here and in spec-resolve-map.R, and the result is stored in the model.
+# Automatic values are resolved here and in spec-resolve-map.R, and stored in the model.
 
 min_cells <- 10
 

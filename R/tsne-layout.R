@@ -93,6 +93,10 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
     cell_rows(exact_cells, input), attr(resume, "state")$asked$exact_cells
   ))
   settings <- resolve_layout(asked, input)
+  changed <- mget(c(given, "watch_every"))
+  warn_if_idle(idle_in_layout(settings, input, watch), changed, tsne_layout, function(changed) {
+    resolve_layout(replace(asked, names(changed), changed), input)
+  })
   prepared <- prepare_layout(input, settings, threads, verbose)
   state <- if (is.null(resume)) prepared$layout else resumed_state(resume, settings)
 

@@ -42,8 +42,8 @@ training_spec(
 \item{clip_norm}{Longer gradients are shortened to this norm; \code{Inf} for no clipping.}
 
 \item{affinities}{\code{"graph"} finds each cell's neighbours once, among all cells' preprocessed
-features. \code{"batch"} computes affinities between the network's inputs within each batch, which
-is slower and keeps fewer neighbours. The UMAP and LargeVis losses always use a graph.}
+features. \code{"batch"} computes affinities between the network's inputs within each minibatch,
+which is slower and keeps fewer neighbours. UMAP and LargeVis always use a graph.}
 
 \item{metric}{\code{"euclidean"} or \code{"cosine"}, on the centred features.}
 

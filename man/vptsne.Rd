@@ -77,7 +77,8 @@ holds no copy of \code{x}. These fields are for reading; any others are internal
 \description{
 Fits a function from cells to coordinates. The data is preprocessed, a variational autoencoder
 (VAE) denoises and models it, and a network trained on the t-SNE objective lays it out. The
-defaults suit raw counts, transformed cytometry and principal components alike.
+defaults suit raw counts, transformed cytometry and principal components alike. A setting that
+cannot take effect, such as \code{min_dist} without the UMAP loss, gets a warning.
 }
 \examples{
 fit <- vptsne(iris[1:4], seed = 1)
