@@ -37,6 +37,7 @@ quick_training <- function(steps = 80, ...) {
 }
 
 quick_fit <- function(x, ..., vae = quick_vae(), training = quick_training(), seed = 1) {
+  if (missing(training) && is.null(list(..., network = TRUE)$network)) training <- training_spec()
   vptsne(x, ..., vae = vae, training = training, seed = seed)
 }
 
@@ -53,4 +54,30 @@ accuracy <- function(reference, labels, new = NULL, new_labels = labels) {
 
 expect_finite <- function(x) {
   expect_true(all(is.finite(as.matrix(x))))
+}
+
+# Six by five images of 5 families, each a bright line, that come as twins a pixel apart. The
+# leading four principal components tell families, so only training can tell the 10 `groups()`.
+twins <- function(n = 300, seed = 1) {
+  lines <- diag(5)[, rep(1:5, each = 6)]
+  withr::with_seed(seed, {
+    brightness <- 1.5 * diag(5)[groups(n, 5), ] + rnorm(n * 5, sd = 0.22)
+    brightness %*% lines + 1.8 * outer(groups(n, 2) == 1, 1:30 == 15) + rnorm(n * 30, sd = 0.05)
+  })
+}
+
+# Fits twins() with these arguments, and again with the map's training switched off.
+expect_training_separates <- function(arguments, name) {
+  separation <- function(fit) {
+    accuracy(fit$embedding, groups(300, 10), predict(fit, twins(200, seed = 2)), groups(200, 10))
+  }
+  fit <- do.call(quick_fit, c(list(twins()), arguments))
+  expect_gt(separation(fit), 0.95, label = name)
+  off <- fit$settings
+  off[[if (is.null(off$network)) "vae" else "training"]]$learning_rate <- 1e-9
+  off$refine <- FALSE
+  if (!is.null(off$network)) off$training$input_noise <- 0
+  off$perplexity <- NULL
+  expect_lt(separation(do.call(vptsne, c(list(twins()), off))), 0.85, label = paste("idle", name))
+  fit
 }

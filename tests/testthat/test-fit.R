@@ -14,21 +14,22 @@ test_that("every variant of the method separates clusters, new cells included", 
     no_vae = list(vae = NULL),
     thesis = list(training = quick_training(affinities = "batch", train_on = "posterior")),
     sampled_graph = list(training = quick_training(train_on = "posterior")),
-    latent = list(vae = quick_vae(latent = 3), network = network_spec(input = "latent")),
+    latent = list(vae = quick_vae(latent = 6), network = network_spec(input = "latent")),
     hidden = list(vae = quick_vae(hidden = c(20, 12)), network = network_spec(input = 1)),
-    linear = list(vae = quick_vae(hidden = numeric()), network = network_spec(numeric())),
+    linear = list(
+      vae = quick_vae(hidden = numeric()), network = network_spec(numeric()),
+      n_components = 3, training = quick_training(300)
+    ),
     learned = list(vae = quick_vae(noise = "learned", beta = 0.5, prior_components = 0)),
     relu = list(vae = quick_vae(activation = "relu"), network = network_spec(32, "leaky_relu")),
     cosine = list(training = quick_training(metric = "cosine", schedule = "cosine")),
     line = list(n_components = 1),
-    space = list(n_components = 10, network = network_spec(dof = 2.5)),
-    subset = list(training = quick_training(max_cells = 100, clip_norm = Inf))
+    space = list(n_components = 4, network = network_spec(dof = 2.5)),
+    subset = list(training = quick_training(max_cells = 200, clip_norm = Inf))
   )
   for (name in names(variants)) {
-    fit <- do.call(quick_fit, c(list(blobs()), variants[[name]]))
-    new <- predict(fit, blobs(90, seed = 2))
-    expect_gt(accuracy(fit$embedding, groups(300), new, groups(90)), 0.97, label = name)
-    expect_identical(predict(fit, blobs()), fit$embedding, label = name)
+    fit <- expect_training_separates(variants[[name]], name)
+    expect_identical(predict(fit, twins()), fit$embedding, label = name)
   }
 })
 

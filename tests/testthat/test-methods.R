@@ -1,13 +1,7 @@
-# Three kinds of 6 by 5 image, each a bar on its own line.
-bars <- function(n = 300, seed = 1) {
-  noise <- withr::with_seed(seed, rnorm(n * 30, sd = 0.2))
-  outer(2 * groups(n) - 1, rep(1:5, each = 6), "==") + noise
-}
-
 test_that("every method from the papers separates clusters, and places a cell by itself alone", {
   variants <- list(
     umap = list(loss = "umap", network = network_spec(min_dist = 0.5)),
-    largevis = list(loss = "largevis", training = quick_training(negative_samples = 200)),
+    largevis = list(loss = "largevis", training = quick_training(300, negative_samples = 3)),
     clipped = list(
       training = quick_training(optimiser = "rmsprop", clip_layers = TRUE, clip_loss = 0.5)
     ),
@@ -20,32 +14,42 @@ test_that("every method from the papers separates clusters, and places a cell by
       loss = c("tsne", "tsne", "umap"),
       training = quick_training(affinity_layer = c(0, 1, 1), affinities = "batch")
     ),
-    image = list(network = network_spec(16, image = c(6, 5), filters = c(3, 4))),
+    image = list(
+      network = network_spec(16, image = c(6, 5), filters = c(3, 4)), training = quick_training(300)
+    ),
     flow = list(vae = quick_vae(flow = 2), training = quick_training(train_on = "posterior")),
-    prior = list(training = quick_training(train_on = "prior", init = "isomap")),
+    prior = list(
+      vae = quick_vae(prior_components = 30),
+      training = quick_training(300, train_on = "prior", init = "isomap")
+    ),
     denoising = list(vae = quick_vae(corruption = 0.5)),
-    code = list(network = NULL),
+    code = list(network = NULL, vae = vae_spec(steps = 400, importance_samples = 8)),
     autoencoder = list(network = NULL, vae = quick_vae(beta = 0), refine = TRUE),
     isomap = list(training = quick_training(init = "isomap", affinities = "batch")),
     random = list(training = quick_training(init = "random"))
   )
   for (name in names(variants)) {
-    fit <- do.call(quick_fit, c(list(bars()), variants[[name]]))
-    new <- predict(fit, bars(90, seed = 2))
-    expect_gt(accuracy(fit$embedding, groups(300), new, groups(90)), 0.97, label = name)
-    expect_identical(predict(fit, bars()[7, ])[1, ], fit$embedding[7, ], label = name)
-    if (!is.null(fit$settings$vae)) expect_finite(score_cells(fit, bars(5)))
+    fit <- expect_training_separates(variants[[name]], name)
+    expect_identical(predict(fit, twins()[7, ])[1, ], fit$embedding[7, ], label = name)
+    if (!is.null(fit$settings$vae)) expect_finite(score_cells(fit, twins(5)))
     expect_output(print(summary(fit)), "300 cells")
-    expect_identical(do.call(vptsne, c(list(bars()), fit$settings, threads = 1)), fit, label = name)
+    again <- do.call(vptsne, c(list(twins()), fit$settings, threads = 1))
+    expect_identical(again, fit, label = name)
   }
 })
 
+test_that("there may be more negative samples than a minibatch has points", {
+  training <- quick_training(5, negative_samples = 200)
+  expect_finite(quick_fit(blobs(), loss = "largevis", training = training)$embedding)
+})
+
 test_that("pixels that are always blank keep their place in an image", {
-  x <- bars()
+  x <- twins()
   x[, c(1, 6, 30)] <- 0
   for (vae in list(NULL, quick_vae())) {
-    fit <- quick_fit(x, vae = vae, network = network_spec(16, image = c(6, 5), filters = 4))
-    expect_gt(accuracy(fit$embedding, groups(300)), 0.97)
+    network <- network_spec(16, image = c(6, 5), filters = 4)
+    fit <- quick_fit(x, vae = vae, network = network, training = quick_training(300))
+    expect_gt(accuracy(fit$embedding, groups(300, 10)), 0.95)
     expect_identical(predict(fit, x[7, ])[1, ], fit$embedding[7, ])
   }
 })
@@ -63,9 +67,24 @@ test_that("stages are recorded, and a later one goes on from the one before", {
   expect_equal(fit$embedding, quick_fit(blobs())$embedding, tolerance = 1e-4)
   expect_equal(summary(fit)$stages[c("vae", "map", "map 2"), "steps"], c(60, 80, 5))
   expect_output(print(fit), "80 t-SNE steps then 5 UMAP steps")
+})
 
-  second <- function(layer) quick_fit(blobs(), training = quick_training(affinity_layer = layer))
-  expect_false(identical(second(c(0, 1))$embedding, second(c(0, 0))$embedding))
+test_that("a recursive stage takes its neighbours from the hidden layer", {
+  # The first stage teaches the network the families alone, so its last layer forgets the twins.
+  families <- 10 * cbind(cospi(0.4 * groups(300, 5)), sinpi(0.4 * groups(300, 5)))
+  twins_told <- function(layer, affinities) {
+    training <- quick_training(
+      c(1000, 300), layout = families, affinity_layer = c(0, layer), affinities = affinities,
+      learning_rate = 1e-2
+    )
+    network <- network_spec(c(32, 32, 2))
+    fit <- quick_fit(twins(), loss = c("layout", "tsne"), network = network, training = training)
+    accuracy(fit$embedding, groups(300, 2))
+  }
+  for (affinities in c("graph", "batch")) {
+    expect_gt(twins_told(0, affinities), 0.95)
+    expect_lt(twins_told(3, affinities), 0.8)
+  }
 })
 
 test_that("a given layout is learned in its own units, with rows matched by name", {

@@ -15,25 +15,43 @@ test_that("forked workers can predict and fit after the parent has", {
 # Each call would take hours, so finishing at all shows that the interrupt was taken.
 test_that("an interrupt stops long work and leaves R usable", {
   skip_on_os("windows")
-  session <- callr::r_session$new()
-  withr::defer(session$close())
-  session$run(function(x) {
+  skip_if(!nzchar(Sys.which("perl")), "Perl is missing.")
+  script <- withr::local_tempfile()
+  writeLines(deparse(quote({
     library(vptsne)
-    assign("x", x, globalenv())
-  }, list(blobs()))
-  calls <- expression(
-    vptsne(x, vae = vae_spec(steps = 1e7)),
-    vptsne(x, vae = NULL, training = training_spec(steps = 1e7)),
-    tsne_layout(x, iterations = 1e7)
+    x <- iris[1:4]
+    calls <- expression(
+      vptsne(x, vae = vae_spec(steps = 1e7)),
+      vptsne(x, vae = NULL, training = training_spec(steps = 1e7)),
+      tsne_layout(x, iterations = 1e7)
+    )
+    for (call in calls) {
+      tryCatch({
+        message("started")
+        eval(call)
+      }, interrupt = function(condition) message("interrupted"))
+    }
+    message(nrow(vptsne(x)$embedding))
+  })), script)
+  # A shell's background jobs ignore SIGINT, and R 4.5 hands that on. Perl resets it.
+  rscript <- file.path(R.home("bin"), "Rscript")
+  child <- callr::process$new(
+    "perl", c("-e", "$SIG{INT} = 'DEFAULT'; exec @ARGV", rscript, script),
+    stderr = "|", env = c("current", R_LIBS = paste(.libPaths(), collapse = ":"), R_TESTS = "")
   )
-  for (call in calls) {
-    session$call(function(call) {
-      tryCatch(eval(call, globalenv()), interrupt = function(condition) "interrupted")
-    }, list(call))
-    Sys.sleep(3)
-    session$interrupt()
-    expect_equal(session$poll_process(30000), "ready")
-    expect_equal(session$read()$result, "interrupted")
+  withr::defer(child$kill())
+  next_line <- function() {
+    for (second in 1:60) {
+      line <- child$read_error_lines(1)
+      if (length(line) == 1) return(line)
+      child$poll_io(1000)
+    }
   }
-  expect_equal(session$run(function() nrow(vptsne::vptsne(iris[1:4])$embedding)), 150)
+  for (call in 1:3) {
+    expect_equal(next_line(), "started")
+    Sys.sleep(2)
+    child$interrupt()
+    expect_equal(next_line(), "interrupted")
+  }
+  expect_equal(next_line(), "150")
 })
