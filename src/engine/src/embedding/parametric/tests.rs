@@ -90,7 +90,7 @@ fn the_edge_loss_is_the_textbook_cross_entropy() {
         let k = |i, j| {
             1.0 / (1.0
                 + 1.5
-                    * f64::from(simd::squared_distance(y.row_slice(i), y.row_slice(j)) + 0.3)
+                    * f64::from(simd::squared_distance(y.row_slice(i), y.row_slice(j)) + 1e-3)
                         .powf(0.9))
         };
         let cost = |i| {
