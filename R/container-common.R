@@ -76,44 +76,6 @@ best_assay <- function(object, reader) {
   assays[which.max(shared)]
 }
 
-# Projects a container's cells. Returns the model, the coordinates and the new per-cell columns.
-project_container <- function(query, reference, name, labels, batch, assay, layer, alpha, threads,
-                              device, workers, call = caller_env()) {
-  object <- find_model(reference, name, "reference", call)
-  check_number(alpha, above = 0, max = 1, call = call)
-  if (!is.null(labels) && inherits(reference, "vptsne")) {
-    cli::cli_abort(c(
-      "{.arg labels} needs the reference's cells, and a model keeps none.",
-      i = "Pass the reference object, or use {.fn transfer_labels}."
-    ), call = call)
-  }
-  query <- new_query(
-    object, query, "query", threads, batch, assay = assay, layer = layer, device = device,
-    workers = workers, call = call
-  )
-  scored <- !is.null(object$settings$vae)
-  warn_if_idle(idle(!scored, "alpha", "on a model without a VAE"), mget("alpha"), score_cells)
-  tasks <- c("embedding", if (scored) "score", if (!is.null(labels)) "features")
-  query$answers <- run_tasks(query, tasks, call)
-  columns <- if (scored) as.list(score_query(query, alpha, call))
-  if (!is.null(labels)) {
-    reference <- new_query(
-      object, reference, "reference", threads, NULL, "reference_batch", workers = workers,
-      call = call
-    )
-    columns <- c(columns, label_query(query, reference, labels, formals(transfer_labels)$k, call))
-  }
-  # Columns from an earlier projection would describe another map, so they are cleared.
-  all_columns <- c(score_columns, "label", "confidence")
-  columns[setdiff(all_columns, names(columns))] <- list(NULL)
-  list(
-    model = object,
-    assay = query$cells$origin$assay,
-    embedding = predict_query(query, call = call),
-    columns = stats::setNames(columns, paste0("vptsne_", names(columns)))
-  )
-}
-
 #' The model inside an object
 #'
 #' The model stays in a Seurat or SingleCellExperiment object through subsetting and [saveRDS()].
@@ -165,7 +127,8 @@ fit_container <- function(cells, features, ..., preprocess = preprocess_spec(), 
   overruled <- idle(!is.null(features), "features", "when features are also given", "preprocess")
   warn_if_idle(overruled, mget("preprocess"), vptsne)
   preprocess["features"] <- list(features %||% preprocess$features %||% variable)
-  if (rlang::is_string(batch) && !is.null(cells$origin)) cells$origin$batch <- batch
+  named <- is.character(batch) && length(batch) < cells$n_cells
+  if (named && !is.null(cells$origin)) cells$origin$batch <- batch
   vptsne(cells, ..., preprocess = preprocess, batch = batch)
 }
 

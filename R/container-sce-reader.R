@@ -32,7 +32,7 @@ sce_reader <- function(x, reductions_of = main) {
     annotations = function(cells) as.list(SummarizedExperiment::colData(x)),
     models = function() stored_models(x),
     assay_word = "experiment", layer_word = "assay", dims_arg = "n_dimred",
-    run = "runVPTSNE", default_name = "VPTSNE"
+    run = "runVPTSNE", map = "mapVPTSNE", default_name = "VPTSNE"
   )
 }
 

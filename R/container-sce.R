@@ -21,7 +21,8 @@
 #'   [vptsne()].
 #' @param transposed Whether a matrix has a row per cell.
 #' @param name The name of the new reduced dimension.
-#' @param ... For `calculateVPTSNE()`, passed to [vptsne()]: for example `seed` or `perplexity`.
+#' @param ... For `calculateVPTSNE()`, passed to [vptsne()]: for example `seed`, or
+#'   `labels`, which may name `colData()` columns, for [mapVPTSNE()] to give.
 #'   For `runVPTSNE()`, any argument of `calculateVPTSNE()`.
 #' @return A matrix with a row per cell, or `x` with the map added.
 #' @seealso [vptsne_model()]
@@ -46,7 +47,7 @@ runVPTSNE <- function(x, ..., altexp = NULL, name = "VPTSNE") {
   require_reader(x, "SingleCellExperiment", "x")
   check_string(name)
   fit <- fit_experiment(x, ..., altexp = altexp)
-  store_reduced_dim(x, fit$embedding, fit, name)
+  store_in_experiment(x, list(model = fit, embedding = fit$embedding), name)
 }
 
 #' Project a SingleCellExperiment query onto a reference's map
@@ -77,10 +78,35 @@ projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.t
     query, reference, reference_name, labels, batch, altexp, assay.type, alpha, threads, device,
     BPPARAM
   )
-  for (column in names(result$columns)) {
-    query[[column]] <- result$columns[[column]]
-  }
-  store_reduced_dim(query, result$embedding, result$model, name)
+  store_in_experiment(query, result, name)
+}
+
+#' Map a SingleCellExperiment sample onto a reference
+#'
+#' @inherit MapVPTSNE description
+#' @inheritSection ProjectVPTSNE Models fitted on a reduction
+#' @inheritParams MapVPTSNE
+#' @inheritParams projectVPTSNE
+#' @param query A SingleCellExperiment.
+#' @return `query`, with the reduced dimension, and the `colData()` columns `vptsne_label`,
+#'   `vptsne_confidence`, `vptsne_novelty`, `vptsne_novel` and `vptsne_population`. The whole result
+#'   of [map_sample()] is `metadata(query)$vptsne_mapping$VPTSNE`; subsetting does not change that.
+#' @examplesIf rlang::is_installed("SingleCellExperiment")
+#' sce <- SingleCellExperiment::SingleCellExperiment(list(exprs = t(iris[1:4])), colData = iris[5])
+#' reference <- runVPTSNE(sce[, seq(51, 150, 2)], labels = "Species", seed = 1)
+#' query <- mapVPTSNE(sce[, seq(2, 150, 2)], reference)
+#' table(query$Species, novel = query$vptsne_novel)
+#' @rdname map-experiment
+#' @export
+mapVPTSNE <- function(query, reference, sample = NULL, assay.type = NULL, altexp = NULL,
+                      reference_name = NULL, name = "VPTSNE", threads = NULL, device = "cpu",
+                      BPPARAM = NULL) {
+  require_reader(query, "SingleCellExperiment", "query")
+  check_string(name)
+  result <- map_container(
+    query, reference, reference_name, sample, altexp, assay.type, threads, device, BPPARAM
+  )
+  store_in_experiment(query, result, name)
 }
 
 fit_experiment <- function(x, ..., ncomponents = 2, assay.type = NULL, subset_row = NULL,
@@ -131,11 +157,18 @@ experiment_cells <- function(x, altexp, layer, dimred, n_dimred, call) {
   training_reduction_cells(reader, name, dims, "x", call)
 }
 
-store_reduced_dim <- function(x, embedding, model, name) {
-  SingleCellExperiment::reducedDim(x, name) <- embedding
+# `result` is as from `map_container()`.
+store_in_experiment <- function(x, result, name) {
+  for (column in names(result$columns)) {
+    x[[column]] <- result$columns[[column]]
+  }
+  SingleCellExperiment::reducedDim(x, name) <- result$embedding
   metadata <- S4Vectors::metadata(x)
   metadata[names(metadata) == "vptsne"] <- NULL
-  metadata[["vptsne"]] <- replace(stored_models(x), name, list(model))
+  metadata[["vptsne"]] <- replace(stored_models(x), name, list(result$model))
+  mappings <- as.list(metadata[["vptsne_mapping"]])
+  mappings[[name]] <- result$mapping
+  metadata[["vptsne_mapping"]] <- if (length(mappings) > 0) mappings
   S4Vectors::metadata(x) <- metadata
   x
 }

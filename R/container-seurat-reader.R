@@ -26,7 +26,7 @@ seurat_reader <- function(x, call) {
     annotations = function(cells) x@meta.data[match(cells, rownames(x@meta.data)), , drop = FALSE],
     models = function() lapply(x@reductions, function(reduction) reduction@misc[["vptsne"]]),
     assay_word = "assay", layer_word = "layer", dims_arg = "dims",
-    run = "RunVPTSNE", default_name = "vptsne"
+    run = "RunVPTSNE", map = "MapVPTSNE", default_name = "vptsne"
   )
 }
 

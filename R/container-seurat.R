@@ -19,6 +19,7 @@
 #' @param seed.use The seed, or `NULL` to draw one from R's generator.
 #' @param verbose Whether to report the chosen settings and show a progress bar.
 #' @param ... Passed to [vptsne()].
+#' @param labels The names of metadata columns, or a vector, with labels for [MapVPTSNE()] to give.
 #' @return `object`, with the reduction added and the command logged.
 #' @seealso [vptsne_model()]
 #' @examplesIf requireNamespace("SeuratObject", quietly = TRUE)
@@ -28,7 +29,8 @@
 # nolint start: object_name_linter. These are Seurat's names.
 RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, dims = NULL,
                       layer = NULL, batch = NULL, n.components = 2, reduction.name = "vptsne",
-                      reduction.key = "VPTSNE_", seed.use = 42, verbose = TRUE, ...) {
+                      reduction.key = "VPTSNE_", seed.use = 42, verbose = TRUE, ...,
+                      labels = NULL) {
   # nolint end
   call <- environment()
   reader <- require_reader(object, "Seurat", "object")
@@ -51,16 +53,19 @@ RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, d
   }
   fit <- fit_container(
     cells, features, ...,
-    batch = batch, n_components = n.components, seed = seed.use, verbose = verbose
+    batch = batch, labels = labels, n_components = n.components, seed = seed.use, verbose = verbose
   )
-  object <- store_reduction(object, fit$embedding, fit, assay, reduction.name, reduction.key)
+  result <- list(model = fit, embedding = fit$embedding, assay = assay)
+  object <- store_in_seurat(object, result, reduction.name, reduction.key)
   log_command(object, "RunVPTSNE", mget(setdiff(names(formals()), c("object", "..."))))
 }
 
 #' Project a Seurat query onto a reference's map
 #'
 #' Places the query's cells on the reference's map, scores them as [score_cells()] does, and can
-#' label them as [transfer_labels()] does. The reference does not change.
+#' label them as [transfer_labels()] does. The reference does not change. Each cell is taken as it
+#' is, so for a sample from another day, lab or chemistry use [MapVPTSNE()] or [mapVPTSNE()]. A
+#' warning says so when most cells are outliers.
 #'
 #' @section Models fitted on a reduction:
 #' A query's own PCA is never mixed with the reference's. A query is taken through the reference's
@@ -103,29 +108,64 @@ ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay =
     BPPARAM
   )
   assay <- result$assay
-  query <- store_reduction(
-    query, result$embedding, result$model, assay, reduction.name, reduction.key
-  )
-  rows <- match(rownames(query@meta.data), rownames(result$embedding))
-  for (column in names(result$columns)) {
-    query@meta.data[[column]] <- result$columns[[column]][rows]
-  }
+  query <- store_in_seurat(query, result, reduction.name, reduction.key)
   outliers <- result$columns$vptsne_outlier
   if (verbose && !is.null(outliers)) {
     cli::cli_inform(
       "Projected {big(length(outliers))} cells; {big(sum(outliers))} flagged as outliers."
     )
   }
-  logged <- setdiff(names(formals()), c("query", "reference", "BPPARAM"))
-  log_command(query, "ProjectVPTSNE", mget(logged))
+  log_command(query, "ProjectVPTSNE", mget(setdiff(names(formals()), unlogged)))
 }
+
+#' Map a Seurat sample onto a reference
+#'
+#' Runs [map_sample()], whose help says how to read the results, and stores them in the query.
+#'
+#' @inheritSection ProjectVPTSNE Models fitted on a reduction
+#' @inheritParams ProjectVPTSNE
+#' @inheritParams RunVPTSNE
+#' @param reference A model, or a Seurat or SingleCellExperiment object that holds one. Labels come
+#'   from the `labels` that it was fitted with.
+#' @param sample The names of columns of the query, or a vector, that split it into samples.
+#' @param verbose Whether to print what was found.
+#' @return `query`, with the reduction, the logged command, and the metadata columns `vptsne_label`,
+#'   `vptsne_confidence`, `vptsne_novelty`, `vptsne_novel` and `vptsne_population`. The whole result
+#'   of [map_sample()] is `Misc(query[["vptsne"]], "mapping")`; subsetting does not change that.
+#' @examplesIf requireNamespace("SeuratObject", quietly = TRUE)
+#' pbmc <- SeuratObject::pbmc_small
+#' reference <- RunVPTSNE(subset(pbmc, cells = seq(1, 80, 2)), labels = "RNA_snn_res.1")
+#' query <- MapVPTSNE(subset(pbmc, cells = seq(2, 80, 2)), reference)
+#' table(query$vptsne_label, query$RNA_snn_res.1)
+#' @export
+# nolint start: object_name_linter.
+MapVPTSNE <- function(query, reference, sample = NULL, assay = NULL, layer = NULL,
+                      reference.reduction = NULL, reduction.name = "vptsne",
+                      reduction.key = "VPTSNE_", threads = NULL, verbose = TRUE, device = "cpu",
+                      BPPARAM = NULL) {
+  # nolint end
+  require_reader(query, "Seurat", "query")
+  check_reduction_names(reduction.name, reduction.key)
+  check_flag(verbose)
+  result <- map_container(
+    query, reference, reference.reduction, sample, assay, layer, threads, device, BPPARAM
+  )
+  assay <- result$assay
+  query <- store_in_seurat(query, result, reduction.name, reduction.key)
+  if (verbose) cli::cli_verbatim(describe_mapping(result$mapping))
+  log_command(query, "MapVPTSNE", mget(setdiff(names(formals()), unlogged)))
+}
+
+unlogged <- c("query", "reference", "BPPARAM")
 
 check_reduction_names <- function(name, key, call = caller_env()) {
   check_string(name, arg = "reduction.name", call = call)
   check_string(key, arg = "reduction.key", call = call)
 }
 
-store_reduction <- function(object, embedding, model, assay, name, key) {
+# `result` is as from `map_container()`.
+store_in_seurat <- function(object, result, name, key) {
+  embedding <- result$embedding
   stem <- function(text) gsub("[^[:alnum:]]", "", text)
   key <- paste0(stem(key), "_")
   # Seurat would replace a key that is in use with one of its own making, and warn.
@@ -133,8 +173,13 @@ store_reduction <- function(object, embedding, model, assay, name, key) {
   if (key %in% taken[names(taken) != name]) key <- paste0(stem(name), "_")
   object[[name]] <- SeuratObject::CreateDimReducObject(
     name_matrix(embedding, rownames(embedding), prefix = key),
-    assay = assay, key = key, global = TRUE, misc = list(vptsne = model)
+    assay = result$assay, key = key, global = TRUE,
+    misc = Filter(Negate(is.null), list(vptsne = result$model, mapping = result$mapping))
   )
+  rows <- match(rownames(object@meta.data), rownames(embedding))
+  for (column in names(result$columns)) {
+    object@meta.data[[column]] <- result$columns[[column]][rows]
+  }
   object
 }
 

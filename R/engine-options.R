@@ -58,7 +58,11 @@ umap_curve <- function(min_dist) {
 
 # A model's parameters, as the engine's two halves.
 cell_model_of <- function(object) {
-  object$parameters[c("preprocessor", "alignment", "generator")]
+  model <- object$parameters[c("preprocessor", "alignment", "generator")]
+  if (object$format_version == 1 && !is.null(model$generator)) {
+    model$generator[c("members_floor", "penalty")] <- list(NULL)
+  }
+  model
 }
 
 embedder_of <- function(object) {

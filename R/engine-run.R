@@ -33,6 +33,8 @@ stage_label <- function(stage) {
     batches = "Aligning batches",
     sampling = "Choosing cells",
     vae = "Training the VAE",
+    states = "Summarising the reference",
+    labels = "Learning the labels",
     prior = "Fitting the prior",
     neighbours = "Finding neighbours",
     map = "Training the map",

@@ -28,18 +28,24 @@
 #' @param device Where to compute: `"cpu"`, or `"cuda"` for an NVIDIA GPU; see [vptsne_devices()].
 #'   The model does not remember it.
 #' @param verbose Whether to report the chosen settings and show a progress bar.
-#' @param batch Each cell's sample or batch, to be removed from the map. The VAE is conditioned on
-#'   it through a shift that varies with the cell's state, learned from mutual nearest neighbours.
-#'   Other batches are moved onto the largest; each needs at least 10 cells. Real differences
-#'   between the batches are removed too.
-#' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()], and unless refined
-#'   holds no copy of `x`. These fields are for reading; any others are internal.
+#' @param batch Each cell's sample or batch, or a data frame of several whose combinations count.
+#'   The other batches are moved onto the largest, type by type, as [map_sample()] moves a sample.
+#'   A type that only one batch has stays apart, but a real difference that a batch's cells share
+#'   is removed. Each batch needs at least 10 cells.
+#' @param labels Each cell's type, or a data frame of several such columns, for [map_sample()] to
+#'   give to new cells. `NA` is an unlabelled cell. Labels do not move the map.
+#' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()] and usually about 1 MB,
+#'   plus the coordinates. Of each cell it keeps the name, coordinates and batch. Unless refined, it
+#'   holds no cell's values, and no mean of fewer than 5 cells unless they are a whole label. These
+#'   fields are for reading; any others are internal.
 #'   * `embedding`: the cells' coordinates, with their names.
 #'   * `features`: the column names of `x`, if any.
 #'   * `settings`: the arguments, with automatic values filled in.
 #'   * `batches`: each cell's batch as a factor, if any.
+#'   * `labels`: the different labels in each label column, if any.
 #'   * `history`: a data frame of mean `loss` by `stage` and `step`.
-#' @seealso [predict.vptsne()], [score_cells()], [plot.vptsne()], [simulate.vptsne()]
+#' @seealso [map_sample()], [predict.vptsne()], [score_cells()], [plot.vptsne()],
+#'   [simulate.vptsne()]
 #' @examples
 #' fit <- vptsne(iris[1:4], seed = 1)
 #' fit
@@ -48,7 +54,7 @@
 vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
                    preprocess = preprocess_spec(), vae = vae_spec(), network = network_spec(),
                    training = training_spec(), refine = FALSE, seed = NULL, threads = NULL,
-                   device = "cpu", verbose = interactive(), batch = NULL) {
+                   device = "cpu", verbose = interactive(), batch = NULL, labels = NULL) {
   rlang::check_required(x)
   check_whole(n_components, min = 1, max = 100)
   check_number(perplexity, min = 1, null = TRUE)
@@ -77,14 +83,13 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   check_size(cells)
   batches <- as_batches(batch, cells, "batch")
   check_batch_sizes(batches, levels(batches))
+  labels <- as_label_columns(labels, cells)
   seed <- resolve_seed(seed)
   training$max_cells <- resolve_max_cells(training, refine)
   codes <- if (!is.null(batches)) as.integer(batches) - 1
-  rows <- run_engine("sample", list(
-    count = cells$n_cells, batches = codes, size = min(training$max_cells, max_model_cells),
-    seed = engine_seed(seed)
-  ), threads = 1) + 1
-  scan <- scan_cells(cells, rows, threads, verbose)
+  rows <- sample_rows(cells$n_cells, min(training$max_cells, max_model_cells), codes, 500, seed)
+  summarised <- summary_rows(cells, rows, labels, seed)
+  scan <- scan_cells(cells, union(rows, summarised), threads, verbose)
   asked <- mget(c(
     "n_components", "perplexity", "loss", "preprocess", "vae", "network", "training", "refine",
     "seed"
@@ -101,11 +106,18 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   }
 
   run <- function(task, ...) run_engine(task, list(...), threads, verbose, call)
-  model <- run(
-    "fit_cell_model", cells = scan$sample, batches = codes[rows],
-    options = cell_model_options(settings), gpu = gpu
+  scale <- comparison_scale(settings, scan$profile, cells)
+  learned <- run(
+    "fit_cell_model", cells = gathered_cells(scan$gathered, rows), batches = codes[rows],
+    scale = scale, options = cell_model_options(settings), gpu = gpu
   )
-  scan$sample <- NULL
+  model <- learned$fitted
+  summary <- run(
+    "summarise", model = model$model, cells = gathered_cells(scan$gathered, summarised),
+    scale = scale, batches = codes[summarised], effects = learned$effects,
+    labels = lapply(labels, function(column) column$codes[summarised]), seed = engine_seed(seed)
+  )
+  scan$gathered <- NULL
   blocks <- map_blocks(cells, function(block) {
     run(
       "held_features", model = model$model, cells = engine_cells(block),
@@ -116,7 +128,14 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   embedder <- run(
     "fit_embedder", model = model$model, blocks = blocks, options = options, gpu = gpu
   )
-  new_model(model, embedder, cells, scan$profile, batches, settings)
+  new_model(model, embedder, summary, cells, scan$profile, batches, labels, settings)
+}
+
+# About `size` of `n` rows, ascending, with at least `least` of each group that has so many.
+sample_rows <- function(n, size, groups, least, seed) {
+  seed <- engine_seed(seed)
+  arguments <- list(count = n, size = size, groups = groups, least = least, seed = seed)
+  run_engine("sample", arguments, threads = 1) + 1
 }
 
 check_size <- function(cells, call = caller_env()) {

@@ -1,6 +1,6 @@
 # Cells' batches: reading them, and fitting the ones that a model has not seen.
 
-# A factor with a value per cell, or NULL.
+# A factor with a value per cell, or NULL. Several columns give their combinations.
 as_batches <- function(batch, cells, arg, call = caller_env()) {
   if (is.null(batch)) {
     return(NULL)
@@ -8,11 +8,13 @@ as_batches <- function(batch, cells, arg, call = caller_env()) {
   if (length(batch) == 1 && is.atomic(batch) && is.null(cells$annotations)) {
     batch <- rep(batch, cells$n_cells)
   }
-  batch <- per_cell_values(batch, cells, arg, call)
+  columns <- per_cell_columns(batch, cells, arg, call)
+  batch <- do.call(paste, c(unname(columns), sep = ":"))
+  batch[Reduce(`|`, lapply(columns, is.na))] <- NA
   if (anyNA(batch)) {
     cli::cli_abort(c(
       "{.arg {arg}} is missing for cell {which(is.na(batch))[1]}.",
-      i = "Give every cell a batch."
+      i = "Give every cell one."
     ), call = call)
   }
   # Levels in order of appearance, so that no locale can change a result.
@@ -42,15 +44,27 @@ with_batches <- function(query, batch, arg, call) {
   check_batch_sizes(batches, unseen, call)
   codes <- match(batches, c(levels(object$batches), unseen)) - 1
   if (length(unseen) > 0) {
-    bytes <- 16 * length(codes) * feature_width(object$settings$preprocess)
-    check_memory(bytes, "Fitting new batches", "Pass one batch at a time", call)
-    features <- run_query(query, "features", call)
-    arguments <- list(model = cell_model_of(object), features = features, batches = codes)
-    query$object$parameters$alignment <- run_engine("align", arguments, query$threads, call = call)
+    fit <- if (object$format_version == 1) format_1_shifts else new_shifts
+    query$object$parameters$alignment$shifts <- fit(query, codes, call)
     query$unchecked <- FALSE
   }
   query$batches <- codes
   query
+}
+
+# The model's shifts, and one for each further batch in `codes`.
+new_shifts <- function(query, codes, call) {
+  known <- as.list(query$object$parameters$alignment$shifts)
+  unseen <- factor(codes, length(known):max(codes))
+  c(known, fit_samples(query, unseen, "fit_batch", call))
+}
+
+format_1_shifts <- function(query, codes, call) {
+  bytes <- 16 * length(codes) * feature_width(query$object$settings$preprocess)
+  check_memory(bytes, "Fitting new batches", "Pass one batch at a time", call)
+  features <- run_query(query, "features", call)
+  arguments <- list(model = cell_model_of(query$object), features = features, batches = codes)
+  run_engine("align", arguments, query$threads, call = call)$shifts
 }
 
 # A model with batches finds them in the column it was fitted with, or recognises its own cells.
@@ -60,7 +74,7 @@ implied_batches <- function(query, arg, call) {
   if (nlevels(object$batches) < 2 || cells$n_cells == 0) {
     return(NULL)
   }
-  if (isTRUE(object$origin$batch %in% names(cells$annotations))) {
+  if (!is.null(object$origin$batch) && all(object$origin$batch %in% names(cells$annotations))) {
     return(object$origin$batch)
   }
   # Names and positions can agree by chance, so the cells must also land where the model's did.

@@ -1,5 +1,5 @@
 # Going through cells a block at a time, here or on BiocParallel's workers. A block is cells in
-# memory, with its `rows` among all of them. A matrix in memory is one block, unless there are
+# memory, with its `rows` among all of them. A matrix in memory is not copied, unless there are
 # workers to share it.
 
 is_delayed <- function(x) {
@@ -28,11 +28,38 @@ in_block <- function(values, block) {
 # A list of `work(block, ...)`, in order.
 map_blocks <- function(cells, work, ..., verbose = FALSE) {
   if (!is_delayed(cells$values)) {
-    return(list(work(cells, ...)))
+    return(lapply(views_of(cells), work, ...))
   }
   spans <- block_spans(cells, 1)
   along <- if (verbose) cli::cli_progress_along(spans, "Reading cells") else seq_along(spans)
   lapply(along, function(i) work(read_block(cells, spans[[i]]), ...))
+}
+
+# The engine reads a sparse matrix cell by cell, so one with a row per cell has to be turned. A
+# query with at most this many values is turned once. Any larger matrix is seen through views, and
+# each task turns one view at a time, which keeps the copy small.
+max_turned_values <- 2^24
+
+turns_needed <- function(cells) {
+  turned <- !cells$by_cell && inherits(cells$values, "dgCMatrix")
+  if (turned) ceiling(length(cells$values@x) / max_turned_values) else 0
+}
+
+turned_if_small <- function(cells) {
+  if (turns_needed(cells) == 1) cells[c("values", "by_cell")] <- list(Matrix::t(cells$values), TRUE)
+  cells
+}
+
+# Blocks that share the `values`, of which each has only the rows in its `view`.
+views_of <- function(cells, parts = turns_needed(cells)) {
+  if (parts <= 1) {
+    return(list(cells))
+  }
+  lapply(block_spans(cells, parts), function(span) {
+    rows <- span[1]:span[2]
+    own <- list(rows, rows, length(rows), cells$cell_names[rows])
+    replace(cells, c("rows", "view", "n_cells", "cell_names"), own)
+  })
 }
 
 # The same on workers, each of which reads its own blocks.
@@ -105,29 +132,49 @@ read_block <- function(cells, span) {
   block
 }
 
-# One pass that profiles all the values, and gathers the cells in `rows` as the engine takes them.
+# One pass that profiles all the values, and gathers the cells in `rows`.
 scan_cells <- function(cells, rows, threads, verbose, call = caller_env()) {
   slots <- seq_len(cells$n_features)
-  if (!is_delayed(cells$values)) {
-    sample <- engine_cells(cells, subset = rows - 1)
-    return(list(profile = profile_values(cells, slots, threads, call), sample = sample))
-  }
   held <- 0
   parts <- map_blocks(cells, function(block) {
     survey <- survey_values(block, slots, threads, call)
-    values <- as_sparse(take_cells(block, which(block$rows %in% rows)))
-    held <<- held + length(values@x)
+    kept <- if (is_delayed(cells$values)) keep_cells(block, which(block$rows %in% rows))
+    held <<- held + length(kept$values)
     # Twelve bytes for each value, and as many again to join the parts.
     check_memory(24 * held, "The sample of cells", "Lower `training_spec(max_cells)`", call)
-    list(survey = survey, values = if (cells$by_cell) values else Matrix::t(values))
+    list(survey = survey, kept = kept)
   }, verbose = verbose)
-  joined <- function(read) unlist(lapply(parts, function(part) read(part$values)))
-  sample <- list(
-    values = joined(function(part) part@x), indices = joined(function(part) part@i),
-    starts = c(0L, cumsum(joined(function(part) diff(part@p)))),
-    cells = length(rows), by_cell = TRUE, slots = slots, subset = NULL
+  list(
+    profile = as_profile(lapply(parts, `[[`, "survey")),
+    gathered = gather_cells(cells, lapply(parts, `[[`, "kept"), slots)
   )
-  list(profile = as_profile(lapply(parts, `[[`, "survey")), sample = sample)
+}
+
+# Some of a block's cells, compressed cell by cell.
+keep_cells <- function(block, positions) {
+  values <- as_sparse(take_cells(block, positions))
+  if (!block$by_cell) values <- Matrix::t(values)
+  rows <- block$rows[positions]
+  list(values = values@x, indices = values@i, lengths = diff(values@p), rows = rows)
+}
+
+# Cells in memory are lent as they are. Of others, the parts that were `kept` are joined.
+gather_cells <- function(cells, kept, slots) {
+  if (!is_delayed(cells$values)) {
+    return(list(cells = engine_cells(cells, slots)))
+  }
+  joined <- function(name) unlist(lapply(kept, `[[`, name))
+  rows <- joined("rows")
+  list(rows = rows, cells = list(
+    values = joined("values"), starts = c(0L, cumsum(joined("lengths"))),
+    indices = joined("indices"), cells = length(rows), by_cell = TRUE, slots = slots, subset = NULL
+  ))
+}
+
+# These `rows` of the input, as the engine takes them.
+gathered_cells <- function(gathered, rows) {
+  if (!is.null(gathered$rows)) rows <- match(rows, gathered$rows)
+  replace(gathered$cells, "subset", list(rows - 1))
 }
 
 # Sums that work in memory, and block by block on a DelayedArray.

@@ -133,5 +133,9 @@ engine_cells <- function(cells, slots = seq_len(cells$n_features), subset = NULL
   } else {
     list(values = values@x, starts = values@p, indices = values@i)
   }
-  c(storage, list(cells = cells$n_cells, by_cell = cells$by_cell, slots = slots, subset = subset))
+  if (!is.null(cells$view)) {
+    subset <- (if (is.null(subset)) cells$view else cells$view[subset + 1]) - 1
+  }
+  stored <- dim(values)[1 + cells$by_cell]
+  c(storage, list(cells = stored, by_cell = cells$by_cell, slots = slots, subset = subset))
 }

@@ -3,7 +3,7 @@
 max_missing_share <- 1 / 3
 
 # For each of the cells' features, its position among the model's, or 0.
-match_features <- function(object, cells, call = caller_env()) {
+match_features <- function(object, cells, check_absent, call = caller_env()) {
   known <- object$features
   given <- cells$feature_names
   if (is.null(known) || is.null(given) || identical(known, given)) {
@@ -12,10 +12,11 @@ match_features <- function(object, cells, call = caller_env()) {
   }
   used <- used_features(object)
   columns <- match_names(known, given, used, cells$arg, call)
-  check_missing(object, cells, is.na(columns), call)
+  check_absent(object, cells, is.na(columns), call)
 
   # Features that the model does not use still count towards a cell's library.
-  wanted <- if (object$settings$preprocess$transform == "counts") seq_along(known) else used
+  counted <- object$settings$preprocess$transform == "counts" || has_rates(object)
+  wanted <- if (counted) seq_along(known) else used
   wanted <- wanted[!is.na(columns[wanted])]
   replace(integer(cells$n_features), columns[wanted], wanted)
 }

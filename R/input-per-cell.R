@@ -16,6 +16,27 @@ per_cell_values <- function(values, cells, arg, call) {
   unname(values[cell_order(names(values), cells, arg, call)])
 }
 
+# A named list of such vectors, from one vector, from a list or data frame of them, or from several
+# names of a container's columns.
+per_cell_columns <- function(values, cells, arg, call) {
+  if (is.null(values)) {
+    return(list())
+  }
+  if (inherits(values, "DataFrame") || is.matrix(values)) values <- as.data.frame(values)
+  if (is.data.frame(values) && is.character(attr(values, "row.names"))) {
+    values <- lapply(values, stats::setNames, rownames(values))
+  }
+  are_names <- is.character(values) && !is.null(cells$annotations) &&
+    (length(values) == 1 || length(values) != cells$n_cells)
+  if (are_names && length(values) <= length(cells$annotations)) {
+    values <- as.list(stats::setNames(nm = values))
+  }
+  if (!is.list(values) || length(values) == 0) values <- list(values)
+  names <- rlang::names2(values)
+  names(values) <- make.unique(ifelse(nzchar(names), names, as.character(seq_along(values))))
+  lapply(values, per_cell_values, cells, arg, call)
+}
+
 # Repeated names are not cells', but what a look-up such as `types[cluster]` leaves behind.
 cell_order <- function(names, cells, arg, call) {
   own <- cells$cell_names

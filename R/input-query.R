@@ -1,8 +1,14 @@
 # A query is new cells, matched to a model and ready for the engine.
 
-new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "batch",
-                      assay = NULL, layer = NULL, device = "cpu", workers = NULL,
+new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "batch", ...,
                       call = caller_env()) {
+  query <- matched_query(object, newdata, arg, threads, ..., call = call)
+  with_batches(query, batch, batch_arg, call)
+}
+
+# The same without batches. `check_absent` judges the model's features that the cells lack.
+matched_query <- function(object, newdata, arg, threads, assay = NULL, layer = NULL, device = "cpu",
+                          workers = NULL, check_absent = check_missing, call = caller_env()) {
   gpu <- resolve_device(device, call)
   check_workers(workers, call)
   shared <- !is.null(workers) && BiocParallel::bpnworkers(workers) > 1
@@ -13,18 +19,17 @@ new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "
   } else if (is.numeric(newdata) && is.null(dim(newdata))) {
     newdata <- t(newdata)
   }
-  cells <- as_cells(newdata, arg, call = call)
-  slots <- match_features(object, cells, call)
+  cells <- turned_if_small(as_cells(newdata, arg, call = call))
+  slots <- match_features(object, cells, check_absent, call)
   # Delayed values are checked as they are read, which saves a pass over them.
   unchecked <- is_delayed(cells$values)
   if (!unchecked) {
     check_new_values(profile_values(cells, slots, threads, call), object, cells$arg, call)
   }
-  query <- list(
+  list(
     object = object, cells = cells, slots = slots, threads = threads, gpu = gpu, workers = workers,
     unchecked = unchecked
   )
-  with_batches(query, batch, batch_arg, call)
 }
 
 run_query <- function(query, task, call) {
@@ -33,19 +38,31 @@ run_query <- function(query, task, call) {
 
 # Answers all the tasks in one pass over the cells.
 run_tasks <- function(query, tasks, call) {
-  request <- list(
-    arguments = sapply(tasks, task_arguments, query, simplify = FALSE), slots = query$slots,
-    batches = query$batches, threads = query$threads, survey = query$unchecked
-  )
+  arguments <- sapply(tasks, task_arguments, query, simplify = FALSE)
+  request <- list(arguments = arguments, batches = query$batches)
+  parts <- query_blocks(query, answer_block, request, call)
+  sapply(tasks, function(task) join_answers(lapply(parts, `[[`, task)), simplify = FALSE)
+}
+
+# A list of `work(block, request, call)`. Values that are not yet checked are checked on the way.
+query_blocks <- function(query, work, request, call) {
+  request <- c(request, query[c("slots", "threads")])
   parts <- if (is.null(query$workers)) {
-    map_blocks(query$cells, answer_block, request, call)
+    map_blocks(query$cells, checked_block, work, request, query$unchecked, call)
   } else {
-    map_blocks_on(query$workers, query$cells, answer_block, request, NULL, call = call)
+    map_blocks_on(
+      query$workers, query$cells, checked_block, work, request, query$unchecked, NULL, call = call
+    )
   }
-  if (isTRUE(request$survey)) {
+  if (isTRUE(query$unchecked)) {
     check_new_values(as_profile(lapply(parts, `[[`, "survey")), query$object, query$cells$arg, call)
   }
-  sapply(tasks, function(task) join_answers(lapply(parts, `[[`, task)), simplify = FALSE)
+  lapply(parts, `[[`, "answer")
+}
+
+checked_block <- function(block, work, request, unchecked, call) {
+  survey <- if (isTRUE(unchecked)) survey_values(block, request$slots, request$threads, call)
+  list(survey = survey, answer = work(block, request, call))
 }
 
 # All that a task takes, but for a block's cells and their batches.
@@ -62,22 +79,23 @@ task_arguments <- function(task, query) {
 }
 
 answer_block <- function(block, request, call) {
-  survey <- if (isTRUE(request$survey)) survey_values(block, request$slots, request$threads, call)
   ask <- function(arguments, task) {
     arguments$cells <- engine_cells(block, request$slots)
     if (!is.null(arguments$model)) arguments["batches"] <- list(in_block(request$batches, block))
     run_engine(task, arguments, request$threads, call = call)
   }
-  c(Map(ask, request$arguments, names(request$arguments)), list(survey = survey))
+  Map(ask, request$arguments, names(request$arguments))
 }
 
-# An answer is a matrix with a row per cell, or a list of columns.
+# An answer is a matrix with a row per cell, a vector, or a list of those.
 join_answers <- function(parts) {
   if (length(parts) == 1) {
     parts[[1]]
   } else if (is.matrix(parts[[1]])) {
     do.call(rbind, parts)
+  } else if (!is.list(parts[[1]])) {
+    unlist(parts)
   } else {
-    do.call(Map, c(list(c), parts))
+    lapply(do.call(Map, c(list(list), parts)), join_answers)
   }
 }

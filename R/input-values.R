@@ -43,7 +43,9 @@ locate <- function(cells, slots, entry) {
   name <- function(at, name) if (is.null(name)) at else paste0(at, " (", examples(name), ")")
   cell <- as.integer(entry$cell + 1)
   feature <- match(entry$slot + 1, slots)
-  value <- if (cells$by_cell) cells$values[feature, cell] else cells$values[cell, feature]
+  value <- entry$value
+  # Only R tells NA from NaN.
+  if (is.na(value)) value <- take_cells(cells, cells$view[cell] %||% cell)[feature]
   paste0(
     format(value), " in cell ", name(cells$rows[cell] %||% cell, cells$cell_names[cell]),
     ", feature ", name(feature, cells$feature_names[feature])

@@ -4,7 +4,8 @@
 #' among the model's preprocessed, batch-aligned features, which keep far more than the map does.
 #'
 #' Every cell gets some label, even one of a type that the reference lacks, and often with high
-#' confidence. Use [score_cells()] to find those.
+#' confidence. For a sample from another day, lab or chemistry, [map_sample()] labels better, finds
+#' such types, and needs no reference cells.
 #'
 #' @inheritParams predict.vptsne
 #' @param reference The labelled cells, in any form that `newdata` takes. The model keeps no copy of
@@ -38,10 +39,7 @@ transfer_labels <- function(object, reference, labels, newdata, ..., k = 15, bat
 label_query <- function(query, reference, labels, k, call = caller_env()) {
   labels <- per_cell_values(labels, reference$cells, "labels", call)
   voters <- which(!is.na(labels))
-  if (length(voters) == 0) {
-    cli::cli_abort(c("{.arg labels} are all missing.", i = "Label at least one cell."), call = call)
-  }
-  choices <- unique(labels[voters])
+  choices <- label_choices(labels, call)
   k <- min(k, length(voters))
   check_memory(8 * k * query$cells$n_cells, "The vote", "Lower `k`", call)
   features <- function(query) {

@@ -1,12 +1,11 @@
 # The model object: building it, and checking one that comes back from a user.
 
-format_version <- 1L
+format_version <- 2L
 
-# `model` and `embedder` are the engine's two halves of a fit.
-new_model <- function(model, embedder, cells, profile, batches, settings) {
+# `model`, `embedder` and `summary` are the engine's parts of a fit.
+new_model <- function(model, embedder, summary, cells, profile, batches, labels, settings) {
   stages <- sub(" 1$", "", paste("map", seq_along(embedder$losses), recycle0 = TRUE))
   curves <- Map(loss_curve, c("vae", stages), c(list(model$losses), embedder$losses))
-  model$model$alignment$shifts <- as.list(model$model$alignment$shifts)
   fit <- structure(list(
     format_version = format_version,
     embedding = name_matrix(embedder$embedding, cells$cell_names, prefix = "VPTSNE_"),
@@ -15,8 +14,9 @@ new_model <- function(model, embedder, cells, profile, batches, settings) {
     history = do.call(rbind, unname(curves)),
     input = describe_input(cells, profile),
     batches = batches,
+    labels = if (length(labels) > 0) lapply(labels, `[[`, "choices"),
     origin = cells$origin,
-    parameters = c(model$model, embedder$embedder)
+    parameters = c(model$model, embedder$embedder, summary)
   ), class = "vptsne")
   fit$checksum <- model_checksum(fit)
   fit
@@ -46,6 +46,7 @@ loss_curve <- function(stage, losses) {
 model_checksum <- function(model) {
   covered <- unclass(model)[c("features", "settings", "input", "batches", "origin", "parameters")]
   covered$levels <- levels(model$batches)
+  covered$labels <- if (!is.null(model[["labels"]])) lapply(model[["labels"]], as.character)
   as_bytes <- function(text) charToRaw(paste(enc2utf8(text), collapse = "\n"))
   .Call(wrap__data_checksum, rapply(covered, as_bytes, "character", how = "replace"))
 }
@@ -61,7 +62,8 @@ check_model <- function(object, arg = caller_arg(object), call = caller_env()) {
       i = "It was saved by a newer version. Update the package."
     ), call = call)
   }
-  if (!identical(version, format_version) || !is_intact(object)) {
+  if (!(rlang::is_scalar_integer(version) && version %in% seq_len(format_version)) ||
+    !is_intact(object)) {
     cli::cli_abort(c(
       "{.arg {arg}} is damaged: parts of it are missing or have been edited.",
       i = "Load it again from a good copy, or fit it again."

@@ -66,9 +66,7 @@ number_scale <- function(values, palette, title) {
 key_size <- 0.8
 
 key_labels <- function(scale) {
-  labels <- encodeString(scale$labels)
-  hidden <- length(labels) - max_key_labels
-  if (hidden > 0) c(labels[seq_len(max_key_labels)], paste("and", hidden, "more")) else labels
+  first_of(encodeString(scale$labels), max_key_labels)
 }
 
 # Text shrinks until the key fits the figure's height and 40% of its width.

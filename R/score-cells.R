@@ -1,21 +1,23 @@
 #' Score how familiar cells are to a model
 #'
-#' `log_lik` is log p(x) under the VAE, estimated by importance sampling. `p_value` is its rank
+#' `log_lik` is log p(x) under the VAE, estimated by importance sampling. `p_value` is a cell's rank
 #' among reference cells that were held out of training, so of cells like the reference's about 5%
 #' fall below 0.05. A low value means that the reference has little like this cell, and that its
 #' place on the map should not be trusted. The cause may be a new population, a doublet, poor
-#' quality or a batch effect.
+#' quality or a batch effect. Each cell is judged alone, so in a sample from another lab most may be
+#' flagged: use [map_sample()] for that.
+#'
+#' What is ranked is `log_lik` with some corrections, so `p_value` does not follow it exactly. A
+#' typical cell of a rare type is not marked down for the type's rarity. A cell is marked down for
+#' what lies outside the model's components, such as genes that the reference never expressed. And
+#' with the negative-binomial likelihood the trend with sequencing depth is removed.
 #'
 #' p-values are calibrated for new cells only. With principal components, the cells that a model
 #' was trained on are flagged more often, far more for a small reference, because their own noise
 #' shaped the components.
 #'
-#' With the negative-binomial likelihood, `log_lik` mostly reflects sequencing depth. Its trend with
-#' depth is removed before ranking, so `p_value` does not follow `log_lik`.
-#'
-#' With `batch`, cells are scored after correction. A shift of the whole sample then no longer makes
-#' outliers, but fitting a new batch also pulls unseen populations towards the reference, and
-#' p-values become too large. To look for new populations, score without `batch` as well.
+#' With `batch`, cells are scored after correction, so a shift of the whole sample no longer makes
+#' outliers. A batch that the model was not fitted on is scored within the components only.
 #'
 #' @inheritParams predict.vptsne
 #' @param newdata Cells to score, as for [predict.vptsne()].
@@ -54,7 +56,7 @@ score_query <- function(query, alpha, call = caller_env()) {
 }
 
 per_cell <- function(cells, columns) {
-  frame <- as.data.frame(columns)
+  frame <- list2DF(columns)
   if (!is.null(cells$cell_names)) {
     rownames(frame) <- make.unique(paste0(cells$cell_names))
   }

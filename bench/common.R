@@ -50,6 +50,25 @@ for_each <- function(names, measure) {
   sapply(names, measure, simplify = FALSE)
 }
 
+# Only for what is not timed.
+for_each_in_parallel <- function(names, measure) {
+  names(names) <- names
+  rows <- parallel::mclapply(names, measure, mc.cores = 2, mc.preschedule = FALSE)
+  for (row in rows) if (inherits(row, "try-error")) stop(row)
+  rows
+}
+
+with_mean <- function(rows, name = "mean") {
+  if (length(rows) > 0) rows[[name]] <- Reduce(`+`, rows) / length(rows)
+  rows
+}
+
+# Those of the scorer's mapping tasks whose data is there.
+mapping_tasks <- function() {
+  there <- Filter(function(task) all(task$file %in% available(task$file)), scorer$MAPPING_TASKS)
+  for_each(names(there), scorer$load_mapping)
+}
+
 withheld_populations <- list(
   marrow = c("NK", "Plasma cell", "Plasmacytoid DC", "Mature CD38lo B", "Naive CD8+ T"),
   pbmc3k = c("B", "NK", "CD14+ Mono", "FCGR3A+ Mono")

@@ -14,5 +14,16 @@ for (name in available(names(withheld_populations))) {
     p_value <- mean_over_seeds(function(seed) withheld_auroc(split, seed))
     c(p_value = p_value, `10-NN distance` = scorer$auroc(neighbour_distance(split), split$is_new))
   })
-  report(c(rows, list(mean = Reduce(`+`, rows) / length(rows))), name)
+  report(with_mean(rows), name)
 }
+
+# With the whole reference: the share of held-out cells that are flagged, overall and in the most
+# flagged type with 20 or more of them.
+report(for_each(available(names(withheld_populations)), function(name) {
+  task <- scorer$load_mapping(paste0("same_", name))
+  mean_over_seeds(function(seed) {
+    flagged <- score_cells(fit_without_map(task$reference, seed), task$query)$outlier
+    by_type <- tapply(flagged, task$query_label, mean)[table(task$query_label) >= 20]
+    c(flagged = mean(flagged), worst_type = max(by_type))
+  })
+}), "task")

@@ -17,7 +17,8 @@ RunVPTSNE(
   reduction.key = "VPTSNE_",
   seed.use = 42,
   verbose = TRUE,
-  ...
+  ...,
+  labels = NULL
 )
 }
 \arguments{
@@ -44,6 +45,8 @@ dimensions. \code{dims} alone means \code{"pca"}. See \code{\link[=ProjectVPTSNE
 \item{verbose}{Whether to report the chosen settings and show a progress bar.}
 
 \item{...}{Passed to \code{\link[=vptsne]{vptsne()}}.}
+
+\item{labels}{The names of metadata columns, or a vector, with labels for \code{\link[=MapVPTSNE]{MapVPTSNE()}} to give.}
 }
 \value{
 \code{object}, with the reduction added and the command logged.

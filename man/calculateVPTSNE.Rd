@@ -43,7 +43,8 @@ a query.}
 
 \item{transposed}{Whether a matrix has a row per cell.}
 
-\item{...}{For \code{calculateVPTSNE()}, passed to \code{\link[=vptsne]{vptsne()}}: for example \code{seed} or \code{perplexity}.
+\item{...}{For \code{calculateVPTSNE()}, passed to \code{\link[=vptsne]{vptsne()}}: for example \code{seed}, or
+\code{labels}, which may name \code{colData()} columns, for \code{\link[=mapVPTSNE]{mapVPTSNE()}} to give.
 For \code{runVPTSNE()}, any argument of \code{calculateVPTSNE()}.}
 
 \item{name}{The name of the new reduced dimension.}

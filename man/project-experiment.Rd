@@ -54,7 +54,9 @@ DelayedArray, so they must be able to open its files; a matrix in memory is sent
 }
 \description{
 Places the query's cells on the reference's map, scores them as \code{\link[=score_cells]{score_cells()}} does, and can
-label them as \code{\link[=transfer_labels]{transfer_labels()}} does. The reference does not change.
+label them as \code{\link[=transfer_labels]{transfer_labels()}} does. The reference does not change. Each cell is taken as it
+is, so for a sample from another day, lab or chemistry use \code{\link[=MapVPTSNE]{MapVPTSNE()}} or \link[=MapVPTSNE]{mapVPTSNE()}. A
+warning says so when most cells are outliers.
 }
 \section{Models fitted on a reduction}{
 

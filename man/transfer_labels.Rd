@@ -51,7 +51,8 @@ among the model's preprocessed, batch-aligned features, which keep far more than
 }
 \details{
 Every cell gets some label, even one of a type that the reference lacks, and often with high
-confidence. Use \code{\link[=score_cells]{score_cells()}} to find those.
+confidence. For a sample from another day, lab or chemistry, \code{\link[=map_sample]{map_sample()}} labels better, finds
+such types, and needs no reference cells.
 }
 \examples{
 new <- seq(5, 150, by = 5)

@@ -18,7 +18,8 @@ vptsne(
   threads = NULL,
   device = "cpu",
   verbose = interactive(),
-  batch = NULL
+  batch = NULL,
+  labels = NULL
 )
 }
 \arguments{
@@ -58,19 +59,25 @@ The model does not remember it.}
 
 \item{verbose}{Whether to report the chosen settings and show a progress bar.}
 
-\item{batch}{Each cell's sample or batch, to be removed from the map. The VAE is conditioned on
-it through a shift that varies with the cell's state, learned from mutual nearest neighbours.
-Other batches are moved onto the largest; each needs at least 10 cells. Real differences
-between the batches are removed too.}
+\item{batch}{Each cell's sample or batch, or a data frame of several whose combinations count.
+The other batches are moved onto the largest, type by type, as \code{\link[=map_sample]{map_sample()}} moves a sample.
+A type that only one batch has stays apart, but a real difference that a batch's cells share
+is removed. Each batch needs at least 10 cells.}
+
+\item{labels}{Each cell's type, or a data frame of several such columns, for \code{\link[=map_sample]{map_sample()}} to
+give to new cells. \code{NA} is an unlabelled cell. Labels do not move the map.}
 }
 \value{
-A model of class \code{vptsne}. It is plain data, safe to \code{\link[=saveRDS]{saveRDS()}}, and unless refined
-holds no copy of \code{x}. These fields are for reading; any others are internal.
+A model of class \code{vptsne}. It is plain data, safe to \code{\link[=saveRDS]{saveRDS()}} and usually about 1 MB,
+plus the coordinates. Of each cell it keeps the name, coordinates and batch. Unless refined, it
+holds no cell's values, and no mean of fewer than 5 cells unless they are a whole label. These
+fields are for reading; any others are internal.
 \itemize{
 \item \code{embedding}: the cells' coordinates, with their names.
 \item \code{features}: the column names of \code{x}, if any.
 \item \code{settings}: the arguments, with automatic values filled in.
 \item \code{batches}: each cell's batch as a factor, if any.
+\item \code{labels}: the different labels in each label column, if any.
 \item \code{history}: a data frame of mean \code{loss} by \code{stage} and \code{step}.
 }
 }
@@ -86,5 +93,6 @@ fit
 plot(fit, colour = iris$Species)
 }
 \seealso{
-\code{\link[=predict.vptsne]{predict.vptsne()}}, \code{\link[=score_cells]{score_cells()}}, \code{\link[=plot.vptsne]{plot.vptsne()}}, \code{\link[=simulate.vptsne]{simulate.vptsne()}}
+\code{\link[=map_sample]{map_sample()}}, \code{\link[=predict.vptsne]{predict.vptsne()}}, \code{\link[=score_cells]{score_cells()}}, \code{\link[=plot.vptsne]{plot.vptsne()}},
+\code{\link[=simulate.vptsne]{simulate.vptsne()}}
 }

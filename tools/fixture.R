@@ -7,24 +7,30 @@ small_fit <- function(x, ..., vae = list(), network = network_spec(8)) {
   quick_fit(x, ..., vae = vae, network = network)
 }
 
-new_case <- function(model, newdata = blobs(5, seed = 2), batch = NULL) {
+new_case <- function(model, make = blobs, batch = NULL) {
+  newdata <- make(5, seed = 2)
+  sample <- make(30, seed = 3)
   list(
     model = model, newdata = newdata, batch = batch,
     embedding = predict(model, newdata, batch = batch),
     reconstruction = predict(model, newdata, type = "reconstruction", batch = batch),
-    scores = score_cells(model, newdata, batch = batch)
+    scores = score_cells(model, newdata, batch = batch),
+    sample = sample, mapping = map_sample(model, sample)
   )
 }
 
 from_counts <- small_fit(
   counts(60, 70),
   vae = list(likelihood = "negative_binomial"),
-  preprocess = preprocess_spec(n_features = 40, n_pcs = 4), batch = groups(60, 2)
+  preprocess = preprocess_spec(n_features = 40, n_pcs = 4),
+  batch = groups(60, 2), labels = groups(60)
 )
 cases <- list(
-  plain = new_case(small_fit(blobs(60), preprocess = preprocess_spec("asinh"))),
-  refined = new_case(small_fit(blobs(60), refine = TRUE)),
-  counts = new_case(from_counts, counts(5, 70, seed = 2), batch = 2),
+  plain = new_case(
+    small_fit(blobs(60), preprocess = preprocess_spec("asinh"), labels = groups(60))
+  ),
+  refined = new_case(small_fit(blobs(60), refine = TRUE, preprocess = preprocess_spec(n_pcs = 4))),
+  counts = new_case(from_counts, function(n, seed) counts(n, 70, seed), batch = 2),
   images = new_case(small_fit(
     blobs(60),
     vae = list(flow = 1, annealing_steps = 2),

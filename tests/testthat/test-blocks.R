@@ -39,6 +39,7 @@ test_that("data on disk gives exactly what it gives in memory", {
     expect_identical(sampled(stored), sampled(x))
     expect_identical(predict(fit, stored), fit$embedding)
     expect_identical(score_cells(fit, stored, batch = batch), score_cells(fit, x, batch = batch))
+    expect_identical(map_sample(fit, stored, batch), map_sample(fit, x, batch))
     expect_equal(dim(predict(fit, stored[0, ])), c(0, 2))
   }
 })
@@ -94,6 +95,7 @@ for (name in names(back_ends)) {
     on_workers <- function(verb, ...) suppressMessages(verb(..., BPPARAM = workers))
     expect_identical(on_workers(predict, fit, t(on_disk(t(x)))), fit$embedding)
     expect_identical(on_workers(score_cells, fit, x), score_cells(fit, x))
+    expect_identical(on_workers(map_sample, fit, on_disk(x), batch), map_sample(fit, x, batch))
     expect_error(on_workers(predict, fit, on_disk(replace(x, 650, NaN))), "NaN in cell 650")
     if (name == "forks") {
       for (project in list(projectVPTSNE, project_seurat)) {

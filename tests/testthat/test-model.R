@@ -81,6 +81,18 @@ test_that("models saved in every format still give their results", {
       expect_equal(ask(predict, type = "reconstruction"), case$reconstruction, tolerance = 1e-4)
       expect_equal(ask(score_cells), case$scores, tolerance = 1e-4)
       expect_output(print(summary(case$model)), "60 cells")
+      if (version > 1) {
+        expect_equal(map_sample(case$model, case$sample), case$mapping, tolerance = 1e-3)
+      }
     }
   }
+})
+
+test_that("a model in format 1 fits a new batch as it did, and cannot map", {
+  model <- readRDS(test_path("fixtures", "format-1.rds"))$plain$model
+  new <- blobs(60, seed = 2) + 2
+  # From the release that saved it.
+  placed <- predict(model, new, batch = "new")
+  expect_equal(unname(colMeans(placed)), c(1.75193, 0.978111), tolerance = 1e-4)
+  expect_error(map_sample(model, new), "format 1.*Refit")
 })

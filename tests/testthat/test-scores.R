@@ -5,7 +5,7 @@ test_that("p-values are calibrated on new cells from the same source", {
     expect_named(scores, c("log_lik", "p_value", "outlier"))
     expect_lt(abs(mean(scores$outlier) - 0.05), 0.02)
     expect_lt(abs(mean(scores$p_value < 0.5) - 0.5), 0.05)
-    expect_false(is.unsorted(scores$p_value[order(scores$log_lik)]))
+    expect_gt(cor(scores$p_value, scores$log_lik, method = "spearman"), 0.9)
   }
 })
 
@@ -24,6 +24,33 @@ test_that("an unseen population is flagged, even between known ones", {
   expect_true(score_cells(fit, between)$outlier)
   scores <- score_cells(fit, x, alpha = 0.5)
   expect_identical(scores$outlier, scores$p_value < 0.5)
+})
+
+test_that("a rare type is not flagged for being rare", {
+  make <- function(types, seed) {
+    sample_panel(types, seed) + (types == 5) * sample_panel(0 * types, 9 + seed) / 2
+  }
+  fit <- quick_fit(make(c(groups(12000, 4), rep(5, 120)), 1))
+  scores <- score_cells(fit, make(c(groups(2000, 4), rep(5, 300)), 2))
+  by_likelihood <- scores$log_lik < quantile(scores$log_lik[1:2000], 0.05)
+  expect_gt(mean(by_likelihood[-(1:2000)]), 0.6)
+  expect_lt(mean(scores$outlier[-(1:2000)]), 0.35)
+})
+
+test_that("what lies outside the components is seen", {
+  silent <- function(x, mean) cbind(x, silent = matrix(mean * rowSums(x), nrow(x), 20))
+  named <- function(x) `colnames<-`(round(x), paste0("gene", seq_len(ncol(x))))
+  fit <- quick_fit(named(silent(sample_counts(groups(900, 4)), 0)))
+  new <- sample_counts(groups(200, 4), seed = 2)
+  expect_lt(mean(score_cells(fit, named(silent(new, 0)))$outlier), 0.15)
+  expect_gt(mean(score_cells(fit, named(silent(new, 0.005)))$outlier), 0.95)
+
+  # The last three markers only have noise, which the components leave out.
+  fit <- quick_fit(sample_panel(groups(900, 4)), preprocess = preprocess_spec(n_pcs = 3))
+  new <- sample_panel(groups(200, 4), seed = 2)
+  moved <- score_cells(fit, new + 3 * (col(new) > 9))
+  expect_equal(moved$log_lik, score_cells(fit, new)$log_lik, tolerance = 0.3)
+  expect_gt(mean(moved$outlier), 0.95)
 })
 
 test_that("a model that cannot flag or score says so", {

@@ -48,11 +48,18 @@ impl Lent {
         Ok(Self { cells, by_cell, slots })
     }
 
-    /// The engine reads sparse data cell by cell. Turning it takes time, so the job does it.
+    /// The engine reads sparse data cell by cell. The job turns the cells that it needs.
     pub fn open(self, progress: &Progress) -> Result<(Cells<'static>, Slots)> {
         let Self { mut cells, by_cell, slots } = self;
         if let (Storage::Sparse(lines), false) = (&cells.storage, by_cell) {
-            cells.storage = Storage::Sparse(lines.transpose(cells.stored, progress)?);
+            let seen = cells.subset.unwrap_or_else(|| (0..cells.stored).collect());
+            let mut wanted = seen.clone();
+            wanted.sort_unstable();
+            wanted.dedup();
+            let position = |cell| wanted.partition_point(|other| other < cell);
+            cells.subset = (seen != wanted).then(|| seen.iter().map(position).collect());
+            cells.storage = Storage::Sparse(lines.transpose(&wanted, progress)?);
+            cells.stored = wanted.len();
         }
         Ok((cells, slots))
     }

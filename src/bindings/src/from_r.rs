@@ -81,9 +81,10 @@ impl<'de> Deserializer<'de> for Reader {
     type Error = Error;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
-        match (self.0.as_bool(), self.0.as_str()) {
-            (Some(flag), _) => visitor.visit_bool(flag),
-            (_, Some(text)) => visitor.visit_str(text),
+        match (self.0.as_bool(), self.0.as_str(), self.0.as_raw_slice()) {
+            (Some(flag), ..) => visitor.visit_bool(flag),
+            (_, Some(text), _) => visitor.visit_str(text),
+            (.., Some(bytes)) => visitor.visit_bytes(bytes),
             _ => Err(Error::invalid_type(de::Unexpected::Other("this R value"), &visitor)),
         }
     }

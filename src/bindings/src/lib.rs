@@ -1,10 +1,12 @@
 //! The R package's native entry points. They convert and call; the engine computes.
 
 mod allocator;
+mod arguments;
 mod cells;
 mod checksum;
 mod from_r;
 mod job;
+mod mapping_tasks;
 mod tasks;
 mod to_r;
 

@@ -1,23 +1,24 @@
 //! What R can ask of the engine. Arguments are read here, on R's thread; the rest runs in a job.
 
-use crate::cells::Lent;
+use crate::arguments::{device, handle, handle_to_r, handles, take, task, with_cells};
 use crate::from_r::{Fields, Read};
 use crate::job::{Failure, Job, Task};
+use crate::mapping_tasks;
 use crate::to_r::{matrix_to_r, to_r};
-use extendr_api::prelude::{ExternalPtr, Robj, list};
+use extendr_api::prelude::{Robj, list};
 use serde::Serialize;
-use serde::de::{Error as _, value::Error};
 use std::sync::Arc;
 use vptsne_engine::analysis::feature_axes::feature_axes;
 use vptsne_engine::analysis::quality::quality;
-use vptsne_engine::cell_model::preprocess::{Cells, Preprocessor, Slots, Survey};
+use vptsne_engine::cell_model::preprocess::{Preprocessor, Survey};
 use vptsne_engine::cell_model::{CellModel, Query, sample};
-use vptsne_engine::compute::backend::{Cpu, Device, DeviceReport, gpus};
+use vptsne_engine::compute::backend::{Cpu, DeviceReport, gpus};
 use vptsne_engine::compute::{matrix, random};
 use vptsne_engine::embedding::Embedder;
 use vptsne_engine::embedding::tsne::prepare::Prepared;
 use vptsne_engine::embedding::tsne::{Joint, Layout};
-use vptsne_engine::mapping::vote::vote;
+use vptsne_engine::mapping::batches;
+use vptsne_engine::mapping::expression::Source;
 use vptsne_engine::{Progress, Result, on_device};
 
 pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result<Job, Failure> {
@@ -32,31 +33,46 @@ pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result
     )
 }
 
-/// Binds each name to the argument of that name: `take!(arguments; k, labels: Vec<usize>)`.
-macro_rules! take {
-    ($arguments:expr; $($name:ident $(: $type:ty)?),*) => {
-        $(let $name $(: $type)? = $arguments.take(stringify!($name))?;)*
-    };
-}
-
 fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
     Ok(match name {
         "gpus" => task(reports_to_r, |_| Ok(gpus())),
         "survey" => task(to_r, with_cells(arguments, Survey::of)?),
         "sample" => {
-            take!(arguments; count, batches: Option<Vec<usize>>, size, seed);
+            take!(arguments; count, size, groups: Option<Vec<usize>>, least, seed);
             task(to_r, move |_| {
-                Ok(sample::uniform(count, batches.as_deref(), size, &mut random::seeded(seed)))
+                Ok(sample::uniform(
+                    count,
+                    size,
+                    groups.as_deref(),
+                    least,
+                    &mut random::seeded(seed),
+                ))
             })
         }
         "fit_cell_model" => {
-            take!(arguments; batches: Option<Vec<usize>>, options);
+            take!(arguments; batches: Option<Vec<usize>>, scale, options);
             let device = device(arguments)?;
-            let fit = with_cells(arguments, move |cells, _, progress| {
-                let batches = batches.as_deref();
-                on_device!(device, |on| CellModel::fit(on, cells, batches, &options, progress))
+            let fit = with_cells(arguments, move |cells, known, progress| {
+                let (batches, mut effects) = (batches.as_deref(), vec![]);
+                let align = |preprocessor: &Preprocessor, pool: &[usize], rng: &mut _| {
+                    let source =
+                        Source { preprocessor, scale, width: cells.features, cells, known };
+                    let shifts;
+                    (shifts, effects) =
+                        batches::align(source, batches.unwrap_or_default(), pool, rng, progress)?;
+                    Ok(shifts)
+                };
+                let fitted = on_device!(device, |on| CellModel::fit(
+                    on, cells, batches, align, &options, progress
+                ))?;
+                Ok((fitted, Arc::new(effects)))
             })?;
-            task(to_r, fit)
+            task(
+                |(fitted, effects)| {
+                    list!(fitted = to_r(fitted), effects = handle_to_r(effects)).into()
+                },
+                fit,
+            )
         }
         "fit_embedder" => {
             take!(arguments; model, options);
@@ -125,10 +141,6 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
                 model.simulate(&Cpu, count, &mut random::seeded(seed), progress)
             })
         }
-        "vote" => {
-            take!(arguments; reference, labels: Vec<usize>, queries, k);
-            task(to_r, move |progress| vote(&reference, &labels, &queries, k, progress))
-        }
         "affinities_of_cells" => {
             take!(arguments; search, options);
             let prepare = with_cells(arguments, move |cells, _, progress| {
@@ -156,32 +168,7 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             })?;
             task(to_r, judge)
         }
-        _ => return Err(Error::custom(format!("there is no task called {name}"))),
-    })
-}
-
-/// `work` runs in the job, and `convert` afterwards on R's thread.
-fn task<T: Send + 'static>(
-    convert: impl FnOnce(&T) -> Robj + Send + 'static,
-    work: impl FnOnce(&Progress) -> Result<T> + Send + 'static,
-) -> Task {
-    Box::new(|progress| {
-        let value = work(progress)?;
-        Ok(Box::new(move || convert(&value)))
-    })
-}
-
-#[allow(unsafe_code)]
-fn with_cells<T, Work: FnOnce(&Cells, &Slots, &Progress) -> Result<T> + Send>(
-    arguments: &mut Fields,
-    work: Work,
-) -> Read<impl FnOnce(&Progress) -> Result<T> + Send + use<T, Work>> {
-    // SAFETY: the job holds the arguments until its thread has ended, and R copies a vector that a
-    // list refers to before changing it.
-    let lent = unsafe { Lent::new(&arguments.raw("cells")?) }?;
-    Ok(move |progress: &Progress| {
-        let (cells, slots) = lent.open(progress)?;
-        work(&cells, &slots, progress)
+        _ => return mapping_tasks::prepare(name, arguments),
     })
 }
 
@@ -195,23 +182,6 @@ fn query<T, Ask: FnOnce(&CellModel, &Query, &Progress) -> Result<T> + Send>(
         let reader = model.preprocessor.reader(cells, slots);
         ask(&model, &Query { reader, batches: batches.as_deref() }, progress)
     })
-}
-
-fn device(arguments: &mut Fields) -> Read<Device> {
-    Ok(arguments.take::<Option<usize>>("gpu")?.map_or(Device::Cpu, Device::Cuda))
-}
-
-/// Work in progress that R holds between tasks without looking at it. It is never saved.
-fn handle<T: 'static>(value: Robj) -> Read<Arc<T>> {
-    Ok(Arc::clone(&*ExternalPtr::<Arc<T>>::try_from(value).map_err(Error::custom)?))
-}
-
-fn handles<T: 'static>(arguments: &mut Fields, name: &'static str) -> Read<Vec<Arc<T>>> {
-    Fields::of(&arguments.raw(name)?)?.into_values().map(handle).collect()
-}
-
-fn handle_to_r<T: 'static>(value: &Arc<T>) -> Robj {
-    ExternalPtr::new(Arc::clone(value)).into()
 }
 
 fn prepared_to_r(prepared: &Prepared) -> Robj {

@@ -79,11 +79,10 @@ impl Serializer for Writer {
     numbers!(serialize_i8: i8, serialize_i16: i16, serialize_i32: i32, serialize_i64: i64);
     numbers!(serialize_u8: u8, serialize_u16: u16, serialize_u32: u32, serialize_u64: u64);
     numbers!(serialize_f32: f32, serialize_f64: f64);
-    as_they_are!(serialize_bool: bool, serialize_str: &str);
+    as_they_are!(serialize_bool: bool, serialize_str: &str, serialize_bytes: &[u8]);
 
     unsupported! {
         serialize_char(char) -> Value;
-        serialize_bytes(&[u8]) -> Value;
         serialize_unit() -> Value;
         serialize_unit_struct(Name) -> Value;
         serialize_tuple_struct(Name, usize) -> Never;

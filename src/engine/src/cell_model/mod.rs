@@ -1,21 +1,26 @@
-//! The first half of the method: a model of the cells, which prepares, denoises and scores them.
+//! A model of the cells, which prepares, denoises and scores them.
 
 pub mod batch_correction;
+mod format_1_batches;
+mod outside;
 pub mod preprocess;
 pub mod sample;
 pub mod scores;
 pub mod vae;
 
-use crate::cell_model::batch_correction::BatchCorrection;
+use crate::cell_model::batch_correction::{BatchCorrection, Shift};
 use crate::cell_model::preprocess::{
     Cells, PREPROCESS_CELLS, PreprocessOptions, Preprocessor, Reader,
 };
-use crate::cell_model::scores::{ScoredVae, Scores};
+use crate::cell_model::scores::{ScoredVae, Scores, Split};
 use crate::cell_model::vae::{Observations, Tap, Vae, VaeOptions};
 use crate::compute::backend::{Backend, Likelihood};
 use crate::compute::random::{self, Rng};
 use crate::{Error, Matrix, Progress, Result};
 use serde::{Deserialize, Serialize};
+
+/// A model stores no mean of fewer cells than this, unless they are a whole label.
+pub const FEWEST_CELLS: usize = 5;
 
 #[derive(Deserialize)]
 pub struct CellModelOptions {
@@ -46,11 +51,13 @@ pub struct Query<'a> {
 }
 
 impl CellModel {
-    /// `batches`, if any, has each cell's batch, numbered from 0.
+    /// `batches`, if any, has each cell's batch, numbered from 0. Their shifts then come from
+    /// `align`, which is given the cells to learn from.
     pub fn fit<B: Backend>(
         backend: &B,
         cells: &Cells,
         batches: Option<&[usize]>,
+        align: impl FnOnce(&Preprocessor, &[usize], &mut Rng) -> Result<Vec<Shift>>,
         options: &CellModelOptions,
         progress: &Progress,
     ) -> Result<FittedCellModel> {
@@ -65,11 +72,17 @@ impl CellModel {
         let known = cells.all_slots();
         let reader = &preprocessor.reader(cells, &known);
         let mut features = preprocessor.apply(reader, progress)?;
-        let alignment = BatchCorrection::fit(&mut features, batches, training, rng, progress)?;
+        let mut alignment = BatchCorrection { landmarks: None, shifts: vec![] };
+        if let Some(batches) = batches {
+            alignment.shifts = align(&preprocessor, training, rng)?;
+            alignment.apply(&mut features, batches, progress)?;
+        }
 
         let data = Observations { features: &features, reader };
-        let fit_generator =
-            |options| ScoredVae::fit(backend, data, training, calibration, options, rng, progress);
+        let fit_generator = |options| {
+            let split = Split { training, calibration, batches };
+            ScoredVae::fit(backend, &preprocessor, data, split, options, rng, progress)
+        };
         let (generator, losses) = options.vae.as_ref().map(fit_generator).transpose()?.unzip();
         Ok(FittedCellModel {
             model: Self { preprocessor, alignment, generator },
@@ -133,7 +146,7 @@ impl CellModel {
     ) -> Result<Scores> {
         let data =
             Observations { features: &self.features(query, progress)?, reader: &query.reader };
-        self.generator()?.score(backend, data, progress)
+        self.generator()?.score(backend, &self.preprocessor, data, query.batches, progress)
     }
 
     pub(crate) fn vae(&self) -> Option<&Vae> {

@@ -7,4 +7,5 @@ pub mod nn;
 pub mod progress;
 pub mod random;
 pub(crate) mod simd;
+pub mod statistics;
 pub mod threads;

@@ -1,6 +1,6 @@
 //! Starting layouts. A map inherits its large-scale arrangement from them.
 
-use crate::cell_model::preprocess::principal_axes;
+use crate::cell_model::preprocess::{PASSES, principal_axes};
 use crate::compute::random::Rng;
 use crate::compute::{matrix, simd};
 use crate::graph::neighbours::Neighbours;
@@ -59,7 +59,7 @@ fn principal_components(
 ) -> Result<Matrix> {
     let read = |block: Range<usize>, out: &mut [f32]| out.copy_from_slice(features.block(block));
     let shape = (features.nrows(), features.ncols());
-    let axes = principal_axes(shape, read, count.min(features.ncols()), rng, progress)?;
+    let axes = principal_axes(shape, read, count.min(features.ncols()), PASSES, rng, progress)?;
     let axes = Matrix::from_shape_fn((axes.nrows(), count), |(row, col)| {
         *axes.row_slice(row).get(col).unwrap_or(&0.0)
     });

@@ -4,7 +4,11 @@
 //! feature. All arithmetic is built on that, so the layout cannot change a result.
 
 use crate::{Progress, Result};
+use rayon::prelude::*;
 use std::borrow::Cow;
+
+/// Lines that a thread turns at a time. Each band costs a search in every old line.
+const BAND: usize = 4096;
 
 pub struct Cells<'a> {
     /// The number of cells in the storage.
@@ -55,28 +59,54 @@ impl Compressed<'_> {
         self.indices[span.clone()].iter().zip(&self.values[span]).map(|(&i, &x)| (i as usize, x))
     }
 
-    /// The same matrix, compressed along its other side, which has `lines` lines.
-    pub fn transpose(&self, lines: usize, progress: &Progress) -> Result<Compressed<'static>> {
-        let old_lines = self.starts.len() - 1;
-        let mut starts = vec![0; lines + 1];
-        for line in 0..old_lines {
-            self.line(line).for_each(|(index, _)| starts[index + 1] += 1);
-            progress.check()?;
-        }
-        for line in 0..lines {
+    /// The same matrix compressed along its other side, but only the `wanted` lines of that, which
+    /// are ascending.
+    pub fn transpose(&self, wanted: &[usize], progress: &Progress) -> Result<Compressed<'static>> {
+        let mut starts = vec![0; wanted.len() + 1];
+        starts[1..].par_chunks_mut(BAND).zip(wanted.par_chunks(BAND)).try_for_each(
+            |(lengths, band)| {
+                self.visit_band(band, |line, _, _| lengths[line] += 1);
+                progress.check()
+            },
+        )?;
+        for line in 0..wanted.len() {
             starts[line + 1] += starts[line];
         }
-        let mut next = starts.clone();
-        let (mut indices, mut values) = (vec![0; self.values.len()], vec![0.0; self.values.len()]);
-        for line in 0..old_lines {
-            for (index, value) in self.line(line) {
-                let at = next[index] as usize;
-                (indices[at], values[at]) = (line as i32, value);
-                next[index] += 1;
-            }
-            progress.check()?;
+        let total = starts[wanted.len()] as usize;
+        let (mut indices, mut values) = (vec![0; total], vec![0.0; total]);
+        let (mut rest, mut bands) = ((&mut indices[..], &mut values[..]), vec![]);
+        for (first, band) in (0..).step_by(BAND).zip(wanted.chunks(BAND)) {
+            let length = (starts[first + band.len()] - starts[first]) as usize;
+            let (indices, values) = (rest.0.split_at_mut(length), rest.1.split_at_mut(length));
+            bands.push((band, &starts[first..first + band.len()], indices.0, values.0));
+            rest = (indices.1, values.1);
         }
+        bands.into_par_iter().try_for_each(|(band, starts, indices, values)| {
+            let mut next = Vec::from_iter(starts.iter().map(|start| (start - starts[0]) as usize));
+            self.visit_band(band, |line, old_line, at| {
+                (indices[next[line]], values[next[line]]) = (old_line as i32, self.values[at]);
+                next[line] += 1;
+            });
+            progress.check()
+        })?;
         Ok(Compressed { starts: starts.into(), indices: indices.into(), values: values.into() })
+    }
+
+    /// Calls `see(position in band, line, position in values)` for the values at these indices.
+    fn visit_band(&self, band: &[usize], mut see: impl FnMut(usize, usize, usize)) {
+        let mut positions = vec![u32::MAX; band[band.len() - 1] - band[0] + 1];
+        (0..).zip(band).for_each(|(position, index)| positions[index - band[0]] = position);
+        for (line, span) in self.starts.windows(2).enumerate() {
+            let indices = &self.indices[span[0] as usize..span[1] as usize];
+            let skipped = indices.partition_point(|&index| (index as usize) < band[0]);
+            for (at, &index) in (span[0] as usize + skipped..).zip(&indices[skipped..]) {
+                match positions.get(index as usize - band[0]) {
+                    None => break,
+                    Some(&u32::MAX) => {}
+                    Some(&position) => see(position as usize, line, at),
+                }
+            }
+        }
     }
 }
 

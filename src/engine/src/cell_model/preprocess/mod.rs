@@ -8,9 +8,10 @@ mod survey;
 mod variable;
 
 pub use cells::{Cells, Compressed, Numbers, Slots, Storage};
-pub use pca::principal_axes;
+pub use pca::{PASSES, principal_axes};
 pub use reader::{Reader, Transform};
 pub use survey::{Entry, Survey};
+pub use variable::trend;
 
 use crate::cell_model::sample;
 use crate::compute::matrix::{self, BLOCK_ROWS};
@@ -103,7 +104,7 @@ impl Preprocessor {
             let read = |block, out: &mut [f32]| fitted.standardise(&reader, &rows[block], out);
             let count = options.n_pcs.min(width);
             fitted.rotation =
-                Some(principal_axes((rows.len(), width), read, count, rng, progress)?);
+                Some(principal_axes((rows.len(), width), read, count, PASSES, rng, progress)?);
         }
         let features =
             fitted.apply_to(&fitted.reader(cells, &known), rows, progress)?.into_values();
@@ -119,7 +120,7 @@ impl Preprocessor {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Matrix> {
-        let sample = sample::uniform(cells.count(), None, PREPROCESS_CELLS, rng);
+        let sample = sample::uniform(cells.count(), PREPROCESS_CELLS, None, 0, rng);
         let fitted = Self::fit(cells, &sample, options, rng, progress)?;
         fitted.apply(&fitted.reader(cells, &cells.all_slots()), progress)
     }
@@ -139,7 +140,7 @@ impl Preprocessor {
         self.apply_to(reader, &Vec::from_iter(0..reader.cells.count()), progress)
     }
 
-    fn apply_to(&self, reader: &Reader, rows: &[usize], progress: &Progress) -> Result<Matrix> {
+    pub fn apply_to(&self, reader: &Reader, rows: &[usize], progress: &Progress) -> Result<Matrix> {
         progress.begin("preprocessing", rows.len());
         let scratch = || vec![0.0; BLOCK_ROWS.min(rows.len()) * self.selected.len()];
         matrix::from_blocks((rows.len(), self.width()), progress, scratch, |wide, block, out| {
@@ -159,7 +160,7 @@ impl Preprocessor {
     }
 
     /// out[rows, selected]. An absent feature sits at the reference's mean.
-    fn standardise(&self, reader: &Reader, rows: &[usize], out: &mut [f32]) {
+    pub fn standardise(&self, reader: &Reader, rows: &[usize], out: &mut [f32]) {
         let width = self.selected.len();
         let standard = |slot: usize, x: f64| {
             ((x - self.centre[slot]) / self.spread[slot]).clamp(-self.clip, self.clip) as f32

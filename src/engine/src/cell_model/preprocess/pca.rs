@@ -10,13 +10,15 @@ use std::ops::Range;
 
 /// Expression spectra are flat past the first few components, so both are generous.
 const OVERSAMPLING: usize = 28;
-const PASSES: usize = 8;
+pub const PASSES: usize = 8;
 
-/// The leading `count` axes, [cols, count], of the centred rows that `read` writes.
+/// The leading `count` axes, [cols, count], of the centred rows that `read` writes. Fewer `passes`
+/// than [`PASSES`] find the strong axes as well, and the weak ones roughly.
 pub fn principal_axes(
     (rows, cols): (usize, usize),
     read: impl Fn(Range<usize>, &mut [f32]) + Sync,
     count: usize,
+    passes: usize,
     rng: &mut Rng,
     progress: &Progress,
 ) -> Result<Matrix> {
@@ -36,12 +38,12 @@ pub fn principal_axes(
         Ok(DMatrix::from_row_slice(cols, width, &image).cast::<f64>())
     };
 
-    progress.begin("pca", PASSES);
+    progress.begin("pca", passes);
     let mut image =
         DMatrix::from_vec(cols, width, matrix::normal(cols, width, rng).into_values()).cast();
     let mut basis = image.clone();
     // A basis that spans everything needs no refining.
-    for _ in 0..if width == cols { 1 } else { PASSES } {
+    for _ in 0..if width == cols { 1 } else { passes } {
         basis = image.qr().q();
         image = apply_covariance(&basis)?;
     }
@@ -71,7 +73,8 @@ mod tests {
                 random::normal(rng) / (col as f32 + 1.0).sqrt()
             });
             let read = |block, out: &mut [f32]| out.copy_from_slice(x.block(block));
-            let axes = principal_axes((rows, cols), read, 5, rng, &Progress::default()).unwrap();
+            let axes =
+                principal_axes((rows, cols), read, 5, PASSES, rng, &Progress::default()).unwrap();
             let exact =
                 DMatrix::from_row_slice(rows, cols, x.values()).svd(false, true).v_t.unwrap();
             for (found, exact) in axes.transposed().row_slices().zip(exact.row_iter()) {

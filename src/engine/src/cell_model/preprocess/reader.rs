@@ -26,7 +26,7 @@ pub struct Reader<'a> {
     pub cells: &'a Cells<'a>,
     transform: &'a Transform,
     /// From the matrix's features to the reference's.
-    known: &'a Slots,
+    pub known: &'a Slots,
     /// From the matrix's features to the selected ones.
     slots: Slots,
     /// For each selected feature, whether the matrix has it.

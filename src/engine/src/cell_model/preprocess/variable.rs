@@ -30,7 +30,7 @@ pub fn most_variable(moments: &Moments, are_counts: bool, count: usize) -> Vec<u
 }
 
 /// Local quadratic regression of `y` on ascending `x`, interpolated between evenly spaced knots.
-fn trend(x: &[f64], y: &[f64]) -> Vec<f64> {
+pub fn trend(x: &[f64], y: &[f64]) -> Vec<f64> {
     let step = ((x[x.len() - 1] - x[0]) / KNOTS as f64).max(1e-9);
     let fits: Vec<f64> = (0..=KNOTS).map(|knot| fit_at(x[0] + knot as f64 * step, x, y)).collect();
     let interpolate = |&value: &f64| {

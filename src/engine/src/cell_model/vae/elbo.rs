@@ -2,7 +2,7 @@
 
 use super::likelihood::{Tables, Targets};
 use super::{Observations, Vae, VaeOptions};
-use crate::cell_model::preprocess::principal_axes;
+use crate::cell_model::preprocess::{PASSES, principal_axes};
 use crate::compute::backend::{Backend, LatentDraw, Likelihood, Noise, Part, shard_ranges};
 use crate::compute::matrix;
 use crate::compute::nn::{self, Network, Objective, Step, Tape};
@@ -28,7 +28,7 @@ impl Vae {
         let sample = &pool[..pool.len().min(START_CELLS)];
         let read = |block, out: &mut [f32]| data.features.gather(&sample[block], out);
         let count = options.latent.min(cols);
-        let axes = principal_axes((sample.len(), cols), read, count, rng, progress)?;
+        let axes = principal_axes((sample.len(), cols), read, count, PASSES, rng, progress)?;
 
         let mut vae = Self::untrained(data, &axes, options, rng);
         if vae.likelihood == Likelihood::NegativeBinomial {

@@ -3,10 +3,12 @@
 //! N(0, I) has mass wherever there is room, including the gaps between populations where an
 //! unseen one would land. As the prior for scoring, the mixture has mass only where cells are.
 
+use crate::cell_model::FEWEST_CELLS;
 use crate::compute::backend::{Cpu, Memory, Prior};
-use crate::compute::matrix;
+use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::random::{self, Rng};
 use crate::compute::simd::{self, math};
+use crate::compute::statistics::members_of;
 use crate::graph::neighbours::{assign, kmeans};
 use crate::{Error, Matrix, Progress, Result, RowMajor};
 use nalgebra::{DMatrix, DVector};
@@ -16,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use std::f64::consts::TAU;
 
 const ITERATIONS: usize = 4;
+const FAR_SHARE: f32 = 0.03;
 /// Keeps a component from collapsing onto copies of a cell, or onto a marker's zeros.
 const VARIANCE_FLOOR: f64 = 0.01;
 
@@ -42,13 +45,10 @@ impl Mixture {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let dims = posteriors.ncols() / 2;
-        let codes = Matrix::from_shape_fn((posteriors.nrows(), dims), |(cell, dim)| {
-            posteriors[[cell, dim]]
-        });
-        let mut homes = assign(&codes, &kmeans(&codes, components, rng, progress)?, progress)?;
+        let codes = codes_of(posteriors);
+        let mut homes = first_homes(&codes, components, rng, progress)?;
         for _ in 1..ITERATIONS {
-            let mixture = Self::from_partition(posteriors, &homes, components)?.on(&Cpu);
+            let mixture = Self::from_partition(posteriors, &homes)?.on(&Cpu);
             let shape = (codes.nrows(), mixture.components);
             let joint = matrix::from_blocks(
                 shape,
@@ -62,18 +62,20 @@ impl Mixture {
                 *home = (0..row.len()).max_by(|&a, &b| row[a].total_cmp(&row[b])).unwrap_or(0);
             }
         }
-        Self::from_partition(posteriors, &homes, components)
+        Self::from_partition(posteriors, &homes)
     }
 
-    fn from_partition(posteriors: &Matrix, homes: &[usize], components: usize) -> Result<Self> {
+    fn from_partition(posteriors: &Matrix, homes: &[usize]) -> Result<Self> {
         let dims = posteriors.ncols() / 2;
-        let members = |component| (0..homes.len()).filter(|&c| homes[c] == component).collect();
-        let groups =
-            (0..components).into_par_iter().map(members).filter(|cells: &Vec<_>| !cells.is_empty());
+        let mut members = members_of(homes, 0);
+        members.retain(|cells| cells.len() >= FEWEST_CELLS);
+        if members.is_empty() {
+            members.push(Vec::from_iter(0..homes.len()));
+        }
         let groups: Vec<_> =
-            groups.map(|cells| Group::of(&posteriors.select_rows(&cells))).collect();
-        let pooled =
-            groups.iter().map(|group| &group.scatter).sum::<DMatrix<f64>>() / homes.len() as f64;
+            members.par_iter().map(|cells| Group::of(&posteriors.select_rows(cells))).collect();
+        let total: f64 = groups.iter().map(|group| group.size).sum();
+        let pooled = groups.iter().map(|group| &group.scatter).sum::<DMatrix<f64>>() / total;
 
         let (mut weights, mut means, mut whiteners) = (vec![], vec![], vec![]);
         for Group { size, mean, scatter } in groups {
@@ -83,7 +85,7 @@ impl Mixture {
                 + DMatrix::identity(dims, dims) * VARIANCE_FLOOR;
             let root = covariance.cholesky().ok_or(Error::Diverged("vae"))?.unpack();
             let inverse = root.solve_lower_triangular(&DMatrix::identity(dims, dims));
-            weights.push((size / homes.len() as f64) as f32);
+            weights.push((size / total) as f32);
             means.extend(mean.iter().map(|&x| x as f32));
             // Column-major L⁻¹ is row-major U.
             whiteners.extend(inverse.ok_or(Error::Diverged("vae"))?.iter().map(|&x| x as f32));
@@ -94,6 +96,24 @@ impl Mixture {
             matrix::from_values(count, dims * dims, whiteners),
         );
         Ok(Self { weights, means, whiteners })
+    }
+
+    /// [cells, 2]: the log density at each posterior's mean, and its least squared Mahalanobis
+    /// distance from a component.
+    pub fn standings(&self, posteriors: &Matrix, progress: &Progress) -> Result<Matrix> {
+        let (prior, codes) = (self.on(&Cpu), codes_of(posteriors));
+        let scratch = || vec![0.0; BLOCK_ROWS * prior.components];
+        matrix::from_blocks((codes.nrows(), 2), progress, scratch, |joint, block, out| {
+            let joint = &mut joint[..block.len() * prior.components];
+            prior.log_joint(codes.block(block), joint);
+            for (joint, out) in
+                joint.chunks_exact_mut(prior.components).zip(out.chunks_exact_mut(2))
+            {
+                let distances = prior.peaks.iter().zip(&*joint).map(|(peak, at)| 2.0 * (peak - at));
+                out[1] = distances.fold(f32::MAX, f32::min);
+                out[0] = math::softmax(joint);
+            }
+        })
     }
 
     pub fn on<B: Memory>(&self, backend: &B) -> Prior<B::Buffer> {
@@ -124,6 +144,34 @@ impl Mixture {
         }
         simd::add_scaled(code, 1.0, self.means.row_slice(component));
     }
+}
+
+fn codes_of(posteriors: &Matrix) -> Matrix {
+    posteriors.slice(ndarray::s![.., ..posteriors.ncols() / 2]).as_standard_layout().into_owned()
+}
+
+/// k-means spends its centres on the common types. So up to half are kept for the cells that it
+/// leaves furthest out, as far as those are enough to give each a covariance.
+fn first_homes(
+    codes: &Matrix,
+    components: usize,
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<Vec<usize>> {
+    let far = (codes.nrows() as f32 * FAR_SHARE) as usize;
+    let outposts = (far / (2 * codes.ncols()).max(FEWEST_CELLS)).min(components / 2);
+    let mut centres = kmeans(codes, components - outposts, rng, progress)?;
+    if outposts > 0 {
+        let homes = assign(codes, &centres, progress)?;
+        let mut cells = Vec::from_iter(0..codes.nrows());
+        cells.sort_by_cached_key(|&cell| {
+            simd::squared_distance(codes.row_slice(cell), centres.row_slice(homes[cell])).to_bits()
+        });
+        let further =
+            kmeans(&codes.select_rows(&cells[cells.len() - far..]), outposts, rng, progress)?;
+        centres.append(ndarray::Axis(0), further.view()).expect("they are equally wide");
+    }
+    assign(codes, &centres, progress)
 }
 
 struct Group {
@@ -180,5 +228,22 @@ mod tests {
         {
             assert_close(found - expected, 0.0, 0.06);
         }
+    }
+
+    #[test]
+    fn standings_match_the_standard_normal() {
+        let posteriors = matrix::from_values(1, 4, vec![3.0, -4.0, 0.0, 0.0]);
+        let found =
+            Mixture::standard_normal(2).standings(&posteriors, &Progress::default()).unwrap();
+        assert_close(found[[0, 0]], -12.5 - TAU.ln(), 1e-5);
+        assert_close(found[[0, 1]], 25.0, 1e-5);
+    }
+
+    #[test]
+    fn no_component_is_a_few_far_cells() {
+        let mut posteriors = crate::testing::blobs(200, 4, 2, 1);
+        posteriors.slice_mut(ndarray::s![..3, ..2]).fill(100.0);
+        let fitted = Mixture::fit(&posteriors, 20, &mut random::seeded(1), &Progress::default());
+        assert!(fitted.unwrap().means.iter().all(|&mean| mean < 70.0));
     }
 }

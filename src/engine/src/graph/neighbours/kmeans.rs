@@ -41,7 +41,9 @@ pub fn assign(points: &Matrix, centres: &Matrix, progress: &Progress) -> Result<
         let block = matrix::view(block, homes.len(), points.ncols());
         simd::squared_distances(block, by_dimension.view(), distances.values_mut());
         for (home, row) in homes.iter_mut().zip(distances.row_slices()) {
-            *home = (0..row.len()).min_by_key(|&centre| row[centre].to_bits()).unwrap_or(0);
+            // One key that orders by distance and then by position, so that this vectorises.
+            let keys = (0..).zip(row).map(|(at, x): (u64, _)| u64::from(x.to_bits()) << 32 | at);
+            *home = simd::vectorised!(keys.fold(u64::MAX, u64::min)) as u32 as usize;
         }
         progress.check()
     })?;

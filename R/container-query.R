@@ -1,0 +1,67 @@
+# Projects or maps a container's cells. Either gives the `model`, the `assay` that was read, the
+# `embedding` and the new per-cell `columns`.
+
+project_container <- function(container, reference, name, labels, batch, assay, layer, alpha,
+                              threads, device, workers, call = caller_env()) {
+  object <- find_model(reference, name, "reference", call)
+  check_number(alpha, above = 0, max = 1, call = call)
+  if (!is.null(labels) && inherits(reference, "vptsne")) {
+    cli::cli_abort(c(
+      "{.arg labels} needs the reference's cells, and a model keeps none.",
+      i = "Pass the reference object, or fit it with {.arg labels} and use {.fn map_sample}."
+    ), call = call)
+  }
+  query <- new_query(
+    object, container, "query", threads, batch, assay = assay, layer = layer, device = device,
+    workers = workers, call = call
+  )
+  scored <- !is.null(object$settings$vae)
+  warn_if_idle(idle(!scored, "alpha", "on a model without a VAE"), mget("alpha"), score_cells)
+  tasks <- c("embedding", if (scored) "score", if (!is.null(labels)) "features")
+  query$answers <- run_tasks(query, tasks, call)
+  columns <- if (scored) as.list(score_query(query, alpha, call))
+  if (scored) warn_if_unfamiliar(columns, container_reader(container)$map)
+  if (!is.null(labels)) {
+    reference <- new_query(
+      object, reference, "reference", threads, NULL, "reference_batch", workers = workers,
+      call = call
+    )
+    columns <- c(columns, label_query(query, reference, labels, formals(transfer_labels)$k, call))
+  }
+  list(
+    model = object, assay = query$cells$origin$assay, embedding = predict_query(query, call = call),
+    columns = container_columns(columns)
+  )
+}
+
+warn_if_unfamiliar <- function(scores, mapper) {
+  flagged <- scores$outlier & scores$p_value < formals(score_cells)$alpha
+  if (length(flagged) >= min_cells && mean(flagged) > 1 / 2) {
+    cli::cli_warn(c(
+      "{round(100 * mean(flagged))}% of the cells are outliers, so the whole sample differs from the
+       reference and its places and labels are unreliable.",
+      i = "Use {.fn {mapper}} or {.fn map_sample}, which remove a sample's own effect first."
+    ), class = "vptsne_unfamiliar_sample")
+  }
+}
+
+mapping_columns <- c("label", "confidence", "novelty", "novel", "population")
+
+map_container <- function(container, reference, name, sample, assay, layer, threads, device,
+                          workers, call = caller_env()) {
+  object <- find_model(reference, name, "reference", call)
+  mapping <- map_cells(
+    object, container, "query", sample, threads,
+    assay = assay, layer = layer, device = device, workers = workers, call = call
+  )
+  list(
+    model = object, assay = mapping$assay, embedding = mapping$embedding, mapping = mapping,
+    columns = container_columns(as.list(mapping$cells[names(mapping$cells) != "sample"]))
+  )
+}
+
+# Columns from an earlier call would describe another map, so they are set to NULL.
+container_columns <- function(columns) {
+  columns[setdiff(c(score_columns, mapping_columns), names(columns))] <- list(NULL)
+  stats::setNames(columns, paste0("vptsne_", names(columns)))
+}

@@ -1,0 +1,60 @@
+# What a fit does so that samples can be mapped: read the labels, and choose the cells to summarise.
+
+max_labels <- 1000
+
+# For each label column, its `choices` and each cell's position among them, or 0, in `codes`.
+as_label_columns <- function(labels, cells, call = caller_env()) {
+  lapply(per_cell_columns(labels, cells, "labels", call), function(values) {
+    choices <- label_choices(values, call)
+    if (length(choices) > min(max_labels, cells$n_cells / 2)) {
+      cli::cli_abort(c(
+        "{.arg labels} has {big(length(choices))} different values, such as {examples(choices)}.",
+        i = "It should name kinds of cell: at most {big(max_labels)}, and half as many as cells."
+      ), call = call)
+    }
+    list(choices = choices, codes = match(values, choices, 0))
+  })
+}
+
+label_choices <- function(labels, call) {
+  if (all(is.na(labels))) {
+    cli::cli_abort(c("{.arg labels} are all missing.", i = "Label at least one cell."), call = call)
+  }
+  unique(labels[!is.na(labels)])
+}
+
+# The cells to summarise. Without labels they are among the model's own `rows`. With them, every
+# label is represented.
+summary_rows <- function(cells, rows, labels, seed) {
+  size <- if (cells$n_features <= max_panel_features) 40000 else 20000
+  if (length(labels) == 0) {
+    return(rows[sample_rows(length(rows), size, NULL, 0, seed)])
+  }
+  sort(Reduce(union, lapply(labels, function(column) {
+    least <- clamp(size %/% length(column$choices) %/% 2, 20, 500)
+    sample_rows(cells$n_cells, size, column$codes, least, seed)
+  })))
+}
+
+# The scale on which samples are compared: "counts", "markers", or the base of logged counts.
+comparison_scale <- function(settings, profile, cells) {
+  transform <- settings$preprocess$transform
+  logged <- transform == "none" && cells$n_features > max_panel_features && !profile$whole &&
+    profile$negative == 0 && profile$largest > 2 && profile$largest < 30
+  if (transform == "counts") "counts" else if (logged) log_base(cells) else "markers"
+}
+
+# Undoing the right logarithm gives all cells about the same total.
+log_base <- function(cells) {
+  block <- read_block(cells, c(1, min(cells$n_cells, 200)))
+  unevenness <- function(base) {
+    totals <- sums_by(expm1(block$values * log(base)), if (block$by_cell) "column" else "row")
+    stats::sd(totals) / max(mean(totals), 1e-12)
+  }
+  bases <- c(exp(1), 2, 10)
+  bases[which.min(vapply(bases, unevenness, 0))]
+}
+
+has_rates <- function(object) {
+  !identical(object$parameters$states$scale %||% "markers", "markers")
+}

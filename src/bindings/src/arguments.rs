@@ -1,0 +1,61 @@
+//! What tasks are made of: their arguments, their work, and their result's way back to R.
+
+use crate::cells::Lent;
+use crate::from_r::{Fields, Read};
+use crate::job::Task;
+use extendr_api::prelude::{ExternalPtr, Robj};
+use serde::de::{Error as _, value::Error};
+use std::sync::Arc;
+use vptsne_engine::cell_model::preprocess::{Cells, Slots};
+use vptsne_engine::compute::backend::Device;
+use vptsne_engine::{Progress, Result};
+
+/// Binds each name to the argument of that name: `take!(arguments; k, labels: Vec<usize>)`.
+macro_rules! take {
+    ($arguments:expr; $($name:ident $(: $type:ty)?),*) => {
+        $(let $name $(: $type)? = $arguments.take(stringify!($name))?;)*
+    };
+}
+pub(crate) use take;
+
+/// `work` runs in the job, and `convert` afterwards on R's thread.
+pub fn task<T: Send + 'static>(
+    convert: impl FnOnce(&T) -> Robj + Send + 'static,
+    work: impl FnOnce(&Progress) -> Result<T> + Send + 'static,
+) -> Task {
+    Box::new(|progress| {
+        let value = work(progress)?;
+        Ok(Box::new(move || convert(&value)))
+    })
+}
+
+#[allow(unsafe_code)]
+pub fn with_cells<T, Work: FnOnce(&Cells, &Slots, &Progress) -> Result<T> + Send>(
+    arguments: &mut Fields,
+    work: Work,
+) -> Read<impl FnOnce(&Progress) -> Result<T> + Send + use<T, Work>> {
+    // SAFETY: the job holds the arguments until its thread has ended, and R copies a vector that a
+    // list refers to before changing it.
+    let lent = unsafe { Lent::new(&arguments.raw("cells")?) }?;
+    Ok(move |progress: &Progress| {
+        let (cells, slots) = lent.open(progress)?;
+        work(&cells, &slots, progress)
+    })
+}
+
+pub fn device(arguments: &mut Fields) -> Read<Device> {
+    Ok(arguments.take::<Option<usize>>("gpu")?.map_or(Device::Cpu, Device::Cuda))
+}
+
+/// Work in progress that R holds between tasks without looking at it. It is never saved.
+pub fn handle<T: 'static>(value: Robj) -> Read<Arc<T>> {
+    Ok(Arc::clone(&*ExternalPtr::<Arc<T>>::try_from(value).map_err(Error::custom)?))
+}
+
+pub fn handles<T: 'static>(arguments: &mut Fields, name: &'static str) -> Read<Vec<Arc<T>>> {
+    Fields::of(&arguments.raw(name)?)?.into_values().map(handle).collect()
+}
+
+pub fn handle_to_r<T: 'static>(value: &Arc<T>) -> Robj {
+    ExternalPtr::new(Arc::clone(value)).into()
+}

@@ -1,0 +1,110 @@
+//! How much of a cell lies outside the model's features. The VAE sees only those, and would pass a
+//! cell that is ordinary in them and like nothing known in all else.
+
+use super::FEWEST_CELLS;
+use super::preprocess::{Preprocessor, Reader, Transform};
+use super::vae::Observations;
+use crate::compute::matrix::{self, BLOCK_ROWS};
+use crate::compute::random::Rng;
+use crate::compute::simd;
+use crate::compute::statistics::members_of;
+use crate::graph::neighbours::{assign, kmeans};
+use crate::{Progress, Result, RowMajor};
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Outside {
+    /// Counts above what any group of the reference's cells has. `shares` has each gene's highest
+    /// share of a library. A residual would not do for counts: it is nearly all counting noise.
+    Ceilings { shares: Vec<f32> },
+    /// The distance from the span of the components.
+    Residual {},
+}
+
+impl Outside {
+    /// From `cells`, unless the features hold all there is.
+    pub fn fit(
+        preprocessor: &Preprocessor,
+        data: Observations,
+        cells: &[usize],
+        batches: Option<&[usize]>,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Option<Self>> {
+        if !matches!(preprocessor.transform, Transform::LogNormalise { .. }) {
+            let reduced = preprocessor.width() < preprocessor.selected.len();
+            return Ok(reduced.then_some(Self::Residual {}));
+        }
+        let (points, count) = (data.features.select_rows(cells), cells.len().isqrt().div_ceil(4));
+        let homes = assign(&points, &kmeans(&points, count, rng, progress)?, progress)?;
+        let group =
+            |(home, &cell): (usize, &usize)| home + count * batches.map_or(0, |of| of[cell]);
+        let groups = members_of(&Vec::from_iter(homes.into_iter().zip(cells).map(group)), 0);
+        let mut groups = Vec::from_iter(
+            groups.iter().map(|own| Vec::from_iter(own.iter().map(|&at| cells[at]))),
+        );
+        groups.retain(|own| own.len() >= FEWEST_CELLS);
+        if groups.is_empty() {
+            groups.push(cells.to_vec());
+        }
+        let higher =
+            |a: Vec<f32>, b: Vec<f32>| Ok(a.iter().zip(b).map(|(a, b)| a.max(b)).collect());
+        let shares = groups
+            .par_iter()
+            .map(|own| progress.check().map(|()| mean_shares(data.reader, own)))
+            .try_reduce(|| vec![0.0; data.reader.cells.features], higher)?;
+        Ok(Some(Self::Ceilings { shares }))
+    }
+
+    /// A logarithm of it, for each of `cells`.
+    pub fn measure(
+        &self,
+        preprocessor: &Preprocessor,
+        reader: &Reader,
+        cells: &[usize],
+        progress: &Progress,
+    ) -> Result<Vec<f32>> {
+        let blocks = cells.par_chunks(BLOCK_ROWS).map(|block| {
+            progress.check().map(|()| match self {
+                Self::Ceilings { shares } => excess(shares, reader, block),
+                Self::Residual {} => residuals(preprocessor, reader, block),
+            })
+        });
+        Ok(blocks.collect::<Result<Vec<_>>>()?.concat())
+    }
+}
+
+fn mean_shares(reader: &Reader, cells: &[usize]) -> Vec<f32> {
+    let (libraries, mut shares) = (reader.libraries(cells), vec![0.0; reader.cells.features]);
+    reader.cells.visit(cells, reader.known, |row, gene, count| {
+        shares[gene] += (count / libraries[row] / cells.len() as f64) as f32;
+    });
+    shares
+}
+
+/// The sum of squared log ratios, over the genes that exceed twice their ceiling by over a count.
+fn excess(ceilings: &[f32], reader: &Reader, cells: &[usize]) -> Vec<f32> {
+    let (libraries, mut sums) = (reader.libraries(cells), vec![0.0; cells.len()]);
+    reader.cells.visit(cells, reader.known, |row, gene, count| {
+        let allowed = 1.0 + 2.0 * (f64::from(ceilings[gene]) + 1e-6) * libraries[row];
+        if count > allowed {
+            sums[row] += (count / allowed).ln().powi(2);
+        }
+    });
+    sums.into_iter().map(|sum: f64| sum.ln_1p() as f32).collect()
+}
+
+fn residuals(preprocessor: &Preprocessor, reader: &Reader, cells: &[usize]) -> Vec<f32> {
+    let rotation = preprocessor.rotation.as_ref().expect("only components leave a residual");
+    let (width, count) = rotation.dim();
+    let (mut wide, mut scores) = (vec![0.0; cells.len() * width], vec![0.0; cells.len() * count]);
+    preprocessor.standardise(reader, cells, &mut wide);
+    simd::product(matrix::view(&wide, cells.len(), width), rotation.view(), &mut scores);
+    let residual = |(all, kept): (&[f32], &[f32])| {
+        // The floor is above the subtraction's rounding error.
+        ((simd::dot(all, all) - simd::dot(kept, kept)) / width as f32).max(1e-4).ln()
+    };
+    wide.chunks_exact(width).zip(scores.chunks_exact(count)).map(residual).collect()
+}

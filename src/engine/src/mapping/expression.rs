@@ -1,0 +1,280 @@
+//! Cells over all their features, on the scale on which samples are compared.
+
+use super::Effect;
+use crate::cell_model::preprocess::{Cells, Preprocessor, Slots};
+use crate::compute::backend::LIBRARY_SIZE;
+use crate::compute::matrix::{self, BLOCK_ROWS};
+use crate::compute::simd::{self, math};
+use crate::{Matrix, Progress, Result, RowMajor};
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+/// Of more standardised features than this, those that weigh most in the components are compared.
+const MAX_MARKERS: usize = 1000;
+/// Cells that are read at a time, so few that their values stay in cache.
+const READ_ROWS: usize = 16;
+
+/// Counts and logged values become *rates* per 10,000, which a sample's effect multiplies. All
+/// others are *markers*, standardised as the model has them, which it shifts and stretches.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Scale {
+    Counts,
+    Markers,
+    /// log(1 + x), to this base.
+    Logged(f64),
+}
+
+impl Scale {
+    pub fn has_rates(self) -> bool {
+        self != Self::Markers
+    }
+
+    /// The *level* of a rate or marker: the form in which equal differences matter equally.
+    #[inline(always)]
+    pub fn level(self, value: f32) -> f32 {
+        if self.has_rates() { math::ln(1.0 + value) } else { value }
+    }
+}
+
+/// (feature, value), by ascending position among the reference's features. Rates leave out zeros.
+pub type Row = Vec<(u32, f32)>;
+
+#[derive(Clone)]
+pub struct Expression {
+    pub scale: Scale,
+    /// From [`keys`].
+    pub keys: Vec<f64>,
+    pub rows: Vec<Row>,
+    /// The rate that one count makes in each cell. Markers have 0.
+    pub grain: Vec<f32>,
+    /// For each of the reference's features, whether it was measured and is compared.
+    pub present: Vec<bool>,
+    /// [cells, the model's features]
+    pub features: Matrix,
+}
+
+/// How to read a model's input.
+#[derive(Clone, Copy)]
+pub struct Source<'a> {
+    pub preprocessor: &'a Preprocessor,
+    pub scale: Scale,
+    /// The number of the reference's features.
+    pub width: usize,
+    pub cells: &'a Cells<'a>,
+    pub known: &'a Slots,
+}
+
+impl Source<'_> {
+    /// `keys` are those of all the source's cells.
+    pub fn read(&self, cells: &[usize], keys: &[f64], progress: &Progress) -> Result<Expression> {
+        let Self { preprocessor, scale, .. } = *self;
+        let reader = preprocessor.reader(self.cells, self.known);
+        let mut present = vec![false; self.width];
+        let markers = if scale.has_rates() { vec![] } else { compared_markers(preprocessor) };
+        if scale.has_rates() {
+            self.known.iter().flatten().for_each(|&feature| present[feature as usize] = true);
+        }
+        let markers = Vec::from_iter(markers.into_iter().filter(|&slot| reader.present[slot]));
+        markers.iter().for_each(|&slot| present[preprocessor.selected[slot]] = true);
+
+        let scratch = || vec![vec![]; READ_ROWS];
+        let blocks = cells.par_chunks(READ_ROWS).map_init(scratch, |amounts, block| {
+            progress.check()?;
+            if scale.has_rates() {
+                return Ok(self.rates(block, amounts));
+            }
+            let mut values = Matrix::zeros((block.len(), reader.width()));
+            preprocessor.standardise(&reader, block, values.values_mut());
+            let entry = |row: &[f32], slot: usize| (preprocessor.selected[slot] as u32, row[slot]);
+            let row = |row| (markers.iter().map(|&slot| entry(row, slot)).collect(), 0.0);
+            Ok(values.row_slices().map(row).collect())
+        });
+        let (rows, grain) = blocks.collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().unzip();
+        let features = preprocessor.apply_to(&reader, cells, progress)?;
+        let keys = cells.iter().map(|&cell| keys[cell]).collect();
+        Ok(Expression { scale, keys, rows, grain, present, features })
+    }
+
+    /// `amounts` is scratch, with a list for each cell.
+    fn rates(&self, cells: &[usize], amounts: &mut [Vec<(u32, f64)>]) -> Vec<(Row, f32)> {
+        self.cells.visit(cells, self.known, |row, feature, x| {
+            let amount = match self.scale {
+                Scale::Logged(base) => (x * base.ln()).min(50.0).exp_m1(),
+                _ => x,
+            };
+            if amount > 0.0 {
+                amounts[row].push((feature as u32, amount));
+            }
+        });
+        let normalise = |row: &mut Vec<(u32, f64)>| {
+            row.sort_unstable_by_key(|entry| entry.0);
+            // The least amount in a cell is one count, however the cell was scaled.
+            let add = |(total, least), &(_, x): &(u32, f64)| {
+                (total + x, if x < least { x } else { least })
+            };
+            let (total, least) = row.iter().fold((0.0, f64::MAX), add);
+            let one = if self.scale == Scale::Counts { least.max(1.0).min(total) } else { least };
+            let per_amount = LIBRARY_SIZE / total;
+            let grain = if row.is_empty() { LIBRARY_SIZE } else { one * per_amount };
+            (row.drain(..).map(|(at, x)| (at, (x * per_amount) as f32)).collect(), grain as f32)
+        };
+        amounts[..cells.len()].iter_mut().map(normalise).collect()
+    }
+}
+
+/// Positions among the selected features, ascending.
+fn compared_markers(preprocessor: &Preprocessor) -> Vec<usize> {
+    let weight = |slot| {
+        let loadings = preprocessor.rotation.as_ref().map(|rotation| rotation.row_slice(slot));
+        loadings.map_or(0.0, |loadings| simd::dot(loadings, loadings))
+    };
+    super::profiles::highest(
+        &Vec::from_iter((0..preprocessor.selected.len()).map(weight)),
+        MAX_MARKERS,
+    )
+}
+
+impl Expression {
+    pub fn cells(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn select(&self, cells: &[usize]) -> Self {
+        Self {
+            scale: self.scale,
+            keys: cells.iter().map(|&cell| self.keys[cell]).collect(),
+            rows: cells.iter().map(|&cell| self.rows[cell].clone()).collect(),
+            grain: cells.iter().map(|&cell| self.grain[cell]).collect(),
+            present: self.present.clone(),
+            features: self.features.select_rows(cells),
+        }
+    }
+
+    pub fn append(&mut self, other: Self) {
+        self.keys.extend(other.keys);
+        self.rows.extend(other.rows);
+        self.grain.extend(other.grain);
+        self.features
+            .append(ndarray::Axis(0), other.features.view())
+            .expect("they are equally wide");
+    }
+
+    pub fn remove(&mut self, effect: &Effect, cells: &[usize]) {
+        let mut chosen = vec![false; self.cells()];
+        cells.iter().for_each(|&cell| chosen[cell] = true);
+        let rows = self.rows.par_iter_mut().zip(chosen).filter(|(_, chosen)| *chosen);
+        rows.for_each(|(row, _)| effect.remove(self.scale, row));
+    }
+
+    /// Σ weight · row for each group.
+    pub fn blends(&self, groups: &[Vec<(usize, f32)>], progress: &Progress) -> Result<Vec<Row>> {
+        Ok(self.blends_and_shares(groups, progress)?.0)
+    }
+
+    /// Also, for each feature, the weight of the group's cells that have any of it.
+    pub fn blends_and_shares(
+        &self,
+        groups: &[Vec<(usize, f32)>],
+        progress: &Progress,
+    ) -> Result<(Vec<Row>, Vec<Row>)> {
+        let blend = |sums: &mut Vec<[f32; 2]>, members: &Vec<(usize, f32)>| {
+            for &(cell, weight) in members {
+                for &(at, value) in &self.rows[cell] {
+                    let [sum, share] = sums[at as usize];
+                    sums[at as usize] = [sum + weight * value, share + weight];
+                }
+            }
+            let entries = (0..).zip(&*sums).filter(|(_, sum)| sum[1] != 0.0);
+            let rows = entries.map(|(at, &[sum, share])| ((at, sum), (at, share))).unzip();
+            sums.fill([0.0; 2]);
+            progress.check().map(|()| rows)
+        };
+        groups.par_iter().map_init(|| vec![[0.0; 2]; self.present.len()], blend).collect()
+    }
+}
+
+/// Some of the reference's features, as the columns of dense matrices.
+pub struct Columns {
+    of_feature: Vec<u32>,
+    count: usize,
+}
+
+impl Columns {
+    pub fn new(features: &[usize], width: usize) -> Self {
+        let mut of_feature = vec![u32::MAX; width];
+        (0..).zip(features).for_each(|(column, &feature)| of_feature[feature] = column);
+        Self { of_feature, count: features.len() }
+    }
+
+    /// Calls `see(column, value)` for the row's values in these columns.
+    #[inline(always)]
+    pub fn visit(&self, row: &Row, mut see: impl FnMut(usize, f32)) {
+        // They are gathered first, since a branch on each would often be mispredicted.
+        let mut gathered = [(0, 0.0); 128];
+        for entries in row.chunks(gathered.len()) {
+            let mut count = 0;
+            for &(feature, value) in entries {
+                let column = self.of_feature[feature as usize];
+                gathered[count] = (column, value);
+                count += usize::from(column != u32::MAX);
+            }
+            gathered[..count].iter().for_each(|&(column, value)| see(column as usize, value));
+        }
+    }
+
+    /// Writes `convert(value)` where the row has one, and leaves the rest of `out`.
+    #[inline]
+    pub fn scatter(&self, row: &Row, convert: impl Fn(f32) -> f32, out: &mut [f32]) {
+        self.visit(row, |column, value| out[column] = convert(value));
+    }
+
+    /// [rows, columns]
+    pub fn dense(
+        &self,
+        rows: &[Row],
+        convert: impl Fn(f32) -> f32 + Sync,
+        progress: &Progress,
+    ) -> Result<Matrix> {
+        matrix::from_blocks(
+            (rows.len(), self.count),
+            progress,
+            || (),
+            |(), block, out| {
+                for (row, out) in rows[block].iter().zip(out.chunks_exact_mut(self.count)) {
+                    self.scatter(row, &convert, out);
+                }
+            },
+        )
+    }
+}
+
+/// A number in [0, 1) for each cell that depends on its values alone. Cells are sampled and sorted
+/// by it, so that their order in the input cannot matter.
+pub fn keys(cells: &Cells, known: &Slots, progress: &Progress) -> Result<Vec<f64>> {
+    // SplitMix64's finaliser.
+    let mix = |x: u64| {
+        let x = (x ^ x >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let x = (x ^ x >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        x ^ x >> 31
+    };
+    let all = Vec::from_iter(0..cells.count());
+    let blocks = all.par_chunks(BLOCK_ROWS).map(|block| {
+        let mut sums = vec![1u64; block.len()];
+        cells.visit(block, known, |row, feature, x| {
+            sums[row] = sums[row].wrapping_add(mix(x.to_bits() ^ mix(feature as u64 + 1)));
+        });
+        let fraction = |sum| (mix(sum) >> 11) as f64 / (1u64 << 53) as f64;
+        progress.check().map(|()| Vec::from_iter(sums.into_iter().map(fraction)))
+    });
+    Ok(blocks.collect::<Result<Vec<_>>>()?.concat())
+}
+
+/// Up to `count` of the `candidates`, by ascending key, and one of each set of copies. Copies are
+/// each other's nearest neighbours, and pooling them would average no noise away.
+pub fn canonical(mut candidates: Vec<usize>, keys: &[f64], count: usize) -> Vec<usize> {
+    candidates.sort_by(|&a, &b| keys[a].total_cmp(&keys[b]));
+    candidates.dedup_by_key(|cell| keys[*cell]);
+    candidates.truncate(count);
+    candidates
+}

@@ -1,0 +1,245 @@
+//! Labels by a classifier that is fitted with the model, so that no reference cell need be kept.
+//! For genes it is a logistic regression on the labels' markers. A panel's few markers are combined
+//! in gates, which takes a hidden layer.
+
+use super::expression::{Columns, Expression};
+use super::profiles::{highest, ranked};
+use super::{FEWEST_CELLS, States};
+use crate::compute::backend::{Cpu, Part, Slot};
+use crate::compute::matrix;
+use crate::compute::nn::{
+    self, Activation, Decay, Network, Objective, Optimiser, Schedule, Step, Tape,
+};
+use crate::compute::random::{self, Draws, Rng};
+use crate::compute::simd::{self, math};
+use crate::compute::statistics::members_of;
+use crate::{Matrix, Progress, Result, RowMajor};
+use ndarray::aview1;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+/// The genes that are highest in one label against another, for each pair of labels.
+const MARKERS_PER_PAIR: usize = 100;
+const MAX_MARKERS: usize = 2000;
+const MINIBATCH: usize = 256;
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Labeller {
+    /// The reference's features that it reads.
+    features: Vec<usize>,
+    /// Their mean levels, at which an absent one is taken to be.
+    centre: Vec<f32>,
+    hidden: Vec<usize>,
+    pub labels: usize,
+    parameters: Vec<f32>,
+}
+
+impl Labeller {
+    /// `labels` has a number per cell, from 1, or 0 for none. Some cell has one.
+    pub fn fit(
+        cells: &Expression,
+        labels: &[usize],
+        states: &States,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let members = members_of(labels, 1).split_off(1);
+        let has_rates = cells.scale.has_rates();
+        let mut labeller = Self {
+            features: if has_rates {
+                marker_genes(cells, &members, states, progress)?
+            } else {
+                states.features.clone()
+            },
+            centre: vec![],
+            hidden: if has_rates { vec![] } else { vec![64] },
+            labels: members.len(),
+            parameters: vec![],
+        };
+        let mut inputs = labeller.levels(cells, progress)?;
+        labeller.centre = inputs.centre_and_spread().0;
+        inputs -= &aview1(&labeller.centre);
+
+        let network = labeller.network();
+        let mut initial = vec![0.0; network.end()];
+        if !has_rates {
+            network.initialise(&mut initial, rng);
+        }
+        let labelled: usize = members.iter().map(Vec::len).sum();
+        let mut objective = CrossEntropy {
+            deck: deck(&members, if has_rates { 0.0 } else { 0.7 }),
+            // Heavy, so that the answer rests on many genes and survives the loss of any.
+            decay: if has_rates { 60.0 / labelled as f32 } else { 1e-4 },
+            tape: network.training_tape(&Cpu, MINIBATCH),
+            rng: random::fork(rng),
+            inputs: &inputs,
+            members: &members,
+            network,
+        };
+        let (steps, learning_rate) = if has_rates { (300, 5e-3) } else { (1500, 2e-2) };
+        let schedule = Schedule {
+            optimiser: Optimiser::Adam,
+            steps,
+            learning_rate,
+            warmup: 0.05,
+            decay: Decay::Linear,
+            clip_norm: 100.0,
+        };
+        labeller.parameters =
+            nn::train(&Cpu, "labels", &mut objective, initial, &schedule, progress)?.parameters;
+        Ok(labeller)
+    }
+
+    fn network(&self) -> Network {
+        Network::dense(self.features.len(), &self.hidden, self.labels, Activation::Silu, 0)
+    }
+
+    fn levels(&self, cells: &Expression, progress: &Progress) -> Result<Matrix> {
+        Columns::new(&self.features, cells.present.len()).dense(
+            &cells.rows,
+            |x| cells.scale.level(x),
+            progress,
+        )
+    }
+
+    /// [cells, labels]: probabilities. The sample's effect must have been removed.
+    pub fn apply(&self, cells: &Expression, progress: &Progress) -> Result<Matrix> {
+        let (network, columns) =
+            (self.network(), Columns::new(&self.features, cells.present.len()));
+        let empty = self
+            .features
+            .iter()
+            .zip(&self.centre)
+            .map(|(&at, &mean)| if cells.present[at] { 0.0 } else { mean });
+        let (empty, tape) =
+            (Vec::from_iter(empty), || network.inference_tape(&Cpu, matrix::BLOCK_ROWS));
+        matrix::from_blocks((cells.cells(), self.labels), progress, tape, |tape, block, out| {
+            for (row, input) in
+                cells.rows[block.clone()].iter().zip(tape.input().chunks_exact_mut(empty.len()))
+            {
+                input.copy_from_slice(&empty);
+                columns.scatter(row, |x| cells.scale.level(x), input);
+                simd::add_scaled(input, -1.0, &self.centre);
+            }
+            network.forward(&Cpu, &self.parameters, block.len(), tape);
+            out.copy_from_slice(&tape.output()[..out.len()]);
+            out.chunks_exact_mut(self.labels).for_each(|row| _ = math::softmax(row));
+        })
+    }
+}
+
+/// If there are too many, those that come first in some pair's list.
+fn marker_genes(
+    cells: &Expression,
+    members: &[Vec<usize>],
+    states: &States,
+    progress: &Progress,
+) -> Result<Vec<usize>> {
+    let evenly =
+        |own: &Vec<usize>| Vec::from_iter(own.iter().map(|&cell| (cell, 1.0 / own.len() as f32)));
+    let means = cells.blends(&Vec::from_iter(members.iter().map(evenly)), progress)?;
+    let levels =
+        Columns::new(&states.features, states.width).dense(&means, f32::ln_1p, progress)?;
+    let lists = (0..members.len()).into_par_iter().map(|own| {
+        let lead = |rival: usize| &levels.row(own) - &levels.row(rival);
+        let mut rivals = Vec::from_iter((0..members.len()).filter(|&rival| rival != own));
+        // The nearest labels are the ones that need telling apart.
+        rivals.sort_by_cached_key(|&rival| lead(rival).pow2().sum().to_bits());
+        // A label of a few cells has mostly noise to show.
+        let count =
+            MARKERS_PER_PAIR * members[own].len().min(4 * FEWEST_CELLS) / (4 * FEWEST_CELLS);
+        let lists = rivals.iter().take(20).map(|&rival| ranked(&lead(rival).to_vec(), count));
+        progress.check().map(|()| Vec::from_iter(lists))
+    });
+    let mut merit = vec![0f32; states.features.len()];
+    for list in lists.collect::<Result<Vec<_>>>()?.into_iter().flatten() {
+        (1..).zip(list).for_each(|(rank, gene)| merit[gene] = merit[gene].max(1.0 / rank as f32));
+    }
+    let count = merit.iter().filter(|&&merit| merit > 0.0).count().clamp(1, MAX_MARKERS);
+    Ok(highest(&merit, count).into_iter().map(|gene| states.features[gene]).collect())
+}
+
+/// The labels' running chances of being drawn: by their sizes to this power, so that a rare label
+/// is not outvoted, though one of under five cells counts for less.
+fn deck(members: &[Vec<usize>], power: f32) -> Vec<f32> {
+    let mut total = 0.0;
+    let add = |own: &Vec<usize>| {
+        total += (own.len() as f32).powf(power) * own.len().min(FEWEST_CELLS) as f32;
+        total
+    };
+    members.iter().map(add).collect()
+}
+
+/// −log p(label) + ½ · decay · Σ weights²
+struct CrossEntropy<'a> {
+    inputs: &'a Matrix,
+    members: &'a [Vec<usize>],
+    deck: Vec<f32>,
+    decay: f32,
+    network: Network,
+    tape: Tape<Cpu>,
+    rng: Rng,
+}
+
+impl Objective<Cpu> for CrossEntropy<'_> {
+    fn shards(&self) -> usize {
+        1
+    }
+
+    fn evaluate(&mut self, parameters: &Vec<f32>, step: Step, parts: &mut [Part<Vec<f32>>]) {
+        let (draws, count) = (Draws::new(&mut self.rng), self.members.len());
+        let draw = |row| {
+            let level = draws.uniform(row) * self.deck[count - 1];
+            let label = self.deck.partition_point(|&total| total < level);
+            (label, self.members[label][draws.below(row, self.members[label].len())])
+        };
+        let (labels, cells): (Vec<_>, Vec<_>) = (0..MINIBATCH).map(draw).unzip();
+        self.inputs.gather(&cells, self.tape.input());
+        self.network.forward(&Cpu, parameters, MINIBATCH, &mut self.tape);
+
+        let (mut loss, (logits, delta)) = (0.0, self.tape.output_and_delta());
+        delta.copy_from_slice(logits);
+        for (row, label) in delta.chunks_exact_mut(count).zip(labels) {
+            loss += (-row[label] + math::softmax(row)) / MINIBATCH as f32;
+            row[label] -= 1.0;
+            simd::scale(row, 1.0 / MINIBATCH as f32);
+        }
+        let Part { gradient, losses } = &mut parts[0];
+        self.network.backward(&Cpu, parameters, MINIBATCH, &mut self.tape, gradient, false);
+        for layer in self.network.weighted_layers() {
+            let weights = &parameters[layer.weights()];
+            loss += self.decay / 2.0 * simd::dot(weights, weights);
+            simd::add_scaled(&mut gradient[layer.weights()], self.decay, weights);
+        }
+        let Slot(losses, at) = step.slot(losses);
+        losses[at] = loss;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{blobs, check_gradient, evaluate};
+
+    #[test]
+    fn the_gradient_matches_finite_differences() {
+        let inputs = blobs(30, 4, 3, 1) / 4.0;
+        let members = members_of(&Vec::from_iter((0..30).map(|cell| cell % 3)), 3);
+        for hidden in [vec![], vec![5]] {
+            let network = || Network::dense(4, &hidden, 3, Activation::Silu, 0);
+            let parameters = matrix::normal(1, network().end(), &mut random::seeded(2));
+            check_gradient(parameters.values(), 1e-2, |parameters| {
+                let objective = CrossEntropy {
+                    inputs: &inputs,
+                    members: &members,
+                    deck: deck(&members, 0.5),
+                    decay: 0.1,
+                    network: network(),
+                    tape: network().training_tape(&Cpu, MINIBATCH),
+                    rng: random::seeded(3),
+                };
+                evaluate(objective, parameters, 0.5)
+            });
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! How far each of a sample's cells lies from where it belongs, among the model's features.
+//!
+//! Each type moves as a whole onto the states that it was matched to, and takes on their shape.
+//! Novel cells have nowhere to go, and follow the mean of the rest.
+
+use super::States;
+use super::profiles::mean_of;
+use crate::compute::matrix::{self, View};
+use crate::compute::simd::{self, math};
+use crate::compute::statistics::members_of;
+use crate::{Matrix, Progress, Result, RowMajor};
+use nalgebra::DMatrix;
+use ndarray::{Array1, aview1};
+
+const ROUNDS: usize = 4;
+
+/// [cells, features]. `homes` has each cell's state, unless it is novel.
+pub fn offsets(
+    states: &States,
+    features: &Matrix,
+    homes: &[Option<usize>],
+    progress: &Progress,
+) -> Result<Matrix> {
+    let (by_type, dims) = (states.by_type(), features.ncols());
+    let types = Vec::from_iter(
+        homes.iter().map(|home| home.map_or(by_type.len(), |home| states.types[home])),
+    );
+    let mut members = members_of(&types, by_type.len() + 1);
+    let novel = members.pop().unwrap_or_default();
+
+    let mut offsets = Matrix::zeros(features.dim());
+    for (claim, cells) in members.iter().enumerate().filter(|(_, cells)| !cells.is_empty()) {
+        let points = features.select_rows(cells);
+        let mut moved = &points - &aview1(&mean_of(features, cells));
+        if let Some(covariances) = &states.covariances {
+            let (centred, wanted) =
+                (moved.clone(), matrix::view(covariances.row_slice(claim), dims, dims));
+            simd::product(centred.view(), transport(&centred, wanted).view(), moved.values_mut());
+        }
+        let matched = Vec::from_iter(cells.iter().filter_map(|&cell| homes[cell]));
+        let mut centre = Array1::from(mean_of(&states.positions, &matched));
+        let positions = states.positions.select_rows(&by_type[claim]);
+        for _ in 0..ROUNDS {
+            centre = targets(&(&moved + &centre), &positions).centre_and_spread().0.into();
+            progress.check()?;
+        }
+        for (&cell, offset) in cells.iter().zip((points - moved - centre).rows()) {
+            offsets.row_mut(cell).assign(&offset);
+        }
+    }
+    let common = mean_of(&offsets, &members.concat());
+    novel.iter().for_each(|&cell| offsets.row_slice_mut(cell).copy_from_slice(&common));
+    Ok(offsets)
+}
+
+/// For each point, a soft mean of the nearest `positions`.
+fn targets(points: &Matrix, positions: &Matrix) -> Matrix {
+    let mut weights = Matrix::zeros((points.nrows(), positions.nrows()));
+    simd::squared_distances(points.view(), positions.t(), weights.values_mut());
+    for row in weights.values_mut().chunks_exact_mut(positions.nrows()) {
+        // The distance to the nearest tells the variance along each feature.
+        let variance =
+            row.iter().copied().fold(f32::MAX, f32::min).max(1e-12) / points.ncols() as f32;
+        simd::scale(row, -0.5 / variance);
+        math::softmax(row);
+    }
+    let mut targets = Matrix::zeros(points.dim());
+    simd::product(weights.view(), positions.view(), targets.values_mut());
+    targets
+}
+
+/// The linear map that gives `centred` points the `wanted` covariance and moves them least, but
+/// that at most doubles or halves any direction.
+fn transport(centred: &Matrix, wanted: View) -> Matrix {
+    let (count, dims) = centred.dim();
+    let points = DMatrix::from_row_slice(count, dims, centred.values()).cast::<f64>();
+    let wanted = DMatrix::from_fn(dims, dims, |i, j| f64::from(wanted[[i, j]]));
+    let wanted =
+        &wanted + DMatrix::identity(dims, dims) * (0.01 * wanted.trace() / dims as f64 + 1e-9);
+    // A few points borrow their shape from the reference, as if from `dims` more.
+    let own = (points.tr_mul(&points) + &wanted * dims as f64) / (count + dims) as f64;
+    let apply = |matrix: DMatrix<f64>, function: &dyn Fn(f64) -> f64| {
+        let mut eigen = matrix.symmetric_eigen();
+        eigen.eigenvalues.apply(|value| *value = function(value.max(1e-24)));
+        eigen.recompose()
+    };
+    let (root, inverse_root) = (apply(own.clone(), &f64::sqrt), apply(own, &|x| x.powf(-0.5)));
+    let map = &inverse_root * apply(&root * wanted * &root, &f64::sqrt) * &inverse_root;
+    let map = apply(map, &|stretch| stretch.clamp(0.5, 2.0));
+    Matrix::from_shape_fn((dims, dims), |at| map[at] as f32)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compute::random;
+    use crate::testing::assert_close;
+
+    #[test]
+    fn transport_gives_points_the_wanted_covariance_within_its_limit() {
+        let points = matrix::normal(20_000, 2, &mut random::seeded(1));
+        let moved_covariance = |wanted: &[f32]| {
+            let map = transport(&points, matrix::view(wanted, 2, 2));
+            let mut moved = Matrix::zeros(points.dim());
+            simd::product(points.view(), map.view(), moved.values_mut());
+            [(0, 0), (0, 1), (1, 1)].map(|(i, j)| (&moved.column(i) * &moved.column(j)).sum() / 2e4)
+        };
+        for (wanted, expected) in
+            [([2.0, 0.6, 0.6, 0.7], [2.0, 0.6, 0.7]), ([25.0, 0.0, 0.0, 0.01], [4.0, 0.0, 0.25])]
+        {
+            for (found, expected) in moved_covariance(&wanted).into_iter().zip(expected) {
+                assert_close(found, expected, 0.04);
+            }
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Small tools for rows of levels: their extremes, their means, and groups of alike ones.
+
+use crate::compute::simd::{self, vectorised};
+use crate::{Matrix, Progress, Result, RowMajor};
+use rayon::prelude::*;
+
+/// Groups are told apart by at most this many features, those that vary most.
+const TELLING: usize = 1000;
+
+/// The mean of the `K` highest values, where any below zero or missing count as zero.
+#[inline(always)]
+pub fn top_mean<const K: usize>(values: impl Iterator<Item = f32>) -> f32 {
+    let mut top = [0.0; K];
+    for mut value in values {
+        if value > top[K - 1] {
+            for kept in &mut top {
+                (*kept, value) = (kept.max(value), kept.min(value));
+            }
+        }
+    }
+    top.iter().sum::<f32>() / K as f32
+}
+
+/// Positions from the highest score down. Ties go to the earlier.
+pub fn ranked(scores: &[f32], count: usize) -> Vec<usize> {
+    let order = |&a: &usize, &b: &usize| scores[b].total_cmp(&scores[a]).then(a.cmp(&b));
+    let mut positions = Vec::from_iter(0..scores.len());
+    if count < scores.len() {
+        positions.select_nth_unstable_by(count, order);
+        positions.truncate(count);
+    }
+    positions.sort_unstable_by(order);
+    positions
+}
+
+/// The same positions, ascending.
+pub fn highest(scores: &[f32], count: usize) -> Vec<usize> {
+    let mut positions = ranked(scores, count);
+    positions.sort_unstable();
+    positions
+}
+
+pub fn argmax(scores: &[f32]) -> usize {
+    (0..scores.len()).fold(0, |best, at| if scores[at] > scores[best] { at } else { best })
+}
+
+pub fn mean_of(rows: &Matrix, members: &[usize]) -> Vec<f32> {
+    let mut mean = vec![0.0; rows.ncols()];
+    for &member in members {
+        simd::add_scaled(&mut mean, 1.0 / members.len() as f32, rows.row_slice(member));
+    }
+    mean
+}
+
+/// [groups, columns]
+pub fn means_of(rows: &Matrix, groups: &[Vec<usize>]) -> Matrix {
+    let means = groups.iter().flat_map(|members| mean_of(rows, members));
+    crate::compute::matrix::from_values(groups.len(), rows.ncols(), means.collect())
+}
+
+pub fn select_columns(rows: &Matrix, columns: &[usize]) -> Matrix {
+    Matrix::from_shape_fn((rows.nrows(), columns.len()), |(row, at)| rows[[row, columns[at]]])
+}
+
+/// The `count` columns that vary most between the rows, ascending.
+pub fn most_varied(rows: &Matrix, count: usize) -> Vec<usize> {
+    highest(&rows.var_axis(ndarray::Axis(0), 0.0).to_vec(), count)
+}
+
+/// Groups of rows, by average linkage, that differ by less than `apart` in the four features where
+/// they differ most. Each group is ascending, and so are their first members.
+pub fn alike(levels: &Matrix, apart: f32, progress: &Progress) -> Result<Vec<Vec<usize>>> {
+    let (count, levels) = (levels.nrows(), select_columns(levels, &most_varied(levels, TELLING)));
+    let later = (0..count).into_par_iter().map(|a| {
+        let difference = |b| {
+            let pairs = levels.row_slice(a).iter().zip(levels.row_slice(b));
+            vectorised!(top_mean::<4>(pairs.map(|(a, b)| (a - b).abs())))
+        };
+        progress.check().map(|()| Vec::from_iter((a + 1..count).map(difference)))
+    });
+    let mut differences = later.collect::<Result<Vec<_>>>()?.concat();
+    let tree = kodama::linkage(&mut differences, count, kodama::Method::Average);
+    let mut groups = Vec::from_iter((0..count).map(|row| vec![row]));
+    for step in tree.steps().iter().take_while(|step| step.dissimilarity < apart) {
+        let mut joined =
+            [step.cluster1, step.cluster2].map(|at| std::mem::take(&mut groups[at])).concat();
+        joined.sort_unstable();
+        groups.push(joined);
+    }
+    groups.retain(|group| !group.is_empty());
+    groups.sort();
+    Ok(groups)
+}
+
+/// The effective number of different `kinds`, where each counts by the root of its number.
+pub fn diversity(kinds: impl Iterator<Item = usize>) -> f32 {
+    let mut kinds = Vec::from_iter(kinds);
+    kinds.sort_unstable();
+    let roots = kinds.chunk_by(|a, b| a == b).map(|same| (same.len() as f32).sqrt());
+    roots.sum::<f32>().powi(2) / kinds.len() as f32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compute::{matrix, random};
+    use crate::testing::{assert_close, blobs};
+
+    #[test]
+    fn extremes_are_those_of_a_full_sort() {
+        for seed in 0..20 {
+            let values =
+                matrix::normal(1, 1 + seed, &mut random::seeded(seed as u64)).into_values();
+            let mut order = Vec::from_iter(0..values.len());
+            order.sort_by(|&a, &b| values[b].total_cmp(&values[a]));
+            order.truncate(4);
+            assert_eq!((ranked(&values, 4), argmax(&values)), (order.clone(), order[0]));
+            let top = order.iter().map(|&at| values[at].max(0.0) / 4.0).sum::<f32>();
+            assert_close(top_mean::<4>(values.into_iter()), top, 1e-6);
+        }
+    }
+
+    #[test]
+    fn alike_rows_are_the_planted_clusters() {
+        let group = |apart| alike(&blobs(30, 20, 3, 1), apart, &Progress::default()).unwrap();
+        assert_eq!(group(5.0), [0, 1, 2].map(|first| Vec::from_iter((first..30).step_by(3))));
+        assert_eq!((group(0.1).len(), group(100.0).len()), (30, 1));
+    }
+}

@@ -1,0 +1,282 @@
+//! What a model keeps of its reference: the mean profiles of small groups of alike cells.
+
+use super::FEWEST_CELLS;
+use super::expression::{Columns, Expression, Scale};
+use super::profiles::{alike, highest, means_of};
+use crate::compute::matrix;
+use crate::compute::random::Rng;
+use crate::compute::simd;
+use crate::compute::statistics::{members_of, quantile};
+use crate::graph::neighbours::{assign, kmeans};
+use crate::{Matrix, Progress, Result, RowMajor};
+use ndarray::{Axis, aview1};
+use serde::{Deserialize, Serialize};
+
+/// About the most states, and the fewest cells for each. Markers are less noisy than counts, and
+/// form a continuum that takes more states to cover.
+const GENE_STATES: (usize, usize) = (200, 30);
+const MARKER_STATES: (usize, usize) = (800, 15);
+/// The genes that reach the highest rates. The rest count as silent.
+const MAX_GENES: usize = 8000;
+/// The most features for which each type's covariance is worth its size.
+const MAX_SHAPED: usize = 32;
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct States {
+    pub scale: Scale,
+    /// The number of the reference's features.
+    pub width: usize,
+    /// Those that the profiles cover, ascending.
+    pub features: Vec<usize>,
+    pub profiles: Packed,
+    /// [states, the model's features]
+    pub positions: Matrix,
+    pub sizes: Vec<usize>,
+    /// The rate that one count makes in each profile.
+    pub grain: Vec<f32>,
+    /// Each state's *type*: a label, or a part of one that stands apart from the rest of it.
+    pub types: Vec<usize>,
+    /// Each type's label, from 1, or 0 for none.
+    pub type_labels: Vec<usize>,
+    /// [types, the model's features squared], unless those are many.
+    pub covariances: Option<Matrix>,
+    /// For markers, how far a cell usually is from its state in each.
+    pub units: Vec<f32>,
+    /// For markers, how far each state's own cells are, in those units.
+    scatter: Option<Packed>,
+    /// The median counts per cell.
+    pub depth: f32,
+}
+
+/// Levels at a byte each, [states, features]: low + step · code.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Packed {
+    low: Vec<f32>,
+    step: Vec<f32>,
+    #[serde(with = "serde_bytes")]
+    codes: Vec<u8>,
+}
+
+impl Packed {
+    /// A step is never below `finest`, since codes that only record noise do not compress.
+    fn new(levels: &Matrix, finest: f32) -> Self {
+        let low = levels.fold_axis(Axis(0), f32::MAX, |low, &x| low.min(x));
+        let high = levels.fold_axis(Axis(0), f32::MIN, |high, &x| high.max(x));
+        let step = ((high - &low) / 255.0).mapv(|step| step.max(finest));
+        let codes = ((levels - &low) / &step).iter().map(|code| code.round() as u8).collect();
+        Self { low: low.to_vec(), step: step.to_vec(), codes }
+    }
+
+    /// With zeros for a column that is none.
+    fn columns(&self, columns: &[Option<usize>]) -> Matrix {
+        let Self { low, step, codes } = self;
+        Matrix::from_shape_fn((codes.len() / low.len(), columns.len()), |(row, at)| {
+            columns[at]
+                .map_or(0.0, |at| low[at] + step[at] * f32::from(codes[row * low.len() + at]))
+        })
+    }
+}
+
+impl States {
+    /// `labels` has a number per cell, from 1, or 0 for none. No state spans two labels.
+    pub fn fit(
+        cells: &Expression,
+        labels: &[usize],
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let (scale, width) = (cells.scale, cells.present.len());
+        let (state_labels, members) = group_cells(cells, labels, rng, progress)?;
+        let evenly = |members: &Vec<usize>| {
+            Vec::from_iter(members.iter().map(|&cell| (cell, 1.0 / members.len() as f32)))
+        };
+        let means = cells.blends(&Vec::from_iter(members.iter().map(evenly)), progress)?;
+        let mut features = Vec::from_iter((0..width).filter(|&feature| cells.present[feature]));
+        if scale.has_rates() {
+            let mut peaks = vec![0f32; width];
+            means
+                .iter()
+                .flatten()
+                .for_each(|&(at, rate)| peaks[at as usize] = peaks[at as usize].max(rate));
+            features = highest(&peaks, MAX_GENES);
+        }
+        let columns = Columns::new(&features, width);
+        let levels = columns.dense(&means, |x| scale.level(x), progress)?;
+        let scatter = (!scale.has_rates()).then(|| scatter(cells, &members, &levels));
+        let (units, scatter) =
+            scatter.map_or((vec![], None), |(units, own)| (units, Some(Packed::new(&own, 0.02))));
+        let grain = |members: &Vec<usize>| {
+            members.iter().map(|&cell| cells.grain[cell]).sum::<f32>() / members.len().pow(2) as f32
+        };
+
+        let mut states = Self {
+            profiles: Packed::new(&levels, if scale.has_rates() { 0.02 } else { 1e-6 }),
+            positions: means_of(&cells.features, &members),
+            sizes: members.iter().map(Vec::len).collect(),
+            grain: members.iter().map(grain).collect(),
+            types: vec![0; members.len()],
+            type_labels: vec![],
+            covariances: None,
+            depth: median_depth(cells),
+            scale,
+            width,
+            features,
+            units,
+            scatter,
+        };
+        let levels = states.in_units(levels, &states.features);
+        for (label, own) in members_of(&state_labels, 1).iter().enumerate() {
+            // Whoever gave a label knew more than we do, so it takes more to split one.
+            let apart = states.apart() * if label > 0 { 1.5 } else { 1.0 };
+            for kin in alike(&levels.select_rows(own), apart, progress)? {
+                kin.iter().for_each(|&at| states.types[own[at]] = states.type_labels.len());
+                states.type_labels.push(label);
+            }
+        }
+        if cells.features.ncols() <= MAX_SHAPED {
+            let cells_of = |own: &Vec<usize>| {
+                Vec::from_iter(own.iter().flat_map(|&at| members[at].iter().copied()))
+            };
+            let by_type = states.by_type();
+            let each = by_type
+                .iter()
+                .flat_map(|own| covariance(cells.features.select_rows(&cells_of(own))));
+            states.covariances = Some(matrix::from_values(
+                by_type.len(),
+                cells.features.ncols().pow(2),
+                each.collect(),
+            ));
+        }
+        Ok(states)
+    }
+
+    pub fn count(&self) -> usize {
+        self.sizes.len()
+    }
+
+    /// Each type's states.
+    pub fn by_type(&self) -> Vec<Vec<usize>> {
+        members_of(&self.types, self.type_labels.len())
+    }
+
+    /// [states, features]. One that the profiles do not cover is silent.
+    pub fn levels(&self, features: &[usize]) -> Matrix {
+        self.profiles.columns(&self.columns_of(features))
+    }
+
+    /// [states, markers], in units.
+    pub fn scatter(&self, markers: &[usize]) -> Matrix {
+        self.scatter.as_ref().expect("the states are of markers").columns(&self.columns_of(markers))
+    }
+
+    fn columns_of(&self, features: &[usize]) -> Vec<Option<usize>> {
+        features.iter().map(|feature| self.features.binary_search(feature).ok()).collect()
+    }
+
+    /// Markers' levels as multiples of their units. Rates' levels need none.
+    pub fn in_units(&self, levels: Matrix, features: &[usize]) -> Matrix {
+        if self.scale.has_rates() {
+            levels
+        } else {
+            levels / ndarray::aview1(&self.units_of(features))
+        }
+    }
+
+    pub fn units_of(&self, markers: &[usize]) -> Vec<f32> {
+        Vec::from_iter(
+            markers.iter().filter_map(|at| Some(self.units[self.features.binary_search(at).ok()?])),
+        )
+    }
+
+    /// Profiles that differ by this much in their four most different features are of two types:
+    /// sevenfold for genes, and by three times a cell's scatter for markers.
+    pub fn apart(&self) -> f32 {
+        if self.scale.has_rates() { 2.0 } else { 3.0 }
+    }
+}
+
+fn covariance(points: Matrix) -> Vec<f32> {
+    let centred = &points - &aview1(&points.centre_and_spread().0);
+    let mut covariance = vec![0.0; points.ncols().pow(2)];
+    simd::product(centred.t(), (&centred / points.nrows() as f32).view(), &mut covariance);
+    covariance
+}
+
+pub fn median_depth(cells: &Expression) -> f32 {
+    let grain = quantile(cells.grain.iter().copied(), 0.5);
+    if grain > 0.0 { crate::compute::backend::LIBRARY_SIZE as f32 / grain } else { 0.0 }
+}
+
+/// Each state's label and cells. Labels share the states by the roots of their sizes.
+fn group_cells(
+    cells: &Expression,
+    labels: &[usize],
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<(Vec<usize>, Vec<Vec<usize>>)> {
+    let by_label = members_of(labels, 1);
+    let (budget, cells_each) = if cells.scale.has_rates() { GENE_STATES } else { MARKER_STATES };
+    let roots: f32 = by_label.iter().map(|own| (own.len() as f32).sqrt()).sum();
+    let mut groups = vec![];
+    for (label, own) in by_label.iter().enumerate() {
+        // A few unlabelled cells among labelled ones are no whole label, and are not kept.
+        if own.len() >= FEWEST_CELLS
+            || (!own.is_empty() && (label > 0 || own.len() == labels.len()))
+        {
+            let share = budget as f32 * (own.len() as f32).sqrt() / roots;
+            let count = (own.len() / cells_each).min(share as usize);
+            groups.extend(
+                small_groups(&cells.features, own, count, rng, progress)?
+                    .into_iter()
+                    .map(|group| (label, group)),
+            );
+        }
+    }
+    Ok(groups.into_iter().unzip())
+}
+
+/// Cuts `cells` into at most `count` groups by k-means, of which none is too small to store.
+pub fn small_groups(
+    features: &Matrix,
+    cells: &[usize],
+    count: usize,
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<Vec<Vec<usize>>> {
+    let points = features.select_rows(cells);
+    let mut centres = kmeans(&points, count.max(1), rng, progress)?;
+    loop {
+        let groups = members_of(&assign(&points, &centres, progress)?, centres.nrows());
+        let large =
+            Vec::from_iter((0..groups.len()).filter(|&at| groups[at].len() >= FEWEST_CELLS));
+        if large.len() == groups.len() || groups.len() == 1 {
+            return Ok(groups
+                .iter()
+                .map(|group| group.iter().map(|&at| cells[at]).collect())
+                .collect());
+        }
+        centres = centres.select_rows(if large.is_empty() { &[0] } else { &large });
+    }
+}
+
+/// The markers' units, and each state's scatter in them. Both are drawn halfway to the common value:
+/// a marker that is zero in most cells would otherwise make much of nothing.
+fn scatter(cells: &Expression, members: &[Vec<usize>], levels: &Matrix) -> (Vec<f32>, Matrix) {
+    let mut squares = Matrix::zeros(levels.dim());
+    for (state, own) in members.iter().enumerate() {
+        for &cell in own {
+            let offsets = cells.rows[cell]
+                .iter()
+                .zip(levels.row(state))
+                .map(|(entry, level)| entry.1 - level);
+            squares.row_mut(state).iter_mut().zip(offsets).for_each(|(sum, x)| *sum += x * x);
+        }
+    }
+    let freedom =
+        Matrix::from_shape_fn((members.len(), 1), |(state, _)| (members[state].len() - 1) as f32);
+    let pooled = squares.sum_axis(Axis(0)) / freedom.sum().max(1.0);
+    let variances = ((&pooled + pooled.sum() / pooled.len() as f32) / 2.0).mapv(|x| x.max(1e-6));
+    // A small state borrows from the others, as if from ten more cells.
+    let own = (squares / &variances + 10.0) / (freedom + 10.0);
+    (variances.sqrt().to_vec(), ((own + 1.0) / 2.0).sqrt())
+}

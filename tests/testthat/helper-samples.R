@@ -1,0 +1,44 @@
+# Sparse counts of `k` types, each with 12 marker genes of its own. `lab` gives every gene a factor.
+sample_counts <- function(types, seed = 1, lab = NULL, depth = 1, p = 400) {
+  base <- withr::with_seed(99, rgamma(p, shape = 0.6, rate = 0.3)) + 0.02
+  base[1:72] <- 0.1
+  if (!is.null(lab)) base <- base * lab_factors(lab, p)
+  boost <- 1 + 80 * outer(types, (seq_len(p) - 1) %/% 12 + 1, "==")
+  withr::with_seed(seed, {
+    means <- boost * outer(depth * rlnorm(length(types), sdlog = 0.3), base)
+    x <- matrix(as.numeric(rnbinom(length(means), mu = means, size = 10)), length(types))
+  })
+  dimnames(x) <- list(paste0("cell", seed, ".", seq_along(types)), paste0("gene", seq_len(p)))
+  x
+}
+
+lab_factors <- function(lab, p = 400) {
+  withr::with_seed(lab, rlnorm(p, sdlog = 0.8))
+}
+
+markers_of <- function(type) {
+  paste0("gene", 12 * (type - 1) + 1:12)
+}
+
+# A panel on which each type is bright in two markers. `lab` shifts and stretches every marker.
+sample_panel <- function(types, seed = 1, lab = NULL) {
+  bright <- outer(types, (1:12 - 1) %/% 2 + 1, "==")
+  x <- 4 * bright + withr::with_seed(seed, rnorm(length(bright), sd = 0.4))
+  if (!is.null(lab)) {
+    x <- withr::with_seed(lab, t(t(x) * runif(12, 0.75, 1.3) + runif(12, -1, 1)))
+  }
+  dimnames(x) <- list(paste0("cell", seed, ".", seq_along(types)), paste0("CD", 1:12))
+  x
+}
+
+sample_logged <- function(...) {
+  x <- sample_counts(...)
+  log2(1 + 1e4 * x / rowSums(x))
+}
+
+sample_makers <- list(counts = sample_counts, logged = sample_logged, panel = sample_panel)
+
+# A model of four types, "a" to "d".
+labelled_fit <- function(make = sample_counts, ..., labels = letters[groups(600, 4)]) {
+  quick_fit(make(groups(600, 4)), labels = labels, ...)
+}
