@@ -21,8 +21,13 @@ as_batches <- function(batch, cells, arg, call = caller_env()) {
   factor(as.character(batch), unique(as.character(batch)))
 }
 
+# Those of the `levels` that have too few cells to fit an effect to.
+small_batches <- function(batches, levels) {
+  levels[tabulate(match(batches, levels), length(levels)) < min_cells]
+}
+
 check_batch_sizes <- function(batches, levels, call = caller_env()) {
-  small <- levels[tabulate(match(batches, levels), length(levels)) < min_cells]
+  small <- small_batches(batches, levels)
   if (length(small) > 0) {
     cli::cli_abort(c(
       "Fitting a batch takes at least {min_cells} cells, but {length(small)} batch{?es} {?has/have}

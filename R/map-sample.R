@@ -105,7 +105,7 @@ check_shared <- function(object, cells, absent, call) {
 }
 
 warn_of_small_samples <- function(samples) {
-  small <- levels(samples)[tabulate(samples, nlevels(samples)) < min_cells]
+  small <- small_batches(samples, levels(samples))
   if (length(small) > 0) {
     cli::cli_warn(c(
       "{length(small)} sample{?s} {?has/have} under {min_cells} cells, and {?is/are} left

@@ -101,6 +101,7 @@ describe_populations <- function(cells, differences, object) {
   data.frame(
     population = seq_along(members), cells = lengths(members),
     label = cells$label[vapply(members, usual, 0L)],
+    # Sorted, so that the cells' order cannot change the rounding.
     novelty = vapply(members, function(own) mean(sort(cells$novelty[own])), 0),
     gained = leading_features(differences), lost = leading_features(-differences)
   )

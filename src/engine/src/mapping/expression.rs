@@ -167,6 +167,14 @@ impl Expression {
         rows.for_each(|(row, _)| effect.remove(self.scale, row));
     }
 
+    /// The mean row of each group of cells.
+    pub fn means(&self, groups: &[Vec<usize>], progress: &Progress) -> Result<Vec<Row>> {
+        let evenly = |own: &Vec<usize>| {
+            Vec::from_iter(own.iter().map(|&cell| (cell, 1.0 / own.len() as f32)))
+        };
+        self.blends(&Vec::from_iter(groups.iter().map(evenly)), progress)
+    }
+
     /// Σ weight · row for each group.
     pub fn blends(&self, groups: &[Vec<(usize, f32)>], progress: &Progress) -> Result<Vec<Row>> {
         Ok(self.blends_and_shares(groups, progress)?.0)

@@ -135,9 +135,7 @@ fn marker_genes(
     states: &States,
     progress: &Progress,
 ) -> Result<Vec<usize>> {
-    let evenly =
-        |own: &Vec<usize>| Vec::from_iter(own.iter().map(|&cell| (cell, 1.0 / own.len() as f32)));
-    let means = cells.blends(&Vec::from_iter(members.iter().map(evenly)), progress)?;
+    let means = cells.means(members, progress)?;
     let levels =
         Columns::new(&states.features, states.width).dense(&means, f32::ln_1p, progress)?;
     let lists = (0..members.len()).into_par_iter().map(|own| {

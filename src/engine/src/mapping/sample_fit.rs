@@ -23,6 +23,8 @@ use serde::{Deserialize, Serialize};
 const FEWEST_TO_CORRECT: usize = 10;
 /// Cells whose values are held at a time.
 const CHUNK: usize = 8192;
+/// How much a cell's own probabilities count against its neighbours'.
+const OWN_SHARE: f32 = 0.5;
 
 /// From `keys` on, each has a row or value for each cell that was learned from.
 #[derive(Deserialize, Serialize)]
@@ -124,10 +126,8 @@ impl SampleFit {
             1
         };
         if pooled > 1 {
-            let nearest = |ties: &Ties| {
-                Vec::from_iter(ties[..pooled].iter().map(|tie| (tie.0, 1.0 / pooled as f32)))
-            };
-            cells.rows = cells.blends(&Vec::from_iter(ties.iter().map(nearest)), progress)?;
+            let nearest = |ties: &Ties| Vec::from_iter(ties[..pooled].iter().map(|tie| tie.0));
+            cells.rows = cells.means(&Vec::from_iter(ties.iter().map(nearest)), progress)?;
         }
         let probabilities = labellers
             .iter()
@@ -136,7 +136,7 @@ impl SampleFit {
         let home = |cell: usize| {
             let first = probabilities
                 .first()
-                .map(|all| elect(all.row_slice(cell), 0.5, &ties[cell], all).0);
+                .map(|all| elect(all.row_slice(cell), OWN_SHARE, &ties[cell], all).0);
             let home = first.map_or(comparison.homes[cell], |label| {
                 with_label(states, comparison.homes[cell], label + 1)
             });
@@ -201,7 +201,7 @@ impl SampleFit {
             points: self.neighbourhood.points.select_rows(cells),
             ties: self.neighbourhood.ties_of(cells),
             probabilities: self.probabilities.iter().map(|all| all.select_rows(cells)).collect(),
-            own_share: 0.5,
+            own_share: OWN_SHARE,
         }
     }
 
@@ -224,7 +224,7 @@ impl SampleFit {
                 .map(|&cell| self.neighbourhood.ties(neighbours.of(cell)))
                 .collect(),
             // These were not pooled, and a shallow cell knows less of itself.
-            own_share: 0.5 / self.pooled as f32,
+            own_share: OWN_SHARE / self.pooled as f32,
             features: cells.features,
             points,
         })

@@ -87,10 +87,7 @@ impl States {
     ) -> Result<Self> {
         let (scale, width) = (cells.scale, cells.present.len());
         let (state_labels, members) = group_cells(cells, labels, rng, progress)?;
-        let evenly = |members: &Vec<usize>| {
-            Vec::from_iter(members.iter().map(|&cell| (cell, 1.0 / members.len() as f32)))
-        };
-        let means = cells.blends(&Vec::from_iter(members.iter().map(evenly)), progress)?;
+        let means = cells.means(&members, progress)?;
         let mut features = Vec::from_iter((0..width).filter(|&feature| cells.present[feature]));
         if scale.has_rates() {
             let mut peaks = vec![0f32; width];

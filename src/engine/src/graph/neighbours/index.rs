@@ -5,6 +5,7 @@ use super::{Neighbours, assign, kmeans};
 use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::random::{self, Rng};
 use crate::compute::simd::{self, vectorised};
+use crate::compute::statistics::members_of;
 use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -97,10 +98,7 @@ impl Index {
     /// An index for finding the `k` nearest of `points`, of which there are at least `k`.
     pub fn new(points: &Matrix, partition: &Partition, k: usize) -> Self {
         assert!((1..=points.nrows()).contains(&k), "k must be between 1 and the number of points");
-        let mut members = vec![vec![]; partition.centres.nrows()];
-        for (point, &home) in partition.homes.iter().enumerate() {
-            members[home].push(point);
-        }
+        let members = members_of(&partition.homes, partition.centres.nrows());
         let page = |members: &[usize]| Page {
             indices: members.iter().map(|&point| point as u32).collect(),
             points: points.select_rows(members).transposed(),
