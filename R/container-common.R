@@ -10,8 +10,8 @@ container_reader <- function(x, call = caller_env()) {
   rlang::check_installed(setdiff(attr(class(x), "package"), ".GlobalEnv"), call = call)
   if (inherits(x, "Seurat")) {
     seurat_reader(x, call)
-  } else if (inherits(x, "SingleCellExperiment")) {
-    sce_reader(x)
+  } else if (inherits(x, "SummarizedExperiment")) {
+    sce_reader(as_experiment(x, call))
   }
 }
 
@@ -29,57 +29,11 @@ by_position <- function(choice, names) {
   if (length(choice) == 1 && are_whole(choice, 1, length(names))) names[choice] else choice
 }
 
-# Seurat's, scater's and CATALYST's names for normalised values.
-normalised_layers <- c("exprs", "logcounts", "data")
-
-layer_cells <- function(reader, assay, layer, arg, call) {
-  check_available(layer, reader$layers(assay), reader$layer_word, arg, call)
-  values <- reader$layer(assay, layer)
-  # Other kinds of matrix, such as those of BPCells, are read into memory.
-  if (isS4(values) && !methods::is(values, "Matrix") && !is_delayed(values)) {
-    values <- methods::as(values, "dgCMatrix")
-  }
-  cells <- as_cells(values, arg, by_cell = TRUE, call = call)
-  cells$annotations <- reader$annotations(cells$cell_names)
-  cells$origin <- list(assay = assay, layer = layer)
-  if (layer == "counts") {
-    # A small panel of antibodies has no meaningful library size.
-    panel <- !assay %in% c("RNA", reader$main_assay) && cells$n_features <= max_panel_features
-    cells$count_transform <- if (panel) "asinh" else "counts"
-  }
-  cells
-}
-
-# The cells of a container, in the form that a model takes.
-cells_for_model <- function(object, reader, arg, assay, layer, threads, call) {
-  origin <- object$origin
-  assay <- by_position(assay, setdiff(reader$assays, reader$main_assay))
-  if (!is.null(assay)) check_available(assay, reader$assays, reader$assay_word, arg, call)
-  assay <- assay %||% c(intersect(origin$assay, reader$assays), best_assay(object, reader))[1]
-  layer <- by_position(layer, reader$layers(assay))
-  if (!is.null(origin$reduction)) {
-    return(reduced_cells_for_model(object, reader, assay, layer, arg, threads, call))
-  }
-  if (is.null(layer)) {
-    raw <- object$input$whole || object$settings$preprocess$transform != "none"
-    wanted <- origin$layer %||% if (raw) "counts" else normalised_layers
-    if (any(wanted %in% normalised_layers)) wanted <- union(wanted, normalised_layers)
-    layer <- c(intersect(wanted, reader$layers(assay)), wanted)[1]
-  }
-  layer_cells(reader, assay, layer, arg, call)
-}
-
-# The default assay, unless another has more of the model's features.
-best_assay <- function(object, reader) {
-  assays <- union(reader$default_assay, reader$assays)
-  shared <- vapply(assays, function(assay) sum(object$features %in% reader$features(assay)), 0)
-  assays[which.max(shared)]
-}
-
 #' The model inside an object
 #'
 #' The model stays in a Seurat or SingleCellExperiment object through subsetting and [saveRDS()].
-#' Seurat's `merge()` drops it, and so does `cbind()` of objects with different maps.
+#' Seurat's `merge()` and `DietSeurat()` drop it. So do conversion from one class to the other, and
+#' `cbind()` of objects with different maps.
 #'
 #' @param x A Seurat or SingleCellExperiment object with a map, or a model, which is returned.
 #' @param name The map's name among the reductions. By default `"vptsne"` or `"VPTSNE"`, or else
@@ -100,7 +54,10 @@ find_model <- function(x, name, arg, call = caller_env()) {
     if (length(models) == 0) {
       cli::cli_abort(c(
         "{.arg {arg}} holds no vptsne model.",
-        i = "Make one with {.fn {reader$run}}. Merging objects with different maps drops them."
+        i = "Make one with {.fn {reader$run}}.",
+        i = "If it had one, that was lost: {.fn DietSeurat}, conversion between Seurat and
+             SingleCellExperiment, and merging objects with different maps all drop it. Keep the
+             model from {.fn vptsne_model} beforehand, and pass that."
       ), call = call)
     }
     name <- name %||% if (length(models) == 1) names(models) else reader$default_name

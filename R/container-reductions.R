@@ -24,12 +24,14 @@ reduction_cells <- function(reader, name, dims, arg, call) {
 training_reduction_cells <- function(reader, name, dims, arg, call = caller_env()) {
   cells <- reduction_cells(reader, name, dims, arg, call)
   cells$origin$row_keys <- row_keys(cells$values)
-  cells$origin$projector <- find_projector(reader, cells, call)
+  found <- find_projector(reader, cells, call)
+  cells$origin$projector <- found$projector
+  cells$expression <- found$cells
   cells
 }
 
 # Tries the usual recipes, and keeps one only if it reproduces the reduction. A projector has just
-# the parts of a model that preprocessing reads.
+# the parts of a model that preprocessing reads. It comes with the `cells` that it read.
 find_projector <- function(reader, reduced, call) {
   assay <- reduced$origin$assay
   layer <- intersect(normalised_layers, reader$layers(assay))[1]
@@ -54,11 +56,13 @@ find_projector <- function(reader, reduced, call) {
     list(spread = sd, clip = 10), list(spread = sd^0, clip = 1e4), list(spread = sd, clip = 1e4)
   )
   for (cells in expression_sources(reader, normalised, call)) {
-    projector <- new_projector(cells, base, call)
+    raw <- cells$origin$layer == "counts" && is.null(cells$origin$library_size)
+    totals <- if (raw) sums_by(cells$values, "row")
+    base$transform <- list(name = if (raw) "counts" else "none")
+    base$transform$shares <- if (raw) totals / sum(totals)
     for (scaling in scalings) {
-      projector$parameters$preprocessor[names(scaling)] <- scaling
-      if (reproduces(projector, cells, reduced, call)) {
-        return(projector)
+      if (reproduces(c(base, scaling), cells, reduced, call)) {
+        return(list(projector = new_projector(cells, c(base, scaling), call), cells = cells))
       }
     }
   }
@@ -76,46 +80,39 @@ expression_sources <- function(reader, normalised, call) {
     return(list(normalised))
   }
   library_size <- mean(sums_by(counts$values, "column"))
-  list(counts, log2_normalise(counts, library_size, counts$feature_names), normalised)
-}
-
-# logNormCounts() scales to each object's own mean library, so a query's logcounts are on another
-# scale than the reference's. This uses the reference's.
-log2_normalise <- function(cells, library_size, features) {
-  known <- loose_spelling(cells$feature_names) %in% loose_spelling(features)
-  totals <- sums_by(cells$values[known, , drop = FALSE], "column")
-  scaled <- Matrix::t(Matrix::t(cells$values) * (library_size / pmax(totals, 1e-12)))
-  cells$values <- log1p(scaled) / log(2)
-  cells$origin$library_size <- library_size
-  cells
+  # logNormCounts() scales to each object's own mean library, so a query is taken to the
+  # reference's.
+  conversion <- list(total = library_size, to = 2, slots = seq_len(counts$n_features))
+  scater <- convert_cells(counts, conversion)
+  scater$origin$library_size <- library_size
+  scater$expected <- NULL
+  list(counts, scater, normalised)
 }
 
 new_projector <- function(cells, preprocessor, call) {
-  raw <- cells$origin$layer == "counts" && is.null(cells$origin$library_size)
-  transform <- if (raw) "counts" else "none"
-  totals <- if (raw) sums_by(cells$values, "row")
-  preprocessor$transform <- list(name = transform, shares = totals / sum(totals))
-  profile <- profile_values(cells, seq_len(cells$n_features), resolve_threads(NULL, call), call)
+  threads <- resolve_threads(NULL, call)
+  settings <- list(preprocess = list(transform = preprocessor$transform$name))
+  seen <- inspect_cells(cells, settings$preprocess, threads, call)
   list(
     features = cells$feature_names,
     origin = cells$origin,
-    input = describe_input(cells, profile),
-    settings = list(preprocess = list(transform = transform)),
+    input = describe_input(cells, seen, preprocessor, threads, call),
+    settings = settings,
     parameters = list(preprocessor = preprocessor)
   )
 }
 
-# A projector is stored with `shares` whatever its transform.
+# Format 1 stores a projector with `shares` whatever its transform.
 projector_preprocessor <- function(projector) {
   preprocessor <- projector$parameters$preprocessor
   if (preprocessor$transform$name == "none") preprocessor$transform$shares <- NULL
   preprocessor
 }
 
-reproduces <- function(projector, cells, reduced, call) {
+reproduces <- function(preprocessor, cells, reduced, call) {
   query <- list(
-    object = projector, cells = cells, slots = seq_len(cells$n_features),
-    threads = resolve_threads(NULL, call)
+    object = list(parameters = list(preprocessor = preprocessor)), cells = cells,
+    slots = seq_len(cells$n_features), threads = resolve_threads(NULL, call)
   )
   cells$n_cells == reduced$n_cells &&
     nearly_equal(run_query(query, "preprocess", call), reduced$values)
@@ -125,19 +122,22 @@ nearly_equal <- function(found, expected) {
   isTRUE(max(abs(found - expected)) <= 1e-3 * max(abs(expected)))
 }
 
-reduced_cells_for_model <- function(object, reader, assay, layer, arg, threads, call) {
+reduced_cells_for_model <- function(object, reader, assay, asked, arg, threads, call) {
   origin <- object$origin
+  projector <- origin$projector
+  layer <- by_position(asked$layer, reader$layers(assay))
   if (!is.null(layer)) check_available(layer, reader$layers(assay), reader$layer_word, arg, call)
   for (name in reader$reductions[order(reader$reductions != origin$reduction)]) {
     if (ncol(reader$reduction(name)$values) >= max(origin$dims)) {
       cells <- reduction_cells(reader, name, origin$dims, arg, call)
       cells$feature_names <- object$features
-      if (shares_reduction(origin, cells)) {
+      fullest <- cells$n_cells == reader$n_cells || is.null(projector)
+      if (fullest && shares_reduction(origin, cells)) {
+        warn_if_partial(cells$n_cells, reader, arg)
         return(cells)
       }
     }
   }
-  projector <- origin$projector
   if (is.null(projector)) {
     cli::cli_abort(c(
       "The model was fitted on the reduction {examples(origin$reduction)}, which {.arg {arg}} does
@@ -147,13 +147,12 @@ reduced_cells_for_model <- function(object, reader, assay, layer, arg, threads, 
            cells' coordinates in that very reduction, pass the matrix to {.fn predict}."
     ), call = call)
   }
-  cells <- cells_for_model(projector, reader, arg, assay, layer, threads, call)
-  if (!is.null(projector$origin$library_size)) {
-    cells <- log2_normalise(cells, projector$origin$library_size, projector$features)
-  }
-  query <- new_query(projector, cells, arg, threads, call = call)
+  cells <- cells_for_model(projector, reader, arg, asked$assay, layer, threads, call)
+  query <- matched_query(projector, cells, arg, threads, call = call)
+  cells$depth_ratio <- depth_ratio(query, call)
   values <- name_matrix(run_query(query, "preprocess", call), cells$cell_names, NULL)
-  replace(as_cells(values, arg), c("annotations", "origin"), cells[c("annotations", "origin")])
+  kept <- intersect(c("annotations", "origin", "depth_ratio"), names(cells))
+  replace(as_cells(values, arg), kept, cells[kept])
 }
 
 # Merging objects can put two spaces under one name and one set of loadings. So loadings count only

@@ -17,7 +17,11 @@ sce_reader <- function(x, reductions_of = main) {
     main_assay = main,
     default_assay = main,
     features = function(assay) rownames(experiment(assay)),
+    feature_table = function(assay, features) SummarizedExperiment::rowData(experiment(assay)),
+    n_cells = ncol(x),
+    count_cells = function(layer, assay) ncol(x),
     layers = layers,
+    preferred = c("exprs", "counts", "logcounts"),
     layer = function(assay, layer) {
       SummarizedExperiment::assay(experiment(assay), match(layer, layers(assay)))
     },
@@ -34,6 +38,16 @@ sce_reader <- function(x, reductions_of = main) {
     assay_word = "experiment", layer_word = "assay", dims_arg = "n_dimred",
     run = "runVPTSNE", map = "mapVPTSNE", default_name = "VPTSNE"
   )
+}
+
+# A plain SummarizedExperiment has no place for a map.
+as_experiment <- function(x, call = caller_env()) {
+  if (!inherits(x, "SummarizedExperiment") || inherits(x, "SingleCellExperiment")) {
+    return(x)
+  }
+  rlang::check_installed("SingleCellExperiment", call = call)
+  loadNamespace("SingleCellExperiment")
+  methods::as(x, "SingleCellExperiment")
 }
 
 # cbind() keeps every part's metadata. If their maps differed, no model describes the whole.

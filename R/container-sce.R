@@ -3,10 +3,11 @@
 #' `calculateVPTSNE()` returns the coordinates from [vptsne()]. `runVPTSNE()` stores them as a
 #' reduced dimension, and the model in the object's metadata.
 #'
-#' Counts are log-normalised, except in an alternative experiment with at most 60 features, such as
-#' an antibody panel, which gets `asinh(x / 5)`. Delayed and on-disk assays are read in blocks.
+#' Counts are log-normalised, except those of a cytometry or antibody panel of at most 60 features,
+#' which get `asinh()`. Delayed and on-disk assays are read in blocks.
 #'
-#' @param x A SingleCellExperiment. `calculateVPTSNE()` also takes a matrix with a column per cell.
+#' @param x A SingleCellExperiment, or a SummarizedExperiment, which becomes one.
+#'   `calculateVPTSNE()` also takes a matrix with a column per cell.
 #' @param ncomponents The number of map dimensions.
 #' @param assay.type The name or position of the assay to read. By default the first there is of
 #'   `"exprs"` (transformed cytometry), `"counts"` and `"logcounts"`. Starting from counts lets a
@@ -17,7 +18,7 @@
 #'   a query.
 #' @param altexp The name or position of an alternative experiment to read. The result is stored in
 #'   `x` itself.
-#' @param batch The name of a `colData()` column, or a vector, with batches to align; see
+#' @param batch The names of `colData()` columns, or a vector, with batches to align; see
 #'   [vptsne()].
 #' @param transposed Whether a matrix has a row per cell.
 #' @param name The name of the new reduced dimension.
@@ -44,6 +45,7 @@ calculateVPTSNE <- function(x, ncomponents = 2, assay.type = NULL, subset_row = 
 #' @rdname calculateVPTSNE
 #' @export
 runVPTSNE <- function(x, ..., altexp = NULL, name = "VPTSNE") {
+  x <- as_experiment(x)
   require_reader(x, "SingleCellExperiment", "x")
   check_string(name)
   fit <- fit_experiment(x, ..., altexp = altexp)
@@ -54,7 +56,7 @@ runVPTSNE <- function(x, ..., altexp = NULL, name = "VPTSNE") {
 #'
 #' @inherit ProjectVPTSNE description
 #' @inheritSection ProjectVPTSNE Models fitted on a reduction
-#' @param query A SingleCellExperiment.
+#' @param query A SingleCellExperiment, or a SummarizedExperiment, which becomes one.
 #' @param assay.type,altexp Where the query's values are. By default, where the reference's were.
 #' @param reference_name The name of the reference's map, if it has several.
 #' @inheritParams ProjectVPTSNE
@@ -72,6 +74,7 @@ runVPTSNE <- function(x, ..., altexp = NULL, name = "VPTSNE") {
 projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.type = NULL,
                           altexp = NULL, reference_name = NULL, name = "VPTSNE", alpha = 0.05,
                           threads = NULL, device = "cpu", BPPARAM = NULL) {
+  query <- as_experiment(query)
   require_reader(query, "SingleCellExperiment", "query")
   check_string(name)
   result <- project_container(
@@ -87,7 +90,7 @@ projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.t
 #' @inheritSection ProjectVPTSNE Models fitted on a reduction
 #' @inheritParams MapVPTSNE
 #' @inheritParams projectVPTSNE
-#' @param query A SingleCellExperiment.
+#' @param query A SingleCellExperiment, or a SummarizedExperiment, which becomes one.
 #' @return `query`, with the reduced dimension, and the `colData()` columns `vptsne_label`,
 #'   `vptsne_confidence`, `vptsne_novelty`, `vptsne_novel` and `vptsne_population`. The whole result
 #'   of [map_sample()] is `metadata(query)$vptsne_mapping$VPTSNE`; subsetting does not change that.
@@ -101,6 +104,7 @@ projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.t
 mapVPTSNE <- function(query, reference, sample = NULL, assay.type = NULL, altexp = NULL,
                       reference_name = NULL, name = "VPTSNE", threads = NULL, device = "cpu",
                       BPPARAM = NULL) {
+  query <- as_experiment(query)
   require_reader(query, "SingleCellExperiment", "query")
   check_string(name)
   result <- map_container(
@@ -113,6 +117,7 @@ fit_experiment <- function(x, ..., ncomponents = 2, assay.type = NULL, subset_ro
                            dimred = NULL, n_dimred = NULL, altexp = NULL, transposed = FALSE) {
   # nolint end
   call <- caller_env()
+  x <- as_experiment(x, call)
   check_flag(transposed, call = call)
   check_not_passed_on(...names(), c(n_components = "ncomponents"), call)
   if (!is.null(dimred %||% n_dimred)) {
@@ -146,10 +151,7 @@ experiment_cells <- function(x, altexp, layer, dimred, n_dimred, call) {
   assay <- by_position(altexp, reader$assays[-1]) %||% reader$main_assay
   check_available(assay, reader$assays, reader$assay_word, "x", call)
   if (is.null(dimred %||% n_dimred)) {
-    layers <- reader$layers(assay)
-    preferred <- intersect(c("exprs", "counts", "logcounts"), layers)
-    layer <- by_position(layer, layers) %||% c(preferred, layers)[1]
-    return(layer_cells(reader, assay, layer, "x", call))
+    return(cells_for_fit(reader, assay, layer, "x", call))
   }
   reader <- sce_reader(x, reductions_of = assay)
   dims <- if (length(n_dimred) == 1 && are_whole(n_dimred, 1, 1e6)) seq_len(n_dimred) else n_dimred

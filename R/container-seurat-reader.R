@@ -14,6 +14,10 @@ seurat_reader <- function(x, call) {
     assays = names(x@assays),
     default_assay = SeuratObject::DefaultAssay(x),
     features = function(assay) rownames(x@assays[[assay]]),
+    feature_table = function(assay, features) seurat_features(x@assays[[assay]], features),
+    n_cells = nrow(x@meta.data),
+    count_cells = function(layer, assay) seurat_cell_count(x@assays[[assay]], layer),
+    preferred = c("counts", "data"),
     layers = function(assay) seurat_layers(x@assays[[assay]]),
     layer = function(assay, layer) seurat_layer(x@assays[[assay]], layer, rownames(x@meta.data)),
     reductions = as.character(names(x@reductions)),
@@ -46,21 +50,58 @@ seurat_layers <- function(assay) {
   if (identical(assay@counts, assay@data)) setdiff(slots, "data") else slots
 }
 
+seurat_features <- function(assay, features) {
+  table <- if (has_layers(assay)) assay@meta.data else assay@meta.features
+  # Seurat keeps its own choice of genes here, under names that start so.
+  columns <- !grepl("^(var\\.features|vf_)", names(table))
+  if (nrow(table) == nrow(assay)) table[match(features, rownames(assay)), columns, drop = FALSE]
+}
+
+# The layers that make up one.
+layer_parts <- function(assay, layer) {
+  parts <- names(assay@layers)[startsWith(paste0(names(assay@layers), "."), paste0(layer, "."))]
+  whole <- layer %in% parts && length(SeuratObject::Cells(assay, layer = layer)) == ncol(assay)
+  if (whole) layer else parts
+}
+
+seurat_cell_count <- function(assay, layer) {
+  if (is.null(layer) || !has_layers(assay)) {
+    return(ncol(assay))
+  }
+  cells <- function(part) SeuratObject::Cells(assay, layer = part)
+  length(unique(unlist(lapply(layer_parts(assay, layer), cells))))
+}
+
 # Features by cells, with the cells in the object's order.
 seurat_layer <- function(assay, layer, cells) {
   if (!has_layers(assay)) {
     return(in_order(methods::slot(assay, layer), cells))
   }
-  # These two exist only from SeuratObject 5.
-  seurat <- asNamespace("SeuratObject")
-  parts <- names(assay@layers)[startsWith(paste0(names(assay@layers), "."), paste0(layer, "."))]
-  if (layer %in% parts && length(SeuratObject::Cells(assay, layer = layer)) == ncol(assay)) {
-    parts <- layer
-  } else if (length(parts) > 1) {
-    assay <- seurat$JoinLayers(assay, layers = layer, new = layer)
-    parts <- layer
+  # This exists only from SeuratObject 5.
+  read <- function(part) asNamespace("SeuratObject")$LayerData(assay, layer = part)
+  in_order(join_layers(lapply(layer_parts(assay, layer), read), rownames(assay)), cells)
+}
+
+# JoinLayers() cannot join delayed layers. As there, a gene that a part lacks is zero in its cells.
+join_layers <- function(parts, features) {
+  if (length(parts) == 1) {
+    return(parts[[1]])
   }
-  in_order(seurat$LayerData(assay, layer = parts), cells)
+  features <- intersect(features, unlist(lapply(parts, rownames)))
+  delayed <- any(vapply(parts, is_delayed, NA))
+  parts <- lapply(parts, function(part) {
+    lacking <- setdiff(features, rownames(part))
+    zeros <- Matrix::sparseMatrix(
+      integer(), integer(), x = numeric(), dims = c(length(lacking), ncol(part)),
+      dimnames = list(lacking, colnames(part))
+    )
+    both <- lapply(list(part, zeros), if (delayed) DelayedArray::DelayedArray else as_sparse)
+    if (identical(rownames(part), features)) {
+      return(both[[1]])
+    }
+    do.call(if (delayed) DelayedArray::rbind else rbind, both)[features, , drop = FALSE]
+  })
+  do.call(if (delayed) DelayedArray::cbind else cbind, parts)
 }
 
 in_order <- function(values, cells) {

@@ -3,8 +3,9 @@
 #' Fits a model with [vptsne()] and stores the map as a reduction, with the model inside it. By
 #' default it starts from the assay's counts, so that a raw query can be projected as it is.
 #'
-#' Counts are log-normalised, except in an assay other than `"RNA"` with at most 60 features, such
-#' as an antibody panel, which gets `asinh(x / 5)`. Split layers are joined for the fit.
+#' Counts are log-normalised, except those of a cytometry or antibody panel of at most 60 features,
+#' which get `asinh()`. Split layers are joined for the fit. If the default assay is a sketch, the
+#' model learns from that and all cells are mapped.
 #'
 #' @param object A Seurat object, of version 4 or 5.
 #' @param assay The assay to read; by default the object's default.
@@ -13,7 +14,7 @@
 #' @param reduction,dims A reduction to start from in place of an assay, and which of its
 #'   dimensions. `dims` alone means `"pca"`. See [ProjectVPTSNE()] for what this means for a query.
 #' @param layer The layer or slot to read: by default `"counts"`, or `"data"` if there are none.
-#' @param batch The name of a metadata column, or a vector, with batches to align; see [vptsne()].
+#' @param batch The names of metadata columns, or a vector, with batches to align; see [vptsne()].
 #' @param n.components The number of map dimensions.
 #' @param reduction.name,reduction.key The new reduction's name, and its columns' prefix.
 #' @param seed.use The seed, or `NULL` to draw one from R's generator.
@@ -36,11 +37,11 @@ RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, d
   reader <- require_reader(object, "Seurat", "object")
   check_reduction_names(reduction.name, reduction.key)
   check_not_passed_on(...names(), c(seed = "seed.use", n_components = "n.components"))
+  chosen <- !is.null(assay %||% layer)
   if (is.null(reduction) && is.null(dims)) {
     assay <- assay %||% reader$default_assay
-    check_available(assay, reader$assays, "assay", "object")
-    layer <- layer %||% c(intersect(c("counts", "data"), reader$layers(assay)), "counts")[1]
-    cells <- layer_cells(reader, assay, layer, "object", call)
+    cells <- cells_for_fit(reader, assay, layer, "object", call)
+    layer <- cells$origin$layer
     cells$variable <- intersect(
       SeuratObject::VariableFeatures(object[[assay]]), cells$feature_names
     )
@@ -56,8 +57,21 @@ RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, d
     batch = batch, labels = labels, n_components = n.components, seed = seed.use, verbose = verbose
   )
   result <- list(model = fit, embedding = fit$embedding, assay = assay)
+  if (!chosen && cells$n_cells < reader$n_cells) result <- with_all_cells(result, reader, ...)
   object <- store_in_seurat(object, result, reduction.name, reduction.key)
   log_command(object, "RunVPTSNE", mget(setdiff(names(formals()), c("object", "..."))))
+}
+
+# A sketch stands for the whole object, so a map that was learned from it is given to every cell.
+with_all_cells <- function(result, reader, ..., threads = NULL, call = caller_env()) {
+  model <- result$model
+  if (!is.null(model$origin$reduction) && is.null(model$origin$projector)) {
+    warn_if_partial(nrow(result$embedding), reader, "object")
+    return(result)
+  }
+  query <- new_query(model, reader$x, "object", threads, call = call)
+  embedding <- predict_query(query, call = call)
+  list(model = model, embedding = embedding, assay = query$cells$origin$assay)
 }
 
 #' Project a Seurat query onto a reference's map
@@ -77,10 +91,12 @@ RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, d
 #'
 #' @param query A Seurat object.
 #' @param reference A Seurat or SingleCellExperiment object with a map, or a model.
-#' @param labels The name of a column of the reference, or a vector, with labels to transfer.
-#' @param batch The name of a column of the query, or a vector, with batches to align to the
+#' @param labels The names of columns of the reference, or a vector, with labels to transfer. With
+#'   several columns, each also gives `vptsne_label_<name>` and `vptsne_confidence_<name>`.
+#' @param batch The names of columns of the query, or a vector, with batches to align to the
 #'   reference; see [predict.vptsne()].
-#' @param assay,layer Where the query's values are. By default, where the reference's were.
+#' @param assay,layer Where the query's values are. By default, where the reference's were;
+#'   a message says so if others are read.
 #' @param reference.reduction The name of the reference's map, if it has several.
 #' @inheritParams RunVPTSNE
 #' @inheritParams score_cells

@@ -12,8 +12,8 @@
 #'   accuracy, 7 for the hit and 12 for trustworthiness.
 #' @param n_probes The most cells to judge. They are chosen at random, the same on every call.
 #' @param preprocess Settings from [preprocess_spec()] for the space that the embedding is held
-#'   against. By default raw counts are prepared as [vptsne()] would, and other values are taken as
-#'   they are.
+#'   against. By default counts and raw intensities are prepared as [vptsne()] would, and other
+#'   values are taken as they are.
 #' @inheritParams vptsne
 #' @return A named vector. For `stress` 0 is best, and for the rest 1. The first two are `NA`
 #'   without labels.
@@ -37,16 +37,18 @@ embedding_quality <- function(x, embedding, labels = NULL, ..., k = 10, n_probes
   rlang::check_required(embedding)
   rlang::check_dots_empty()
   threads <- resolve_threads(threads)
-  cells <- plain_cells(x, "its principal components", call)
+  preprocess <- as_spec(preprocess, "preprocess_spec", null = TRUE)
+  cells <- plain_cells(x, "its principal components", preprocess$features, call)
   n <- cells$n_cells
   if (missing(k)) k <- min(k, (n - 1) %/% 2)
   check_whole(k, min = 1, max = min((n - 1) %/% 2, 1000))
   check_whole(n_probes, min = 3, max = Inf)
-  profile <- profile_values(cells, seq_len(cells$n_features), threads)
-  counts <- looks_like_counts(profile, cells$n_features)
+  seen <- inspect_cells(cells, preprocess, threads)
+  counts <- seen$kind$name == "counts"
   asked <- list(preprocess = preprocess %||% preprocess_spec(n_pcs = if (!counts) 0))
-  resolve <- function(asked) lapply(asked, preprocess_alone, cells, profile, call)
+  resolve <- function(asked) lapply(asked, preprocess_alone, cells, seen, call)
   preprocess <- resolve(asked)$preprocess
+  check_training_values(seen, list(preprocess = preprocess), cells)
   warn_if_idle(idle_in_preprocess(preprocess), asked, embedding_quality, resolve)
 
   if (inherits(embedding, "vptsne")) embedding <- predict(embedding, x, threads = threads)

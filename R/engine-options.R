@@ -1,9 +1,9 @@
 # Resolved settings as the engine takes them. A spec goes whole to a Rust struct with the same
 # fields, so a new setting needs no line here.
 
-cell_model_options <- function(settings) {
+cell_model_options <- function(settings, scale) {
   list(
-    preprocess = preprocess_options(settings$preprocess), vae = settings$vae,
+    preprocess = preprocess_options(settings$preprocess), scale = scale, vae = settings$vae,
     seed = engine_seed(settings$seed)
   )
 }

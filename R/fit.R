@@ -31,7 +31,7 @@
 #' @param batch Each cell's sample or batch, or a data frame of several whose combinations count.
 #'   The other batches are moved onto the largest, type by type, as [map_sample()] moves a sample.
 #'   A type that only one batch has stays apart, but a real difference that a batch's cells share
-#'   is removed. Each batch needs at least 10 cells.
+#'   is removed. One of under 10 cells is left uncorrected, with a warning.
 #' @param labels Each cell's type, or a data frame of several such columns, for [map_sample()] to
 #'   give to new cells. `NA` is an unlabelled cell. Labels do not move the map.
 #' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()] and usually about 1 MB,
@@ -79,10 +79,10 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
     ))
   }
   cells <- as_cells(x, "x")
-  check_no_id_columns(x, "x")
+  check_no_id_columns(x, "x", preprocess$features)
   check_size(cells)
   batches <- as_batches(batch, cells, "batch")
-  check_batch_sizes(batches, levels(batches))
+  check_training_batches(batches)
   labels <- as_label_columns(labels, cells)
   seed <- resolve_seed(seed)
   training$max_cells <- resolve_max_cells(training, refine)
@@ -90,34 +90,38 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   rows <- sample_rows(cells$n_cells, min(training$max_cells, max_model_cells), codes, 500, seed)
   summarised <- summary_rows(cells, rows, labels, seed)
   scan <- scan_cells(cells, union(rows, summarised), threads, verbose)
+  call <- environment()
+  some <- gathered_cells(scan$gathered, rows[glance_rows(length(rows))])
+  seen <- inspect_training(cells, scan$survey, some, preprocess, threads, call)
   asked <- mget(c(
     "n_components", "perplexity", "loss", "preprocess", "vae", "network", "training", "refine",
     "seed"
   ))
-  call <- environment()
-  resolve <- function(asked) resolve_settings(asked, cells, scan$profile, length(rows), call)
+  resolve <- function(asked) resolve_settings(asked, cells, seen, length(rows), call)
   settings <- resolve(asked)
-  check_training_values(scan$profile, settings, cells$arg)
+  check_training_values(seen, settings, cells)
   check_fit_memory(settings, cells$n_cells)
   warn_if_idle(idle_in_fit(settings), asked, vptsne, resolve)
   if (verbose) {
     cli::cli_inform("Fitting {big(cells$n_cells)} cells with {big(cells$n_features)} features.")
-    cli::cli_verbatim(describe_settings(settings))
+    cli::cli_verbatim(describe_settings(settings, seen))
   }
 
   run <- function(task, ...) run_engine(task, list(...), threads, verbose, call)
-  scale <- comparison_scale(settings, scan$profile, cells)
+  options <- cell_model_options(settings, engine_scale(settings$preprocess$transform, seen$kind))
+  lent <- with_unseen_calibration(cells, rows, options, threads, call) %||%
+    gathered_cells(scan$gathered, rows)
   learned <- run(
-    "fit_cell_model", cells = gathered_cells(scan$gathered, rows), batches = codes[rows],
-    scale = scale, options = cell_model_options(settings), gpu = gpu
+    "fit_cell_model", cells = lent, batches = codes[rows], options = options, gpu = gpu
   )
   model <- learned$fitted
+  input <- describe_input(cells, seen, model$model$preprocessor, threads, call)
   summary <- run(
     "summarise", model = model$model, cells = gathered_cells(scan$gathered, summarised),
-    scale = scale, batches = codes[summarised], effects = learned$effects,
+    scale = options$scale, batches = codes[summarised], effects = learned$effects,
     labels = lapply(labels, function(column) column$codes[summarised]), seed = engine_seed(seed)
   )
-  scan$gathered <- NULL
+  rm(scan, seen, some, lent, resolve)
   blocks <- map_blocks(cells, function(block) {
     run(
       "held_features", model = model$model, cells = engine_cells(block),
@@ -128,7 +132,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   embedder <- run(
     "fit_embedder", model = model$model, blocks = blocks, options = options, gpu = gpu
   )
-  new_model(model, embedder, summary, cells, scan$profile, batches, labels, settings)
+  new_model(model, embedder, summary, cells, input, batches, labels, settings)
 }
 
 # About `size` of `n` rows, ascending, with at least `least` of each group that has so many.

@@ -93,6 +93,8 @@ as_spec <- function(x, helper, null = FALSE, arg = caller_arg(x), call = caller_
   if (!inherits(x, paste0("vptsne_", helper)) && !(null && is.null(x))) {
     abort_argument(x, paste0("made by `", helper, "()`"), null, arg, call)
   }
-  # A spec is a list, and may have been edited since its helper checked it.
-  if (!is.null(x)) do.call(helper, unclass(x))
+  # A spec is a list, and may have been edited since its helper checked it. Defaults are not passed,
+  # since the helper may ask what was given.
+  defaults <- formals(helper)[names(x)]
+  if (!is.null(x)) do.call(helper, unclass(x)[!as.logical(Map(identical, x, defaults))])
 }

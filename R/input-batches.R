@@ -26,15 +26,32 @@ small_batches <- function(batches, levels) {
   levels[tabulate(match(batches, levels), length(levels)) < min_cells]
 }
 
-check_batch_sizes <- function(batches, levels, call = caller_env()) {
+check_batch_sizes <- function(batches, levels, arg, call = caller_env()) {
   small <- small_batches(batches, levels)
-  if (length(small) > 0) {
+  if (length(small) >= min_cells && length(small) > length(batches) / 2) {
     cli::cli_abort(c(
-      "Fitting a batch takes at least {min_cells} cells, but {length(small)} batch{?es} {?has/have}
-       fewer: {examples(small)}.",
+      "{.arg {arg}} has {big(nlevels(batches))} different values for {big(length(batches))} cells.",
+      i = "It should name samples, not cells."
+    ), call = call)
+  }
+  if (length(small) > 0) {
+    cli::cli_warn(c(
+      "{length(small)} sample{?s} {?has/have} under {min_cells} cells, and {?is/are} left
+       uncorrected: {examples(small)}.",
+      i = "Merge small samples with others from the same run."
+    ), class = "vptsne_small_sample")
+  }
+}
+
+check_training_batches <- function(batches, call = caller_env()) {
+  if (!is.null(batches) && max(tabulate(batches)) < min_cells) {
+    cli::cli_abort(c(
+      "Aligning batches takes one of at least {min_cells} cells, but the largest in {.arg batch} has
+       {max(tabulate(batches))}.",
       i = "Merge small batches, or check that {.arg batch} names samples and not cells."
     ), call = call)
   }
+  check_batch_sizes(batches, levels(batches), "batch", call)
 }
 
 # Gives the query its cells' batches, as positions from 0 among its own copy of the model's shifts.
@@ -46,29 +63,40 @@ with_batches <- function(query, batch, arg, call) {
     return(query)
   }
   unseen <- setdiff(levels(batches), levels(object$batches))
-  check_batch_sizes(batches, unseen, call)
-  codes <- match(batches, c(levels(object$batches), unseen)) - 1
-  if (length(unseen) > 0) {
-    fit <- if (object$format_version == 1) format_1_shifts else new_shifts
-    query$object$parameters$alignment$shifts <- fit(query, codes, call)
+  check_batch_sizes(batches, unseen, arg, call)
+  fitted <- c(levels(object$batches), setdiff(unseen, small_batches(batches, unseen)))
+  codes <- match(batches, fitted) - 1
+  shifts <- as.list(object$parameters$alignment$shifts)
+  if (length(fitted) > nlevels(object$batches)) {
+    shifts <- (if (object$format_version == 1) format_1_shifts else new_shifts)(query, codes, call)
     query$unchecked <- FALSE
   }
-  query$batches <- codes
+  # Small batches share one more.
+  if (anyNA(codes)) shifts <- c(shifts, list(no_shift(object)))
+  query$object$parameters$alignment$shifts <- shifts
+  query$batches <- replace(codes, is.na(codes), length(shifts) - 1)
   query
 }
 
-# The model's shifts, and one for each further batch in `codes`.
+no_shift <- function(object) {
+  width <- ncol(object$parameters$preprocessor$rotation) %||% length(used_features(object))
+  list(centres = matrix(0, 1, width), offsets = matrix(0, 1, width), squared_width = 1)
+}
+
+# The model's shifts, and one for each further batch in `codes`. Cells with none play no part.
 new_shifts <- function(query, codes, call) {
   known <- as.list(query$object$parameters$alignment$shifts)
-  unseen <- factor(codes, length(known):max(codes))
+  unseen <- factor(codes, length(known):max(codes, na.rm = TRUE))
   c(known, fit_samples(query, unseen, "fit_batch", call))
 }
 
 format_1_shifts <- function(query, codes, call) {
   bytes <- 16 * length(codes) * feature_width(query$object$settings$preprocess)
   check_memory(bytes, "Fitting new batches", "Pass one batch at a time", call)
-  features <- run_query(query, "features", call)
-  arguments <- list(model = cell_model_of(query$object), features = features, batches = codes)
+  features <- run_query(query, "features", call)[!is.na(codes), , drop = FALSE]
+  arguments <- list(
+    model = cell_model_of(query$object), features = features, batches = codes[!is.na(codes)]
+  )
   run_engine("align", arguments, query$threads, call = call)$shifts
 }
 

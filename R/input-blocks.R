@@ -52,23 +52,37 @@ turned_if_small <- function(cells) {
 
 # Blocks that share the `values`, of which each has only the rows in its `view`.
 views_of <- function(cells, parts = turns_needed(cells)) {
-  if (parts <= 1) {
+  if (parts <= 1 || !is.null(cells$view)) {
     return(list(cells))
   }
-  lapply(block_spans(cells, parts), function(span) {
-    rows <- span[1]:span[2]
-    own <- list(rows, rows, length(rows), cells$cell_names[rows])
-    replace(cells, c("rows", "view", "n_cells", "cell_names"), own)
-  })
+  lapply(block_spans(cells, parts), function(span) view_of(cells, span[1]:span[2]))
+}
+
+view_of <- function(cells, rows) {
+  own <- list(rows, rows, length(rows), cells$cell_names[rows])
+  replace(cells, c("rows", "view", "n_cells", "cell_names"), own)
+}
+
+# A few of the cells, as one block.
+some_cells <- function(cells, rows) {
+  if (!is_delayed(cells$values)) {
+    return(view_of(cells, rows))
+  }
+  size <- diff(block_spans(cells, 1)[[1]]) + 1
+  parts <- if (length(rows) > 0) split(rows, (seq_along(rows) - 1) %/% size) else list(rows)
+  blocks <- lapply(unname(parts), read_rows, cells = cells)
+  values <- do.call(if (blocks[[1]]$by_cell) cbind else rbind, lapply(blocks, `[[`, "values"))
+  replace(as_cells(values, cells$arg, blocks[[1]]$by_cell), "rows", list(rows))
 }
 
 # The same on workers, each of which reads its own blocks.
 map_blocks_on <- function(workers, cells, work, ..., call) {
   spans <- block_spans(cells, BiocParallel::bpnworkers(workers))
-  cells$annotations <- NULL
+  cells[c("annotations", "aliases")] <- NULL
   seeds <- if (is_delayed(cells$values)) DelayedArray::seedApply(cells$values, identity)
   packages <- unlist(lapply(c(list(cells$values), seeds), function(x) attr(class(x), "package")))
   job <- list(work = work, arguments = list(...), packages = setdiff(packages, ".GlobalEnv"))
+  libraries <- unique(c(dirname(getNamespaceInfo("vptsne", "path")), .libPaths()))
   lost <- function(cause = NULL) {
     cli::cli_abort(c(
       "A worker of {.arg BPPARAM} failed or was lost, so there is no result.",
@@ -76,7 +90,10 @@ map_blocks_on <- function(workers, cells, work, ..., call) {
     ), parent = cause, call = call)
   }
   reports <- tryCatch(
-    BiocParallel::bplapply(spans, report_block, cells, job, BPPARAM = workers),
+    BiocParallel::bplapply(
+      spans, start_worker, cells, serialize(list(report_block, job), NULL), libraries,
+      BPPARAM = workers
+    ),
     error = lost
   )
   spanned <- lapply(reports, function(report) if (is.list(report)) report$span)
@@ -88,6 +105,15 @@ map_blocks_on <- function(workers, cells, work, ..., call) {
     report$result
   })
 }
+
+# A new process lacks the libraries that were added in this one. So nothing that it receives may
+# refer to this package until they are set.
+start_worker <- function(span, cells, task, libraries) {
+  .libPaths(c(libraries, .libPaths()))
+  task <- unserialize(task)
+  task[[1]](span, cells, task[[2]])
+}
+environment(start_worker) <- baseenv()
 
 # Our own errors come back as values, to be told from the loss of a worker.
 report_block <- function(span, cells, job) {
@@ -121,7 +147,10 @@ take_cells <- function(cells, rows) {
 }
 
 read_block <- function(cells, span) {
-  rows <- seq.int(as.integer(span[1]), length.out = diff(span) + 1)
+  read_rows(cells, seq.int(as.integer(span[1]), length.out = diff(span) + 1))
+}
+
+read_rows <- function(cells, rows) {
   values <- take_cells(cells, rows)
   if (is_delayed(values)) {
     sparse <- DelayedArray::is_sparse(values) && length(values) > 0
@@ -129,15 +158,15 @@ read_block <- function(cells, span) {
   }
   block <- as_cells(values, cells$arg, cells$by_cell)
   block$rows <- rows
-  block
+  if (is.null(cells$conversion)) block else convert_cells(block, cells$conversion)
 }
 
-# One pass that profiles all the values, and gathers the cells in `rows`.
+# One pass that surveys all the values, and gathers the cells in `rows`.
 scan_cells <- function(cells, rows, threads, verbose, call = caller_env()) {
   slots <- seq_len(cells$n_features)
   held <- 0
   parts <- map_blocks(cells, function(block) {
-    survey <- survey_values(block, slots, threads, call)
+    survey <- survey_block(block, slots, cells$n_features, threads, call)
     kept <- if (is_delayed(cells$values)) keep_cells(block, which(block$rows %in% rows))
     held <<- held + length(kept$values)
     # Twelve bytes for each value, and as many again to join the parts.
@@ -145,7 +174,7 @@ scan_cells <- function(cells, rows, threads, verbose, call = caller_env()) {
     list(survey = survey, kept = kept)
   }, verbose = verbose)
   list(
-    profile = as_profile(lapply(parts, `[[`, "survey")),
+    survey = join_surveys(lapply(parts, `[[`, "survey")),
     gathered = gather_cells(cells, lapply(parts, `[[`, "kept"), slots)
   )
 }
@@ -167,7 +196,8 @@ gather_cells <- function(cells, kept, slots) {
   rows <- joined("rows")
   list(rows = rows, cells = list(
     values = joined("values"), starts = c(0L, cumsum(joined("lengths"))),
-    indices = joined("indices"), cells = length(rows), by_cell = TRUE, slots = slots, subset = NULL
+    indices = joined("indices"), cells = length(rows), by_cell = TRUE, slots = as.vector(slots),
+    subset = NULL, zeros = attr(slots, "zeros")
   ))
 }
 

@@ -20,7 +20,7 @@ as_cells <- function(x, arg, by_cell = FALSE, call = caller_env()) {
 }
 
 # For functions that take neither a container nor a DelayedArray.
-plain_cells <- function(x, instead, call) {
+plain_cells <- function(x, instead, features, call) {
   if (!is.null(container_reader(x, call))) {
     cli::cli_abort(c(
       "{.arg x} must be a matrix or data frame, not {describe(x)}.", i = "Pass {instead}."
@@ -28,7 +28,7 @@ plain_cells <- function(x, instead, call) {
   }
   cells <- as_cells(x, "x", call = call)
   check_in_memory(cells, call)
-  check_no_id_columns(x, "x", call)
+  check_no_id_columns(x, "x", features, call)
   check_size(cells, call)
   cells
 }
@@ -37,6 +37,7 @@ as_numeric_matrix <- function(x, arg, call) {
   if (is_delayed(x) && length(dim(x)) == 2 && DelayedArray::type(x) %in% plain_types) {
     return(x)
   }
+  if (inherits(x, "DataFrame")) x <- as.data.frame(x, optional = TRUE)
   if (is.data.frame(x)) {
     check_columns(x, arg, call)
     x <- as.matrix(x)
@@ -46,6 +47,8 @@ as_numeric_matrix <- function(x, arg, call) {
       return(as_sparse(x))
     }
     x <- as.matrix(x)
+  } else if (is_other_matrix(x)) {
+    return(methods::as(x, "dgCMatrix"))
   }
   if (!is.matrix(x) || !(is_plain_number(x) || is.logical(x))) {
     cli::cli_abort(c(
@@ -56,6 +59,12 @@ as_numeric_matrix <- function(x, arg, call) {
   }
   if (is.logical(x)) storage.mode(x) <- "integer"
   x
+}
+
+# Such as SparseArray's and BPCells', which are read into memory.
+is_other_matrix <- function(x) {
+  isS4(x) && !is_delayed(x) && length(dim(x)) == 2 && isNamespace(loadNamespace("Matrix")) &&
+    methods::canCoerce(x, "dgCMatrix")
 }
 
 as_sparse <- function(x) {
@@ -79,53 +88,8 @@ check_slots <- function(x, arg, call) {
   }
 }
 
-check_columns <- function(x, arg, call) {
-  # A column of nothing but NA is logical; the check for missing values reports it better.
-  text <- which(!vapply(x, function(column) is_plain_number(column) || all(is.na(column)), TRUE))
-  if (length(text) == 0) {
-    return(invisible())
-  }
-  values <- unlist(lapply(x[text], function(column) as.character(utils::head(column, 100))))
-  numerals <- grep(
-    "^ *[-+]?[0-9][0-9., ]*([eE][-+]?[0-9]+)? *$", values, value = TRUE, useBytes = TRUE
-  )
-  cli::cli_abort(c(
-    "{.arg {arg}} has {length(text)} column{?s} that {?is/are} not numeric:
-     {examples(names(x)[text], 6)}.",
-    i = if (ncol(x) == 1 && any(grepl("[\t;, ]", values, useBytes = TRUE))) {
-      "It looks like a file read with the wrong separator. Check {.arg sep}."
-    } else if (length(numerals) > 0) {
-      "Values like {examples(numerals, 1)} look like numbers read as text. Check the file for a
-       decimal comma ({.code dec = \",\"}), thousands separators, extra header rows and its mark
-       for missing values ({.arg na.strings})."
-    },
-    i = "Drop columns that hold labels or ids; pass labels to {.fn plot} instead."
-  ), call = call)
-}
-
-# A numeric id would be learned as if it were a measurement.
-check_no_id_columns <- function(x, arg, call = caller_env()) {
-  if (!is.data.frame(x) || nrow(x) < min_cells) {
-    return(invisible())
-  }
-  named <- grepl(
-    "^(x|\\.\\.\\.1|index|(.*[._ ]|cell|event|row)?id)$", names(x), TRUE, useBytes = TRUE
-  )
-  is_id <- function(column, named) {
-    are_whole(column, 0, Inf) && (all(diff(column) == 1) || named && !anyDuplicated(column))
-  }
-  ids <- names(x)[as.logical(mapply(is_id, x, named))]
-  if (length(ids) > 0) {
-    cli::cli_abort(c(
-      "{.arg {arg}} has {length(ids)} column{?s} that look{?s/} like row numbers or ids:
-       {examples(ids, 6)}.",
-      i = "Drop ids, or read them with {.code row.names = 1}. If they are measurements, pass
-           {.code as.matrix({arg})}."
-    ), call = call)
-  }
-}
-
 # `slots` gives each feature its position among the model's, or 0 if the model has no use for it.
+# Its attribute `zeros` has those of the model's that are absent, and count as zero.
 engine_cells <- function(cells, slots = seq_len(cells$n_features), subset = NULL) {
   values <- cells$values
   storage <- if (is.matrix(values)) {
@@ -137,5 +101,8 @@ engine_cells <- function(cells, slots = seq_len(cells$n_features), subset = NULL
     subset <- (if (is.null(subset)) cells$view else cells$view[subset + 1]) - 1
   }
   stored <- dim(values)[1 + cells$by_cell]
-  c(storage, list(cells = stored, by_cell = cells$by_cell, slots = slots, subset = subset))
+  c(storage, list(
+    cells = stored, by_cell = cells$by_cell, slots = as.vector(slots), subset = subset,
+    zeros = attr(slots, "zeros")
+  ))
 }

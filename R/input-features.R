@@ -1,63 +1,43 @@
 # Matching new data's features to a model's.
 
 max_missing_share <- 1 / 3
+min_shared_genes <- 50
 
-# For each of the cells' features, its position among the model's, or 0.
-match_features <- function(object, cells, check_absent, call = caller_env()) {
+# The query, with `slots`: for each of the cells' features, its position among the model's, or 0.
+with_slots <- function(query, call) {
+  object <- query$object
+  cells <- query$cells
   known <- object$features
   given <- cells$feature_names
   if (is.null(known) || is.null(given) || identical(known, given)) {
     check_width(object, cells, call)
-    return(seq_len(cells$n_features))
+    return(c(query, list(slots = seq_len(cells$n_features), absent = integer())))
   }
+  found <- match_namings(known, object$input$aliases, given, cells$aliases)
   used <- used_features(object)
-  columns <- match_names(known, given, used, cells$arg, call)
-  check_absent(object, cells, is.na(columns), call)
-
-  # Features that the model does not use still count towards a cell's library.
-  counted <- object$settings$preprocess$transform == "counts" || has_rates(object)
-  wanted <- if (counted) seq_along(known) else used
-  wanted <- wanted[!is.na(columns[wanted])]
-  replace(integer(cells$n_features), columns[wanted], wanted)
+  genes <- !is.null(reference_shares(object)) || has_rates(object)
+  # One gene among many can be done without.
+  vital <- intersect(found$ambiguous, used)
+  if (length(vital) > if (genes) length(used) / 20 else 0) {
+    abort_ambiguous(known[vital], cells$arg, call)
+  }
+  # Genes that the model does not use still count towards a cell's library.
+  wanted <- if (genes) seq_along(known) else used
+  absent <- wanted[is.na(found$columns[wanted])]
+  wanted <- setdiff(wanted, absent)
+  slots <- replace(integer(cells$n_features), found$columns[wanted], wanted)
+  query <- c(query, list(slots = slots, absent = absent, ambiguous = vital))
+  check_enough_features(query, call)
+  if (length(found$notes) > 0) {
+    cli::cli_inform(
+      "The features of {.arg {cells$arg}} were matched {found$notes}.", class = "vptsne_matched"
+    )
+  }
+  query
 }
 
 used_features <- function(object) {
   object$parameters$preprocessor$selected + 1
-}
-
-# Where each of `known` is in `given`: exactly, or else ignoring case and kind of separator. The
-# names at `vital` must not be ambiguous.
-match_names <- function(known, given, vital, arg, call) {
-  columns <- rep(NA_integer_, length(known))
-  for (spelling in list(enc2utf8, loose_spelling)) {
-    open <- which(is.na(columns))
-    free <- setdiff(seq_along(given), columns)
-    wanted <- spelling(known[open])
-    offered <- spelling(given[free])
-    repeated <- c(wanted[duplicated(wanted)], offered[duplicated(offered)])
-    ambiguous <- open[wanted %in% repeated & wanted %in% offered & open %in% vital]
-    if (length(ambiguous) > 0) {
-      cli::cli_abort(c(
-        "{.arg {arg}} cannot be matched by name: {examples(unique(known[ambiguous]))} could mean
-         more than one feature.",
-        i = "Give features unique names, or exactly the reference's names in the same order."
-      ), call = call)
-    }
-    columns[open] <- free[match(numbered(wanted), numbered(offered))]
-  }
-  columns
-}
-
-loose_spelling <- function(names) {
-  lower <- gsub("([A-Z]+)", "\\L\\1", enc2utf8(names), perl = TRUE, useBytes = TRUE)
-  gsub("[-_. ]", "-", lower, useBytes = TRUE)
-}
-
-# Repeats of a name pair up in order.
-numbered <- function(names) {
-  first <- match(names, names)
-  sorted <- order(first)
-  paste(names, replace(first, sorted, sequence(rle(first[sorted])$lengths)))
 }
 
 check_width <- function(object, cells, call) {
@@ -83,10 +63,21 @@ transposition_hint <- function(object, cells) {
   }
 }
 
-check_missing <- function(object, cells, absent, call) {
+# A mapping compares genes where both sides have them, so far more may be absent.
+maps_shared_genes <- function(query) {
+  query$mapping && has_rates(query$object) && sum(query$slots > 0) >= min_shared_genes
+}
+
+# Most genes are rare, so many names can be absent with few counts.
+check_enough_features <- function(query, call) {
+  object <- query$object
+  cells <- query$cells
   used <- used_features(object)
-  missing <- object$features[used[absent[used]]]
-  if (length(missing) > max_missing_share * length(used)) {
+  missing <- object$features[intersect(used, query$absent)]
+  few_counts <- !is.null(reference_shares(object)) && coverage(query) >= 1 - max_missing_share &&
+    length(missing) < length(used)
+  many_names <- length(missing) > max_missing_share * length(used)
+  if (many_names && !few_counts && !maps_shared_genes(query)) {
     cli::cli_abort(c(
       "{.arg {cells$arg}} has {big(length(used) - length(missing))} of the model's
        {big(length(used))} features.",
@@ -96,37 +87,4 @@ check_missing <- function(object, cells, absent, call) {
           the shared features."
     ), call = call)
   }
-  share <- sum(object$parameters$preprocessor$transform$shares[absent])
-  notes <- c(
-    if (length(missing) > 0) {
-      "{.arg {cells$arg}} lacks {big(length(missing))} of the model's {big(length(used))} features
-       ({examples(missing)}), which were filled with the reference's means."
-    },
-    if (share > 0) {
-      "Library sizes were scaled up for {big(sum(absent))} absent
-       {cli::qty(sum(absent))}feature{?s}, with {signif(100 * share, 2)}% of the reference's
-       counts."
-    }
-  )
-  if (length(notes) > 0) {
-    cli::cli_warn(c(notes, i = "Coordinates and scores are affected."))
-  }
-}
-
-# The positions, ascending, of the features that `preprocess_spec()` asked for.
-select_features <- function(features, cells, call) {
-  positions <- if (is.character(features)) {
-    features <- unique(features)
-    match_names(features, as.character(cells$feature_names), seq_along(features), "features", call)
-  } else {
-    replace(features, features > cells$n_features, NA)
-  }
-  if (anyNA(positions)) {
-    cli::cli_abort(c(
-      "{.arg features} asks for {examples(features[is.na(positions)])}, which {.arg {cells$arg}}
-       does not have.",
-      i = "Choose among its {big(cells$n_features)} features."
-    ), call = call)
-  }
-  sort(unique(positions))
 }

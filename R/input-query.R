@@ -3,12 +3,17 @@
 new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "batch", ...,
                       call = caller_env()) {
   query <- matched_query(object, newdata, arg, threads, ..., call = call)
-  with_batches(query, batch, batch_arg, call)
+  query <- with_batches(query, batch, batch_arg, call)
+  if (is.null(query$batches) && nlevels(object$batches) < 2) {
+    ratio <- query$cells$depth_ratio %||% depth_ratio(query, call)
+    if (!is.null(ratio)) warn_of_depth(ratio, arg)
+  }
+  query
 }
 
-# The same without batches. `check_absent` judges the model's features that the cells lack.
+# The same without batches. With `mapping`, the sample's own effect will be removed.
 matched_query <- function(object, newdata, arg, threads, assay = NULL, layer = NULL, device = "cpu",
-                          workers = NULL, check_absent = check_missing, call = caller_env()) {
+                          workers = NULL, mapping = FALSE, call = caller_env()) {
   gpu <- resolve_device(device, call)
   check_workers(workers, call)
   shared <- !is.null(workers) && BiocParallel::bpnworkers(workers) > 1
@@ -16,20 +21,17 @@ matched_query <- function(object, newdata, arg, threads, assay = NULL, layer = N
   reader <- container_reader(newdata, call)
   if (!is.null(reader)) {
     newdata <- cells_for_model(object, reader, arg, assay, layer, threads, call)
+  } else if (is.data.frame(newdata) || inherits(newdata, "DataFrame")) {
+    newdata <- drop_unused_text(newdata, object)
   } else if (is.numeric(newdata) && is.null(dim(newdata))) {
     newdata <- t(newdata)
   }
   cells <- turned_if_small(as_cells(newdata, arg, call = call))
-  slots <- match_features(object, cells, check_absent, call)
-  # Delayed values are checked as they are read, which saves a pass over them.
-  unchecked <- is_delayed(cells$values)
-  if (!unchecked) {
-    check_new_values(profile_values(cells, slots, threads, call), object, cells$arg, call)
-  }
-  list(
-    object = object, cells = cells, slots = slots, threads = threads, gpu = gpu, workers = workers,
-    unchecked = unchecked
+  query <- list(
+    object = object, cells = cells, threads = threads, gpu = gpu, workers = workers,
+    mapping = mapping, unchecked = is_delayed(cells$values)
   )
+  with_missing_features(on_model_scale(with_slots(query, call), call))
 }
 
 run_query <- function(query, task, call) {
@@ -46,7 +48,7 @@ run_tasks <- function(query, tasks, call) {
 
 # A list of `work(block, request, call)`. Values that are not yet checked are checked on the way.
 query_blocks <- function(query, work, request, call) {
-  request <- c(request, query[c("slots", "threads")])
+  request <- c(request, query[c("slots", "threads")], width = query$object$input$n_features)
   parts <- if (is.null(query$workers)) {
     map_blocks(query$cells, checked_block, work, request, query$unchecked, call)
   } else {
@@ -55,13 +57,15 @@ query_blocks <- function(query, work, request, call) {
     )
   }
   if (isTRUE(query$unchecked)) {
-    check_new_values(as_profile(lapply(parts, `[[`, "survey")), query$object, query$cells$arg, call)
+    check_range(join_surveys(lapply(parts, `[[`, "survey")), query$object, query$cells$arg, call)
   }
   lapply(parts, `[[`, "answer")
 }
 
 checked_block <- function(block, work, request, unchecked, call) {
-  survey <- if (isTRUE(unchecked)) survey_values(block, request$slots, request$threads, call)
+  survey <- if (isTRUE(unchecked)) {
+    survey_block(block, request$slots, request$width, request$threads, call)
+  }
   list(survey = survey, answer = work(block, request, call))
 }
 

@@ -28,8 +28,7 @@
 #'   counts per cell, all results are less sure.
 #'
 #' @inheritParams predict.vptsne
-#' @param newdata The sample's cells, as for [predict.vptsne()], on the same scale as the
-#'   reference's.
+#' @param newdata The sample's cells, as for [predict.vptsne()].
 #' @param sample Splits `newdata` into samples, each with its own effect: a value per cell, a data
 #'   frame of several, or names of a container's columns. By default it is one sample. One of under
 #'   10 cells is left uncorrected, with a warning.
@@ -74,43 +73,13 @@ map_cells <- function(object, newdata, arg, sample, threads, ..., call = caller_
       i = "Refit it with this version of vptsne, and give it {.arg labels}."
     ), call = call)
   }
-  query <- matched_query(
-    object, newdata, arg, threads, ..., check_absent = check_shared, call = call
-  )
+  query <- matched_query(object, newdata, arg, threads, ..., mapping = TRUE, call = call)
   if (query$cells$n_cells == 0) {
     return(new_mapping(query, factor(), list(), no_answers(object), call))
   }
   samples <- as_batches(sample, query$cells, "sample", call) %||%
     factor(rep("sample", query$cells$n_cells))
-  warn_of_small_samples(samples)
+  check_batch_sizes(samples, levels(samples), "sample", call)
   fits <- fit_samples(query, samples, "fit_sample", call)
   new_mapping(query, samples, fits, apply_fits(query, samples, fits, call), call)
-}
-
-min_shared_genes <- 50
-
-# Genes are compared where both sides have them, so far more may be absent than in a projection.
-check_shared <- function(object, cells, absent, call) {
-  if (!has_rates(object) || sum(!absent) < min_shared_genes) {
-    return(check_missing(object, cells, absent, call))
-  }
-  used <- used_features(object)
-  if (mean(absent[used]) > 1 / 2) {
-    cli::cli_warn(c(
-      "{.arg {cells$arg}} has only {big(sum(!absent[used]))} of the model's {big(length(used))}
-       variable genes, so labels and places are less sure.",
-      i = "For a gene panel, fit the reference on the panel's genes."
-    ))
-  }
-}
-
-warn_of_small_samples <- function(samples) {
-  small <- small_batches(samples, levels(samples))
-  if (length(small) > 0) {
-    cli::cli_warn(c(
-      "{length(small)} sample{?s} {?has/have} under {min_cells} cells, and {?is/are} left
-       uncorrected: {examples(small)}.",
-      i = "Merge small samples with others from the same run."
-    ))
-  }
 }

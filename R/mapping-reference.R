@@ -36,25 +36,6 @@ summary_rows <- function(cells, rows, labels, seed) {
   })))
 }
 
-# The scale on which samples are compared: "counts", "markers", or the base of logged counts.
-comparison_scale <- function(settings, profile, cells) {
-  transform <- settings$preprocess$transform
-  logged <- transform == "none" && cells$n_features > max_panel_features && !profile$whole &&
-    profile$negative == 0 && profile$largest > 2 && profile$largest < 30
-  if (transform == "counts") "counts" else if (logged) log_base(cells) else "markers"
-}
-
-# Undoing the right logarithm gives all cells about the same total.
-log_base <- function(cells) {
-  block <- read_block(cells, c(1, min(cells$n_cells, 200)))
-  unevenness <- function(base) {
-    totals <- sums_by(expm1(block$values * log(base)), if (block$by_cell) "column" else "row")
-    stats::sd(totals) / max(mean(totals), 1e-12)
-  }
-  bases <- c(exp(1), 2, 10)
-  bases[which.min(vapply(bases, unevenness, 0))]
-}
-
 has_rates <- function(object) {
   !identical(object$parameters$states$scale %||% "markers", "markers")
 }

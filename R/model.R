@@ -3,7 +3,7 @@
 format_version <- 2L
 
 # `model`, `embedder` and `summary` are the engine's parts of a fit.
-new_model <- function(model, embedder, summary, cells, profile, batches, labels, settings) {
+new_model <- function(model, embedder, summary, cells, input, batches, labels, settings) {
   stages <- sub(" 1$", "", paste("map", seq_along(embedder$losses), recycle0 = TRUE))
   curves <- Map(loss_curve, c("vae", stages), c(list(model$losses), embedder$losses))
   fit <- structure(list(
@@ -12,7 +12,7 @@ new_model <- function(model, embedder, summary, cells, profile, batches, labels,
     features = cells$feature_names,
     settings = settings,
     history = do.call(rbind, unname(curves)),
-    input = describe_input(cells, profile),
+    input = input,
     batches = batches,
     labels = if (length(labels) > 0) lapply(labels, `[[`, "choices"),
     origin = cells$origin,
@@ -20,10 +20,6 @@ new_model <- function(model, embedder, summary, cells, profile, batches, labels,
   ), class = "vptsne")
   fit$checksum <- model_checksum(fit)
   fit
-}
-
-describe_input <- function(cells, profile) {
-  c(cells[c("n_cells", "n_features")], profile[names(profile) != "location"])
 }
 
 name_matrix <- function(x, rows, columns = paste0(prefix, seq_len(ncol(x))), prefix) {

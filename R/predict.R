@@ -4,24 +4,33 @@
 #' unless a new `batch` is being fitted to them.
 #'
 #' @section Matching features:
-#' Features are matched by name: exactly, or else ignoring case and the difference between `_`, `-`,
-#' `.` and a space. Their order and any extra features do not matter. If either side has no names,
-#' they are matched by position. Up to a third of the features that the model uses may be missing:
-#' they are filled with the reference's means, with a warning.
+#' Features are matched by name: exactly, or else ignoring case, kind of separator, Ensembl versions
+#' and a genome's prefix, or by a container's other names for them. Their order, extra features and
+#' unused columns of text do not matter. If either side has no names, they are matched by position.
+#'
+#' Missing features get a warning. Genes that were dropped for being undetected count as zero.
+#' Others, also if padded with zeros, are filled with the reference's means. The query is refused if
+#' it lacks over a third of the features that the model uses and, for genes, of the counts.
+#'
+#' @section Values on another scale:
+#' Counts, logged values and transformed intensities are converted to the model's scale where that
+#' is certain, with a warning. Any other difference in scale or sequencing depth that is seen gets a
+#' warning or an error that names it.
 #'
 #' @param object A model from [vptsne()].
 #' @param newdata A matrix, sparse matrix, data frame or DelayedArray with a row per cell, one cell
-#'   as a vector, or a Seurat or SingleCellExperiment object. It must hold the same kind of values
-#'   as the reference did. Without it, `predict()` returns the reference's coordinates.
+#'   as a vector, or a Seurat or SingleCellExperiment object. Without it,
+#'   `predict()` returns the reference's coordinates.
 #' @param type `"embedding"` for map coordinates, `"latent"` for the VAE's posterior means, or
 #'   `"reconstruction"` for denoised values of the features that the model uses. Reconstructions are
 #'   in the input's units, except for counts: a Gaussian VAE returns them log-normalised, and a
 #'   negative-binomial VAE as expected counts per 10,000. They are batch-corrected.
 #' @param batch Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
 #'   a vector or the name of a column. A batch that the model knows by name gets its stored
-#'   correction. Any other is fitted to these cells with the model frozen, which takes at least 10
-#'   and works best with hundreds. By default, a model fitted with batches looks for its own column,
-#'   then recognises its own cells, and otherwise warns and corrects nothing.
+#'   correction. Any other is fitted to these cells with the model frozen, which works best with
+#'   hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
+#'   batches looks for its own column, then recognises its own cells, and otherwise warns and
+#'   corrects nothing.
 #' @param BPPARAM A BiocParallel back end to run blocks of cells on, with one thread per worker
 #'   unless `threads` is given. The result is the same. Workers read their own blocks of a
 #'   DelayedArray, so they must be able to open its files; a matrix in memory is sent to each.

@@ -1,7 +1,7 @@
 #' Describe a model
 #'
-#' `print()` shows the data's size and the main settings. `summary()` adds the models' sizes, their
-#' final losses and the calibration.
+#' `print()` shows the data's size, what its values were taken to be, and the main settings.
+#' `summary()` adds the models' sizes, their final losses and the calibration.
 #'
 #' @param x,object A model from [vptsne()].
 #' @param ... Ignored.
@@ -33,6 +33,7 @@ summary.vptsne <- function(object, ...) {
     row.names = last$stage
   )
   fields <- c(object$input[c("n_cells", "n_features")], object[c("settings", "batches")])
+  fields[c("kind", "whole")] <- list(object$input$kind, object$input$whole)
   fields$stages <- stages
   structure(fields, class = "summary.vptsne")
 }
@@ -53,12 +54,14 @@ describe_model <- function(x) {
   batches <- if (nlevels(x$batches) > 1) paste(",", nlevels(x$batches), "batches")
   c(
     paste0("<vptsne> ", big(x$n_cells), " cells, ", big(x$n_features), " features", batches),
-    describe_settings(x$settings)
+    describe_settings(x$settings, x)
   )
 }
 
-describe_settings <- function(settings) {
+# `input` has the values' `kind`, unless it is of format 1.
+describe_settings <- function(settings, input) {
   lines <- c(
+    Values = if (!is.null(input$kind)) describe_kind(input$kind, input$whole),
     Preprocessing = describe_preprocess(settings$preprocess),
     VAE = if (is.null(settings$vae)) "none" else describe_vae(settings$vae),
     Map = toString(c(describe_map(settings), if (settings$refine) "refined")),
@@ -88,7 +91,7 @@ describe_preprocess <- function(spec) {
     switch(spec$transform,
       none = "no transform",
       counts = "log-normalised counts",
-      asinh = paste0("asinh(x / ", spec$cofactor, ")")
+      asinh = paste0("asinh(x / ", paste(unique(range(spec$cofactor)), collapse = " to "), ")")
     ),
     paste(big(spec$n_features), "features"),
     if (spec$scale) "scaled",

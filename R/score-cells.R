@@ -9,8 +9,9 @@
 #'
 #' What is ranked is `log_lik` with some corrections, so `p_value` does not follow it exactly. A
 #' typical cell of a rare type is not marked down for the type's rarity. A cell is marked down for
-#' what lies outside the model's components, such as genes that the reference never expressed. And
-#' with the negative-binomial likelihood the trend with sequencing depth is removed.
+#' what lies outside the model's components, such as genes that the reference never expressed, or
+#' mitochondrial genes that have taken over. And with the negative-binomial likelihood the trend
+#' with sequencing depth is removed.
 #'
 #' p-values are calibrated for new cells only. With principal components, the cells that a model
 #' was trained on are flagged more often, far more for a small reference, because their own noise

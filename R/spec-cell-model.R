@@ -7,10 +7,12 @@
 #'
 #' @param transform `"counts"` scales each cell to 10,000 counts and takes `log1p()`. A cell's total
 #'   is over the features that the reference had, so extra features in new data change nothing.
-#'   `"asinh"` is for untransformed cytometry. `"none"` leaves values as they are. By default,
-#'   whole non-negative numbers in over 60 features are counts, unless they are binary or look like
-#'   8-bit pixels.
-#' @param cofactor The divisor inside `asinh()`: usually 5 for mass cytometry, 150 for flow.
+#'   `"asinh"` is for untransformed cytometry. `"none"` leaves values as they are. By default it
+#'   follows from the kind of values, which `print()` shows: counts, whole or not, and raw
+#'   intensities are transformed, and the rest are left.
+#' @param cofactor The divisor inside `asinh()`: usually 5 for mass cytometry, 150 for flow. Give
+#'   one, or one for each feature, in order or by name. Giving it implies `transform = "asinh"`.
+#'   With neither given, raw intensities in flow cytometry's range get 150.
 #' @param features Names or positions of exactly the features to use, in place of `n_features`.
 #' @param n_features How many of the most variable features to keep; `Inf` keeps all. By default
 #'   2,000 for counts, ranked by variance above the trend with the mean, and otherwise all.
@@ -26,7 +28,8 @@
 preprocess_spec <- function(transform = NULL, cofactor = 5, features = NULL, n_features = NULL,
                             scale = NULL, clip = 10, n_pcs = NULL) {
   check_choice(transform, c("none", "counts", "asinh"), null = TRUE)
-  check_number(cofactor, above = 0, max = 1e12)
+  check_each(cofactor, check_number, above = 0, max = 1e12)
+  if (!missing(cofactor)) transform <- transform %||% "asinh"
   if (!is.null(features) && (!length(features) || anyNA(features) ||
     !(is.character(features) || are_whole(features, 1, Inf)))) {
     abort_argument(features, "feature names or positions", TRUE, "features", environment())

@@ -10,7 +10,7 @@ resolve_max_cells <- function(training, refine) {
 max_model_cells <- 50000
 
 # `n_model` cells are in the sample that preprocessing and the VAE learn from.
-resolve_settings <- function(settings, cells, profile, n_model, call = caller_env()) {
+resolve_settings <- function(settings, cells, seen, n_model, call = caller_env()) {
   n_calibration <- if (is.null(settings$vae)) 0 else calibration_cells(settings$vae, n_model, call)
   if (!is.null(settings$network$image)) {
     # Named outright, since a choice by variance would drop pixels that are always blank.
@@ -20,7 +20,7 @@ resolve_settings <- function(settings, cells, profile, n_model, call = caller_en
     )
   }
   settings$preprocess <- resolve_preprocess(
-    settings$preprocess, settings$vae, cells, profile, n_model - n_calibration, call
+    settings$preprocess, settings$vae, cells, seen, n_model - n_calibration, call
   )
   if (is.null(settings$network)) {
     settings$vae <- vae_as_map(settings, call)
@@ -44,8 +44,12 @@ clamp <- function(x, low, high) {
   min(max(x, low), high)
 }
 
-resolve_preprocess <- function(spec, vae, cells, profile, n_training, call) {
-  spec <- fill(spec, transform = automatic_transform(vae, cells, profile))
+resolve_preprocess <- function(spec, vae, cells, seen, n_training, call) {
+  if (is.null(spec$transform)) {
+    spec$transform <- automatic_transform(vae, seen$kind)
+    if (spec$transform == "asinh") spec$cofactor <- automatic_cofactor(seen, spec$cofactor)
+  }
+  if (spec$transform == "asinh") spec$cofactor <- resolve_cofactor(spec, cells, call)
   counts <- spec$transform == "counts"
   if (!is.null(spec$features)) {
     spec$features <- select_features(spec$features, cells, call)
@@ -58,19 +62,35 @@ resolve_preprocess <- function(spec, vae, cells, profile, n_training, call) {
   spec
 }
 
-automatic_transform <- function(vae, cells, profile) {
-  # A container's "counts" may be estimates, or may hold logged values, which stay below 30.
-  declared <- !is.null(cells$count_transform) && profile$negative == 0 &&
-    (profile$whole || profile$largest > 30)
-  if (identical(vae$likelihood, "negative_binomial")) {
-    "counts"
-  } else if (declared) {
-    cells$count_transform
-  } else if (looks_like_counts(profile, cells$n_features)) {
-    "counts"
-  } else {
-    "none"
+# One cofactor, or one for each of the cells' features.
+resolve_cofactor <- function(spec, cells, call) {
+  cofactor <- spec$cofactor
+  if (length(cofactor) == 1 && is.null(names(cofactor))) {
+    return(cofactor)
   }
+  all <- seq_len(cells$n_features)
+  used <- feature_positions(spec$features %||% all, cells, call)
+  given <- if (!is.null(names(cofactor)) && !is.null(cells$feature_names)) {
+    # It may name more channels than the data has.
+    match_namings(names(cofactor), NULL, cells$feature_names, cells$aliases)$columns
+  } else if (length(cofactor) %in% c(1, length(all))) {
+    all
+  } else if (length(cofactor) == length(used)) {
+    used
+  }
+  if (!all(used %in% given)) {
+    if (length(cofactor) == 1) {
+      return(unname(cofactor))
+    }
+    lacking <- setdiff(used, given)
+    lacking <- cells$feature_names[lacking] %||% lacking
+    cli::cli_abort(c(
+      "{.arg cofactor} has {length(cofactor)} values, but none for {examples(lacking)}.",
+      i = "Give one for all {length(used)} features, or one for each, in order or by name."
+    ), call = call)
+  }
+  cofactor <- unname(rep_len(cofactor, length(given)))
+  replace(rep(cofactor[1], length(all)), given[!is.na(given)], cofactor[!is.na(given)])
 }
 
 feature_width <- function(preprocess) {

@@ -1,9 +1,9 @@
 # What tsne_layout() takes: `cells`, `distances`, or a graph's `index` and `distance`. Each comes
 # with `n_cells`, `cell_names` and a `checksum`.
 
-layout_input <- function(x, given, threads, call = caller_env()) {
+layout_input <- function(x, given, preprocess, threads, call = caller_env()) {
   if (!inherits(x, "dist") && !(is.list(x) && !is.object(x))) {
-    return(cells_input(x, threads, call))
+    return(cells_input(x, preprocess, threads, call))
   }
   for (name in intersect(given, search_arguments)) {
     cli::cli_abort(c(
@@ -20,9 +20,11 @@ layout_input <- function(x, given, threads, call = caller_env()) {
   c(input, checksum = .Call(wrap__data_checksum, x))
 }
 
-cells_input <- function(x, threads, call) {
-  cells <- plain_cells(x, "its principal components, or fit it with `refine = TRUE`", call)
-  profile <- profile_values(cells, seq_len(cells$n_features), threads, call)
+cells_input <- function(x, preprocess, threads, call) {
+  preprocess <- as_spec(preprocess, "preprocess_spec", arg = "preprocess", call = call)
+  instead <- "its principal components, or fit it with `refine = TRUE`"
+  cells <- plain_cells(x, instead, preprocess$features, call)
+  seen <- inspect_cells(cells, preprocess, threads, call)
   if (looks_pairwise(cells$values)) {
     cli::cli_warn(c(
       "{.arg x} looks like distances or links between cells, but is read as cells by features.",
@@ -30,7 +32,7 @@ cells_input <- function(x, threads, call) {
     ))
   }
   checksum <- .Call(wrap__data_checksum, Filter(Negate(is.null), engine_cells(cells)))
-  c(cells[c("n_cells", "cell_names")], list(cells = cells, profile = profile, checksum = checksum))
+  c(cells[c("n_cells", "cell_names")], list(cells = cells, seen = seen, checksum = checksum))
 }
 
 looks_pairwise <- function(values) {

@@ -81,7 +81,7 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
   check_flag(verbose)
   threads <- resolve_threads(threads)
   given <- intersect(names(match.call()), layout_arguments)
-  input <- layout_input(x, given, threads)
+  input <- layout_input(x, given, preprocess, threads)
 
   # What was asked for is kept apart from what was chosen, so that a resumed run chooses afresh.
   asked <- mget(layout_arguments)
@@ -93,6 +93,7 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
     cell_rows(exact_cells, input), attr(resume, "state")$asked$exact_cells
   ))
   settings <- resolve_layout(asked, input)
+  if (!is.null(input$cells)) check_training_values(input$seen, settings, input$cells)
   changed <- mget(c(given, "watch_every"))
   warn_if_idle(idle_in_layout(settings, input, watch), changed, tsne_layout, function(changed) {
     resolve_layout(replace(asked, names(changed), changed), input)

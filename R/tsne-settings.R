@@ -11,16 +11,15 @@ resolve_layout <- function(asked, input, call = caller_env()) {
   settings$init <- resolve_init(settings$init, input, settings$n_components, call)
   settings[c("perplexity", "neighbours")] <- resolve_neighbours(settings, input, call)
   if (!is.null(input$cells)) {
-    settings$preprocess <- preprocess_alone(asked$preprocess, input$cells, input$profile, call)
+    settings$preprocess <- preprocess_alone(asked$preprocess, input$cells, input$seen, call)
   }
   settings
 }
 
 # Resolved preprocessing, for a use without a model.
-preprocess_alone <- function(spec, cells, profile, call) {
+preprocess_alone <- function(spec, cells, seen, call) {
   spec <- as_spec(spec, "preprocess_spec", arg = "preprocess", call = call)
-  spec <- resolve_preprocess(spec, NULL, cells, profile, cells$n_cells, call)
-  check_training_values(profile, list(preprocess = spec), "x", call)
+  spec <- resolve_preprocess(spec, NULL, cells, seen, cells$n_cells, call)
   check_memory(
     12 * cells$n_cells * feature_width(spec), "Holding the cells' features densely",
     "Reduce them with `preprocess_spec(n_pcs)`", call

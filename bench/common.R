@@ -42,7 +42,9 @@ report <- function(rows, first, digits = 3) {
   line(c(first, names(rows[[1]])))
   line(rep("---", length(rows[[1]]) + 1))
   for (name in names(rows)) {
-    line(c(name, ifelse(is.na(rows[[name]]), "", sprintf("%.*f", digits, rows[[name]]))))
+    row <- rows[[name]]
+    if (!is.character(row)) row <- ifelse(is.na(row), "", sprintf("%.*f", digits, row))
+    line(c(name, row))
   }
 }
 

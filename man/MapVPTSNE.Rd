@@ -27,7 +27,8 @@ from the \code{labels} that it was fitted with.}
 
 \item{sample}{The names of columns of the query, or a vector, that split it into samples.}
 
-\item{assay, layer}{Where the query's values are. By default, where the reference's were.}
+\item{assay, layer}{Where the query's values are. By default, where the reference's were;
+a message says so if others are read.}
 
 \item{reference.reduction}{The name of the reference's map, if it has several.}
 

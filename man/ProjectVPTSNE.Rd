@@ -26,12 +26,14 @@ ProjectVPTSNE(
 
 \item{reference}{A Seurat or SingleCellExperiment object with a map, or a model.}
 
-\item{labels}{The name of a column of the reference, or a vector, with labels to transfer.}
+\item{labels}{The names of columns of the reference, or a vector, with labels to transfer. With
+several columns, each also gives \verb{vptsne_label_<name>} and \verb{vptsne_confidence_<name>}.}
 
-\item{batch}{The name of a column of the query, or a vector, with batches to align to the
+\item{batch}{The names of columns of the query, or a vector, with batches to align to the
 reference; see \code{\link[=predict.vptsne]{predict.vptsne()}}.}
 
-\item{assay, layer}{Where the query's values are. By default, where the reference's were.}
+\item{assay, layer}{Where the query's values are. By default, where the reference's were;
+a message says so if others are read.}
 
 \item{reference.reduction}{The name of the reference's map, if it has several.}
 

@@ -34,7 +34,7 @@ dimensions. \code{dims} alone means \code{"pca"}. See \code{\link[=ProjectVPTSNE
 
 \item{layer}{The layer or slot to read: by default \code{"counts"}, or \code{"data"} if there are none.}
 
-\item{batch}{The name of a metadata column, or a vector, with batches to align; see \code{\link[=vptsne]{vptsne()}}.}
+\item{batch}{The names of metadata columns, or a vector, with batches to align; see \code{\link[=vptsne]{vptsne()}}.}
 
 \item{n.components}{The number of map dimensions.}
 
@@ -56,8 +56,9 @@ Fits a model with \code{\link[=vptsne]{vptsne()}} and stores the map as a reduct
 default it starts from the assay's counts, so that a raw query can be projected as it is.
 }
 \details{
-Counts are log-normalised, except in an assay other than \code{"RNA"} with at most 60 features, such
-as an antibody panel, which gets \code{asinh(x / 5)}. Split layers are joined for the fit.
+Counts are log-normalised, except those of a cytometry or antibody panel of at most 60 features,
+which get \code{asinh()}. Split layers are joined for the fit. If the default assay is a sketch, the
+model learns from that and all cells are mapped.
 }
 \examples{
 \dontshow{if (requireNamespace("SeuratObject", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -21,7 +21,8 @@ calculateVPTSNE(
 runVPTSNE(x, ..., altexp = NULL, name = "VPTSNE")
 }
 \arguments{
-\item{x}{A SingleCellExperiment. \code{calculateVPTSNE()} also takes a matrix with a column per cell.}
+\item{x}{A SingleCellExperiment, or a SummarizedExperiment, which becomes one.
+\code{calculateVPTSNE()} also takes a matrix with a column per cell.}
 
 \item{ncomponents}{The number of map dimensions.}
 
@@ -38,7 +39,7 @@ a query.}
 \item{altexp}{The name or position of an alternative experiment to read. The result is stored in
 \code{x} itself.}
 
-\item{batch}{The name of a \code{colData()} column, or a vector, with batches to align; see
+\item{batch}{The names of \code{colData()} columns, or a vector, with batches to align; see
 \code{\link[=vptsne]{vptsne()}}.}
 
 \item{transposed}{Whether a matrix has a row per cell.}
@@ -57,8 +58,8 @@ A matrix with a row per cell, or \code{x} with the map added.
 reduced dimension, and the model in the object's metadata.
 }
 \details{
-Counts are log-normalised, except in an alternative experiment with at most 60 features, such as
-an antibody panel, which gets \code{asinh(x / 5)}. Delayed and on-disk assays are read in blocks.
+Counts are log-normalised, except those of a cytometry or antibody panel of at most 60 features,
+which get \code{asinh()}. Delayed and on-disk assays are read in blocks.
 }
 \examples{
 \dontshow{if (rlang::is_installed(c("SingleCellExperiment", "sctransform"))) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

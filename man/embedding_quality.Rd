@@ -31,8 +31,8 @@ accuracy, 7 for the hit and 12 for trustworthiness.}
 \item{n_probes}{The most cells to judge. They are chosen at random, the same on every call.}
 
 \item{preprocess}{Settings from \code{\link[=preprocess_spec]{preprocess_spec()}} for the space that the embedding is held
-against. By default raw counts are prepared as \code{\link[=vptsne]{vptsne()}} would, and other values are taken as
-they are.}
+against. By default counts and raw intensities are prepared as \code{\link[=vptsne]{vptsne()}} would, and other
+values are taken as they are.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 }

@@ -25,9 +25,10 @@ was fitted on. By default all.}
 
 \item{batch}{Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
 a vector or the name of a column. A batch that the model knows by name gets its stored
-correction. Any other is fitted to these cells with the model frozen, which takes at least 10
-and works best with hundreds. By default, a model fitted with batches looks for its own column,
-then recognises its own cells, and otherwise warns and corrects nothing.}
+correction. Any other is fitted to these cells with the model frozen, which works best with
+hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
+batches looks for its own column, then recognises its own cells, and otherwise warns and
+corrects nothing.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 }

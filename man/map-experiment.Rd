@@ -18,7 +18,7 @@ mapVPTSNE(
 )
 }
 \arguments{
-\item{query}{A SingleCellExperiment.}
+\item{query}{A SingleCellExperiment, or a SummarizedExperiment, which becomes one.}
 
 \item{reference}{A model, or a Seurat or SingleCellExperiment object that holds one. Labels come
 from the \code{labels} that it was fitted with.}

@@ -17,8 +17,7 @@ map_sample(
 \arguments{
 \item{object}{A model from \code{\link[=vptsne]{vptsne()}}.}
 
-\item{newdata}{The sample's cells, as for \code{\link[=predict.vptsne]{predict.vptsne()}}, on the same scale as the
-reference's.}
+\item{newdata}{The sample's cells, as for \code{\link[=predict.vptsne]{predict.vptsne()}}.}
 
 \item{sample}{Splits \code{newdata} into samples, each with its own effect: a value per cell, a data
 frame of several, or names of a container's columns. By default it is one sample. One of under

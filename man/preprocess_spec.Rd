@@ -17,11 +17,13 @@ preprocess_spec(
 \arguments{
 \item{transform}{\code{"counts"} scales each cell to 10,000 counts and takes \code{log1p()}. A cell's total
 is over the features that the reference had, so extra features in new data change nothing.
-\code{"asinh"} is for untransformed cytometry. \code{"none"} leaves values as they are. By default,
-whole non-negative numbers in over 60 features are counts, unless they are binary or look like
-8-bit pixels.}
+\code{"asinh"} is for untransformed cytometry. \code{"none"} leaves values as they are. By default it
+follows from the kind of values, which \code{print()} shows: counts, whole or not, and raw
+intensities are transformed, and the rest are left.}
 
-\item{cofactor}{The divisor inside \code{asinh()}: usually 5 for mass cytometry, 150 for flow.}
+\item{cofactor}{The divisor inside \code{asinh()}: usually 5 for mass cytometry, 150 for flow. Give
+one, or one for each feature, in order or by name. Giving it implies \code{transform = "asinh"}.
+With neither given, raw intensities in flow cytometry's range get 150.}
 
 \item{features}{Names or positions of exactly the features to use, in place of \code{n_features}.}
 

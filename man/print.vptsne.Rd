@@ -20,8 +20,8 @@
 \code{parameters}, \code{steps} and final \code{loss}.
 }
 \description{
-\code{print()} shows the data's size and the main settings. \code{summary()} adds the models' sizes, their
-final losses and the calibration.
+\code{print()} shows the data's size, what its values were taken to be, and the main settings.
+\code{summary()} adds the models' sizes, their final losses and the calibration.
 }
 \examples{
 fit <- vptsne(iris[1:4], seed = 1)

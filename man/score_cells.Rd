@@ -27,9 +27,10 @@ will be flagged; there is no correction for multiple testing.}
 
 \item{batch}{Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
 a vector or the name of a column. A batch that the model knows by name gets its stored
-correction. Any other is fitted to these cells with the model frozen, which takes at least 10
-and works best with hundreds. By default, a model fitted with batches looks for its own column,
-then recognises its own cells, and otherwise warns and corrects nothing.}
+correction. Any other is fitted to these cells with the model frozen, which works best with
+hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
+batches looks for its own column, then recognises its own cells, and otherwise warns and
+corrects nothing.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 
@@ -55,8 +56,9 @@ flagged: use \code{\link[=map_sample]{map_sample()}} for that.
 \details{
 What is ranked is \code{log_lik} with some corrections, so \code{p_value} does not follow it exactly. A
 typical cell of a rare type is not marked down for the type's rarity. A cell is marked down for
-what lies outside the model's components, such as genes that the reference never expressed. And
-with the negative-binomial likelihood the trend with sequencing depth is removed.
+what lies outside the model's components, such as genes that the reference never expressed, or
+mitochondrial genes that have taken over. And with the negative-binomial likelihood the trend
+with sequencing depth is removed.
 
 p-values are calibrated for new cells only. With principal components, the cells that a model
 was trained on are flagged more often, far more for a small reference, because their own noise

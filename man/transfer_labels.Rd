@@ -22,8 +22,8 @@ transfer_labels(
 \item{reference}{The labelled cells, in any form that \code{newdata} takes. The model keeps no copy of
 them. They need not be the cells that it was fitted on.}
 
-\item{labels}{A label for each reference cell, or for a Seurat or SingleCellExperiment reference
-the name of a column. Cells labelled \code{NA} do not vote.}
+\item{labels}{A label for each reference cell, a data frame of several such columns, or for a
+Seurat or SingleCellExperiment reference their names. Cells labelled \code{NA} do not vote.}
 
 \item{newdata}{The cells to label, as for \code{\link[=predict.vptsne]{predict.vptsne()}}.}
 
@@ -33,9 +33,10 @@ the name of a column. Cells labelled \code{NA} do not vote.}
 
 \item{batch}{Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
 a vector or the name of a column. A batch that the model knows by name gets its stored
-correction. Any other is fitted to these cells with the model frozen, which takes at least 10
-and works best with hundreds. By default, a model fitted with batches looks for its own column,
-then recognises its own cells, and otherwise warns and corrects nothing.}
+correction. Any other is fitted to these cells with the model frozen, which works best with
+hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
+batches looks for its own column, then recognises its own cells, and otherwise warns and
+corrects nothing.}
 
 \item{reference_batch}{Like \code{batch}, for the reference.}
 
@@ -43,11 +44,13 @@ then recognises its own cells, and otherwise warns and corrects nothing.}
 }
 \value{
 A data frame with a row per new cell: its \code{label}, of the same type as \code{labels}, and the
-\code{confidence}, which is that label's share of the vote.
+\code{confidence}, which is that label's share of the vote. With several label columns these are for
+the first, and each also has \verb{label_<name>} and \verb{confidence_<name>}.
 }
 \description{
 Each new cell's nearest reference cells vote, the nearer with more weight. Neighbours are found
-among the model's preprocessed, batch-aligned features, which keep far more than the map does.
+among the model's preprocessed, batch-aligned features, which keep far more than the map does. A
+label with fewer cells than \code{k} is not outvoted for that.
 }
 \details{
 Every cell gets some label, even one of a type that the reference lacks, and often with high

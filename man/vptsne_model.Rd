@@ -17,7 +17,8 @@ A model, as from \code{\link[=vptsne]{vptsne()}}.
 }
 \description{
 The model stays in a Seurat or SingleCellExperiment object through subsetting and \code{\link[=saveRDS]{saveRDS()}}.
-Seurat's \code{merge()} drops it, and so does \code{cbind()} of objects with different maps.
+Seurat's \code{merge()} and \code{DietSeurat()} drop it. So do conversion from one class to the other, and
+\code{cbind()} of objects with different maps.
 }
 \examples{
 \dontshow{if (requireNamespace("SeuratObject", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

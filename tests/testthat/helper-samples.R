@@ -32,8 +32,7 @@ sample_panel <- function(types, seed = 1, lab = NULL) {
 }
 
 sample_logged <- function(...) {
-  x <- sample_counts(...)
-  log2(1 + 1e4 * x / rowSums(x))
+  log_normalise(sample_counts(...), base = 2)
 }
 
 sample_makers <- list(counts = sample_counts, logged = sample_logged, panel = sample_panel)
@@ -41,4 +40,48 @@ sample_makers <- list(counts = sample_counts, logged = sample_logged, panel = sa
 # A model of four types, "a" to "d".
 labelled_fit <- function(make = sample_counts, ..., labels = letters[groups(600, 4)]) {
   quick_fit(make(groups(600, 4)), labels = labels, ...)
+}
+
+log_normalise <- function(x, total = 1e4, base = exp(1)) {
+  log1p(total * x / rowSums(x)) / log(base)
+}
+
+# As after ambient RNA is removed.
+fractional <- function(x, seed = 1) {
+  x * withr::with_seed(seed, runif(length(x), 0.7, 1))
+}
+
+# The value of `code`, which must give one warning and no other.
+with_one_warning <- function(code, pattern) {
+  warnings <- capture_warnings(value <- code)
+  expect_length(warnings, 1)
+  expect_match(gsub("\\s+", " ", warnings[1]), pattern)
+  value
+}
+
+# Most genes are rare, as in real data.
+rare_genes <- function(types, seed) {
+  rare <- withr::with_seed(seed, matrix(rpois(600 * length(types), 0.01), length(types)))
+  cbind(sample_counts(types, seed), `colnames<-`(rare, paste0("rare", 1:600)))
+}
+
+pick <- function(...) {
+  list(...)[[sample.int(...length(), 1)]]
+}
+
+# A function that makes `n` cells of one random kind.
+random_source <- function() {
+  width <- pick(1, 3, 12)
+  depth <- pick(0.02, 1, 50)
+  genes <- function(n, seed) {
+    sample_counts(groups(n, 3), seed, depth = depth, p = 100) + (seq_len(100 * n) <= n)
+  }
+  panel <- function(n, seed) sample_panel(groups(n, 3), seed)[, seq_len(width), drop = FALSE]
+  unit <- pick(1e-8, 1, 1e8)
+  pick(
+    genes, panel, function(...) fractional(genes(...)), function(...) log_normalise(genes(...)),
+    function(...) log1p(genes(...)), function(...) 5 * sinh(1.3 * panel(...)),
+    function(...) unit * panel(...), function(...) round(panel(...) / 3),
+    function(...) (genes(...) > 1) + 0
+  )
 }

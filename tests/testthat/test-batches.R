@@ -38,6 +38,26 @@ test_that("a new batch is fitted against a frozen reference, in any order", {
 test_that("bad batches are named", {
   expect_error(vptsne(both, batch = sample[-1]), "each of the 600 cells")
   expect_error(vptsne(both, batch = replace(sample, 7, NA)), "missing for cell 7")
-  expect_error(vptsne(both, batch = replace(sample, 7, "{odd}")), "fewer: \"{odd}\"", fixed = TRUE)
-  expect_error(predict(quick_fit(both), both[1:3, ], batch = "new"), "at least 10 cells")
+  expect_error(vptsne(both, batch = 1:600), "names samples and not cells")
+  expect_error(predict(quick_fit(both), both, batch = 1:600), "name samples, not cells")
+})
+
+test_that("a sample of a few cells is left uncorrected, and the others are not", {
+  small <- replace(sample, 598:600, "{odd}")
+  expect_warning(fit <- quick_fit(both, batch = small), "uncorrected: \"{odd}\"", fixed = TRUE)
+  expect_gt(mixing(fit$embedding, sample), 0.35)
+  expect_identical(fit$embedding[598:600, ], predict(fit, both[598:600, ], batch = "control"))
+
+  new <- blobs(60, seed = 2) + 2
+  batch <- rep(c("small", "large"), c(6, 54))
+  format_1 <- readRDS(test_path("fixtures", "format-1.rds"))$plain$model
+  for (fit in list(quick_fit(blobs()), format_1)) {
+    expect_warning(placed <- predict(fit, new, batch = batch), class = "vptsne_small_sample")
+    expect_identical(placed[1:6, ], predict(fit, new[1:6, ]))
+    expect_identical(placed[-(1:6), ], predict(fit, new[-(1:6), ], batch = "large"))
+  }
+  fit <- quick_fit(counts())
+  few <- treated(6)
+  expect_warning(scores <- score_cells(fit, few, batch = "new"), "1 sample has under 10")
+  expect_identical(scores, score_cells(fit, few))
 })

@@ -118,6 +118,17 @@ for (name in names(back_ends)) {
   })
 }
 
+test_that("socket workers find the package in a library that was added later", {
+  placed <- callr::r(function(fit, x, library) {
+    # As if it had never been in the environment that workers inherit.
+    Sys.unsetenv(c("R_LIBS", "R_LIBS_USER", "R_LIBS_SITE", "R_PROFILE_USER", "R_ENVIRON_USER"))
+    .libPaths(c(library, .libPaths()))
+    loadNamespace("vptsne")
+    stats::predict(fit, x, BPPARAM = BiocParallel::SnowParam(2))
+  }, list(fit, x, dirname(find.package("vptsne"))))
+  expect_identical(placed, fit$embedding)
+})
+
 test_that("a population of one cell in 2,000 gets its own cluster from a tenth of the cells", {
   large <- blobs(100000, p = 10)
   rare <- seq(3, by = 3, length.out = 50)

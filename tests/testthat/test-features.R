@@ -23,7 +23,7 @@ test_that("a few missing features are filled with the mean, and many are refused
 test_that("library sizes make up for absent genes", {
   x <- counts()
   fit <- quick_fit(x, preprocess = preprocess_spec(features = 1:60))
-  expect_warning(partial <- predict(fit, x[, 1:100], type = "latent"), "50 absent features")
+  expect_warning(partial <- predict(fit, x[, 1:100], type = "latent"), "50 absent\\s+features")
   expect_lt(mean(abs(partial - predict(fit, x, type = "latent"))), 0.04)
 })
 
@@ -49,7 +49,70 @@ test_that("duplicated names match only in the same order", {
   colnames(x)[2] <- colnames(x)[1]
   fit <- quick_fit(x)
   expect_identical(predict(fit, x), fit$embedding)
+  for (new in list(cbind(x, extra = 1), `colnames<-`(x, make.unique(colnames(x))))) {
+    expect_message(expect_identical(predict(fit, new), fit$embedding), "in order")
+  }
+  numbered <- quick_fit(`colnames<-`(x, make.unique(colnames(x), "-")))
+  expect_message(expect_identical(predict(numbered, x), fit$embedding), "in order")
   expect_error(predict(fit, x[, 8:1]), "more than one feature")
+  expect_error(predict(fit, x[, -1]), "more than one feature")
+})
+
+test_that("a gene that could be either of two is done without", {
+  x <- counts()
+  fit <- quick_fit(x)
+  placed <- with_one_warning(predict(fit, cbind(gene9 = 1, x)), '"gene9" could mean')
+  expect_identical(placed, suppressWarnings(predict(fit, x[, -9])))
+})
+
+test_that("versions, genomes and read.csv()'s spelling are seen through, on either side", {
+  x <- blobs()
+  ids <- sprintf("ENSG%011d", 1:8)
+  symbols <- c("4-1BB", "CD3 (Nd142)", "HLA/DR", paste0("G", 4:8))
+  pairs <- list(
+    list(ids, paste0(ids, ".", 8:15), "Ensembl versions"),
+    list(paste0(ids, ".1"), paste0(ids, ".2"), "Ensembl versions"),
+    list(symbols, paste0("GRCh38_", symbols), "genome"),
+    list(ids, paste0("mm10___", ids, ".3"), "versions or genome"),
+    list(symbols, paste0(c("X.U.FEFF.", rep("", 7)), make.names(symbols)), "read.csv")
+  )
+  for (pair in pairs) {
+    for (side in 1:2) {
+      fit <- quick_fit(`colnames<-`(x, pair[[side]]))
+      new <- `colnames<-`(x, pair[[3 - side]])[, 8:1]
+      expect_message(expect_identical(predict(fit, new), fit$embedding), pair[[3]])
+    }
+  }
+  # Two genomes' genes differ only in case.
+  both <- `colnames<-`(cbind(-x, x), c(paste0("mm10_", tolower(symbols)), paste0("hg19_", symbols)))
+  fit <- quick_fit(`colnames<-`(x, symbols))
+  expect_identical(suppressMessages(predict(fit, both)), fit$embedding)
+})
+
+test_that("genes that were dropped for being undetected count as zeros", {
+  new <- rare_genes(rep(1, 40), 2)
+  for (scale in list(identity, log_normalise)) {
+    fit <- quick_fit(scale(rare_genes(groups(600, 4), 1)))
+    filtered <- scale(new)[, colSums(new) > 0]
+    expect_lt(ncol(filtered), 650)
+    scores <- with_one_warning(score_cells(fit, filtered), "undetected.*% of the reference")
+    expect_identical(scores, score_cells(fit, scale(new)))
+  }
+  expect_error(predict(fit, scale(new)[, seq(1, 1000, 2)]), "has \\d+ of the model's")
+})
+
+test_that("features that were padded with zeros count as absent", {
+  types <- groups(200, 4)
+  for (make in list(sample_counts, sample_panel)) {
+    fit <- labelled_fit(make)
+    new <- make(types, seed = 2)
+    absent <- seq_len(ncol(new)) %% 4 == 0 & colMeans(new != 0) > 0.1
+    padded <- t(t(new) * !absent)
+    for (verb in list(score_cells, map_sample)) {
+      found <- with_one_warning(verb(fit, padded), paste("only zeros for", sum(absent)))
+      expect_identical(found, suppressWarnings(verb(fit, new[, !absent])))
+    }
+  }
 })
 
 test_that("unnamed features match by position at equal width only", {

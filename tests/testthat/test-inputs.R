@@ -85,16 +85,38 @@ test_that("cell names and order are kept", {
   expect_identical(rownames(score_cells(fit, x))[1:3], c("same", "same.1", rownames(x)[3]))
 })
 
-test_that("values of the wrong kind are called out", {
-  x <- counts()
-  logged <- log1p(x / rowSums(x) * 1e4)
-  expect_error(predict(quick_fit(x), logged), "raw counts.*looks normalised")
-  expect_error(score_cells(quick_fit(x), scale(logged)), "raw counts.*looks scaled")
-  expect_error(predict(quick_fit(logged), x), "normalised values.*looks like raw counts")
-  expect_warning(predict(quick_fit(logged), scale(logged)), "looks scaled")
-  expect_warning(predict(quick_fit(blobs()), 1000 * blobs()), "far larger")
-  expect_warning(predict(quick_fit(1000 * blobs()), blobs()), "far smaller")
-  expect_error(vptsne(blobs(), preprocess = preprocess_spec("counts")), "cannot be counts")
+test_that("text that the model does not use is ignored, and a bad cell is shown", {
+  x <- blobs()
+  fit <- quick_fit(x)
+  frame <- data.frame(id = rownames(x), x, type = factor(groups(300)), day = Sys.Date(), ok = TRUE)
+  for (new in list(frame, tibble::as_tibble(frame))) {
+    expect_identical(unname(predict(fit, new)), unname(fit$embedding))
+  }
+  expect_identical(predict(quick_fit(unname(x)), frame), fit$embedding)
+  frame$CD2_a[250] <- "#DIV/0!"
+  shown <- 'Column "CD2_a" has "#DIV/0!" in row 250'
+  expect_error(map_sample(fit, frame), shown, fixed = TRUE)
+  expect_error(vptsne(frame[2:9]), shown, fixed = TRUE)
+})
+
+test_that("an instrument's columns are named, with the way to leave them out", {
+  x <- sample_panel(groups(300, 4))
+  others <- withr::with_seed(1, list(
+    Time = sort(runif(300, 0, 3e5)), `Event #` = 1:300, `FSC-A` = rnorm(300, 5e4, 1e4),
+    Event_length = rnorm(300, 30, 5), unknown = runif(300, 0, 1000)
+  ))
+  markers <- preprocess_spec(features = colnames(x))
+  for (name in names(others)) {
+    frame <- data.frame(others[name], x, check.names = FALSE)
+    told <- paste0('"', name, '" in `x` would dominate.*features')
+    expect_warning(quick_fit(frame), told)
+    expect_warning(tsne_layout(as.matrix(frame), iterations = 0), told)
+    expect_silent(fit <- quick_fit(frame, preprocess = markers))
+    expect_identical(fit$embedding, quick_fit(x)$embedding)
+  }
+  expect_warning(fit <- quick_fit(cbind(Time = others$Time, 5 * sinh(1.2 * x))), '"Time"')
+  expect_equal(fit$settings$preprocess$transform, "asinh")
+  expect_silent(quick_fit(cbind(x, others$unknown), preprocess = preprocess_spec(scale = TRUE)))
 })
 
 test_that("names decide the order of what is given per cell, and names that disagree are refused", {
@@ -126,5 +148,5 @@ test_that("a sparse matrix seen through views gives what it gives whole", {
   expect_length(parts, 3)
   expect_identical(join_answers(parts)$embedding, unname(fit$embedding))
   last <- views_of(sparse(replace(x, 4400, NA)), parts = 3)[[3]]
-  expect_error(survey_values(last, 1:70, 1, NULL), "NA in cell 4400 (\"cell1.4400\")", fixed = TRUE)
+  expect_error(survey_block(last, 1:70, 70, 1, NULL), "NA in cell 4400 ..cell1.4400")
 })

@@ -24,3 +24,26 @@ test_that("labels keep their type, and missing ones do not vote", {
   expect_error(transfer_labels(fit, x, labels[-1], x), "`labels`.*300 cells of `reference`")
   expect_error(transfer_labels(fit, x, rep(NA, 300), x), "all missing")
 })
+
+test_that("a type with five reference cells wins its own cells, and few others", {
+  types <- c(groups(600, 3), rep(4, 5))
+  new_types <- groups(400, 4)
+  # Noise in many dimensions makes all voters about equally far.
+  noisy <- function(types, seed) {
+    noise <- withr::with_seed(seed + 9, matrix(rnorm(40 * length(types)), ncol = 40))
+    cbind(sample_panel(types, seed), noise)
+  }
+  reference <- unname(noisy(types, 1))
+  votes <- transfer_labels(quick_fit(reference, vae = NULL), reference, types, noisy(new_types, 2))
+  expect_gt(min(tapply(votes$label == new_types, new_types, mean)), 0.93)
+})
+
+test_that("several label columns give a result for each", {
+  x <- blobs()
+  fit <- quick_fit(x, vae = NULL)
+  labels <- data.frame(fine = letters[groups(300)], broad = groups(300) == 1)
+  votes <- transfer_labels(fit, x, labels, x)
+  expect_identical(list(votes$label, votes$label_fine), list(labels$fine, labels$fine))
+  expect_identical(votes$label_broad, labels$broad)
+  expect_named(votes[-(1:2)], c("label_fine", "confidence_fine", "label_broad", "confidence_broad"))
+})

@@ -12,7 +12,8 @@ test_that("another lab's known types are labelled and placed, and raise no alarm
     reference <- fits[[kind]]$embedding
     expect_gt(accuracy(reference, groups(600, 4), mapped$embedding, groups(300, 4)), 0.99)
     mixed <- function(map) mixing(rbind(reference[1:300, ], map), rep(1:2, each = 300))
-    expect_gt(mixed(mapped$embedding), max(0.3, mixed(predict(fits[[kind]], x))), label = kind)
+    uncorrected <- suppressWarnings(predict(fits[[kind]], x))
+    expect_gt(mixed(mapped$embedding), max(0.3, mixed(uncorrected)), label = kind)
   }
 })
 
@@ -204,7 +205,8 @@ test_that("Seurat objects and experiments get what map_sample() gives", {
     model <- vptsne_model(reference)
     expected <- map_sample(model, new, sample = groups(300, 2))
     query <- with$as(new, donor = groups(300, 2))
-    expect_warning(query <- with$project(query, reference), "apVPTSNE.*map_sample")
+    warnings <- capture_warnings(query <- with$project(query, reference))
+    expect_match(warnings, "apVPTSNE.*map_sample", all = FALSE)
     for (from in list(reference, model)) {
       mapped <- with$map(query, from, sample = "donor")
       expect_identical(unname(map_of(mapped)), unname(expected$embedding))
@@ -224,4 +226,15 @@ test_that("cells beyond those that a sample is learned from get the same answers
   mapped <- map_sample(fit, sample_counts(types, seed = 2, lab = 1))
   expect_identical(mapped$cells$novel, types == 5)
   expect_identical(mapped$cells$label[types != 5], letters[types[types != 5]])
+})
+
+test_that("a sample that is deeper than the reference is labelled as well as at its depth", {
+  # Two types differ in faint genes, which deep cells of both have more often than the reference's.
+  make <- function(types, seed, depth) {
+    means <- depth * t((1 + outer(1:400 <= 150, types == 2)) * rep(c(0.1, 2), c(300, 100)))
+    withr::with_seed(seed, array(rpois(length(means), means), dim(means)))
+  }
+  types <- groups(600, 2)
+  fit <- quick_fit(make(types, 1, 1), labels = types)
+  expect_gt(mean(map_sample(fit, make(types, 2, 5))$cells$label == types), 0.95)
 })

@@ -18,19 +18,6 @@ test_that("counts follow the usual recipe, as base R computes it", {
   )
 })
 
-test_that("the kind of data is recognised", {
-  chosen <- function(x) {
-    spec <- quick_fit(x, vae = NULL, training = quick_training(1))$settings$preprocess
-    paste(spec$transform, spec$n_pcs)
-  }
-  expect_equal(chosen(counts()), "counts 20")
-  expect_equal(chosen(log1p(counts())), "none 50")
-  expect_equal(chosen(blobs(p = 50)), "none 0")
-  expect_equal(chosen(counts(p = 20)), "none 0")
-  expect_equal(chosen(counts() > 0), "none 50")
-  expect_equal(chosen(pmin(counts() * 60, 255)), "none 50")
-})
-
 test_that("asinh is stored, applied to new cells and undone in reconstructions", {
   x <- blobs()
   raw <- 150 * sinh(x)

@@ -53,6 +53,26 @@ test_that("what lies outside the components is seen", {
   expect_gt(mean(moved$outlier), 0.95)
 })
 
+test_that("cells that common or silent genes have taken over are flagged, as counts or logged", {
+  named <- function(x) `colnames<-`(x, paste0("gene", seq_len(ncol(x))))
+  make <- function(types, seed) named(cbind(sample_counts(types, seed), outer(0 * types, 1:20)))
+  new <- make(groups(200, 4), 2)
+  # Like the mitochondrial genes, these are in every cell and are not variable ones.
+  common <- order(-colMeans(new) * (seq_len(420) > 72))[1:4]
+  with_share <- function(genes, share) {
+    new[, genes] <- round(rowSums(new) * share / (1 - share) / length(genes))
+    new
+  }
+  spec <- preprocess_spec(features = setdiff(1:400, common))
+  for (scale in list(identity, log_normalise)) {
+    fit <- quick_fit(scale(make(groups(900, 4), 1)), preprocess = spec)
+    flagged <- function(x) mean(suppressWarnings(score_cells(fit, scale(x)))$outlier)
+    expect_lt(flagged(new), 0.15)
+    expect_gt(flagged(with_share(common, 0.3)), 0.95)
+    expect_gt(flagged(with_share(401:420, 0.2)), 0.95)
+  }
+})
+
 test_that("a model that cannot flag or score says so", {
   expect_warning(score_cells(quick_fit(blobs(20)), blobs(20)), "No cell can be an outlier")
   plain <- quick_fit(blobs(), vae = NULL)

@@ -7,7 +7,7 @@ test_that("a raw object is mapped from counts, exactly as its matrix is", {
   expect_identical(map_of(quick_seurat(normalised)), map_of(seu))
   from_data <- vptsne_model(quick_seurat(normalised, layer = "data"))
   expect_equal(from_data$settings$preprocess$transform, "none")
-  expect_error(predict(from_data, seu), "has no layer \"data\"")
+  expect_error(project_seurat(seu, from_data, layer = "data"), "has no layer \"data\"")
 })
 
 test_that("variable features are used if set, unless others are asked for", {
@@ -102,6 +102,15 @@ test_that("a query's own PCA is ignored in favour of the reference's loadings", 
   expect_equal(unname(query$vptsne_label), letters[groups(90)])
   merged <- merge(reference, with_pca(raw), merge.dr = "pca")
   expect_identical(map_of(project_seurat(merged, reference))[colnames(raw), ], map_of(query))
+})
+
+test_that("a model on principal components is calibrated for new cells", {
+  # With more genes than cells, the reference's own noise is most of the later components.
+  make <- function(n, seed) as_seurat(sample_counts(groups(n, 3), seed, p = 1000))
+  vae <- quick_vae(calibration_cells = 80)
+  reference <- quick_seurat(with_pca(make(400, 1)), dims = 1:10, vae = vae)
+  p_values <- project_seurat(make(400, 2), reference)$vptsne_p_value
+  expect_lt(abs(median(p_values) - 0.5), 0.15)
 })
 
 test_that("a reduction that cannot be rebuilt is used only where it is shared", {

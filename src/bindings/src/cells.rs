@@ -40,11 +40,13 @@ impl Lent {
             })
         };
         // R counts from 1, and marks an unwanted feature with 0.
-        let slots: Vec<usize> = matrix.take("slots")?;
+        let mut slots: Vec<usize> = matrix.take("slots")?;
+        let features = slots.len();
+        slots.extend(matrix.take::<Option<Vec<usize>>>("zeros")?.unwrap_or_default());
         let slots: Slots = slots.into_iter().map(|slot| (slot as u32).checked_sub(1)).collect();
         let (stored, subset) = (matrix.take("cells")?, matrix.take("subset")?);
         matrix.finish()?;
-        let cells = Cells { stored, subset, features: slots.len(), storage };
+        let cells = Cells { stored, subset, features, storage };
         Ok(Self { cells, by_cell, slots })
     }
 

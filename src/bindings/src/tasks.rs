@@ -10,8 +10,8 @@ use serde::Serialize;
 use std::sync::Arc;
 use vptsne_engine::analysis::feature_axes::feature_axes;
 use vptsne_engine::analysis::quality::quality;
-use vptsne_engine::cell_model::preprocess::{Preprocessor, Survey};
-use vptsne_engine::cell_model::{CellModel, Query, sample};
+use vptsne_engine::cell_model::preprocess::{Extract, Preprocessor, Survey};
+use vptsne_engine::cell_model::{CellModel, CellModelOptions, Query, sample};
 use vptsne_engine::compute::backend::{Cpu, DeviceReport, gpus};
 use vptsne_engine::compute::{matrix, random};
 use vptsne_engine::embedding::Embedder;
@@ -36,7 +36,18 @@ pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result
 fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
     Ok(match name {
         "gpus" => task(reports_to_r, |_| Ok(gpus())),
-        "survey" => task(to_r, with_cells(arguments, Survey::of)?),
+        "survey" => {
+            take!(arguments; width);
+            let survey = with_cells(arguments, move |cells, slots, progress| {
+                Survey::of(cells, slots, width, progress)
+            })?;
+            task(to_r, survey)
+        }
+        "extract" => task(to_r, with_cells(arguments, Extract::of)?),
+        "calibration_cells" => {
+            take!(arguments; count, options: CellModelOptions);
+            task(to_r, move |_| Ok(options.split(count).0))
+        }
         "sample" => {
             take!(arguments; count, size, groups: Option<Vec<usize>>, least, seed);
             task(to_r, move |_| {
@@ -50,10 +61,10 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             })
         }
         "fit_cell_model" => {
-            take!(arguments; batches: Option<Vec<usize>>, scale, options);
+            take!(arguments; batches: Option<Vec<usize>>, options: CellModelOptions);
             let device = device(arguments)?;
             let fit = with_cells(arguments, move |cells, known, progress| {
-                let (batches, mut effects) = (batches.as_deref(), vec![]);
+                let (batches, scale, mut effects) = (batches.as_deref(), options.scale, vec![]);
                 let align = |preprocessor: &Preprocessor, pool: &[usize], rng: &mut _| {
                     let source =
                         Source { preprocessor, scale, width: cells.features, cells, known };

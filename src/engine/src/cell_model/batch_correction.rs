@@ -44,6 +44,10 @@ impl Shift {
         }
     }
 
+    pub fn is_none(&self) -> bool {
+        self.offsets.iter().all(|&offset| offset == 0.0)
+    }
+
     /// Takes a gradient for the aligned cell back to the cell as it was, `x`.
     pub fn remove_backward(&self, x: &[f32], gradient: &mut [f32]) {
         let logit = |centre| -simd::squared_distance(x, centre) / self.squared_width;

@@ -10,7 +10,7 @@ pub mod vae;
 
 use crate::cell_model::batch_correction::{BatchCorrection, Shift};
 use crate::cell_model::preprocess::{
-    Cells, PREPROCESS_CELLS, PreprocessOptions, Preprocessor, Reader,
+    Cells, PREPROCESS_CELLS, PreprocessOptions, Preprocessor, Reader, Scale,
 };
 use crate::cell_model::scores::{ScoredVae, Scores, Split};
 use crate::cell_model::vae::{Observations, Tap, Vae, VaeOptions};
@@ -25,8 +25,21 @@ pub const FEWEST_CELLS: usize = 5;
 #[derive(Deserialize)]
 pub struct CellModelOptions {
     pub preprocess: PreprocessOptions,
+    pub scale: Scale,
     pub vae: Option<VaeOptions>,
     pub seed: u64,
+}
+
+impl CellModelOptions {
+    /// The calibration cells, the others in random order, and the generator as that leaves it.
+    /// Calibration cells stay out of everything that a score depends on, or p-values are biased.
+    pub fn split(&self, cells: usize) -> (Vec<usize>, Vec<usize>, Rng) {
+        let mut rng = random::seeded(self.seed);
+        let mut calibration = random::choose(&mut rng, cells, usize::MAX);
+        let training =
+            calibration.split_off(self.vae.as_ref().map_or(0, |vae| vae.calibration_cells));
+        (calibration, training, rng)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
@@ -61,11 +74,7 @@ impl CellModel {
         options: &CellModelOptions,
         progress: &Progress,
     ) -> Result<FittedCellModel> {
-        let rng = &mut random::seeded(options.seed);
-        let shuffled = random::choose(rng, cells.count(), usize::MAX);
-        // Calibration cells stay out of everything that a score depends on, or p-values are biased.
-        let held_out = options.vae.as_ref().map_or(0, |vae| vae.calibration_cells);
-        let (calibration, training) = shuffled.split_at(held_out);
+        let (calibration, training, rng) = &mut options.split(cells.count());
 
         let sample = random::subsample(training, PREPROCESS_CELLS);
         let preprocessor = Preprocessor::fit(cells, &sample, &options.preprocess, rng, progress)?;
@@ -79,9 +88,9 @@ impl CellModel {
         }
 
         let data = Observations { features: &features, reader };
-        let fit_generator = |options| {
+        let fit_generator = |vae| {
             let split = Split { training, calibration, batches };
-            ScoredVae::fit(backend, &preprocessor, data, split, options, rng, progress)
+            ScoredVae::fit(backend, (&preprocessor, options.scale), data, split, vae, rng, progress)
         };
         let (generator, losses) = options.vae.as_ref().map(fit_generator).transpose()?.unzip();
         Ok(FittedCellModel {
@@ -146,7 +155,8 @@ impl CellModel {
     ) -> Result<Scores> {
         let data =
             Observations { features: &self.features(query, progress)?, reader: &query.reader };
-        self.generator()?.score(backend, &self.preprocessor, data, query.batches, progress)
+        let batches = query.batches.map(|of_cell| (of_cell, &self.alignment.shifts[..]));
+        self.generator()?.score(backend, &self.preprocessor, data, batches, progress)
     }
 
     pub(crate) fn vae(&self) -> Option<&Vae> {

@@ -2,7 +2,7 @@
 //! cell that is ordinary in them and like nothing known in all else.
 
 use super::FEWEST_CELLS;
-use super::preprocess::{Preprocessor, Reader, Transform};
+use super::preprocess::{Preprocessor, Reader, Scale};
 use super::vae::Observations;
 use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::random::Rng;
@@ -13,12 +13,15 @@ use crate::{Progress, Result, RowMajor};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+/// For a cell, a logarithm of how much lies outside, and the share of its counts that does.
+pub type Amounts = [f32; 2];
+
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outside {
     /// Counts above what any group of the reference's cells has. `shares` has each gene's highest
     /// share of a library. A residual would not do for counts: it is nearly all counting noise.
-    Ceilings { shares: Vec<f32> },
+    Ceilings { shares: Vec<f32>, scale: Scale },
     /// The distance from the span of the components.
     Residual {},
 }
@@ -27,13 +30,14 @@ impl Outside {
     /// From `cells`, unless the features hold all there is.
     pub fn fit(
         preprocessor: &Preprocessor,
+        scale: Scale,
         data: Observations,
         cells: &[usize],
         batches: Option<&[usize]>,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Option<Self>> {
-        if !matches!(preprocessor.transform, Transform::LogNormalise { .. }) {
+        if !scale.has_rates() {
             let reduced = preprocessor.width() < preprocessor.selected.len();
             return Ok(reduced.then_some(Self::Residual {}));
         }
@@ -53,22 +57,21 @@ impl Outside {
             |a: Vec<f32>, b: Vec<f32>| Ok(a.iter().zip(b).map(|(a, b)| a.max(b)).collect());
         let shares = groups
             .par_iter()
-            .map(|own| progress.check().map(|()| mean_shares(data.reader, own)))
+            .map(|own| progress.check().map(|()| mean_shares(data.reader, scale, own)))
             .try_reduce(|| vec![0.0; data.reader.cells.features], higher)?;
-        Ok(Some(Self::Ceilings { shares }))
+        Ok(Some(Self::Ceilings { shares, scale }))
     }
 
-    /// A logarithm of it, for each of `cells`.
     pub fn measure(
         &self,
         preprocessor: &Preprocessor,
         reader: &Reader,
         cells: &[usize],
         progress: &Progress,
-    ) -> Result<Vec<f32>> {
+    ) -> Result<Vec<Amounts>> {
         let blocks = cells.par_chunks(BLOCK_ROWS).map(|block| {
             progress.check().map(|()| match self {
-                Self::Ceilings { shares } => excess(shares, reader, block),
+                Self::Ceilings { shares, scale } => excess(shares, reader, *scale, block),
                 Self::Residual {} => residuals(preprocessor, reader, block),
             })
         });
@@ -76,27 +79,44 @@ impl Outside {
     }
 }
 
-fn mean_shares(reader: &Reader, cells: &[usize]) -> Vec<f32> {
-    let (libraries, mut shares) = (reader.libraries(cells), vec![0.0; reader.cells.features]);
-    reader.cells.visit(cells, reader.known, |row, gene, count| {
-        shares[gene] += (count / libraries[row] / cells.len() as f64) as f32;
+/// Each cell's total amount, and the amount that one count makes in it. Both are positive even for
+/// values that should not be negative, and are.
+fn libraries(reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<(f64, f64)> {
+    let mut sums = vec![(0.0, f64::MAX); cells.len()];
+    reader.cells.visit(cells, reader.known, |row, _, x| {
+        let (amount, (total, least)) = (scale.amount(x.abs()), sums[row]);
+        sums[row] = (total + amount, least.min(amount));
+    });
+    let library = |(total, least)| (total / reader.coverage, scale.one_count(least, total));
+    sums.into_iter().map(library).collect()
+}
+
+fn mean_shares(reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<f32> {
+    let (libraries, mut shares) =
+        (libraries(reader, scale, cells), vec![0.0; reader.cells.features]);
+    reader.cells.visit(cells, reader.known, |row, gene, x| {
+        shares[gene] += (scale.amount(x) / libraries[row].0 / cells.len() as f64) as f32;
     });
     shares
 }
 
-/// The sum of squared log ratios, over the genes that exceed twice their ceiling by over a count.
-fn excess(ceilings: &[f32], reader: &Reader, cells: &[usize]) -> Vec<f32> {
-    let (libraries, mut sums) = (reader.libraries(cells), vec![0.0; cells.len()]);
-    reader.cells.visit(cells, reader.known, |row, gene, count| {
-        let allowed = 1.0 + 2.0 * (f64::from(ceilings[gene]) + 1e-6) * libraries[row];
-        if count > allowed {
-            sums[row] += (count / allowed).ln().powi(2);
+/// Sums over the genes that exceed twice their ceiling by over a count. Squared log ratios see silent
+/// genes that have come on. Shares see common ones that have taken over, as the mitochondrial genes
+/// do in a dying cell.
+fn excess(ceilings: &[f32], reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<Amounts> {
+    let (libraries, mut sums) = (libraries(reader, scale, cells), vec![[0.0f64; 2]; cells.len()]);
+    reader.cells.visit(cells, reader.known, |row, gene, x| {
+        let (amount, (library, one)) = (scale.amount(x), libraries[row]);
+        let allowed = one + 2.0 * (f64::from(ceilings[gene]) + 1e-6) * library;
+        if amount > allowed {
+            sums[row][0] += (amount / allowed).ln().powi(2);
+            sums[row][1] += (amount - allowed) / library;
         }
     });
-    sums.into_iter().map(|sum: f64| sum.ln_1p() as f32).collect()
+    sums.into_iter().map(|[squares, share]| [squares.ln_1p() as f32, share as f32]).collect()
 }
 
-fn residuals(preprocessor: &Preprocessor, reader: &Reader, cells: &[usize]) -> Vec<f32> {
+fn residuals(preprocessor: &Preprocessor, reader: &Reader, cells: &[usize]) -> Vec<Amounts> {
     let rotation = preprocessor.rotation.as_ref().expect("only components leave a residual");
     let (width, count) = rotation.dim();
     let (mut wide, mut scores) = (vec![0.0; cells.len() * width], vec![0.0; cells.len() * count]);
@@ -104,7 +124,7 @@ fn residuals(preprocessor: &Preprocessor, reader: &Reader, cells: &[usize]) -> V
     simd::product(matrix::view(&wide, cells.len(), width), rotation.view(), &mut scores);
     let residual = |(all, kept): (&[f32], &[f32])| {
         // The floor is above the subtraction's rounding error.
-        ((simd::dot(all, all) - simd::dot(kept, kept)) / width as f32).max(1e-4).ln()
+        [((simd::dot(all, all) - simd::dot(kept, kept)) / width as f32).max(1e-4).ln(), 0.0]
     };
     wide.chunks_exact(width).zip(scores.chunks_exact(count)).map(residual).collect()
 }

@@ -1,7 +1,8 @@
 //! The VAE, with what turns it into a calibrated test for unfamiliar cells.
 
-use super::outside::Outside;
-use super::preprocess::Preprocessor;
+use super::batch_correction::Shift;
+use super::outside::{Amounts, Outside};
+use super::preprocess::{Preprocessor, Scale};
 use super::vae::{Density, DepthTrend, Mixture, Observations, Vae, VaeOptions, depths};
 use crate::compute::backend::{Backend, Likelihood};
 use crate::compute::random::{Rng, subsample};
@@ -15,8 +16,9 @@ const DEPTH_CELLS: usize = 2000;
 /// share of cells are, which is twice the usual `alpha`.
 const MEMBERS_RANK: f32 = 0.1;
 /// Lying outside the features counts from this many interquartile ranges above the median, and
-/// each further one costs this many of the score's own.
-const OUTSIDE_BAR: f32 = 1.5;
+/// each further one costs this many of the score's own. Shares have the longer tail.
+const OUTSIDE_BARS: Amounts = [1.5, 4.0];
+const LEAST_RANGES: Amounts = [0.05, 0.01];
 const OUTSIDE_COST: f32 = 2.0;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
@@ -34,12 +36,12 @@ pub struct ScoredVae {
     pub calibration: Vec<f32>,
 }
 
-/// A score falls by `slope` for each unit by which the cell's `outside` is over `bar`.
+/// A score falls by a slope for each unit by which one of the cell's amounts is over its bar.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Penalty {
     outside: Outside,
-    bar: f32,
-    slope: f32,
+    bars: Amounts,
+    slopes: Amounts,
     /// The number of the reference's batches. A new one is corrected only within the features, so
     /// its cells are not judged outside them.
     batches: usize,
@@ -62,7 +64,7 @@ impl ScoredVae {
     /// Also returns the VAE's loss at each step.
     pub fn fit<B: Backend>(
         backend: &B,
-        preprocessor: &Preprocessor,
+        (preprocessor, scale): (&Preprocessor, Scale),
         data: Observations,
         Split { training, calibration, batches }: Split,
         options: &VaeOptions,
@@ -91,7 +93,9 @@ impl ScoredVae {
                 Some(DepthTrend::fit(&depths(data.reader, cells, progress)?, &scores));
         }
         let mut scores = generator.measure(backend, data, calibration, progress)?.1;
-        if let Some(outside) = Outside::fit(preprocessor, data, some, batches, rng, progress)? {
+        if let Some(outside) =
+            Outside::fit(preprocessor, scale, data, some, batches, rng, progress)?
+        {
             let amounts = outside.measure(preprocessor, data.reader, calibration, progress)?;
             let penalty = Penalty::new(outside, &amounts, &scores, batches);
             scores.iter_mut().zip(amounts).for_each(|(score, amount)| *score -= penalty.of(amount));
@@ -106,13 +110,18 @@ impl ScoredVae {
         backend: &B,
         preprocessor: &Preprocessor,
         data: Observations,
-        batches: Option<&[usize]>,
+        batches: Option<(&[usize], &[Shift])>,
         progress: &Progress,
     ) -> Result<Scores> {
         let mut cells = Vec::from_iter(0..data.features.nrows());
         let (log_lik, mut scores) = self.measure(backend, data, &cells, progress)?;
         if let Some(penalty) = &self.penalty {
-            cells.retain(|&cell| batches.is_none_or(|of| of[cell] < penalty.batches));
+            if let Some((of_cell, shifts)) = batches {
+                let judged =
+                    |(batch, shift): (usize, &Shift)| batch < penalty.batches || shift.is_none();
+                let judged = Vec::from_iter(shifts.iter().enumerate().map(judged));
+                cells.retain(|&cell| judged[of_cell[cell]]);
+            }
             let amounts = penalty.outside.measure(preprocessor, data.reader, &cells, progress)?;
             cells
                 .iter()
@@ -155,18 +164,25 @@ impl ScoredVae {
 }
 
 impl Penalty {
-    fn new(outside: Outside, amounts: &[f32], scores: &[f32], batches: Option<&[usize]>) -> Self {
+    fn new(
+        outside: Outside,
+        amounts: &[Amounts],
+        scores: &[f32],
+        batches: Option<&[usize]>,
+    ) -> Self {
         let at = |values: &[f32], share| quantile(values.iter().copied(), share);
-        let range = |values| (at(values, 0.75) - at(values, 0.25)).max(0.05);
+        let range = |values: &[f32], least: f32| (at(values, 0.75) - at(values, 0.25)).max(least);
+        let columns = [0, 1].map(|i| Vec::from_iter(amounts.iter().map(|pair| pair[i])));
+        let ranges = [0, 1].map(|i| range(&columns[i], LEAST_RANGES[i]));
         Self {
             outside,
-            bar: at(amounts, 0.5) + OUTSIDE_BAR * range(amounts),
-            slope: OUTSIDE_COST * range(scores) / range(amounts),
+            bars: [0, 1].map(|i| at(&columns[i], 0.5) + OUTSIDE_BARS[i] * ranges[i]),
+            slopes: ranges.map(|own| OUTSIDE_COST * range(scores, 0.05) / own),
             batches: batches.into_iter().flatten().max().map_or(0, |last| last + 1),
         }
     }
 
-    fn of(&self, amount: f32) -> f32 {
-        self.slope * (amount - self.bar).max(0.0)
+    fn of(&self, amounts: Amounts) -> f32 {
+        (0..2).map(|i| self.slopes[i] * (amounts[i] - self.bars[i]).max(0.0)).sum()
     }
 }

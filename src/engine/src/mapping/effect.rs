@@ -1,6 +1,7 @@
 //! What a sample does to all its cells alike.
 
-use super::expression::{Row, Scale};
+use super::expression::Row;
+use crate::cell_model::preprocess::Scale;
 use crate::compute::backend::LIBRARY_SIZE;
 use serde::{Deserialize, Serialize};
 

@@ -1,41 +1,17 @@
 //! Cells over all their features, on the scale on which samples are compared.
 
 use super::Effect;
-use crate::cell_model::preprocess::{Cells, Preprocessor, Slots};
+use crate::cell_model::preprocess::{Cells, Preprocessor, Scale, Slots};
 use crate::compute::backend::LIBRARY_SIZE;
 use crate::compute::matrix::{self, BLOCK_ROWS};
-use crate::compute::simd::{self, math};
+use crate::compute::simd;
 use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
-use serde::{Deserialize, Serialize};
 
 /// Of more standardised features than this, those that weigh most in the components are compared.
 const MAX_MARKERS: usize = 1000;
 /// Cells that are read at a time, so few that their values stay in cache.
 const READ_ROWS: usize = 16;
-
-/// Counts and logged values become *rates* per 10,000, which a sample's effect multiplies. All
-/// others are *markers*, standardised as the model has them, which it shifts and stretches.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Scale {
-    Counts,
-    Markers,
-    /// log(1 + x), to this base.
-    Logged(f64),
-}
-
-impl Scale {
-    pub fn has_rates(self) -> bool {
-        self != Self::Markers
-    }
-
-    /// The *level* of a rate or marker: the form in which equal differences matter equally.
-    #[inline(always)]
-    pub fn level(self, value: f32) -> f32 {
-        if self.has_rates() { math::ln(1.0 + value) } else { value }
-    }
-}
 
 /// (feature, value), by ascending position among the reference's features. Rates leave out zeros.
 pub type Row = Vec<(u32, f32)>;
@@ -99,22 +75,18 @@ impl Source<'_> {
     /// `amounts` is scratch, with a list for each cell.
     fn rates(&self, cells: &[usize], amounts: &mut [Vec<(u32, f64)>]) -> Vec<(Row, f32)> {
         self.cells.visit(cells, self.known, |row, feature, x| {
-            let amount = match self.scale {
-                Scale::Logged(base) => (x * base.ln()).min(50.0).exp_m1(),
-                _ => x,
-            };
+            let amount = self.scale.amount(x);
             if amount > 0.0 {
                 amounts[row].push((feature as u32, amount));
             }
         });
         let normalise = |row: &mut Vec<(u32, f64)>| {
             row.sort_unstable_by_key(|entry| entry.0);
-            // The least amount in a cell is one count, however the cell was scaled.
             let add = |(total, least), &(_, x): &(u32, f64)| {
                 (total + x, if x < least { x } else { least })
             };
             let (total, least) = row.iter().fold((0.0, f64::MAX), add);
-            let one = if self.scale == Scale::Counts { least.max(1.0).min(total) } else { least };
+            let one = self.scale.one_count(least, total);
             let per_amount = LIBRARY_SIZE / total;
             let grain = if row.is_empty() { LIBRARY_SIZE } else { one * per_amount };
             (row.drain(..).map(|(at, x)| (at, (x * per_amount) as f32)).collect(), grain as f32)

@@ -102,8 +102,9 @@ impl Labeller {
         )
     }
 
-    /// [cells, labels]: probabilities. The sample's effect must have been removed.
-    pub fn apply(&self, cells: &Expression, progress: &Progress) -> Result<Matrix> {
+    /// [cells, labels]: probabilities. The sample's effect must have been removed. Cells are seen as
+    /// they would be with this `share` of their counts.
+    pub fn apply(&self, cells: &Expression, share: f32, progress: &Progress) -> Result<Matrix> {
         let (network, columns) =
             (self.network(), Columns::new(&self.features, cells.present.len()));
         let empty = self
@@ -114,11 +115,14 @@ impl Labeller {
         let (empty, tape) =
             (Vec::from_iter(empty), || network.inference_tape(&Cpu, matrix::BLOCK_ROWS));
         matrix::from_blocks((cells.cells(), self.labels), progress, tape, |tape, block, out| {
-            for (row, input) in
-                cells.rows[block.clone()].iter().zip(tape.input().chunks_exact_mut(empty.len()))
-            {
+            for (cell, input) in block.clone().zip(tape.input().chunks_exact_mut(empty.len())) {
                 input.copy_from_slice(&empty);
-                columns.scatter(row, |x| cells.scale.level(x), input);
+                if share < 1.0 {
+                    let loss = (-share).ln_1p() / cells.grain[cell];
+                    columns.scatter(&cells.rows[cell], |rate| thinned_level(rate, loss), input);
+                } else {
+                    columns.scatter(&cells.rows[cell], |x| cells.scale.level(x), input);
+                }
                 simd::add_scaled(input, -1.0, &self.centre);
             }
             network.forward(&Cpu, &self.parameters, block.len(), tape);
@@ -126,6 +130,14 @@ impl Labeller {
             out.chunks_exact_mut(self.labels).for_each(|row| _ = math::softmax(row));
         })
     }
+}
+
+/// About a rate's mean level after counts are lost at random. All are with chance exp(loss · rate),
+/// and otherwise the rate is higher to make up for that.
+#[inline(always)]
+fn thinned_level(rate: f32, loss: f32) -> f32 {
+    let detected = (1.0 - math::exp(loss * rate)).max(1e-6);
+    detected * math::ln(1.0 + rate / detected)
 }
 
 /// If there are too many, those that come first in some pair's list.

@@ -1,8 +1,9 @@
 //! Who is like whom inside a sample. It has no batch effect against itself, so its own neighbours
 //! are safe to pool: noise averages out, and markers remain.
 
-use super::expression::{Columns, Expression, Row, Scale};
+use super::expression::{Columns, Expression, Row};
 use super::profiles::highest;
+use crate::cell_model::preprocess::Scale;
 use crate::cell_model::preprocess::{principal_axes, trend};
 use crate::compute::backend::Metric;
 use crate::compute::matrix;

@@ -21,6 +21,8 @@ use serde::{Deserialize, Serialize};
 
 /// A smaller sample has no evidence of its own effect, and is left as it is.
 const FEWEST_TO_CORRECT: usize = 10;
+/// A sample's depth over the reference's, from which labels are affected.
+const DEEPER: f32 = 1.2;
 /// Cells whose values are held at a time.
 const CHUNK: usize = 8192;
 /// How much a cell's own probabilities count against its neighbours'.
@@ -34,6 +36,8 @@ pub struct SampleFit {
     pub populations: Vec<Population>,
     /// How many cells make up the depth of one of the reference's.
     pooled: usize,
+    /// The share of a cell's counts that does, if they are more.
+    share: f32,
     /// Ascending.
     keys: Vec<f64>,
     neighbourhood: Neighbourhood,
@@ -119,7 +123,9 @@ impl SampleFit {
         progress.begin("labelling", count);
         let depth = median_depth(&cells);
         cells.remove(&comparison.effect, &Vec::from_iter(0..count));
-        // A labeller knows cells of the reference's depth, so shallow ones are pooled up to it.
+        // A labeller knows cells of the reference's depth, so shallow ones are pooled up to it,
+        // and deep ones thinned.
+        let share = if depth > DEEPER * states.depth { states.depth / depth } else { 1.0 };
         let pooled = if depth > 0.0 {
             ((states.depth / depth).round() as usize).clamp(1, ties[0].len())
         } else {
@@ -131,7 +137,7 @@ impl SampleFit {
         }
         let probabilities = labellers
             .iter()
-            .map(|labeller| labeller.apply(&cells, progress))
+            .map(|labeller| labeller.apply(&cells, share, progress))
             .collect::<Result<Vec<_>>>()?;
         let home = |cell: usize| {
             let first = probabilities
@@ -155,6 +161,7 @@ impl SampleFit {
             neighbourhood,
             offsets,
             pooled,
+            share,
             novelty,
             population,
             probabilities,
@@ -216,7 +223,8 @@ impl SampleFit {
         let neighbours = index.search(&points, progress)?;
         let all = Vec::from_iter(0..cells.cells());
         cells.remove(&self.effect, &all);
-        let probabilities = labellers.iter().map(|labeller| labeller.apply(&cells, progress));
+        let probabilities =
+            labellers.iter().map(|labeller| labeller.apply(&cells, self.share, progress));
         Ok(Located {
             probabilities: probabilities.collect::<Result<_>>()?,
             ties: all

@@ -1,8 +1,9 @@
 //! What a model keeps of its reference: the mean profiles of small groups of alike cells.
 
 use super::FEWEST_CELLS;
-use super::expression::{Columns, Expression, Scale};
+use super::expression::{Columns, Expression};
 use super::profiles::{alike, highest, means_of};
+use crate::cell_model::preprocess::Scale;
 use crate::compute::matrix;
 use crate::compute::random::Rng;
 use crate::compute::simd;

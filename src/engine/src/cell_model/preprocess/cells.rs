@@ -110,7 +110,8 @@ impl Compressed<'_> {
     }
 }
 
-/// For each of a matrix's features, the slot it goes to, if it is wanted.
+/// For each of a matrix's features, the slot it goes to, if it is wanted. Any further entries stand
+/// for features that are zero in every cell.
 pub type Slots = Vec<Option<u32>>;
 
 impl Cells<'_> {
@@ -136,7 +137,8 @@ impl Cells<'_> {
             .as_ref()
             .map(|subset| Vec::from_iter(cells.iter().map(|&cell| subset[cell])));
         let cells = within.as_deref().unwrap_or(cells);
-        let wanted = || slots.iter().enumerate().filter(|(_, slot)| slot.is_some());
+        let wanted =
+            || slots[..self.features].iter().enumerate().filter(|(_, slot)| slot.is_some());
         match &self.storage {
             Storage::ByFeature(numbers) => {
                 for (feature, &slot) in wanted() {

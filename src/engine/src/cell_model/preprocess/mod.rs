@@ -4,13 +4,15 @@
 mod cells;
 mod pca;
 mod reader;
+mod scale;
 mod survey;
 mod variable;
 
 pub use cells::{Cells, Compressed, Numbers, Slots, Storage};
 pub use pca::{PASSES, principal_axes};
 pub use reader::{Reader, Transform};
-pub use survey::{Entry, Survey};
+pub use scale::Scale;
+pub use survey::{Entry, Extract, Survey};
 pub use variable::trend;
 
 use crate::cell_model::sample;
@@ -30,7 +32,8 @@ const MAX_CLIP: f64 = 1e4;
 #[derive(Deserialize)]
 pub struct PreprocessOptions {
     pub transform: TransformKind,
-    pub cofactor: f64,
+    /// One for all features, or one for each.
+    pub cofactor: Vec<f64>,
     /// From 0, ascending. They take the place of the `n_features` most variable.
     pub features: Option<Vec<usize>>,
     pub n_features: usize,
@@ -75,7 +78,7 @@ impl Preprocessor {
         let are_counts = options.transform == TransformKind::Counts;
         // Counts are ranked as they are.
         let mut transform = match options.transform {
-            TransformKind::Asinh => Transform::Asinh { cofactor: options.cofactor },
+            TransformKind::Asinh => Transform::Asinh { cofactor: options.cofactor.clone() },
             TransformKind::None | TransformKind::Counts => Transform::Identity {},
         };
         let overall = Reader::new(cells, &known, &transform, &all).moments(rows, progress)?;
@@ -201,8 +204,10 @@ impl Preprocessor {
                 }
                 for (value, slot) in out.iter_mut().zip((0..shape.1).cycle()) {
                     let x = f64::from(*value * self.unit) * self.spread[slot] + self.centre[slot];
-                    *value = match self.transform {
-                        Transform::Asinh { cofactor } => x.sinh() * cofactor,
+                    *value = match &self.transform {
+                        Transform::Asinh { cofactor } => {
+                            x.sinh() * reader::of_feature(cofactor, self.selected[slot])
+                        }
                         _ => x,
                     } as f32;
                 }

@@ -11,15 +11,12 @@ use serde::{Deserialize, Serialize};
 pub enum Transform {
     #[serde(rename = "none")]
     Identity {},
-    Asinh {
-        cofactor: f64,
-    },
+    /// There is one cofactor for all the reference's features, or one for each.
+    Asinh { cofactor: Vec<f64> },
     /// A cell's library is its total over the reference's features, so extra features do not
     /// matter. `shares`, each feature's part of the reference's counts, makes up for absent ones.
     #[serde(rename = "counts")]
-    LogNormalise {
-        shares: Vec<f32>,
-    },
+    LogNormalise { shares: Vec<f32> },
 }
 
 pub struct Reader<'a> {
@@ -27,12 +24,13 @@ pub struct Reader<'a> {
     transform: &'a Transform,
     /// From the matrix's features to the reference's.
     pub known: &'a Slots,
+    selected: &'a [usize],
     /// From the matrix's features to the selected ones.
     slots: Slots,
     /// For each selected feature, whether the matrix has it.
     pub present: Vec<bool>,
     /// The share of the reference's counts that falls on features the matrix has.
-    coverage: f64,
+    pub coverage: f64,
 }
 
 pub struct Moments {
@@ -45,7 +43,7 @@ impl<'a> Reader<'a> {
         cells: &'a Cells<'a>,
         known: &'a Slots,
         transform: &'a Transform,
-        selected: &[usize],
+        selected: &'a [usize],
     ) -> Self {
         let slot_of = |feature: u32| selected.binary_search(&(feature as usize)).ok();
         let slots: Slots = known.iter().map(|&k| k.and_then(slot_of).map(|s| s as u32)).collect();
@@ -55,7 +53,7 @@ impl<'a> Reader<'a> {
             Transform::LogNormalise { shares } => coverage(shares, known),
             _ => 1.0,
         };
-        Self { cells, transform, known, slots, present, coverage }
+        Self { cells, transform, known, selected, slots, present, coverage }
     }
 
     pub fn width(&self) -> usize {
@@ -88,11 +86,11 @@ impl<'a> Reader<'a> {
     /// Visits transformed values. Every transform keeps zeros at zero, so those are skipped.
     #[inline]
     pub fn visit(&self, cells: &[usize], mut see: impl FnMut(usize, usize, f64)) {
-        match *self.transform {
+        match self.transform {
             Transform::Identity {} => self.cells.visit(cells, &self.slots, see),
             Transform::Asinh { cofactor } => {
                 self.cells.visit(cells, &self.slots, |row, slot, x| {
-                    see(row, slot, (x / cofactor).asinh());
+                    see(row, slot, (x / of_feature(cofactor, self.selected[slot])).asinh());
                 })
             }
             Transform::LogNormalise { .. } => {
@@ -127,6 +125,11 @@ impl<'a> Reader<'a> {
         });
         Ok(Moments { variance: variance.collect(), mean })
     }
+}
+
+#[inline]
+pub(super) fn of_feature(cofactors: &[f64], feature: usize) -> f64 {
+    cofactors[feature.min(cofactors.len() - 1)]
 }
 
 /// Summed in the reference's order, so that it is exactly 1 for any complete matrix.

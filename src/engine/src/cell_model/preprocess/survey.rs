@@ -1,4 +1,4 @@
-//! One pass over a matrix that finds unusable values and tells what kind of data it holds.
+//! What R is told of a matrix, to find unusable values and to judge what kind of data it holds.
 
 use super::cells::{Cells, Slots};
 use crate::compute::matrix::BLOCK_ROWS;
@@ -17,7 +17,8 @@ pub struct Entry {
 pub struct Survey {
     /// The first value of the greatest magnitude, where NaN counts as the greatest.
     pub extreme: Option<Entry>,
-    pub non_zero: usize,
+    /// Non-zero values by slot.
+    pub detected: Vec<usize>,
     pub negative: usize,
     pub fractional: usize,
     /// Non-zero values by binary exponent, plus 1023.
@@ -27,7 +28,8 @@ pub struct Survey {
 const MANTISSA_BITS: u32 = 52;
 
 impl Survey {
-    pub fn of(cells: &Cells, slots: &Slots, progress: &Progress) -> Result<Self> {
+    /// There are `width` slots.
+    pub fn of(cells: &Cells, slots: &Slots, width: usize, progress: &Progress) -> Result<Self> {
         let all: Vec<usize> = (0..cells.count()).collect();
         progress.begin("checking", all.len());
         let add_block = |mut survey: Self, block: &[usize]| {
@@ -36,17 +38,25 @@ impl Survey {
             });
             progress.advance(block.len()).map(|()| survey)
         };
-        let parts = all.par_chunks(BLOCK_ROWS).try_fold(Self::empty, add_block);
-        parts.try_reduce(Self::empty, |a, b| Ok(a.merge(&b)))
+        let empty = || Self::empty(width);
+        all.par_chunks(BLOCK_ROWS)
+            .try_fold(empty, add_block)
+            .try_reduce(empty, |a, b| Ok(a.merge(&b)))
     }
 
-    fn empty() -> Self {
-        Self { extreme: None, non_zero: 0, negative: 0, fractional: 0, exponents: vec![0; 2048] }
+    fn empty(width: usize) -> Self {
+        Self {
+            extreme: None,
+            detected: vec![0; width],
+            negative: 0,
+            fractional: 0,
+            exponents: vec![0; 2048],
+        }
     }
 
     #[inline]
     fn add(&mut self, entry: Entry) {
-        self.non_zero += 1;
+        self.detected[entry.slot] += 1;
         self.negative += usize::from(entry.value < 0.0);
         self.fractional += usize::from(entry.value != entry.value as i64 as f64);
         self.exponents[(entry.value.abs().to_bits() >> MANTISSA_BITS) as usize] += 1;
@@ -62,11 +72,32 @@ impl Survey {
     }
 
     fn merge(mut self, other: &Self) -> Self {
-        self.non_zero += other.non_zero;
+        self.detected.iter_mut().zip(&other.detected).for_each(|(own, other)| *own += other);
         self.negative += other.negative;
         self.fractional += other.fractional;
         self.exponents.iter_mut().zip(&other.exponents).for_each(|(own, other)| *own += other);
         other.extreme.into_iter().for_each(|entry| self.keep_extreme(entry));
         self
+    }
+}
+
+/// The non-zero values of a few cells, by cell and then by slot.
+#[derive(Serialize)]
+pub struct Extract {
+    /// How many each cell has.
+    pub lengths: Vec<usize>,
+    pub slots: Vec<usize>,
+    pub values: Vec<f64>,
+}
+
+impl Extract {
+    pub fn of(cells: &Cells, slots: &Slots, progress: &Progress) -> Result<Self> {
+        let mut rows = vec![vec![]; cells.count()];
+        let all = Vec::from_iter(0..cells.count());
+        cells.visit(&all, slots, |row, slot, value| rows[row].push((slot, value)));
+        rows.iter_mut().for_each(|row| row.sort_unstable_by_key(|entry| entry.0));
+        let lengths = rows.iter().map(Vec::len).collect();
+        let (slots, values) = rows.into_iter().flatten().unzip();
+        progress.check().map(|()| Self { lengths, slots, values })
     }
 }

@@ -1,0 +1,122 @@
+# The one place that chooses which of a container's assays, layers and cells to read.
+
+# Seurat's, scater's and CATALYST's names for normalised values.
+normalised_layers <- c("exprs", "logcounts", "data")
+
+layer_cells <- function(reader, assay, layer, arg, call) {
+  check_available(layer, reader$layers(assay), reader$layer_word, arg, call)
+  cells <- as_cells(reader$layer(assay, layer), arg, by_cell = TRUE, call = call)
+  cells$annotations <- reader$annotations(cells$cell_names)
+  cells$aliases <- as_aliases(reader$feature_table(assay, cells$feature_names), cells$feature_names)
+  cells$origin <- list(assay = assay, layer = layer)
+  if (layer == "counts") {
+    # A few features may be antibodies, which have no meaningful library size. Beside RNA they are.
+    beside <- !assay %in% c("RNA", reader$main_assay) && length(reader$assays) > 1
+    channels <- grepl("^CD[0-9]|[0-9]D[id]$|-A$", cells$feature_names, useBytes = TRUE)
+    panel <- if (beside || sum(channels) > cells$n_features / 2) "raw" else "either"
+    cells$expected <- if (cells$n_features > max_panel_features) "counts" else panel
+  }
+  cells
+}
+
+# The cells to fit a model to.
+cells_for_fit <- function(reader, assay, layer, arg, call) {
+  check_available(assay, reader$assays, reader$assay_word, arg, call)
+  layers <- reader$layers(assay)
+  layer <- by_position(layer, layers) %||% fullest_layer(reader, assay, c(reader$preferred, layers))
+  layer_cells(reader, assay, layer, arg, call)
+}
+
+# The first of these layers that has the most cells.
+fullest_layer <- function(reader, assay, layers) {
+  layers <- intersect(layers, reader$layers(assay))
+  c(layers[which.max(vapply(layers, reader$count_cells, 0, assay = assay))], "counts")[1]
+}
+
+# The cells of a container, in the form that a model takes.
+cells_for_model <- function(object, reader, arg, assay, layer, threads, call) {
+  asked <- list(assay = assay, layer = layer)
+  assay <- by_position(assay, setdiff(reader$assays, reader$main_assay))
+  if (!is.null(assay)) check_available(assay, reader$assays, reader$assay_word, arg, call)
+  assay <- assay %||% best_assay(object, reader)
+  layer <- by_position(layer, reader$layers(assay))
+  if (!is.null(object$origin$reduction)) {
+    return(reduced_cells_for_model(object, reader, assay, asked, arg, threads, call))
+  }
+  layer <- layer %||% fullest_layer(reader, assay, wanted_layers(object, reader$layers(assay)))
+  cells <- layer_cells(reader, assay, layer, arg, call)
+  report_choice(object$origin, cells, asked, reader)
+  cells
+}
+
+# The model's own assay, unless another has all the cells or far more of the features.
+best_assay <- function(object, reader) {
+  own <- intersect(object$origin$assay, reader$assays)
+  assays <- unique(c(own, reader$default_assay, reader$assays))
+  if (length(assays) == 1) {
+    return(assays)
+  }
+  model <- object$origin$projector %||% object
+  shared <- vapply(assays, function(assay) {
+    given <- reader$features(assay)
+    if (is.null(given) || !is.null(model$origin$reduction)) {
+      return(as.numeric(assay %in% own))
+    }
+    aliases <- as_aliases(reader$feature_table(assay, given), given)
+    found <- match_namings(as.character(model$features), model$input$aliases, given, aliases)
+    sum(!is.na(found$columns))
+  }, 0)
+  usable <- shared >= max(shared) / 2
+  cells <- vapply(assays, function(assay) reader$count_cells(NULL, assay), 0)
+  assays[order(!usable, -cells, !assays %in% own, is_corrected(assays), -shared)][1]
+}
+
+# Most wanted first. What is on another scale is converted or refused later.
+wanted_layers <- function(object, layers) {
+  kind <- object$input$kind$name %||% if (object$input$whole) "counts" else "other"
+  raw <- kind %in% c("counts", "raw") || object$settings$preprocess$transform != "none"
+  c(
+    object$origin$layer, if (raw) "counts", if (kind == "scaled") "scale.data", normalised_layers,
+    "counts", layers
+  )
+}
+
+is_corrected <- function(names) {
+  grepl("integrat|correct|reconstruct|^mnn|^sct$|regress", names, ignore.case = TRUE)
+}
+
+report_choice <- function(own, cells, asked, reader) {
+  arg <- cells$arg
+  read <- cells$origin
+  corrected <- function(origin) any(is_corrected(c(origin$assay, origin$layer)))
+  chosen <- names(Filter(is.null, asked))
+  moved <- !is.null(own$layer) && !identical(read[chosen], own[chosen])
+  if (!is.null(own$layer) && corrected(own) && !corrected(read)) {
+    cli::cli_warn(c(
+      "The model was fitted on corrected values, in {place(own, reader)}. {.arg {arg}} was read
+       from {place(read, reader)}, which is not corrected, so its cells may be misplaced.",
+      i = "Fit the model on counts with {.arg batch}, and use {.fn {reader$map}}."
+    ), class = "vptsne_other_scale")
+  } else if (moved) {
+    cli::cli_inform(
+      "Reading {place(read, reader)} in {.arg {arg}}; the model was fitted on
+       {place(own, reader)}.",
+      class = "vptsne_other_assay"
+    )
+  }
+  if (is.null(asked$assay %||% asked$layer)) warn_if_partial(cells$n_cells, reader, arg)
+}
+
+place <- function(origin, reader) {
+  paste(reader$layer_word, examples(origin$layer), "of", reader$assay_word, examples(origin$assay))
+}
+
+warn_if_partial <- function(n_cells, reader, arg) {
+  if (n_cells < reader$n_cells) {
+    cli::cli_warn(c(
+      "Only {big(n_cells)} of the {big(reader$n_cells)} cells of {.arg {arg}} have the model's
+       values, and the rest are left out.",
+      i = "Give the object an assay that holds these features for all its cells."
+    ), class = "vptsne_partial")
+  }
+}

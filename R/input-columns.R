@@ -1,0 +1,139 @@
+# Columns that are not measurements of the cell: text, ids, and an instrument's own records.
+
+# Without the columns that are not numbers and that the model does not use.
+drop_unused_text <- function(x, object) {
+  text <- text_columns(x)
+  if (length(text) == 0) {
+    return(x)
+  }
+  unused <- if (is.null(object$features)) {
+    if (ncol(x) - length(text) == object$input$n_features) text
+  } else {
+    found <- match_names(object$features, names(x))
+    vital <- if (is.null(reference_shares(object))) used_features(object) else TRUE
+    setdiff(text, found$columns[vital])
+  }
+  # With nothing else, it is the text that needs explaining.
+  if (length(unused) %in% c(0, ncol(x))) x else as.data.frame(x, optional = TRUE)[-unused]
+}
+
+# A column of nothing but NA is logical; the check for missing values reports it better.
+text_columns <- function(x) {
+  which(!vapply(x, function(column) is_plain_number(column) || all(is.na(column)), TRUE))
+}
+
+check_columns <- function(x, arg, call) {
+  text <- text_columns(x)
+  if (length(text) == 0) {
+    return(invisible())
+  }
+  values <- unlist(lapply(x[text], function(column) as.character(utils::head(column, 100))))
+  numerals <- grep(
+    "^ *[-+]?[0-9][0-9., ]*([eE][-+]?[0-9]+)? *$", values, value = TRUE, useBytes = TRUE
+  )
+  stray <- unlist(Map(stray_value, x[text], names(x)[text]))
+  cli::cli_abort(c(
+    "{.arg {arg}} has {length(text)} column{?s} that {?is/are} not numeric:
+     {examples(names(x)[text], 6)}.",
+    x = if (length(stray) > 0) "{stray[1]}. Correct it, or remove the cell.",
+    i = if (ncol(x) == 1 && any(grepl("[\t;, ]", values, useBytes = TRUE))) {
+      "It looks like a file read with the wrong separator. Check {.arg sep}."
+    } else if (length(numerals) > 0) {
+      "Values like {examples(numerals, 1)} look like numbers read as text. Check the file for a
+       decimal comma ({.code dec = \",\"}), thousands separators, extra header rows and its mark
+       for missing values ({.arg na.strings})."
+    },
+    i = if (length(stray) < length(text)) {
+      "Drop columns that hold labels or ids; pass labels as {.arg labels}, or to {.fn plot}."
+    }
+  ), call = call)
+}
+
+# Says where a column that is mostly numbers first has something else.
+stray_value <- function(column, name) {
+  if (!is.character(column) && !is.factor(column)) {
+    return(NULL)
+  }
+  text <- as.character(column)
+  numbers <- suppressWarnings(as.numeric(replace(text, !validEnc(text), "?")))
+  bad <- which(is.na(numbers) & !is.na(text))
+  if (length(bad) > 0 && length(bad) <= max(length(text) / 2, 1)) {
+    paste("Column", examples(name), "has", examples(text[bad[1]]), "in row", bad[1])
+  }
+}
+
+# A numeric id would be learned as if it were a measurement.
+check_no_id_columns <- function(x, arg, features = NULL, call = caller_env()) {
+  if (!is.data.frame(x) || nrow(x) < min_cells) {
+    return(invisible())
+  }
+  named <- grepl(
+    "^(x|\\.\\.\\.1|index|(.*[._ ]|cell|event|row)?id)$", names(x), TRUE, useBytes = TRUE
+  )
+  is_id <- function(column, named) {
+    are_whole(column, 0, Inf) && (all(diff(column) == 1) || named && !anyDuplicated(column))
+  }
+  # An instrument's counters get a warning, as they do in a matrix.
+  ids <- which(as.logical(mapply(is_id, x, named)) & !is_counter(names(x)))
+  if (!is.null(features)) ids <- intersect(ids, select_features(features, as_cells(x, arg), call))
+  if (length(ids) > 0) {
+    cli::cli_abort(c(
+      "{.arg {arg}} has {length(ids)} column{?s} that look{?s/} like row numbers or ids:
+       {examples(names(x)[ids], 6)}.",
+      i = "Drop ids, or read them with {.code row.names = 1}. If they are measurements, pass
+           {.code as.matrix({arg})}."
+    ), call = call)
+  }
+}
+
+is_counter <- function(names) {
+  counters <- "^(time|(event|cell|file|sample)[-_. ]*(#|no|num|number|index)|event)[-_. ]*$"
+  grepl(counters, names, ignore.case = TRUE, useBytes = TRUE)
+}
+
+is_instrument <- function(names) {
+  records <- "^([fs]sc([-_. ]|$)|(event|cell)[-_. ]*length$|(center|offset|width|residual)$)"
+  is_counter(names) | grepl(records, names, ignore.case = TRUE, useBytes = TRUE)
+}
+
+# Those of the `features` that say what kind of values a panel has.
+marker_channels <- function(features, names) {
+  markers <- if (length(names) %in% seq_len(max_channels)) features[!is_instrument(names[features])]
+  if (length(markers) > 0) markers else features
+}
+
+# Distances are all that a map sees, so a column with a far wider spread than the rest is the map.
+warn_of_dominant_columns <- function(glance, cells, preprocess) {
+  used <- preprocess$features %||% seq_len(cells$n_features)
+  if (length(used) < 3 || glance$n_cells * as.numeric(glance$width) > 4e6) {
+    return(invisible())
+  }
+  glance$value <- after_asinh(glance, if (preprocess$transform == "asinh") preprocess$cofactor)
+  spreads <- column_spreads(glance_matrix(glance)[, used, drop = FALSE])
+  names <- cells$feature_names[used] %||% character(length(used))
+  names <- ifelse(nzchar(names), names, paste("column", used))
+  own <- is_instrument(names)
+  wide <- own & spreads > max(spreads[!own], 0) | stands_out(spreads) &
+    !grepl("^(pc|dim|comp)[-_.]?[0-9]+$", names, ignore.case = TRUE, useBytes = TRUE)
+  counters <- is_counter(names) & spreads > 0
+  named <- names[counters | wide & !preprocess$scale]
+  if (length(named) > 0) {
+    cli::cli_warn(c(
+      "{examples(named, 8)} in {.arg {cells$arg}} would
+       {if (any(wide) && !preprocess$scale) 'dominate' else 'shape'} the map, as if
+       {cli::qty(length(named))}{?it were a marker/they were markers}.",
+      i = "Leave {cli::qty(length(named))}{?it/them} out, by dropping columns or by naming the
+           others in {.code preprocess_spec(features)}. To keep every column at equal weight, use
+           {.code preprocess_spec(scale = TRUE)}."
+    ), class = "vptsne_dominant_column")
+  }
+}
+
+# Up to eight values, a minority, that are five times the largest of the rest and together hold most
+# of the variance.
+stands_out <- function(spreads) {
+  sorted <- sort(spreads[spreads > 0], decreasing = TRUE)
+  top <- seq_len(clamp((length(sorted) - 1) %/% 2, 0, 8))
+  gaps <- top[sorted[top] > 5 * sorted[top + 1] & cumsum(sorted^2)[top] > sum(sorted^2) / 2]
+  spreads >= if (length(gaps) > 0) sorted[max(gaps)] else Inf
+}

@@ -1,0 +1,156 @@
+# The one place that matches features' names.
+
+# Names are tried in these spellings, in order. Those with a `note` are reported.
+spellings <- function() {
+  list(
+    list(spell = enc2utf8),
+    list(spell = loose_spelling),
+    list(spell = without_version, note = "without their Ensembl versions"),
+    list(spell = without_genome, note = "without their genome's prefix"),
+    list(
+      spell = function(names) loose_spelling(without_version(without_genome(names))),
+      note = "without their Ensembl versions or genome's prefix"
+    ),
+    list(spell = as_column_name, note = "as `read.csv()` spells them")
+  )
+}
+
+loose_spelling <- function(names) {
+  lower <- gsub("([A-Z]+)", "\\L\\1", enc2utf8(names), perl = TRUE, useBytes = TRUE)
+  gsub("[-_. ]", "-", lower, useBytes = TRUE)
+}
+
+without_version <- function(names) {
+  sub("^(ENS[A-Z]*[0-9]{6,})[-_.][0-9]+$", "\\1", enc2utf8(names), useBytes = TRUE)
+}
+
+without_genome <- function(names) {
+  genome <- "^(GRC[hmz][0-9]+|hg[0-9]+|mm[0-9]+|rn[0-9]+|dm[0-9]+)([-_.]20[0-9]{2}[-_.]A)?[-_.]+"
+  sub(genome, "", enc2utf8(names), useBytes = TRUE)
+}
+
+# Any sign becomes a dot, a leading digit gets an X, and a byte-order mark joins the first name.
+as_column_name <- function(names) {
+  marks <- "^(X\\.U\\.FEFF\\.|X\\.\\.\\.|\u00ef\\.\\.|\ufeff)"
+  bare <- sub(marks, "", enc2utf8(names), useBytes = TRUE)
+  dotted <- gsub("[ -/:-@[-`{-~]+", "-", bare, perl = TRUE, useBytes = TRUE)
+  loose_spelling(gsub("^X(?=[-0-9])-?|^-|-$", "", dotted, perl = TRUE, useBytes = TRUE))
+}
+
+# `columns` has where each of `known` is in `given`, or NA. Some of those are NA for being
+# `ambiguous`. `notes` say how others were found.
+match_names <- function(known, given) {
+  found <- list(columns = rep(NA_integer_, length(known)), ambiguous = integer(), notes = NULL)
+  free <- seq_along(given)
+  for (spelling in spellings()) {
+    open <- setdiff(which(is.na(found$columns)), found$ambiguous)
+    if (length(open) == 0 || length(free) == 0) break
+    wanted <- spelling$spell(known[open])
+    offered <- spelling$spell(given[free])
+    hits <- match(wanted, offered)
+    repeats <- c(wanted[duplicated(wanted)], offered[duplicated(offered)])
+    repeated <- !is.na(hits) & wanted %in% repeats
+    found$columns[open[!repeated]] <- free[hits[!repeated]]
+    found$ambiguous <- c(found$ambiguous, open[repeated])
+    if (any(!is.na(hits) & !repeated)) found$notes <- c(found$notes, spelling$note)
+    free <- free[!offered %in% wanted]
+  }
+  pair_repeats(found, known, given)
+}
+
+# A repeated name pairs up in order if both sides have it equally often, and the features that are
+# not repeated are in the same order. Either side may have numbered its repeats, as Seurat does.
+pair_repeats <- function(found, known, given) {
+  if (length(found$ambiguous) == 0 || is.unsorted(found$columns, na.rm = TRUE)) {
+    return(found)
+  }
+  open <- which(is.na(found$columns))
+  free <- setdiff(seq_along(given), found$columns)
+  stems <- unique(loose_spelling(known[found$ambiguous]))
+  members <- function(names, positions) {
+    loose <- loose_spelling(names[positions])
+    stem <- ifelse(loose %in% stems, loose, sub("-[0-9]+$", "", loose, useBytes = TRUE))
+    split(positions, factor(match(stem, stems), seq_along(stems)))
+  }
+  wanted <- members(known, open)
+  offered <- members(given, free)
+  even <- lengths(wanted) == lengths(offered)
+  found$columns[unlist(wanted[even])] <- unlist(offered[even])
+  found$ambiguous <- setdiff(found$ambiguous, unlist(wanted[even]))
+  if (any(even)) found$notes <- c(found$notes, "in order where they are repeated")
+  found
+}
+
+# The same, by whichever of each side's namings finds most. A naming is the row names, or a column
+# of the features' annotations.
+match_namings <- function(known, known_aliases, given, given_aliases) {
+  best <- match_names(known, given)
+  count <- function(found) sum(!is.na(found$columns))
+  if (count(best) > min(length(known), length(given)) / 2) {
+    return(best)
+  }
+  ours <- c(list(known), known_aliases)
+  theirs <- c(list(given), given_aliases)
+  for (i in seq_along(ours)) {
+    for (j in setdiff(seq_along(theirs), if (i == 1) 1)) {
+      found <- match_names(ours[[i]], theirs[[j]])
+      columns <- c(
+        if (i > 1) paste("by the reference's column", examples(names(ours)[i])),
+        if (j > 1) paste("by its column", examples(names(theirs)[j]))
+      )
+      if (count(found) > count(best)) best <- replace(found, "notes", list(c(columns, found$notes)))
+    }
+  }
+  best
+}
+
+# Of a container's annotations of its features, the columns that could be names.
+as_aliases <- function(annotations, names) {
+  texts <- Filter(function(x) is.character(x) || is.factor(x), as.list(annotations))
+  aliases <- lapply(texts, function(x) {
+    x <- unname(as.character(x))
+    # So that features without a name never match each other.
+    ifelse(is.na(x) | !nzchar(x), names %||% NA, x)
+  })
+  Filter(function(x) {
+    length(unique(x)) > length(x) / 2 && !identical(x, names)
+  }, aliases)
+}
+
+# Those that a model keeps: free text could be large.
+stored_aliases <- function(aliases) {
+  named <- grepl("symbol|name|ensembl|(^|[._])ids?$|marker|channel", names(aliases), TRUE)
+  if (any(named)) utils::head(aliases[named], 2)
+}
+
+abort_ambiguous <- function(names, arg, call) {
+  cli::cli_abort(c(
+    "{.arg {arg}} cannot be matched by name: {examples(unique(names))} could mean more than one
+     feature.",
+    i = "Give features unique names, or exactly the reference's names in the same order."
+  ), call = call)
+}
+
+# The positions, ascending, of the features that `preprocess_spec()` asked for.
+select_features <- function(features, cells, call) {
+  sort(unique(feature_positions(features, cells, call)))
+}
+
+feature_positions <- function(features, cells, call) {
+  positions <- if (is.character(features)) {
+    names <- unique(features)
+    found <- match_namings(names, NULL, as.character(cells$feature_names), cells$aliases)
+    if (length(found$ambiguous) > 0) abort_ambiguous(names[found$ambiguous], "features", call)
+    found$columns[match(features, names)]
+  } else {
+    replace(features, features > cells$n_features, NA)
+  }
+  if (anyNA(positions)) {
+    cli::cli_abort(c(
+      "{.arg features} asks for {examples(features[is.na(positions)])}, which {.arg {cells$arg}}
+       does not have.",
+      i = "Choose among its {big(cells$n_features)} features."
+    ), call = call)
+  }
+  positions
+}

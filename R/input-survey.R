@@ -1,0 +1,97 @@
+# Two looks at a matrix's values. A *survey* counts all of them, and refuses unusable ones. A
+# *glance* takes a few cells' values into R. Both see features by slot, of which there are `width`.
+
+survey_cells <- function(cells, slots, width, threads, call = caller_env()) {
+  join_surveys(map_blocks(cells, survey_block, slots, width, threads, call))
+}
+
+survey_block <- function(block, slots, width, threads, call) {
+  arguments <- list(cells = engine_cells(block, slots), width = width)
+  survey <- run_engine("survey", arguments, threads, call = call)
+  extreme <- survey$extreme$value %||% 0
+  location <- if (extreme != 0 || is.na(extreme)) locate(block, slots, survey$extreme)
+  # Beyond this, squares would overflow.
+  if (is.na(extreme) || abs(extreme) > 1e100) {
+    cli::cli_abort(c(
+      "{.arg {block$arg}} has {location}.",
+      i = "Values must be finite, present and below 1e100. Replace such values or remove their
+           cells; no cell is dropped for you."
+    ), call = call)
+  }
+  c(survey, list(largest = abs(extreme), location = location, n_cells = block$n_cells))
+}
+
+join_surveys <- function(surveys) {
+  total <- function(name) Reduce(`+`, lapply(surveys, `[[`, name))
+  detected <- as.numeric(total("detected"))
+  # This quantile of the non-zero magnitudes, rounded down to a power of two.
+  magnitude <- function(quantile) {
+    reached <- cumsum(total("exponents")) >= max(floor(quantile * sum(detected)), 1)
+    c(0, 2^(-1022:1024))[match(TRUE, reached, nomatch = 1)]
+  }
+  extreme <- surveys[[which.max(vapply(surveys, `[[`, 0, "largest"))]]
+  c(list(
+    n_cells = total("n_cells"),
+    detected = detected / max(total("n_cells"), 1),
+    negative = total("negative") / max(sum(detected), 1),
+    whole = total("fractional") == 0,
+    median = magnitude(0.5),
+    high = magnitude(0.99)
+  ), extreme[c("largest", "location")])
+}
+
+locate <- function(cells, slots, entry) {
+  name <- function(at, name) if (is.null(name)) at else paste0(at, " (", examples(name), ")")
+  cell <- as.integer(entry$cell + 1)
+  feature <- match(entry$slot + 1, slots)
+  value <- entry$value
+  # Only R tells NA from NaN.
+  if (is.na(value)) value <- take_cells(cells, cells$view[cell] %||% cell)[feature]
+  paste0(
+    format(value), " in cell ", name(cells$rows[cell] %||% cell, cells$cell_names[cell]),
+    ", feature ", name(feature, cells$feature_names[feature])
+  )
+}
+
+# Up to `size` of `n` positions, in 16 runs: spread out in case the cells are sorted, and yet quick
+# to read from disk.
+glance_rows <- function(n, size = 1024) {
+  if (n <= size) {
+    return(seq_len(n))
+  }
+  run <- size %/% 16
+  as.integer(outer(seq_len(run), floor(seq(0, n - run, length.out = 16)), "+"))
+}
+
+# `lent` is as from `engine_cells()`. The result has each non-zero's `value`, `slot` and `cell`.
+glance_at <- function(lent, width, threads, call) {
+  found <- lapply(run_engine("extract", list(cells = lent), threads, call = call), as.numeric)
+  list(
+    n_cells = length(found$lengths), width = width, lent = lent, value = found$values,
+    slot = found$slots + 1, cell = rep.int(seq_along(found$lengths), found$lengths)
+  )
+}
+
+# `summary()` of each cell's part of `values`, for the cells that have any.
+by_cell <- function(glance, summary, values = glance$value) {
+  ends <- cumsum(tabulate(glance$cell, glance$n_cells))
+  starts <- c(0, ends) + 1
+  vapply(which(diff(starts) > 0), function(i) summary(values[starts[i]:ends[i]]), 0)
+}
+
+# [cells, slots]
+glance_matrix <- function(glance) {
+  replace(matrix(0, glance$n_cells, glance$width), cbind(glance$cell, glance$slot), glance$value)
+}
+
+quantile_of <- function(x, probability) {
+  stats::quantile(x, probability, na.rm = TRUE, names = FALSE)
+}
+
+column_quantiles <- function(values, probability) {
+  vapply(seq_len(ncol(values)), function(j) quantile_of(values[, j], probability), 0)
+}
+
+row_maxima <- function(values) {
+  values[cbind(seq_len(nrow(values)), max.col(values, "first"))]
+}

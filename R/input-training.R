@@ -1,0 +1,92 @@
+# Judging the values that a model or layout is learned from.
+
+# The survey, with a `glance` at the cells that are `lent`, and their `kind`. `preprocess` is as the
+# user gave it.
+inspect_training <- function(cells, survey, lent, preprocess, threads, call) {
+  glance <- glance_at(lent, cells$n_features, threads, call)
+  used <- seq_len(cells$n_features)
+  if (!is.null(preprocess$features)) used <- select_features(preprocess$features, cells, call)
+  channels <- marker_channels(used, cells$feature_names)
+  expected <- if (identical(preprocess$transform, "counts")) "counts" else cells$expected
+  kind <- kind_of_values(survey, glance, channels, expected)
+  # A container's counts that are dim for a panel's are a few genes', if they are whole.
+  if (identical(expected, "either") && kind$name != "raw" && survey$negative == 0) {
+    kind <- kind_of_values(survey, glance, channels, if (survey$whole) "counts" else "raw")
+  }
+  c(survey, list(glance = glance, kind = kind, channels = channels))
+}
+
+# The same for cells of which no sample is drawn.
+inspect_cells <- function(cells, preprocess, threads, call = caller_env()) {
+  slots <- seq_len(cells$n_features)
+  survey <- survey_cells(cells, slots, cells$n_features, threads, call)
+  some <- some_cells(cells, glance_rows(cells$n_cells))
+  inspect_training(cells, survey, engine_cells(some), preprocess, threads, call)
+}
+
+automatic_transform <- function(vae, kind) {
+  if (identical(vae$likelihood, "negative_binomial")) {
+    return("counts")
+  }
+  switch(kind$name, counts = "counts", raw = "asinh", "none")
+}
+
+# Flow cytometry's values run a hundred times as high as mass cytometry's, and are not whole.
+automatic_cofactor <- function(seen, usual) {
+  peaks <- row_maxima(abs(glance_matrix(seen$glance)[, seen$channels, drop = FALSE]))
+  if (stats::median(peaks) > 4000 && (seen$negative > 0 || !seen$whole)) 150 else usual
+}
+
+# What the engine takes the values to measure: "counts", "markers", or the base of logged counts.
+engine_scale <- function(transform, kind) {
+  logged <- transform == "none" && kind$name == "logged"
+  if (transform == "counts") "counts" else if (logged) kind$base else "markers"
+}
+
+check_training_values <- function(seen, settings, cells, call = caller_env()) {
+  transform <- settings$preprocess$transform
+  arg <- cells$arg
+  countable <- seen$whole || seen$kind$name == "counts" && !is_even(seen$kind)
+  problem <- if (transform == "counts" && seen$negative > 0) {
+    c(
+      "{.arg {arg}} has negative values, so it cannot be counts.",
+      i = "Pass raw counts, or use {.code preprocess_spec(transform = \"none\")}."
+    )
+  } else if (identical(settings$vae$likelihood, "negative_binomial") &&
+    !(transform == "counts" && countable && seen$largest < 1e9)) {
+    c(
+      "The negative-binomial likelihood needs raw counts in {.arg {arg}}, and
+       {.code transform = \"counts\"}.",
+      i = "Pass raw counts, or use {.code vae_spec(likelihood = \"gaussian\")}."
+    )
+  } else if (transform == "none" && seen$largest > 1e6 * seen$high) {
+    c(
+      "{.arg {arg}} has {seen$location}, over a million times its usual values.",
+      i = "It would flatten all other differences. Correct it, remove the cell, or use
+           {.code preprocess_spec(transform = \"asinh\")}."
+    )
+  }
+  if (!is.null(problem)) cli::cli_abort(problem, call = call)
+  check_support(seen, settings$vae$likelihood, arg, call)
+  warn_of_training_values(seen, settings$preprocess, cells)
+}
+
+warn_of_training_values <- function(seen, preprocess, cells) {
+  if (preprocess$transform != "counts") {
+    if (is.null(cells$origin$reduction)) warn_of_dominant_columns(seen$glance, cells, preprocess)
+  } else if (isTRUE(seen$kind$certain)) {
+    cli::cli_warn(c(
+      "{.arg {cells$arg}} looks like {describe_kind(seen$kind, FALSE)}, but is read as counts.",
+      i = "Leave {.arg transform} NULL, or pass raw counts."
+    ), class = "vptsne_other_scale")
+  }
+}
+
+check_support <- function(survey, likelihood, arg, call) {
+  if (identical(likelihood, "bernoulli") && (survey$negative > 0 || survey$largest > 1)) {
+    cli::cli_abort(c(
+      "{.arg {arg}} must lie between 0 and 1 for the Bernoulli likelihood.",
+      i = "Rescale it, or fit with {.code vae_spec(likelihood = \"gaussian\")}."
+    ), call = call)
+  }
+}
