@@ -13,7 +13,12 @@ with_unseen_calibration <- function(cells, rows, options, threads, call) {
   }
   run <- function(task, ...) run_engine(task, list(...), threads, call = call)
   held <- run("calibration_cells", count = length(rows), options = options) + 1
-  expression <- scan_cells(cells$expression, rows, threads, FALSE, call)$gathered
+  # Deep cells are too large to hold them all, and their components need fewer.
+  room <- affordable_cells(length(rows), cell_size(cells$expression, threads, call))
+  others <- seq_along(rows)[-held]
+  others <- others[unique(round(seq(1, length(others), length.out = room)))]
+  expression <- some_cells(cells$expression, rows[c(others, held)], threads, call)
+  own <- seq_along(others)
   scaled <- any(stored$spread != 1)
   recipe <- preprocess_spec(
     stored$transform$name, features = stored$selected + 1, n_features = length(stored$selected),
@@ -21,16 +26,16 @@ with_unseen_calibration <- function(cells, rows, options, threads, call) {
   )
   alone <- list(preprocess = recipe, vae = NULL, seed = options$seed)
   again <- run(
-    "fit_cell_model", cells = gathered_cells(expression, rows[-held]), batches = NULL, gpu = NULL,
+    "fit_cell_model", cells = engine_cells(view_of(expression, own)), batches = NULL, gpu = NULL,
     options = cell_model_options(alone, "markers")
   )$fitted$model$preprocessor
-  scores <- run("preprocess", preprocessor = again, cells = gathered_cells(expression, rows))
+  scores <- preprocessed(expression, again, threads, call)
   scores <- scores * again$unit * if (scaled) 1 else again$spread[1]
 
   values <- cells$values[rows, , drop = FALSE]
   # The rotation that takes the other cells nearest to where the container has them.
-  parts <- svd(crossprod(scores[-held, , drop = FALSE], values[-held, , drop = FALSE]))
-  turned <- scores[held, , drop = FALSE] %*% tcrossprod(parts$u, parts$v)
-  values[held, ] <- sweep(turned, 2, colMeans(values[-held, , drop = FALSE]), "+")
+  parts <- svd(crossprod(scores[own, , drop = FALSE], values[others, , drop = FALSE]))
+  turned <- scores[-own, , drop = FALSE] %*% tcrossprod(parts$u, parts$v)
+  values[held, ] <- sweep(turned, 2, colMeans(values[others, , drop = FALSE]), "+")
   engine_cells(as_cells(values, cells$arg))
 }

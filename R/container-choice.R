@@ -7,7 +7,8 @@ layer_cells <- function(reader, assay, layer, arg, call) {
   check_available(layer, reader$layers(assay), reader$layer_word, arg, call)
   cells <- as_cells(reader$layer(assay, layer), arg, by_cell = TRUE, call = call)
   cells$annotations <- reader$annotations(cells$cell_names)
-  cells$aliases <- as_aliases(reader$feature_table(assay, cells$feature_names), cells$feature_names)
+  table <- reader$feature_table(assay, cells$feature_names)
+  cells$aliases <- c(as_aliases(table, cells$feature_names), cells$aliases)
   cells$origin <- list(assay = assay, layer = layer)
   if (layer == "counts") {
     # A few features may be antibodies, which have no meaningful library size. Beside RNA they are.

@@ -17,8 +17,8 @@ project_container <- function(container, reference, name, labels, batch, assay, 
   )
   scored <- !is.null(object$settings$vae)
   warn_if_idle(idle(!scored, "alpha", "on a model without a VAE"), mget("alpha"), score_cells)
-  tasks <- c("embedding", if (scored) "score", if (!is.null(labels)) "features")
-  query$answers <- run_tasks(query, tasks, call)
+  questions <- c("embedding", if (scored) "score", if (!is.null(labels)) "features")
+  query$answers <- answer_query(query, questions, call)
   columns <- if (scored) as.list(score_query(query, alpha, call))
   if (scored) warn_if_unfamiliar(columns, container_reader(container)$map)
   if (!is.null(labels)) {

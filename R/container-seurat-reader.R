@@ -82,29 +82,38 @@ seurat_layer <- function(assay, layer, cells) {
   in_order(join_layers(lapply(layer_parts(assay, layer), read), rownames(assay)), cells)
 }
 
-# JoinLayers() cannot join delayed layers. As there, a gene that a part lacks is zero in its cells.
+# As in JoinLayers(), a gene that a part lacks is zero in its cells. Parts on disk stay there.
 join_layers <- function(parts, features) {
-  if (length(parts) == 1) {
+  lazy <- any(vapply(parts, is_lazy, NA))
+  if (length(parts) == 1 && !lazy) {
     return(parts[[1]])
   }
   features <- intersect(features, unlist(lapply(parts, rownames)))
-  delayed <- any(vapply(parts, is_delayed, NA))
-  parts <- lapply(parts, function(part) {
-    lacking <- setdiff(features, rownames(part))
-    zeros <- Matrix::sparseMatrix(
-      integer(), integer(), x = numeric(), dims = c(length(lacking), ncol(part)),
-      dimnames = list(lacking, colnames(part))
-    )
-    both <- lapply(list(part, zeros), if (delayed) DelayedArray::DelayedArray else as_sparse)
+  names <- list(features, unlist(lapply(parts, colnames), use.names = FALSE))
+  if (lazy) {
+    aligned <- function(part) subset_source(as_source(part, 1), 1, match(features, rownames(part)))
+    return(replace(bind_sources(lapply(parts, aligned), 2), "dimnames", list(names)))
+  }
+  do.call(cbind, lapply(parts, function(part) {
+    part <- as_sparse(part)
     if (identical(rownames(part), features)) {
-      return(both[[1]])
+      return(part)
     }
-    do.call(if (delayed) DelayedArray::rbind else rbind, both)[features, , drop = FALSE]
-  })
-  do.call(if (delayed) DelayedArray::cbind else cbind, parts)
+    Matrix::sparseMatrix(
+      match(rownames(part), features)[part@i + 1], p = part@p, x = part@x,
+      dims = c(length(features), ncol(part)), dimnames = list(features, colnames(part))
+    )
+  }))
 }
 
 in_order <- function(values, cells) {
-  cells <- intersect(cells, colnames(values))
-  if (identical(cells, colnames(values))) values else values[, cells, drop = FALSE]
+  own <- if (is_source(values)) values$dimnames[[2]] else colnames(values)
+  positions <- match(intersect(cells, own), own)
+  if (identical(positions, seq_along(own))) {
+    values
+  } else if (is_source(values)) {
+    subset_source(values, 2, positions)
+  } else {
+    values[, positions, drop = FALSE]
+  }
 }

@@ -63,13 +63,14 @@ RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, d
 }
 
 # A sketch stands for the whole object, so a map that was learned from it is given to every cell.
-with_all_cells <- function(result, reader, ..., threads = NULL, call = caller_env()) {
+with_all_cells <- function(result, reader, ..., call = caller_env()) {
   model <- result$model
   if (!is.null(model$origin$reduction) && is.null(model$origin$projector)) {
     warn_if_partial(nrow(result$embedding), reader, "object")
     return(result)
   }
-  query <- new_query(model, reader$x, "object", threads, call = call)
+  given <- list(...)
+  query <- new_query(model, reader$x, "object", given$threads, workers = given$BPPARAM, call = call)
   embedding <- predict_query(query, call = call)
   list(model = model, embedding = embedding, assay = query$cells$origin$assay)
 }
@@ -119,6 +120,7 @@ ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay =
   require_reader(query, "Seurat", "query")
   check_reduction_names(reduction.name, reduction.key)
   check_flag(verbose)
+  rlang::local_options(vptsne.progress = verbose)
   result <- project_container(
     query, reference, reference.reduction, labels, batch, assay, layer, alpha, threads, device,
     BPPARAM
@@ -163,6 +165,7 @@ MapVPTSNE <- function(query, reference, sample = NULL, assay = NULL, layer = NUL
   require_reader(query, "Seurat", "query")
   check_reduction_names(reduction.name, reduction.key)
   check_flag(verbose)
+  rlang::local_options(vptsne.progress = verbose)
   result <- map_container(
     query, reference, reference.reduction, sample, assay, layer, threads, device, BPPARAM
   )

@@ -39,6 +39,7 @@ embedding_quality <- function(x, embedding, labels = NULL, ..., k = 10, n_probes
   threads <- resolve_threads(threads)
   preprocess <- as_spec(preprocess, "preprocess_spec", null = TRUE)
   cells <- plain_cells(x, "its principal components", preprocess$features, call)
+  cells <- ready_cells(cells, threads)
   n <- cells$n_cells
   if (missing(k)) k <- min(k, (n - 1) %/% 2)
   check_whole(k, min = 1, max = min((n - 1) %/% 2, 1000))

@@ -1,13 +1,18 @@
 # A failed allocation in the engine would abort R, so oversized work is refused beforehand.
 check_memory <- function(bytes, what, cure, call = caller_env()) {
-  limit <- getOption("vptsne.memory_limit", 4e9)
-  check_number(limit, above = 0, max = Inf, arg = "options(vptsne.memory_limit)", call = call)
+  limit <- memory_limit(call)
   if (bytes > limit) {
     cli::cli_abort(c(
       "{what} would need {signif(bytes / 1e9, 3)} GB of memory; the limit is {limit / 1e9} GB.",
       i = "{cure}, or raise {.code options(vptsne.memory_limit)}."
     ), call = call)
   }
+}
+
+memory_limit <- function(call = NULL) {
+  limit <- getOption("vptsne.memory_limit", 4e9)
+  check_number(limit, above = 0, max = Inf, arg = "options(vptsne.memory_limit)", call = call)
+  limit
 }
 
 check_fit_memory <- function(settings, n_cells, call = caller_env()) {

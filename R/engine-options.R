@@ -65,6 +65,15 @@ cell_model_of <- function(object) {
   model
 }
 
-embedder_of <- function(object) {
-  object$parameters[c("map", "reference")]
+# What places cells. It is built on first use in each process, and then serves every block.
+new_placer <- function(object) {
+  list2env(list(embedder = object$parameters[c("map", "reference")]), parent = emptyenv())
+}
+
+engine_projector <- function(placer, threads, call) {
+  if (!is.null(placer) && is.null(placer$projector)) {
+    arguments <- list(embedder = placer$embedder)
+    placer$projector <- run_engine("projector", arguments, threads, call = call)
+  }
+  placer$projector
 }

@@ -57,6 +57,12 @@ abort_on_failure <- function(state, call) {
       i = "Or use {.code device = \"cpu\"}. {.fn vptsne_devices} lists what is usable."
     ), call = call)
   }
+  if (state$failure == "unreadable") {
+    cli::cli_abort(
+      c("The cells could not be read: {state$detail}.", i = file_cure),
+      class = "vptsne_unreadable", call = call
+    )
+  }
   message <- switch(state$failure,
     no_variation = c(
       "There is nothing to learn: the cells are all equal.",

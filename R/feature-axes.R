@@ -35,12 +35,21 @@ feature_axes <- function(object, newdata, ..., features = NULL, batch = NULL, th
   names <- (object$features %||% as.character(seq_len(object$input$n_features)))[used]
   wanted <- pick_features(features, names, used, call)
   query <- new_query(object, newdata, "newdata", threads, batch)
-  check_in_memory(query$cells)
   shape <- c(query$cells$n_cells, length(wanted), ncol(object$embedding))
   check_memory(20 * prod(shape), "The result", "Pass fewer cells, or choose `features`")
 
-  query$wanted <- wanted - 1
-  axes <- run_query(query, "axes", call)
+  if (is_source(query$cells$values)) {
+    bytes <- query$cells$n_cells * cell_size(query$cells, query$threads)$bytes
+    check_memory(bytes, "Holding the cells", "Pass fewer cells")
+    held <- some_cells(query$cells, seq_len(query$cells$n_cells), query$threads, call)
+    survey <- survey_cells(held, query$slots, object$input$n_features, query$threads)
+    check_range(survey, object, "newdata", call)
+    query$cells <- replace(held, "rows", list(NULL))
+  }
+  axes <- run_engine("axes", list(
+    model = cell_model_of(object), map = object$parameters$map, wanted = wanted - 1,
+    cells = engine_cells(query$cells, query$slots), batches = query$batches
+  ), query$threads)
   structure(
     array(axes$derivatives, shape),
     dimnames = list(query$cells$cell_names, names[wanted], colnames(object$embedding)),

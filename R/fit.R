@@ -5,8 +5,10 @@
 #' defaults suit raw counts, transformed cytometry and principal components alike. A setting that
 #' cannot take effect, such as `min_dist` without the UMAP loss, gets a warning.
 #'
-#' @param x A numeric matrix, sparse matrix, data frame or DelayedArray with a row per cell, at
-#'   least 10. A DelayedArray is read in blocks, and only a sample of its cells is held.
+#' @param x A numeric matrix, sparse matrix, data frame, DelayedArray or BPCells matrix with a row
+#'   per cell, at least 10. The last two are read in blocks, and only a sample of their cells is
+#'   held. Files of 10x Genomics and AnnData are best opened with `HDF5Array::TENxMatrix()` and
+#'   `H5ADMatrix()`, and then transposed.
 #' @param n_components The number of map dimensions.
 #' @param perplexity The effective number of neighbours of each cell. Larger values favour broad
 #'   structure. By default 15, or less for tiny data; at most a third of the other cells. The UMAP
@@ -34,6 +36,9 @@
 #'   is removed. One of under 10 cells is left uncorrected, with a warning.
 #' @param labels Each cell's type, or a data frame of several such columns, for [map_sample()] to
 #'   give to new cells. `NA` is an unlabelled cell. Labels do not move the map.
+#' @param BPPARAM A BiocParallel back end on which to read cells from disk, with one thread per
+#'   worker unless `threads` is given. The model is the same. Training, and all work on cells in
+#'   memory, stays in this process.
 #' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()] and usually about 1 MB,
 #'   plus the coordinates. Of each cell it keeps the name, coordinates and batch. Unless refined, it
 #'   holds no cell's values, and no mean of fewer than 5 cells unless they are a whole label. These
@@ -54,7 +59,8 @@
 vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
                    preprocess = preprocess_spec(), vae = vae_spec(), network = network_spec(),
                    training = training_spec(), refine = FALSE, seed = NULL, threads = NULL,
-                   device = "cpu", verbose = interactive(), batch = NULL, labels = NULL) {
+                   device = "cpu", verbose = interactive(), batch = NULL, labels = NULL,
+                   BPPARAM = NULL) { # nolint: object_name_linter.
   rlang::check_required(x)
   check_whole(n_components, min = 1, max = 100)
   check_number(perplexity, min = 1, null = TRUE)
@@ -70,34 +76,30 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   }
   gpu <- resolve_device(device)
   check_flag(verbose)
+  rlang::local_options(vptsne.progress = verbose)
+  reading <- list(threads = worker_threads(threads, BPPARAM), workers = BPPARAM)
   threads <- resolve_threads(threads)
+  call <- environment()
 
-  if (!is.null(container_reader(x))) {
-    cli::cli_abort(c(
-      "{.arg x} must be a matrix or data frame, not {describe(x)}.",
-      i = "Use {.fn RunVPTSNE} for Seurat objects and {.fn runVPTSNE} for SingleCellExperiments."
-    ))
-  }
-  cells <- as_cells(x, "x")
-  check_no_id_columns(x, "x", preprocess$features)
-  check_size(cells)
+  cells <- training_cells(x, preprocess, threads)
+  if (!is_source(cells$values)) reading <- list(threads = threads, workers = NULL)
   batches <- as_batches(batch, cells, "batch")
   check_training_batches(batches)
+  codes <- if (!is.null(batches)) as.integer(batches) - 1
   labels <- as_label_columns(labels, cells)
   seed <- resolve_seed(seed)
   training$max_cells <- resolve_max_cells(training, refine)
-  codes <- if (!is.null(batches)) as.integer(batches) - 1
-  rows <- sample_rows(cells$n_cells, min(training$max_cells, max_model_cells), codes, 500, seed)
-  summarised <- summary_rows(cells, rows, labels, seed)
-  scan <- scan_cells(cells, union(rows, summarised), threads, verbose)
-  call <- environment()
-  some <- gathered_cells(scan$gathered, rows[glance_rows(length(rows))])
-  seen <- inspect_training(cells, scan$survey, some, preprocess, threads, call)
+  rows <- training_rows(cells, training$max_cells, codes, labels, seed, threads)
+  scan <- scan_cells(cells, Reduce(union, rows), reading$threads, reading$workers)
+  lend <- function(rows) engine_cells(gathered_cells(scan$gathered, rows))
+  glanced <- lend(rows$model[glance_rows(length(rows$model))])
+  seen <- inspect_training(cells, scan$survey, glanced, preprocess, threads, call)
+
   asked <- mget(c(
     "n_components", "perplexity", "loss", "preprocess", "vae", "network", "training", "refine",
     "seed"
   ))
-  resolve <- function(asked) resolve_settings(asked, cells, seen, length(rows), call)
+  resolve <- function(asked) resolve_settings(asked, cells, seen, length(rows$model), call)
   settings <- resolve(asked)
   check_training_values(seen, settings, cells)
   check_fit_memory(settings, cells$n_cells)
@@ -109,44 +111,22 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
 
   run <- function(task, ...) run_engine(task, list(...), threads, verbose, call)
   options <- cell_model_options(settings, engine_scale(settings$preprocess$transform, seen$kind))
-  lent <- with_unseen_calibration(cells, rows, options, threads, call) %||%
-    gathered_cells(scan$gathered, rows)
   learned <- run(
-    "fit_cell_model", cells = lent, batches = codes[rows], options = options, gpu = gpu
+    "fit_cell_model", batches = codes[rows$model], options = options, gpu = gpu,
+    cells = with_unseen_calibration(cells, rows$model, options, threads, call) %||% lend(rows$model)
   )
   model <- learned$fitted
   input <- describe_input(cells, seen, model$model$preprocessor, threads, call)
   summary <- run(
-    "summarise", model = model$model, cells = gathered_cells(scan$gathered, summarised),
-    scale = options$scale, batches = codes[summarised], effects = learned$effects,
-    labels = lapply(labels, function(column) column$codes[summarised]), seed = engine_seed(seed)
+    "summarise", model = model$model, cells = lend(rows$summary), scale = options$scale,
+    batches = codes[rows$summary], effects = learned$effects, seed = engine_seed(seed),
+    labels = lapply(labels, function(column) column$codes[rows$summary])
   )
-  rm(scan, seen, some, lent, resolve)
-  blocks <- map_blocks(cells, function(block) {
-    run(
-      "held_features", model = model$model, cells = engine_cells(block),
-      batches = in_block(codes, block)
-    )
-  }, verbose = verbose)
-  options <- embedder_options(settings, cells$n_cells)
+  if (is_source(cells$values)) release_cells(scan$gathered)
+  features <- held_features(cells, model$model, codes, reading, call)
   embedder <- run(
-    "fit_embedder", model = model$model, blocks = blocks, options = options, gpu = gpu
+    "fit_embedder", model = model$model, blocks = features$blocks, order = features$order,
+    options = embedder_options(settings, cells$n_cells), gpu = gpu
   )
   new_model(model, embedder, summary, cells, input, batches, labels, settings)
-}
-
-# About `size` of `n` rows, ascending, with at least `least` of each group that has so many.
-sample_rows <- function(n, size, groups, least, seed) {
-  seed <- engine_seed(seed)
-  arguments <- list(count = n, size = size, groups = groups, least = least, seed = seed)
-  run_engine("sample", arguments, threads = 1) + 1
-}
-
-check_size <- function(cells, call = caller_env()) {
-  if (cells$n_cells < min_cells || cells$n_features < 1) {
-    cli::cli_abort(c(
-      "{.arg {cells$arg}} has {cells$n_cells} cell{?s} and {cells$n_features} feature{?s}.",
-      i = "A map needs at least {min_cells} cells and one feature."
-    ), call = call)
-  }
 }

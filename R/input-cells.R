@@ -1,25 +1,36 @@
-# Any accepted input becomes "cells": a base matrix, dgCMatrix or DelayedMatrix in `values`, which
-# side of it the cells are on, and their names. The values are copied only to change their type.
-# Cells from a container also have `annotations` (its per-cell columns) and an `origin`.
+# Any accepted input becomes "cells": its `values`, which side of them the cells are on, and their
+# names. The values are a base matrix or dgCMatrix, copied only to change its type; a source, which
+# is read in blocks; or the engine's packed lines. Cells from a container also have `annotations`
+# (its per-cell columns) and an `origin`. `aliases` are other names for the features.
 
 as_cells <- function(x, arg, by_cell = FALSE, call = caller_env()) {
   if (inherits(x, "vptsne_cells")) {
     return(x)
   }
-  values <- as_numeric_matrix(x, arg, call)
+  if (is_lazy(x)) x <- as_source(x, 2 - by_cell)
+  cells <- new_cells(if (is_source(x)) x else as_numeric_matrix(x, arg, call), arg, by_cell)
+  if (is_source(x)) {
+    cells$aliases <- as_aliases(stored_names(x, 2 - by_cell, -1), cells$feature_names)
+  }
+  cells
+}
+
+new_cells <- function(values, arg, by_cell) {
   side <- if (by_cell) 2:1 else 1:2
+  shape <- if (is.list(values)) values else list(dim = dim(values), dimnames = dimnames(values))
   structure(list(
     values = values,
     by_cell = by_cell,
-    n_cells = dim(values)[side[1]],
-    n_features = dim(values)[side[2]],
-    cell_names = dimnames(values)[[side[1]]],
-    feature_names = dimnames(values)[[side[2]]],
-    arg = arg
+    n_cells = as.integer(shape[["dim"]][side[1]]),
+    n_features = as.integer(shape[["dim"]][side[2]]),
+    cell_names = shape$dimnames[[side[1]]],
+    feature_names = shape$dimnames[[side[2]]],
+    arg = arg,
+    view = NULL
   ), class = "vptsne_cells")
 }
 
-# For functions that take neither a container nor a DelayedArray.
+# For functions that take neither a container nor a source.
 plain_cells <- function(x, instead, features, call) {
   if (!is.null(container_reader(x, call))) {
     cli::cli_abort(c(
@@ -27,16 +38,18 @@ plain_cells <- function(x, instead, features, call) {
     ), call = call)
   }
   cells <- as_cells(x, "x", call = call)
-  check_in_memory(cells, call)
+  if (is_source(cells$values)) {
+    cli::cli_abort(c(
+      "{.arg x} must be in memory here, but it is {describe(x)}.",
+      i = "Read some cells' values with {.fn as.matrix} or {.code as(x, \"dgCMatrix\")}."
+    ), call = call)
+  }
   check_no_id_columns(x, "x", features, call)
   check_size(cells, call)
   cells
 }
 
 as_numeric_matrix <- function(x, arg, call) {
-  if (is_delayed(x) && length(dim(x)) == 2 && DelayedArray::type(x) %in% plain_types) {
-    return(x)
-  }
   if (inherits(x, "DataFrame")) x <- as.data.frame(x, optional = TRUE)
   if (is.data.frame(x)) {
     check_columns(x, arg, call)
@@ -61,10 +74,9 @@ as_numeric_matrix <- function(x, arg, call) {
   x
 }
 
-# Such as SparseArray's and BPCells', which are read into memory.
 is_other_matrix <- function(x) {
-  isS4(x) && !is_delayed(x) && length(dim(x)) == 2 && isNamespace(loadNamespace("Matrix")) &&
-    methods::canCoerce(x, "dgCMatrix")
+  isS4(x) && !inherits(x, c("DelayedArray", "Matrix", "DataFrame")) && length(dim(x)) == 2 &&
+    isNamespace(loadNamespace("Matrix")) && methods::canCoerce(x, "dgCMatrix")
 }
 
 as_sparse <- function(x) {
@@ -78,7 +90,19 @@ is_plain_number <- function(x) {
   is.numeric(x) && !inherits(x, "integer64")
 }
 
+# What validObject() checks, several times as fast.
+is_sound <- function(x) {
+  starts <- x@p
+  arguments <- list(cells = engine_cells(new_cells(x, "x", TRUE)))
+  length(starts) == ncol(x) + 1 && !anyNA(starts) && !is.unsorted(starts) && starts[1] == 0 &&
+    all(starts[length(starts)] == c(length(x@i), length(x@x))) && is.double(x@x) &&
+    run_engine("in_order", arguments, resolve_threads(NULL))
+}
+
 check_slots <- function(x, arg, call) {
+  if (inherits(x, "dgCMatrix") && is_sound(x)) {
+    return(invisible())
+  }
   validity <- methods::validObject(x, test = TRUE)
   if (is.character(validity)) {
     cli::cli_abort(c(
@@ -90,19 +114,16 @@ check_slots <- function(x, arg, call) {
 
 # `slots` gives each feature its position among the model's, or 0 if the model has no use for it.
 # Its attribute `zeros` has those of the model's that are absent, and count as zero.
-engine_cells <- function(cells, slots = seq_len(cells$n_features), subset = NULL) {
+engine_cells <- function(cells, slots = seq_len(cells$n_features)) {
   values <- cells$values
-  storage <- if (is.matrix(values)) {
-    list(values = values, starts = NULL, indices = NULL)
-  } else {
+  storage <- if (isS4(values)) {
     list(values = values@x, starts = values@p, indices = values@i)
+  } else {
+    list(values = if (is.list(values)) values$parts else values, starts = NULL, indices = NULL)
   }
-  if (!is.null(cells$view)) {
-    subset <- (if (is.null(subset)) cells$view else cells$view[subset + 1]) - 1
-  }
-  stored <- dim(values)[1 + cells$by_cell]
   c(storage, list(
-    cells = stored, by_cell = cells$by_cell, slots = as.vector(slots), subset = subset,
+    cells = (dim(values) %||% values$dim)[1 + cells$by_cell], by_cell = cells$by_cell,
+    slots = as.vector(slots), subset = if (!is.null(cells$view)) cells$view - 1,
     zeros = attr(slots, "zeros")
   ))
 }

@@ -16,7 +16,9 @@ on_model_scale <- function(query, call) {
       cure <- "It was converted. Pass it on the model's scale to avoid this warning."
       cli::cli_warn(c("{contrast_kinds(query)}.", i = cure), class = "vptsne_other_scale")
     }
-    query$cells <- convert_cells(query$cells, c(conversion, list(slots = query$slots)))
+    query$cells <- convert_cells(
+      query$cells, c(conversion, list(slots = query$slots)), query$threads, call
+    )
     query$seen <- inspect_query(query, call)
   }
   check_range(query$seen, query$object, query$cells$arg, call)
@@ -28,7 +30,7 @@ inspect_query <- function(query, call) {
   object <- query$object
   width <- object$input$n_features
   rows <- glance_rows(query$cells$n_cells, if (width > max_channels) 256 else 1024)
-  some <- some_cells(query$cells, rows)
+  some <- some_cells(query$cells, rows, query$threads, call)
   surveyed <- if (query$unchecked) some else query$cells
   survey <- survey_cells(surveyed, query$slots, width, query$threads, call)
   glance <- glance_at(engine_cells(some, query$slots), width, query$threads, call)

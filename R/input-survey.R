@@ -1,8 +1,9 @@
 # Two looks at a matrix's values. A *survey* counts all of them, and refuses unusable ones. A
 # *glance* takes a few cells' values into R. Both see features by slot, of which there are `width`.
 
+# For cells in memory.
 survey_cells <- function(cells, slots, width, threads, call = caller_env()) {
-  join_surveys(map_blocks(cells, survey_block, slots, width, threads, call))
+  join_surveys(list(survey_block(cells, slots, width, threads, call)))
 }
 
 survey_block <- function(block, slots, width, threads, call) {
@@ -44,11 +45,8 @@ locate <- function(cells, slots, entry) {
   name <- function(at, name) if (is.null(name)) at else paste0(at, " (", examples(name), ")")
   cell <- as.integer(entry$cell + 1)
   feature <- match(entry$slot + 1, slots)
-  value <- entry$value
-  # Only R tells NA from NaN.
-  if (is.na(value)) value <- take_cells(cells, cells$view[cell] %||% cell)[feature]
   paste0(
-    format(value), " in cell ", name(cells$rows[cell] %||% cell, cells$cell_names[cell]),
+    format(entry$value), " in cell ", name(cells$rows[cell] %||% cell, cells$cell_names[cell]),
     ", feature ", name(feature, cells$feature_names[feature])
   )
 }

@@ -16,11 +16,11 @@ inspect_training <- function(cells, survey, lent, preprocess, threads, call) {
   c(survey, list(glance = glance, kind = kind, channels = channels))
 }
 
-# The same for cells of which no sample is drawn.
+# The same for cells in memory, of which no sample is drawn.
 inspect_cells <- function(cells, preprocess, threads, call = caller_env()) {
   slots <- seq_len(cells$n_features)
   survey <- survey_cells(cells, slots, cells$n_features, threads, call)
-  some <- some_cells(cells, glance_rows(cells$n_cells))
+  some <- view_of(cells, glance_rows(cells$n_cells))
   inspect_training(cells, survey, engine_cells(some), preprocess, threads, call)
 }
 

@@ -80,6 +80,7 @@ map_cells <- function(object, newdata, arg, sample, threads, ..., call = caller_
   samples <- as_batches(sample, query$cells, "sample", call) %||%
     factor(rep("sample", query$cells$n_cells))
   check_batch_sizes(samples, levels(samples), "sample", call)
-  fits <- fit_samples(query, samples, "fit_sample", call)
-  new_mapping(query, samples, fits, apply_fits(query, samples, fits, call), call)
+  keys <- cell_keys(query, call)
+  fits <- fit_samples(query, samples, keys, "fit_sample", call)
+  new_mapping(query, samples, fits, apply_fits(query, samples, keys, fits, call), call)
 }

@@ -25,8 +25,9 @@ label_choices <- function(labels, call) {
 
 # The cells to summarise. Without labels they are among the model's own `rows`. With them, every
 # label is represented.
-summary_rows <- function(cells, rows, labels, seed) {
+summary_rows <- function(cells, rows, labels, cell_size, seed) {
   size <- if (cells$n_features <= max_panel_features) 40000 else 20000
+  size <- affordable_cells(size, cell_size, 0.4)
   if (length(labels) == 0) {
     return(rows[sample_rows(length(rows), size, NULL, 0, seed)])
   }

@@ -1,62 +1,60 @@
-# The two passes over a query's cells: one to learn each sample from some of them, and one to answer
-# for all.
+# The passes over a query's cells: to find their keys, to learn each sample from some of them, and
+# to answer for all.
+
+# A number for each cell that depends on its values alone.
+cell_keys <- function(query, call) {
+  join_blocks(query_blocks(query, key_block, list(), call))
+}
+
+key_block <- function(block, request, call) {
+  run_engine("keys", list(cells = engine_cells(block, request$slots)), request$threads, call = call)
+}
 
 # The result of `task` for each level of `samples`. Cells that have none play no part.
-fit_samples <- function(query, samples, task, call) {
+fit_samples <- function(query, samples, keys, task, call) {
   most <- if (query$object$input$n_features <= max_panel_features) 40000 else 10000
-  # Keys are uniform, so this keeps about as many cells as are wanted, without knowing the others'.
-  request <- list(
-    samples = as.integer(samples), bars = most / tabulate(samples, nlevels(samples)),
-    keep = is_delayed(query$cells$values)
-  )
-  parts <- query_blocks(query, draw_block, request, call)
-  gathered <- gather_cells(query$cells, lapply(parts, `[[`, "kept"), query$slots)
-  drawn <- join_answers(lapply(parts, `[`, c("rows", "keys")))
+  drawn <- unname(lapply(split(seq_along(keys), samples), function(own) {
+    # Keys are uniform. The lowest always passes, in case the cells are copies of a few.
+    own[keys[own] <= max(most / length(own), min(keys[own]))]
+  }))
   summary <- query$object$parameters[c("preprocessor", "states", "labellers")]
-  unname(Map(function(own, bar) {
-    own <- own[is_drawn(drawn$keys[own], bar)]
-    cells <- gathered_cells(gathered, drawn$rows[own])
-    arguments <- c(summary, list(cells = cells, keys = drawn$keys[own], most = 2 * most))
-    run_engine(task, arguments, query$threads, call = call)
-  }, split(seq_along(drawn$rows), samples[drawn$rows]), request$bars))
-}
-
-# The lowest key always passes, in case the cells are copies of a few.
-is_drawn <- function(keys, bar) {
-  keys <= max(bar, min(keys))
-}
-
-draw_block <- function(block, request, call) {
-  cells <- engine_cells(block, request$slots)
-  keys <- run_engine("keys", list(cells = cells), request$threads, call = call)
-  by_sample <- split(seq_along(keys), in_block(request$samples, block))
-  drawn <- sort(as.integer(unlist(Map(function(own, sample) {
-    own[is_drawn(keys[own], request$bars[sample])]
-  }, by_sample, as.integer(names(by_sample))))))
-  list(
-    rows = block$rows[drawn] %||% drawn, keys = keys[drawn],
-    kept = if (request$keep) keep_cells(block, drawn)
-  )
+  # A source's samples are held a few at a time.
+  values <- cumsum(lengths(drawn) * sum(query$seen$detected))
+  fit_group <- function(group) {
+    held <- some_cells(query$cells, sort(unlist(group)), query$threads, call, query$workers)
+    lapply(group, function(rows) {
+      cells <- engine_cells(gathered_cells(held, rows), query$slots)
+      arguments <- c(summary, list(cells = cells, keys = keys[rows], most = 2 * most))
+      run_engine(task, arguments, query$threads, call = call)
+    })
+  }
+  groups <- unname(split(drawn, values %/% max_sample_values))
+  do.call(c, lapply(groups, function(group) briefly(fit_group(group), call)))
 }
 
 # The engine's answers for all cells, in order.
-apply_fits <- function(query, samples, fits, call) {
+apply_fits <- function(query, samples, keys, fits, call) {
   object <- query$object
   arguments <- list(
-    model = cell_model_of(object), embedder = embedder_of(object),
-    labellers = object$parameters$labellers, scale = object$parameters$states$scale, gpu = query$gpu
+    model = cell_model_of(object), labellers = object$parameters$labellers,
+    scale = object$parameters$states$scale, gpu = query$gpu
   )
   query$unchecked <- FALSE
-  request <- list(samples = as.integer(samples), fits = fits, arguments = arguments)
-  join_answers(query_blocks(query, map_block, request, call))
+  request <- list(
+    samples = as.integer(samples), keys = keys, fits = fits, arguments = arguments,
+    placer = new_placer(object)
+  )
+  join_blocks(query_blocks(query, map_block, request, call))
 }
 
 map_block <- function(block, request, call) {
   by_sample <- split(seq_len(block$n_cells), in_block(request$samples, block))
-  answers <- join_answers(unname(Map(function(own, fit) {
-    arguments <- list(cells = engine_cells(block, request$slots, own - 1), fit = fit)
-    run_engine("map", c(request$arguments, arguments), request$threads, call = call)
-  }, by_sample, request$fits[as.integer(names(by_sample))])))
-  back <- order(unlist(by_sample))
-  lapply(answers, function(x) if (is.matrix(x)) x[back, , drop = FALSE] else x[back])
+  answers <- Map(function(own, fit) {
+    cells <- view_of(block, own)
+    run_engine("map", c(request$arguments, list(
+      cells = engine_cells(cells, request$slots), keys = request$keys[cells$rows], fit = fit,
+      projector = engine_projector(request$placer, request$threads, call)
+    )), request$threads, call = call)
+  }, by_sample, request$fits[as.integer(names(by_sample))])
+  join_blocks(unname(answers), unlist(by_sample, use.names = FALSE))
 }

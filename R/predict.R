@@ -18,8 +18,8 @@
 #' warning or an error that names it.
 #'
 #' @param object A model from [vptsne()].
-#' @param newdata A matrix, sparse matrix, data frame or DelayedArray with a row per cell, one cell
-#'   as a vector, or a Seurat or SingleCellExperiment object. Without it,
+#' @param newdata A matrix, sparse matrix, data frame, DelayedArray or BPCells matrix with a row
+#'   per cell, one cell as a vector, or a Seurat or SingleCellExperiment object. Without it,
 #'   `predict()` returns the reference's coordinates.
 #' @param type `"embedding"` for map coordinates, `"latent"` for the VAE's posterior means, or
 #'   `"reconstruction"` for denoised values of the features that the model uses. Reconstructions are
@@ -32,8 +32,8 @@
 #'   batches looks for its own column, then recognises its own cells, and otherwise warns and
 #'   corrects nothing.
 #' @param BPPARAM A BiocParallel back end to run blocks of cells on, with one thread per worker
-#'   unless `threads` is given. The result is the same. Workers read their own blocks of a
-#'   DelayedArray, so they must be able to open its files; a matrix in memory is sent to each.
+#'   unless `threads` is given. The result is the same. Workers read their own blocks from
+#'   disk, so they must be able to open the files; a matrix in memory is sent to each.
 #' @param ... Must be empty.
 #' @inheritParams vptsne
 #' @return A matrix with a row per cell, in order and with the cells' names.

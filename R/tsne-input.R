@@ -24,14 +24,16 @@ cells_input <- function(x, preprocess, threads, call) {
   preprocess <- as_spec(preprocess, "preprocess_spec", arg = "preprocess", call = call)
   instead <- "its principal components, or fit it with `refine = TRUE`"
   cells <- plain_cells(x, instead, preprocess$features, call)
+  checksum <- .Call(wrap__data_checksum, Filter(Negate(is.null), engine_cells(cells)))
+  values <- cells$values
+  cells <- ready_cells(cells, threads, call)
   seen <- inspect_cells(cells, preprocess, threads, call)
-  if (looks_pairwise(cells$values)) {
+  if (looks_pairwise(values)) {
     cli::cli_warn(c(
       "{.arg x} looks like distances or links between cells, but is read as cells by features.",
       i = "Pass {.code as.dist(x)} for distances, or two matrices for a graph."
     ))
   }
-  checksum <- .Call(wrap__data_checksum, Filter(Negate(is.null), engine_cells(cells)))
   c(cells[c("n_cells", "cell_names")], list(cells = cells, seen = seen, checksum = checksum))
 }
 

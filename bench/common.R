@@ -160,3 +160,21 @@ marrow_enlarger <- function(task) {
     task$train[rows, ] %*% mixing + rnorm(n * 23, sd = 0.15)
   }
 }
+
+# Runs `work(open(), arguments)` in a new process, so that the peak resident size is its own, R and
+# the input included. `library` may hold another version of the package.
+alone <- function(work, open, ..., library = NULL) {
+  callr::r(function(work, open, arguments, library, resident_mb) {
+    library("vptsne", lib.loc = library)
+    options(vptsne.threads = 2)
+    input <- open()
+    before <- resident_mb("VmRSS")
+    seconds <- system.time(result <- work(input, arguments))[["elapsed"]]
+    cost <- c(s = seconds, `MB before` = before, `peak MB` = resident_mb("VmHWM"))
+    list(result = result, cost = cost)
+  }, list(work, open, list(...), library, resident_mb))
+}
+
+opener <- function(open, ...) {
+  rlang::new_function(NULL, as.call(list(open, ...)), baseenv())
+}

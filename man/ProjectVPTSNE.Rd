@@ -50,8 +50,8 @@ will be flagged; there is no correction for multiple testing.}
 The model does not remember it.}
 
 \item{BPPARAM}{A BiocParallel back end to run blocks of cells on, with one thread per worker
-unless \code{threads} is given. The result is the same. Workers read their own blocks of a
-DelayedArray, so they must be able to open its files; a matrix in memory is sent to each.}
+unless \code{threads} is given. The result is the same. Workers read their own blocks from
+disk, so they must be able to open the files; a matrix in memory is sent to each.}
 }
 \value{
 \code{query}, with the reduction, the logged command, and the metadata columns

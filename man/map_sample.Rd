@@ -31,8 +31,8 @@ frame of several, or names of a container's columns. By default it is one sample
 The model does not remember it.}
 
 \item{BPPARAM}{A BiocParallel back end to run blocks of cells on, with one thread per worker
-unless \code{threads} is given. The result is the same. Workers read their own blocks of a
-DelayedArray, so they must be able to open its files; a matrix in memory is sent to each.}
+unless \code{threads} is given. The result is the same. Workers read their own blocks from
+disk, so they must be able to open the files; a matrix in memory is sent to each.}
 }
 \value{
 A list of class \code{vptsne_mapping}, to \link[=print.vptsne_mapping]{print()} or plot.

@@ -18,8 +18,8 @@
 \arguments{
 \item{object}{A model from \code{\link[=vptsne]{vptsne()}}.}
 
-\item{newdata}{A matrix, sparse matrix, data frame or DelayedArray with a row per cell, one cell
-as a vector, or a Seurat or SingleCellExperiment object. Without it,
+\item{newdata}{A matrix, sparse matrix, data frame, DelayedArray or BPCells matrix with a row
+per cell, one cell as a vector, or a Seurat or SingleCellExperiment object. Without it,
 \code{predict()} returns the reference's coordinates.}
 
 \item{type}{\code{"embedding"} for map coordinates, \code{"latent"} for the VAE's posterior means, or
@@ -42,8 +42,8 @@ corrects nothing.}
 The model does not remember it.}
 
 \item{BPPARAM}{A BiocParallel back end to run blocks of cells on, with one thread per worker
-unless \code{threads} is given. The result is the same. Workers read their own blocks of a
-DelayedArray, so they must be able to open its files; a matrix in memory is sent to each.}
+unless \code{threads} is given. The result is the same. Workers read their own blocks from
+disk, so they must be able to open the files; a matrix in memory is sent to each.}
 }
 \value{
 A matrix with a row per cell, in order and with the cells' names.

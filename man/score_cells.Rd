@@ -38,8 +38,8 @@ corrects nothing.}
 The model does not remember it.}
 
 \item{BPPARAM}{A BiocParallel back end to run blocks of cells on, with one thread per worker
-unless \code{threads} is given. The result is the same. Workers read their own blocks of a
-DelayedArray, so they must be able to open its files; a matrix in memory is sent to each.}
+unless \code{threads} is given. The result is the same. Workers read their own blocks from
+disk, so they must be able to open the files; a matrix in memory is sent to each.}
 }
 \value{
 A data frame with a row per cell: \code{log_lik}, \code{p_value} and \code{outlier}. Row names are the

@@ -19,12 +19,15 @@ vptsne(
   device = "cpu",
   verbose = interactive(),
   batch = NULL,
-  labels = NULL
+  labels = NULL,
+  BPPARAM = NULL
 )
 }
 \arguments{
-\item{x}{A numeric matrix, sparse matrix, data frame or DelayedArray with a row per cell, at
-least 10. A DelayedArray is read in blocks, and only a sample of its cells is held.}
+\item{x}{A numeric matrix, sparse matrix, data frame, DelayedArray or BPCells matrix with a row
+per cell, at least 10. The last two are read in blocks, and only a sample of their cells is
+held. Files of 10x Genomics and AnnData are best opened with \code{HDF5Array::TENxMatrix()} and
+\code{H5ADMatrix()}, and then transposed.}
 
 \item{n_components}{The number of map dimensions.}
 
@@ -66,6 +69,10 @@ is removed. One of under 10 cells is left uncorrected, with a warning.}
 
 \item{labels}{Each cell's type, or a data frame of several such columns, for \code{\link[=map_sample]{map_sample()}} to
 give to new cells. \code{NA} is an unlabelled cell. Labels do not move the map.}
+
+\item{BPPARAM}{A BiocParallel back end on which to read cells from disk, with one thread per
+worker unless \code{threads} is given. The model is the same. Training, and all work on cells in
+memory, stays in this process.}
 }
 \value{
 A model of class \code{vptsne}. It is plain data, safe to \code{\link[=saveRDS]{saveRDS()}} and usually about 1 MB,

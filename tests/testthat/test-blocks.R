@@ -2,13 +2,6 @@ skip_if_not_installed("HDF5Array")
 skip_if_not_installed("BiocParallel")
 skip_if_not_installed("batchtools")
 
-# Blocks of about 70 cells of counts().
-local_small_blocks <- function(frame = parent.frame()) {
-  before <- DelayedArray::getAutoBlockSize()
-  suppressMessages(DelayedArray::setAutoBlockSize(70 * 150 * 8))
-  withr::defer(suppressMessages(DelayedArray::setAutoBlockSize(before)), frame)
-}
-
 on_disk <- function(x, ...) {
   HDF5Array::writeHDF5Array(x, tempfile(), with.dimnames = TRUE, ...)
 }
@@ -77,6 +70,8 @@ test_that("bad values on disk are found, with their cell", {
   expect_error(predict(fit, x, BPPARAM = 2), "`BPPARAM` must be")
 })
 
+by_gene <- open_cells(x, "csc")
+
 back_ends <- list(
   forks = function() BiocParallel::MulticoreParam(2),
   sockets = function() BiocParallel::SnowParam(2),
@@ -96,6 +91,9 @@ for (name in names(back_ends)) {
     expect_identical(on_workers(predict, fit, t(on_disk(t(x)))), fit$embedding)
     expect_identical(on_workers(score_cells, fit, x), score_cells(fit, x))
     expect_identical(on_workers(map_sample, fit, on_disk(x), batch), map_sample(fit, x, batch))
+    expect_identical(on_workers(quick_fit, on_disk(x)), fit)
+    shuffled <- DelayedArray::t(by_gene)[700:1, ]
+    expect_identical(on_workers(quick_fit, shuffled)$embedding, quick_fit(x[700:1, ])$embedding)
     expect_error(on_workers(predict, fit, on_disk(replace(x, 650, NaN))), "NaN in cell 650")
     if (name == "forks") {
       for (project in list(projectVPTSNE, project_seurat)) {
@@ -109,10 +107,15 @@ for (name in names(back_ends)) {
     skip_on_os("windows")
     # In a process of its own, since BiocParallel cannot close a cluster that has lost a member.
     message <- callr::r(function(workers, x) {
-      die <- function(block) if (700 %in% block$rows) tools::pskill(Sys.getpid(), tools::SIGKILL)
+      die <- function(block, call) {
+        if (700 %in% block$rows) tools::pskill(Sys.getpid(), tools::SIGKILL)
+      }
       engine <- asNamespace("vptsne")
       cells <- engine$as_cells(x, "x")
-      tryCatch(engine$map_blocks_on(workers(), cells, die, call = NULL), error = conditionMessage)
+      tryCatch(
+        engine$map_blocks(cells, die, threads = 1, workers = workers(), call = NULL),
+        error = conditionMessage
+      )
     }, list(rlang::set_env(back_ends[[name]], baseenv()), x), timeout = 120)
     expect_match(message, "failed or was lost")
   })

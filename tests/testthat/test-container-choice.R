@@ -116,9 +116,10 @@ test_that("split layers are joined, delayed or not, with zeros for the genes tha
   skip_if_not_installed("DelayedArray")
   parts <- list(t(x[1:100, 150:2]), t(x[101:300, ]))
   expected <- t(replace(x, cbind(1:100, 1), 0))
-  for (wrap in list(identity, DelayedArray::DelayedArray)) {
-    expect_identical(as.matrix(join_layers(lapply(parts, wrap), colnames(x))), expected)
-  }
+  expect_identical(as.matrix(join_layers(parts, colnames(x))), expected)
+  parts[[2]] <- DelayedArray::DelayedArray(parts[[2]])
+  joined <- as_cells(join_layers(parts, colnames(x)), "x", by_cell = TRUE)
+  expect_identical(quick_fit(joined), quick_fit(t(expected)))
   skip_if_not_installed("SeuratObject", "5.0.0")
   seu <- as_seurat(x, sample = rep(c("b", "a"), 150))
   whole <- quick_seurat(seu)

@@ -135,18 +135,3 @@ test_that("names decide the order of what is given per cell, and names that disa
     expect_error(ask(30:1, one_off), 'it has "other", and\\s+lacks\\s+"cell30"')
   }
 })
-
-test_that("a sparse matrix seen through views gives what it gives whole", {
-  x <- counts(4500, 70)
-  fit <- quick_fit(x, training = quick_training(max_cells = 300))
-  sparse <- function(x) as_cells(Matrix::Matrix(x, sparse = TRUE), "x")
-  expect_identical(quick_fit(sparse(x), training = quick_training(max_cells = 300)), fit)
-  request <- list(slots = 1:70, threads = 2, arguments = list(
-    embedding = task_arguments("embedding", list(object = fit))
-  ))
-  parts <- lapply(views_of(sparse(x), parts = 3), answer_block, request, NULL)
-  expect_length(parts, 3)
-  expect_identical(join_answers(parts)$embedding, unname(fit$embedding))
-  last <- views_of(sparse(replace(x, 4400, NA)), parts = 3)[[3]]
-  expect_error(survey_block(last, 1:70, 70, 1, NULL), "NA in cell 4400 ..cell1.4400")
-})

@@ -1,6 +1,6 @@
 //! What tasks are made of: their arguments, their work, and their result's way back to R.
 
-use crate::cells::Lent;
+use crate::cells::lend;
 use crate::from_r::{Fields, Read};
 use crate::job::Task;
 use extendr_api::prelude::{ExternalPtr, Robj};
@@ -35,11 +35,12 @@ pub fn with_cells<T, Work: FnOnce(&Cells, &Slots, &Progress) -> Result<T> + Send
     work: Work,
 ) -> Read<impl FnOnce(&Progress) -> Result<T> + Send + use<T, Work>> {
     // SAFETY: the job holds the arguments until its thread has ended, and R copies a vector that a
-    // list refers to before changing it.
-    let lent = unsafe { Lent::new(&arguments.raw("cells")?) }?;
+    // list refers to before changing it. `held` outlives the cells.
+    let (cells, slots, held) = unsafe { lend(&arguments.raw("cells")?) }?;
     Ok(move |progress: &Progress| {
-        let (cells, slots) = lent.open(progress)?;
-        work(&cells, &slots, progress)
+        let result = work(&cells, &slots, progress);
+        drop((cells, held));
+        result
     })
 }
 

@@ -1,68 +1,69 @@
 //! Lends an R matrix to a job without copying it.
 
 use crate::from_r::{Fields, Read};
+use crate::held::Held;
+use crate::vectors::{Element, elements};
 use extendr_api::prelude::*;
 use serde::de::{Error as _, value::Error};
-use vptsne_engine::cell_model::preprocess::{Cells, Compressed, Numbers, Slots, Storage};
-use vptsne_engine::{Progress, Result};
+use vptsne_engine::cell_model::preprocess::lines::{Line, Packed};
+use vptsne_engine::cell_model::preprocess::{Cells, Numbers, Slots, Storage};
 
 /// A matrix as R's `engine_cells()` describes it.
-pub struct Lent {
-    cells: Cells<'static>,
-    by_cell: bool,
-    slots: Slots,
+///
+/// # Safety
+/// `matrix` must stay protected and unchanged for as long as the cells are used, and the last of
+/// the result must be kept as long.
+#[allow(unsafe_code)]
+pub unsafe fn lend(matrix: &Robj) -> Read<(Cells<'static>, Slots, Vec<Held>)> {
+    fn lent<T: Element>(vector: &Robj) -> Read<&'static [T]> {
+        let slice = elements(vector).ok_or(Error::custom("wrong storage"))?;
+        // SAFETY: R never moves a vector, and `lend`'s caller keeps this one alive.
+        Ok(unsafe { &*std::ptr::from_ref(slice) })
+    }
+    let mut matrix = Fields::of(matrix)?;
+    let (values, starts, indices) =
+        (matrix.raw("values")?, matrix.raw("starts")?, matrix.raw("indices")?);
+    let (by_cell, stored) = (matrix.take("by_cell")?, matrix.take("cells")?);
+    let mut held = vec![];
+    let storage = if values.is_list() {
+        let mut lines = Vec::with_capacity(stored);
+        for part in Fields::of(&values)?.into_values() {
+            let Some(own) = Held::of(&part) else {
+                let words = bytemuck::try_cast_slice(lent::<u8>(&part)?).map_err(Error::custom)?;
+                lines.extend(Line::unpack(words));
+                continue;
+            };
+            // SAFETY: they are never changed, and `lend`'s caller keeps `held` alive.
+            let parts: &'static [Packed] = unsafe { &*std::ptr::from_ref(&own.0[..]) };
+            lines.extend(parts.iter().flat_map(|words| Line::unpack(words)));
+            held.push(own);
+        }
+        if lines.len() != stored {
+            return Err(Error::custom("the cells were released"));
+        }
+        Storage::Sparse(lines)
+    } else if starts.is_null() {
+        let numbers = lent(&values).map(Numbers::Real).or(lent(&values).map(Numbers::Whole))?;
+        if by_cell { Storage::ByCell(numbers) } else { Storage::ByFeature(numbers) }
+    } else if by_cell {
+        let (indices, values) = (lent(&indices)?, lent(&values)?);
+        let line = |ends: &[i32]| {
+            let span = ends[0] as usize..ends[1] as usize;
+            Line::Lent(&indices[span.clone()], &values[span])
+        };
+        Storage::Sparse(lent(&starts)?.windows(2).map(line).collect())
+    } else {
+        return Err(Error::custom("a sparse matrix must be turned first"));
+    };
+    let mut slots: Vec<usize> = matrix.take("slots")?;
+    let features = slots.len();
+    slots.extend(matrix.take::<Option<Vec<usize>>>("zeros")?.unwrap_or_default());
+    let cells = Cells { stored, subset: matrix.take("subset")?, features, storage };
+    matrix.finish()?;
+    Ok((cells, as_slots(slots), held))
 }
 
-impl Lent {
-    /// # Safety
-    /// `matrix` must stay protected and unchanged for as long as the result is used.
-    #[allow(unsafe_code)]
-    pub unsafe fn new(matrix: &Robj) -> Read<Self> {
-        fn extend<T>(slice: Option<&[T]>) -> Read<&'static [T]> {
-            // SAFETY: R never moves a vector, and `new`'s caller keeps this one alive.
-            slice
-                .map(|slice| unsafe { &*std::ptr::from_ref(slice) })
-                .ok_or(Error::custom("wrong storage"))
-        }
-        let mut matrix = Fields::of(matrix)?;
-        let (values, starts, indices) =
-            (matrix.raw("values")?, matrix.raw("starts")?, matrix.raw("indices")?);
-        let by_cell = matrix.take("by_cell")?;
-        let storage = if starts.is_null() {
-            let whole = |_| extend(values.as_integer_slice()).map(Numbers::Whole);
-            let numbers = extend(values.as_real_slice()).map(Numbers::Real).or_else(whole)?;
-            if by_cell { Storage::ByCell(numbers) } else { Storage::ByFeature(numbers) }
-        } else {
-            Storage::Sparse(Compressed {
-                starts: extend(starts.as_integer_slice())?.into(),
-                indices: extend(indices.as_integer_slice())?.into(),
-                values: extend(values.as_real_slice())?.into(),
-            })
-        };
-        // R counts from 1, and marks an unwanted feature with 0.
-        let mut slots: Vec<usize> = matrix.take("slots")?;
-        let features = slots.len();
-        slots.extend(matrix.take::<Option<Vec<usize>>>("zeros")?.unwrap_or_default());
-        let slots: Slots = slots.into_iter().map(|slot| (slot as u32).checked_sub(1)).collect();
-        let (stored, subset) = (matrix.take("cells")?, matrix.take("subset")?);
-        matrix.finish()?;
-        let cells = Cells { stored, subset, features, storage };
-        Ok(Self { cells, by_cell, slots })
-    }
-
-    /// The engine reads sparse data cell by cell. The job turns the cells that it needs.
-    pub fn open(self, progress: &Progress) -> Result<(Cells<'static>, Slots)> {
-        let Self { mut cells, by_cell, slots } = self;
-        if let (Storage::Sparse(lines), false) = (&cells.storage, by_cell) {
-            let seen = cells.subset.unwrap_or_else(|| (0..cells.stored).collect());
-            let mut wanted = seen.clone();
-            wanted.sort_unstable();
-            wanted.dedup();
-            let position = |cell| wanted.partition_point(|other| other < cell);
-            cells.subset = (seen != wanted).then(|| seen.iter().map(position).collect());
-            cells.storage = Storage::Sparse(lines.transpose(&wanted, progress)?);
-            cells.stored = wanted.len();
-        }
-        Ok((cells, slots))
-    }
+/// R counts from 1, and marks an unwanted feature with 0.
+pub fn as_slots(positions: Vec<usize>) -> Slots {
+    positions.into_iter().map(|position| (position as u32).checked_sub(1)).collect()
 }

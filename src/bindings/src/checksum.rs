@@ -1,5 +1,6 @@
 //! A checksum of plain R data, the same on every platform. It is part of the model format.
 
+use crate::vectors::elements;
 use extendr_api::prelude::*;
 
 /// FNV-1a's constants, applied to 64-bit words.
@@ -19,9 +20,9 @@ struct Checksum(u64);
 impl Checksum {
     fn add(&mut self, value: &Robj, depth: usize) {
         self.words([value.len() as u64]);
-        if let Some(values) = value.as_real_slice() {
+        if let Some(values) = elements::<f64>(value) {
             self.words(values.iter().map(|x| x.to_bits()));
-        } else if let Some(values) = value.as_integer_slice() {
+        } else if let Some(values) = elements::<i32>(value) {
             self.words(values.iter().map(|&x| f64::from(x).to_bits()));
         } else if let Some(flags) = value.as_logical_slice() {
             self.words(flags.iter().map(|flag| flag.is_true().into()));

@@ -2,6 +2,7 @@
 //!
 //! extendr's own serde support lets both pass, and would hold a vector as a list of numbers.
 
+use crate::vectors::elements;
 use extendr_api::prelude::{Attributes, Conversions, List, Rinternals, Robj};
 use serde::de::value::{Error, SeqDeserializer};
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Error as _, IntoDeserializer, Visitor};
@@ -50,7 +51,7 @@ struct Reader(Robj);
 
 impl Reader {
     fn number(&self) -> Read<Number> {
-        match (self.0.as_real_slice(), self.0.as_integer_slice()) {
+        match (elements::<f64>(&self.0), elements::<i32>(&self.0)) {
             (Some(&[x]), _) => Ok(Number(x)),
             (_, Some(&[x])) => Ok(Number(x.into())),
             _ => Err(Error::custom("expected one number")),
@@ -60,8 +61,9 @@ impl Reader {
     /// As ndarray takes it: a version, the shape, and the values row by row.
     fn matrix<'de, V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
         let shape = self.0.dim().filter(|dim| dim.len() == 2);
-        let (shape, values) =
-            shape.zip(self.0.as_real_slice()).ok_or_else(|| Error::custom("expected a matrix"))?;
+        let (shape, values) = shape
+            .zip(elements::<f64>(&self.0))
+            .ok_or_else(|| Error::custom("expected a matrix"))?;
         let [rows, cols] = [0, 1].map(|side| shape[side].0 as usize);
         let by_row = (0..rows).flat_map(|row| (0..cols).map(move |col| values[col * rows + row]));
         let parts = [vec![1.0], vec![rows as f64, cols as f64], by_row.collect()];
@@ -96,9 +98,9 @@ impl<'de> Deserializer<'de> for Reader {
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
-        if let Some(values) = self.0.as_real_slice() {
+        if let Some(values) = elements::<f64>(&self.0) {
             visitor.visit_seq(SeqDeserializer::new(values.iter().map(|&x| Number(x))))
-        } else if let Some(values) = self.0.as_integer_slice() {
+        } else if let Some(values) = elements::<i32>(&self.0) {
             visitor.visit_seq(SeqDeserializer::new(values.iter().map(|&x| Number(x.into()))))
         } else if let Some(list) = self.0.as_list() {
             visitor.visit_seq(SeqDeserializer::new(list.values().map(Self)))

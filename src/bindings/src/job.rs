@@ -36,6 +36,7 @@ impl From<Error> for Failure {
         match error {
             Error::NoVariation => Self { kind: "no_variation", detail: String::new() },
             Error::Diverged(stage) => Self { kind: "diverged", detail: stage.into() },
+            Error::Unreadable(detail) => Self { kind: "unreadable", detail },
             Error::Device(fault) => Self::from(&fault),
             Error::Cancelled | Error::NoVae => Self::internal(error),
         }

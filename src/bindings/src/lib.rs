@@ -5,12 +5,17 @@ mod arguments;
 mod cells;
 mod checksum;
 mod from_r;
+mod hdf5;
+mod held;
 mod job;
 mod mapping_tasks;
+mod storage_tasks;
 mod tasks;
 mod to_r;
+mod vectors;
 
 use extendr_api::prelude::*;
+use held::Held;
 use job::{Job, guard};
 use std::time::Duration;
 
@@ -33,6 +38,16 @@ fn job_stop(mut job: ExternalPtr<Job>) {
 }
 
 #[extendr]
+fn held_release(mut held: ExternalPtr<Held>) {
+    *held = Held::default();
+}
+
+#[extendr]
+fn held_bytes(held: ExternalPtr<Held>) -> Robj {
+    held.to_bytes().into()
+}
+
+#[extendr]
 fn data_checksum(value: Robj) -> String {
     checksum::checksum(&value)
 }
@@ -48,6 +63,8 @@ extendr_module! {
     fn job_start;
     fn job_poll;
     fn job_stop;
+    fn held_release;
+    fn held_bytes;
     fn data_checksum;
     fn available_cores;
 }

@@ -8,7 +8,7 @@ use serde::de::{Error as _, value::Error};
 use std::sync::Arc;
 use vptsne_engine::cell_model::CellModel;
 use vptsne_engine::cell_model::preprocess::Preprocessor;
-use vptsne_engine::embedding::Embedder;
+use vptsne_engine::embedding::Projector;
 use vptsne_engine::mapping::batches::fit_shift;
 use vptsne_engine::mapping::expression::{Expression, Source, canonical, keys};
 use vptsne_engine::mapping::labeller::Labeller;
@@ -45,18 +45,24 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             task(to_r, fit)
         }
         "map" => {
-            take!(arguments; model: CellModel, embedder: Embedder);
-            take!(arguments; labellers: Vec<Labeller>, fit: SampleFit, scale);
+            take!(arguments; model: CellModel);
+            let projector: Arc<Projector> = handle(arguments.raw("projector")?)?;
+            take!(arguments; labellers: Vec<Labeller>, fit: SampleFit, scale, keys: Vec<f64>);
             let device = device(arguments)?;
             let map = with_cells(arguments, move |cells, known, progress| {
                 let (preprocessor, width) = (&model.preprocessor, fit.effect.gain.len());
                 let mut mapped = fit.apply(
                     Source { preprocessor, scale, width, cells, known },
+                    &keys,
                     &labellers,
                     progress,
                 )?;
-                mapped.places =
-                    on_device!(device, |on| embedder.project(on, &model, mapped.places, progress))?;
+                mapped.places = on_device!(device, |on| projector.project(
+                    on,
+                    &model,
+                    &mapped.places,
+                    progress
+                ))?;
                 Ok(mapped)
             })?;
             task(to_r, map)

@@ -3,23 +3,25 @@
 use crate::arguments::{device, handle, handle_to_r, handles, take, task, with_cells};
 use crate::from_r::{Fields, Read};
 use crate::job::{Failure, Job, Task};
-use crate::mapping_tasks;
+use crate::storage_tasks;
 use crate::to_r::{matrix_to_r, to_r};
-use extendr_api::prelude::{Robj, list};
-use serde::Serialize;
+use extendr_api::prelude::{List, Rinternals, Robj, list};
+use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
 use std::sync::Arc;
 use vptsne_engine::analysis::feature_axes::feature_axes;
 use vptsne_engine::analysis::quality::quality;
-use vptsne_engine::cell_model::preprocess::{Extract, Preprocessor, Survey};
+use vptsne_engine::cell_model::preprocess::Preprocessor;
+use vptsne_engine::cell_model::scores::Scores;
 use vptsne_engine::cell_model::{CellModel, CellModelOptions, Query, sample};
 use vptsne_engine::compute::backend::{Cpu, DeviceReport, gpus};
 use vptsne_engine::compute::{matrix, random};
-use vptsne_engine::embedding::Embedder;
 use vptsne_engine::embedding::tsne::prepare::Prepared;
 use vptsne_engine::embedding::tsne::{Joint, Layout};
+use vptsne_engine::embedding::{Embedder, Projector};
 use vptsne_engine::mapping::batches;
 use vptsne_engine::mapping::expression::Source;
-use vptsne_engine::{Progress, Result, on_device};
+use vptsne_engine::{Matrix, Progress, Result, RowMajor, on_device};
 
 pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result<Job, Failure> {
     let read = |mut fields| {
@@ -36,14 +38,6 @@ pub fn start(name: &str, arguments: Robj, threads: usize) -> std::result::Result
 fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
     Ok(match name {
         "gpus" => task(reports_to_r, |_| Ok(gpus())),
-        "survey" => {
-            take!(arguments; width);
-            let survey = with_cells(arguments, move |cells, slots, progress| {
-                Survey::of(cells, slots, width, progress)
-            })?;
-            task(to_r, survey)
-        }
-        "extract" => task(to_r, with_cells(arguments, Extract::of)?),
         "calibration_cells" => {
             take!(arguments; count, options: CellModelOptions);
             task(to_r, move |_| Ok(options.split(count).0))
@@ -86,10 +80,13 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             )
         }
         "fit_embedder" => {
-            take!(arguments; model, options);
+            take!(arguments; model, options, order: Option<Vec<usize>>);
             let (device, blocks) = (device(arguments)?, handles(arguments, "blocks")?);
             task(to_r, move |progress| {
-                let features = matrix::stack(&blocks);
+                let mut features = matrix::stack(&blocks);
+                if let Some(order) = order {
+                    features = Cow::Owned(features.select_rows(&order));
+                }
                 on_device!(device, |on| Embedder::fit(on, &model, &features, options, progress))
             })
         }
@@ -104,40 +101,55 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             take!(arguments; model: CellModel, features, batches: Vec<usize>);
             task(to_r, move |progress| model.alignment.extended(&features, &batches, progress))
         }
-        "features" => task(matrix_to_r, query(arguments, CellModel::features)?),
+        "hold" => {
+            take!(arguments; features: Matrix);
+            task(handle_to_r, |_| Ok(Arc::new(features)))
+        }
         "held_features" => {
-            let features = query(arguments, CellModel::features)?;
-            task(handle_to_r, |progress| features(progress).map(Arc::new))
+            let features = query(arguments, |model, query, progress| {
+                Ok(Arc::new(model.prepare(query, progress)?.features))
+            })?;
+            task(handle_to_r, features)
         }
-        "embedding" => {
+        "projector" => {
             take!(arguments; embedder: Embedder);
-            let device = device(arguments)?;
-            let project = query(arguments, move |model, query, progress| {
-                let features = model.features(query, progress)?;
-                on_device!(device, |on| embedder.project(on, model, features, progress))
-            })?;
-            task(matrix_to_r, project)
+            task(handle_to_r, |_| Ok(Arc::new(Projector::new(embedder))))
         }
-        "latent" => {
-            let device = device(arguments)?;
-            let encode = query(arguments, move |model, query, progress| {
-                on_device!(device, |on| model.encode(on, query, progress))
+        "answer" => {
+            take!(arguments; questions: Vec<Question>);
+            let (device, projector) = (device(arguments)?, arguments.raw("projector")?);
+            let projector =
+                (!projector.is_null()).then(|| handle::<Projector>(projector)).transpose()?;
+            let answer = query(arguments, move |model, query, progress| {
+                let prepared = model.prepare(query, progress)?;
+                let features = &prepared.features;
+                on_device!(device, |on| {
+                    let answer = |question: &Question| {
+                        Ok(match question {
+                            Question::Features => Answer::Matrix(features.clone()),
+                            Question::Latent => {
+                                Answer::Matrix(model.encode(on, features, progress)?)
+                            }
+                            Question::Reconstruction => {
+                                Answer::Matrix(model.reconstruct(on, features, progress)?)
+                            }
+                            Question::Score => {
+                                Answer::Scores(model.score(on, query, &prepared, progress)?)
+                            }
+                            Question::Embedding => {
+                                let projector =
+                                    projector.as_ref().expect("it comes with this question");
+                                Answer::Matrix(projector.project(on, model, features, progress)?)
+                            }
+                        })
+                    };
+                    questions.iter().map(answer).collect::<Result<Vec<_>>>()
+                })
             })?;
-            task(matrix_to_r, encode)
-        }
-        "reconstruction" => {
-            let device = device(arguments)?;
-            let reconstruct = query(arguments, move |model, query, progress| {
-                on_device!(device, |on| model.reconstruct(on, query, progress))
-            })?;
-            task(matrix_to_r, reconstruct)
-        }
-        "score" => {
-            let device = device(arguments)?;
-            let score = query(arguments, move |model, query, progress| {
-                on_device!(device, |on| model.score(on, query, progress))
-            })?;
-            task(to_r, score)
+            task(
+                |answers: &Vec<Answer>| List::from_values(answers.iter().map(Answer::to_r)).into(),
+                answer,
+            )
         }
         "axes" => {
             take!(arguments; map, wanted: Vec<usize>);
@@ -179,8 +191,32 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             })?;
             task(to_r, judge)
         }
-        _ => return mapping_tasks::prepare(name, arguments),
+        _ => return storage_tasks::prepare(name, arguments),
     })
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Question {
+    Features,
+    Latent,
+    Reconstruction,
+    Score,
+    Embedding,
+}
+
+enum Answer {
+    Matrix(Matrix),
+    Scores(Scores),
+}
+
+impl Answer {
+    fn to_r(&self) -> Robj {
+        match self {
+            Self::Matrix(matrix) => matrix_to_r(matrix),
+            Self::Scores(scores) => to_r(scores),
+        }
+    }
 }
 
 /// A model's answer about some cells.

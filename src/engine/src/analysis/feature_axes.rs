@@ -28,7 +28,7 @@ pub fn feature_axes(
 ) -> Result<Axes> {
     let (preprocessor, reader) = (&model.preprocessor, &query.reader);
     let (unaligned, features) =
-        (preprocessor.apply(reader, progress)?, model.features(query, progress)?);
+        (preprocessor.apply(reader, progress)?, model.prepare(query, progress)?.features);
     let shape = (features.nrows(), map.components * wanted.len());
     let derivatives = matrix::from_blocks(
         shape,

@@ -10,7 +10,7 @@ pub mod vae;
 
 use crate::cell_model::batch_correction::{BatchCorrection, Shift};
 use crate::cell_model::preprocess::{
-    Cells, PREPROCESS_CELLS, PreprocessOptions, Preprocessor, Reader, Scale,
+    Cells, PREPROCESS_CELLS, Prepared, PreprocessOptions, Preprocessor, Reader, Scale,
 };
 use crate::cell_model::scores::{ScoredVae, Scores, Split};
 use crate::cell_model::vae::{Observations, Tap, Vae, VaeOptions};
@@ -80,7 +80,8 @@ impl CellModel {
         let preprocessor = Preprocessor::fit(cells, &sample, &options.preprocess, rng, progress)?;
         let known = cells.all_slots();
         let reader = &preprocessor.reader(cells, &known);
-        let mut features = preprocessor.apply(reader, progress)?;
+        let Prepared { mut features, residuals } =
+            preprocessor.prepare(reader, &Vec::from_iter(0..cells.count()), progress)?;
         let mut alignment = BatchCorrection { landmarks: None, shifts: vec![] };
         if let Some(batches) = batches {
             alignment.shifts = align(&preprocessor, training, rng)?;
@@ -90,7 +91,15 @@ impl CellModel {
         let data = Observations { features: &features, reader };
         let fit_generator = |vae| {
             let split = Split { training, calibration, batches };
-            ScoredVae::fit(backend, (&preprocessor, options.scale), data, split, vae, rng, progress)
+            ScoredVae::fit(
+                backend,
+                (&preprocessor, options.scale),
+                (data, &residuals),
+                split,
+                vae,
+                rng,
+                progress,
+            )
         };
         let (generator, losses) = options.vae.as_ref().map(fit_generator).transpose()?.unzip();
         Ok(FittedCellModel {
@@ -99,36 +108,35 @@ impl CellModel {
         })
     }
 
-    /// Preprocessed and aligned: [cells, features]
-    pub fn features(&self, query: &Query, progress: &Progress) -> Result<Matrix> {
-        let mut features = self.preprocessor.apply(&query.reader, progress)?;
+    /// Preprocessed and aligned. Every answer starts from this.
+    pub fn prepare(&self, query: &Query, progress: &Progress) -> Result<Prepared> {
+        let all = Vec::from_iter(0..query.reader.cells.count());
+        let mut prepared = self.preprocessor.prepare(&query.reader, &all, progress)?;
         if let Some(batches) = query.batches {
-            self.alignment.apply(&mut features, batches, progress)?;
+            self.alignment.apply(&mut prepared.features, batches, progress)?;
         }
-        Ok(features)
+        Ok(prepared)
     }
 
     /// Posterior means: [cells, latent]
     pub fn encode<B: Backend>(
         &self,
         backend: &B,
-        query: &Query,
+        features: &Matrix,
         progress: &Progress,
     ) -> Result<Matrix> {
-        let features = self.features(query, progress)?;
-        self.generator()?.vae.denoise(backend, &features, Tap::Latent, progress)
+        self.generator()?.vae.denoise(backend, features, Tap::Latent, progress)
     }
 
     /// [cells, selected features]
     pub fn reconstruct<B: Backend>(
         &self,
         backend: &B,
-        query: &Query,
+        features: &Matrix,
         progress: &Progress,
     ) -> Result<Matrix> {
-        let features = self.features(query, progress)?;
         let means =
-            self.generator()?.vae.denoise(backend, &features, Tap::Reconstruction, progress)?;
+            self.generator()?.vae.denoise(backend, features, Tap::Reconstruction, progress)?;
         self.in_input_terms(means, progress)
     }
 
@@ -151,12 +159,12 @@ impl CellModel {
         &self,
         backend: &B,
         query: &Query,
+        Prepared { features, residuals }: &Prepared,
         progress: &Progress,
     ) -> Result<Scores> {
-        let data =
-            Observations { features: &self.features(query, progress)?, reader: &query.reader };
+        let data = Observations { features, reader: &query.reader };
         let batches = query.batches.map(|of_cell| (of_cell, &self.alignment.shifts[..]));
-        self.generator()?.score(backend, &self.preprocessor, data, batches, progress)
+        self.generator()?.score(backend, (data, residuals), batches, progress)
     }
 
     pub(crate) fn vae(&self) -> Option<&Vae> {

@@ -4,9 +4,8 @@
 use super::FEWEST_CELLS;
 use super::preprocess::{Preprocessor, Reader, Scale};
 use super::vae::Observations;
-use crate::compute::matrix::{self, BLOCK_ROWS};
+use crate::compute::matrix::BLOCK_ROWS;
 use crate::compute::random::Rng;
-use crate::compute::simd;
 use crate::compute::statistics::members_of;
 use crate::graph::neighbours::{assign, kmeans};
 use crate::{Progress, Result, RowMajor};
@@ -62,20 +61,20 @@ impl Outside {
         Ok(Some(Self::Ceilings { shares, scale }))
     }
 
+    /// `residuals` are those of all the reader's cells.
     pub fn measure(
         &self,
-        preprocessor: &Preprocessor,
         reader: &Reader,
+        residuals: &[f32],
         cells: &[usize],
         progress: &Progress,
     ) -> Result<Vec<Amounts>> {
-        let blocks = cells.par_chunks(BLOCK_ROWS).map(|block| {
-            progress.check().map(|()| match self {
-                Self::Ceilings { shares, scale } => excess(shares, reader, *scale, block),
-                Self::Residual {} => residuals(preprocessor, reader, block),
-            })
-        });
-        Ok(blocks.collect::<Result<Vec<_>>>()?.concat())
+        let Self::Ceilings { shares, scale } = self else {
+            // The floor is above a residual's rounding error.
+            return Ok(cells.iter().map(|&cell| [residuals[cell].max(1e-4).ln(), 0.0]).collect());
+        };
+        let measure = |block| progress.check().map(|()| excess(shares, reader, *scale, block));
+        Ok(cells.par_chunks(BLOCK_ROWS).map(measure).collect::<Result<Vec<_>>>()?.concat())
     }
 }
 
@@ -83,10 +82,15 @@ impl Outside {
 /// values that should not be negative, and are.
 fn libraries(reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<(f64, f64)> {
     let mut sums = vec![(0.0, f64::MAX); cells.len()];
-    reader.cells.visit(cells, reader.known, |row, _, x| {
-        let (amount, (total, least)) = (scale.amount(x.abs()), sums[row]);
-        sums[row] = (total + amount, least.min(amount));
-    });
+    reader.cells.visit(
+        cells,
+        reader.known,
+        #[inline(always)]
+        |row, _, x| {
+            let (amount, (total, least)) = (scale.amount(x.abs()), sums[row]);
+            sums[row] = (total + amount, least.min(amount));
+        },
+    );
     let library = |(total, least)| (total / reader.coverage, scale.one_count(least, total));
     sums.into_iter().map(library).collect()
 }
@@ -94,9 +98,14 @@ fn libraries(reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<(f64, f64)> 
 fn mean_shares(reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<f32> {
     let (libraries, mut shares) =
         (libraries(reader, scale, cells), vec![0.0; reader.cells.features]);
-    reader.cells.visit(cells, reader.known, |row, gene, x| {
-        shares[gene] += (scale.amount(x) / libraries[row].0 / cells.len() as f64) as f32;
-    });
+    reader.cells.visit(
+        cells,
+        reader.known,
+        #[inline(always)]
+        |row, gene, x| {
+            shares[gene] += (scale.amount(x) / libraries[row].0 / cells.len() as f64) as f32;
+        },
+    );
     shares
 }
 
@@ -105,26 +114,18 @@ fn mean_shares(reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<f32> {
 /// do in a dying cell.
 fn excess(ceilings: &[f32], reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<Amounts> {
     let (libraries, mut sums) = (libraries(reader, scale, cells), vec![[0.0f64; 2]; cells.len()]);
-    reader.cells.visit(cells, reader.known, |row, gene, x| {
-        let (amount, (library, one)) = (scale.amount(x), libraries[row]);
-        let allowed = one + 2.0 * (f64::from(ceilings[gene]) + 1e-6) * library;
-        if amount > allowed {
-            sums[row][0] += (amount / allowed).ln().powi(2);
-            sums[row][1] += (amount - allowed) / library;
-        }
-    });
+    reader.cells.visit(
+        cells,
+        reader.known,
+        #[inline(always)]
+        |row, gene, x| {
+            let (amount, (library, one)) = (scale.amount(x), libraries[row]);
+            let allowed = one + 2.0 * (f64::from(ceilings[gene]) + 1e-6) * library;
+            if amount > allowed {
+                sums[row][0] += (amount / allowed).ln().powi(2);
+                sums[row][1] += (amount - allowed) / library;
+            }
+        },
+    );
     sums.into_iter().map(|[squares, share]| [squares.ln_1p() as f32, share as f32]).collect()
-}
-
-fn residuals(preprocessor: &Preprocessor, reader: &Reader, cells: &[usize]) -> Vec<Amounts> {
-    let rotation = preprocessor.rotation.as_ref().expect("only components leave a residual");
-    let (width, count) = rotation.dim();
-    let (mut wide, mut scores) = (vec![0.0; cells.len() * width], vec![0.0; cells.len() * count]);
-    preprocessor.standardise(reader, cells, &mut wide);
-    simd::product(matrix::view(&wide, cells.len(), width), rotation.view(), &mut scores);
-    let residual = |(all, kept): (&[f32], &[f32])| {
-        // The floor is above the subtraction's rounding error.
-        [((simd::dot(all, all) - simd::dot(kept, kept)) / width as f32).max(1e-4).ln(), 0.0]
-    };
-    wide.chunks_exact(width).zip(scores.chunks_exact(count)).map(residual).collect()
 }

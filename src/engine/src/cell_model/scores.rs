@@ -11,6 +11,7 @@ use crate::{Progress, Result, RowMajor};
 use serde::{Deserialize, Serialize};
 
 const PRIOR_CELLS: usize = 40_000;
+const OUTSIDE_CELLS: usize = 20_000;
 const DEPTH_CELLS: usize = 2000;
 /// A typical member of any of the prior's components is taken to be at least as likely as this
 /// share of cells are, which is twice the usual `alpha`.
@@ -65,7 +66,7 @@ impl ScoredVae {
     pub fn fit<B: Backend>(
         backend: &B,
         (preprocessor, scale): (&Preprocessor, Scale),
-        data: Observations,
+        (data, residuals): (Observations, &[f32]),
         Split { training, calibration, batches }: Split,
         options: &VaeOptions,
         rng: &mut Rng,
@@ -93,10 +94,11 @@ impl ScoredVae {
                 Some(DepthTrend::fit(&depths(data.reader, cells, progress)?, &scores));
         }
         let mut scores = generator.measure(backend, data, calibration, progress)?.1;
+        let some = &subsample(training, OUTSIDE_CELLS);
         if let Some(outside) =
             Outside::fit(preprocessor, scale, data, some, batches, rng, progress)?
         {
-            let amounts = outside.measure(preprocessor, data.reader, calibration, progress)?;
+            let amounts = outside.measure(data.reader, residuals, calibration, progress)?;
             let penalty = Penalty::new(outside, &amounts, &scores, batches);
             scores.iter_mut().zip(amounts).for_each(|(score, amount)| *score -= penalty.of(amount));
             generator.penalty = Some(penalty);
@@ -108,8 +110,7 @@ impl ScoredVae {
     pub fn score<B: Backend>(
         &self,
         backend: &B,
-        preprocessor: &Preprocessor,
-        data: Observations,
+        (data, residuals): (Observations, &[f32]),
         batches: Option<(&[usize], &[Shift])>,
         progress: &Progress,
     ) -> Result<Scores> {
@@ -122,7 +123,7 @@ impl ScoredVae {
                 let judged = Vec::from_iter(shifts.iter().enumerate().map(judged));
                 cells.retain(|&cell| judged[of_cell[cell]]);
             }
-            let amounts = penalty.outside.measure(preprocessor, data.reader, &cells, progress)?;
+            let amounts = penalty.outside.measure(data.reader, residuals, &cells, progress)?;
             cells
                 .iter()
                 .zip(amounts)

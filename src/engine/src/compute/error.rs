@@ -12,6 +12,8 @@ pub enum Error {
     NoVae,
     #[error("training diverged in stage `{0}`")]
     Diverged(&'static str),
+    #[error("{0}")]
+    Unreadable(String),
     #[error(transparent)]
     Device(#[from] Fault),
 }

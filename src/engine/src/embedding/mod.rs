@@ -14,7 +14,8 @@ use crate::embedding::parametric::{MapData, MapOptions, ParametricMap};
 use crate::embedding::refine::{Reference, RefineOptions};
 use crate::embedding::starting_layout::Start;
 use crate::embedding::tsne::Joint;
-use crate::graph::affinities::neighbours_for;
+use crate::graph::affinities::{NETWORK_RECALL, neighbours_for};
+use crate::graph::neighbours::{Index, USUAL_RECALL};
 use crate::{Matrix, Progress, Result, RowMajor};
 use serde::{Deserialize, Serialize};
 
@@ -64,8 +65,9 @@ impl Embedder {
         let points = metric.prepared(learned.clone());
         let needed = options.refine.is_some()
             || (options.map.needs_neighbours() && options.simulated_cells.is_none());
+        let recall = if options.refine.is_some() { USUAL_RECALL } else { NETWORK_RECALL };
         let neighbours = needed
-            .then(|| neighbours_for(backend, &points, *perplexity, rng, progress))
+            .then(|| neighbours_for(backend, &points, *perplexity, recall, rng, progress))
             .transpose()?;
 
         let (map, losses) = if let Some(count) = options.simulated_cells {
@@ -94,18 +96,35 @@ impl Embedder {
         let embedding = reference.embedding(features, &used, progress)?;
         Ok(FittedEmbedder { embedder: Self { map, reference: Some(reference) }, embedding, losses })
     }
+}
+
+/// An embedder that is ready for any number of blocks of cells.
+pub enum Projector {
+    Network(ParametricMap),
+    Neighbours(Reference, Box<Index>),
+}
+
+impl Projector {
+    pub fn new(Embedder { map, reference }: Embedder) -> Self {
+        reference.map_or(Self::Network(map), |reference| {
+            let index = Box::new(reference.index());
+            Self::Neighbours(reference, index)
+        })
+    }
 
     /// [cells, components]
     pub fn project<B: Backend>(
         &self,
         backend: &B,
         model: &CellModel,
-        features: Matrix,
+        features: &Matrix,
         progress: &Progress,
     ) -> Result<Matrix> {
-        match &self.reference {
-            Some(reference) => reference.place(features, progress),
-            None => self.map.project(backend, model.vae(), &features, progress),
+        match self {
+            Self::Network(map) => map.project(backend, model.vae(), features, progress),
+            Self::Neighbours(reference, index) => {
+                reference.place(index, features.clone(), progress)
+            }
         }
     }
 }
@@ -125,6 +144,7 @@ fn map_from_prior<B: Backend>(
             backend,
             &options.training.metric.prepared(features.clone()),
             options.perplexity,
+            NETWORK_RECALL,
             rng,
             progress,
         )

@@ -65,7 +65,7 @@ impl Reference {
         let mut is_used = vec![false; features.nrows()];
         used.iter().for_each(|&cell| is_used[cell] = true);
         let others = Vec::from_iter((0..features.nrows()).filter(|&cell| !is_used[cell]));
-        let placed = self.place(features.select_rows(&others), progress)?;
+        let placed = self.place(&self.index(), features.select_rows(&others), progress)?;
         let mut embedding = Matrix::zeros((features.nrows(), placed.ncols()));
         let rows = self.coordinates.row_slices().chain(placed.row_slices());
         for (&cell, row) in used.iter().chain(&others).zip(rows) {
@@ -74,10 +74,13 @@ impl Reference {
         Ok(embedding)
     }
 
+    pub fn index(&self) -> Index {
+        Index::new(&self.points, &self.partition, neighbours_among(&self.points))
+    }
+
     /// [cells, components]
-    pub fn place(&self, features: Matrix, progress: &Progress) -> Result<Matrix> {
+    pub fn place(&self, index: &Index, features: Matrix, progress: &Progress) -> Result<Matrix> {
         progress.begin("projecting", 2 * features.nrows());
-        let index = Index::new(&self.points, &self.partition, neighbours_among(&self.points));
         let found = index.search(&self.metric.prepared(features), progress)?;
         let shape = (found.squared_distances.nrows(), self.coordinates.ncols());
         matrix::from_blocks(

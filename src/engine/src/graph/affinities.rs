@@ -4,11 +4,14 @@ use crate::compute::backend::Backend;
 use crate::compute::matrix;
 use crate::compute::random::{Draws, Rng};
 use crate::compute::simd::{self, math, vectorised};
-use crate::graph::neighbours::{Neighbours, USUAL_RECALL};
+use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result, RowMajor};
 
 /// Neighbours kept per unit of perplexity. Those beyond would get almost no weight.
 const NEIGHBOURS_PER_PERPLEXITY: f32 = 3.0;
+
+/// A network learns from far too few draws of each edge to miss the furthest tenth of neighbours.
+pub const NETWORK_RECALL: f32 = 0.9;
 
 const SHARES: usize = 1 << 31;
 
@@ -17,11 +20,12 @@ pub fn neighbours_for<B: Backend>(
     backend: &B,
     points: &Matrix,
     perplexity: f32,
+    recall: f32,
     rng: &mut Rng,
     progress: &Progress,
 ) -> Result<Neighbours> {
     let k = ((NEIGHBOURS_PER_PERPLEXITY * perplexity).ceil() as usize).min(points.nrows() - 1);
-    Neighbours::among(backend, points, k, USUAL_RECALL, rng, progress)
+    Neighbours::among(backend, points, k, recall, rng, progress)
 }
 
 /// Weighted edges to each point's nearest neighbours, in a form to sample from.
@@ -142,7 +146,7 @@ mod tests {
     fn fuzzy_edges_are_drawn_as_often_as_their_union() {
         let (rng, progress) = (&mut random::seeded(2), &Progress::default());
         let points = matrix::from_values(4, 1, vec![0.0, 1.0, 3.0, 7.0]);
-        let neighbours = neighbours_for(&Cpu, &points, 3.0, rng, progress).unwrap();
+        let neighbours = neighbours_for(&Cpu, &points, 3.0, 1.0, rng, progress).unwrap();
         let mut cells = vec![0; 400_000];
         Graph::fuzzy(&neighbours, 3.0, progress).unwrap().draw_pairs(Draws::new(rng), &mut cells);
         // With two neighbours the nearer has 1, and the other what is left of log₂ 3.
@@ -166,7 +170,8 @@ mod tests {
     fn pairs_are_drawn_as_often_as_their_affinity() {
         let rng = &mut random::seeded(2);
         let points = matrix::from_values(4, 1, vec![0.0, 1.0, 2.0, 3.0]);
-        let neighbours = neighbours_for(&Cpu, &points, 2.0, rng, &Progress::default()).unwrap();
+        let neighbours =
+            neighbours_for(&Cpu, &points, 2.0, 1.0, rng, &Progress::default()).unwrap();
         let graph = Graph::new(&Cpu, &neighbours, 2.0, &Progress::default()).unwrap();
         let mut shares = [0.0; 4];
         let mut cells = vec![0; 400_000];

@@ -74,12 +74,17 @@ impl Source<'_> {
 
     /// `amounts` is scratch, with a list for each cell.
     fn rates(&self, cells: &[usize], amounts: &mut [Vec<(u32, f64)>]) -> Vec<(Row, f32)> {
-        self.cells.visit(cells, self.known, |row, feature, x| {
-            let amount = self.scale.amount(x);
-            if amount > 0.0 {
-                amounts[row].push((feature as u32, amount));
-            }
-        });
+        self.cells.visit(
+            cells,
+            self.known,
+            #[inline(always)]
+            |row, feature, x| {
+                let amount = self.scale.amount(x);
+                if amount > 0.0 {
+                    amounts[row].push((feature as u32, amount));
+                }
+            },
+        );
         let normalise = |row: &mut Vec<(u32, f64)>| {
             row.sort_unstable_by_key(|entry| entry.0);
             let add = |(total, least), &(_, x): &(u32, f64)| {
@@ -241,9 +246,14 @@ pub fn keys(cells: &Cells, known: &Slots, progress: &Progress) -> Result<Vec<f64
     let all = Vec::from_iter(0..cells.count());
     let blocks = all.par_chunks(BLOCK_ROWS).map(|block| {
         let mut sums = vec![1u64; block.len()];
-        cells.visit(block, known, |row, feature, x| {
-            sums[row] = sums[row].wrapping_add(mix(x.to_bits() ^ mix(feature as u64 + 1)));
-        });
+        cells.visit(
+            block,
+            known,
+            #[inline(always)]
+            |row, feature, x| {
+                sums[row] = sums[row].wrapping_add(mix(x.to_bits() ^ mix(feature as u64 + 1)));
+            },
+        );
         let fraction = |sum| (mix(sum) >> 11) as f64 / (1u64 << 53) as f64;
         progress.check().map(|()| Vec::from_iter(sums.into_iter().map(fraction)))
     });

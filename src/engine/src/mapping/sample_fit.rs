@@ -2,7 +2,7 @@
 //! answer is a mean over its nearest among those, so all cells can go through a block at a time.
 
 use super::comparison::{compare, pool_limit};
-use super::expression::{Expression, Source, keys};
+use super::expression::{Expression, Source};
 use super::labeller::Labeller;
 use super::neighbourhood::{Neighbourhood, Ties};
 use super::placement;
@@ -171,6 +171,7 @@ impl SampleFit {
     pub fn apply(
         &self,
         source: Source,
+        keys: &[f64],
         labellers: &[Labeller],
         progress: &Progress,
     ) -> Result<Mapped> {
@@ -183,7 +184,6 @@ impl SampleFit {
             labels: Matrix::zeros((count, labellers.len())),
             confidence: Matrix::zeros((count, labellers.len())),
         };
-        let keys = keys(source.cells, source.known, progress)?;
         let position =
             |&cell: &usize| self.keys.binary_search_by(|key| key.total_cmp(&keys[cell])).ok();
         let (seen, unseen): (Vec<_>, Vec<_>) =
@@ -195,7 +195,7 @@ impl SampleFit {
         );
         let index = self.neighbourhood.index();
         for chunk in unseen.chunks(CHUNK) {
-            let cells = source.read(chunk, &keys, progress)?;
+            let cells = source.read(chunk, keys, progress)?;
             self.fill(&mut mapped, chunk, self.meet(cells, &index, labellers, progress)?);
         }
         Ok(mapped)

@@ -2,24 +2,31 @@
 //! transform, select, standardise, rotate, and scale to unit spread.
 
 mod cells;
+mod conversion;
+pub mod lines;
 mod pca;
 mod reader;
 mod scale;
+mod sparse;
 mod survey;
 mod variable;
 
-pub use cells::{Cells, Compressed, Numbers, Slots, Storage};
+pub use cells::{Cells, Numbers, Slots, Storage};
+pub use conversion::{Conversion, copy};
 pub use pca::{PASSES, principal_axes};
 pub use reader::{Reader, Transform};
 pub use scale::Scale;
 pub use survey::{Entry, Extract, Survey};
 pub use variable::trend;
 
+use sparse::{SparseRows, Tiled};
+
 use crate::cell_model::sample;
 use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::random::Rng;
 use crate::compute::simd;
 use crate::{Error, Matrix, Progress, Result, RowMajor};
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 /// Means and principal axes have settled long before this many cells.
@@ -64,6 +71,14 @@ pub struct Preprocessor {
     pub unit: f32,
 }
 
+/// Cells as the model sees them.
+pub struct Prepared {
+    /// [cells, width]
+    pub features: Matrix,
+    /// Each cell's mean square outside the components, if there are any.
+    pub residuals: Vec<f32>,
+}
+
 impl Preprocessor {
     /// Learns from the cells in `rows` alone.
     pub fn fit(
@@ -102,15 +117,29 @@ impl Preprocessor {
         let mut fitted =
             Self { transform, selected, centre, spread, clip, rotation: None, unit: 1.0 };
 
-        if options.n_pcs > 0 {
-            let (reader, width) = (fitted.reader(cells, &known), fitted.selected.len());
+        let (reader, width) = (fitted.reader(cells, &known), fitted.selected.len());
+        let count = options.n_pcs.min(width);
+        let (rotation, features) = if count == 0 {
+            (None, None)
+        } else if fitted.is_sparse() {
+            let zero = fitted.zero_cell(&reader);
+            let read = |rows| progress.check().map(|()| fitted.sparse_rows(&reader, &zero, rows));
+            let blocks = rows.par_chunks(BLOCK_ROWS).map(read).collect::<Result<Vec<_>>>()?;
+            let rotation = pca::sparse_principal_axes(&blocks, &zero, count, rng, progress)?;
+            let (tiled, mut features) =
+                (Tiled::new(&rotation, &zero), vec![0.0; rows.len() * count]);
+            let outs = features.par_chunks_mut(BLOCK_ROWS * count);
+            outs.zip(&blocks).for_each(|(out, block)| tiled.product(block, out));
+            (Some(rotation), Some(features))
+        } else {
             let read = |block, out: &mut [f32]| fitted.standardise(&reader, &rows[block], out);
-            let count = options.n_pcs.min(width);
-            fitted.rotation =
-                Some(principal_axes((rows.len(), width), read, count, PASSES, rng, progress)?);
-        }
-        let features =
-            fitted.apply_to(&fitted.reader(cells, &known), rows, progress)?.into_values();
+            (Some(principal_axes((rows.len(), width), read, count, PASSES, rng, progress)?), None)
+        };
+        fitted.rotation = rotation;
+        let features = match features {
+            Some(features) => features,
+            None => fitted.apply_to(&fitted.reader(cells, &known), rows, progress)?.into_values(),
+        };
         let squares: f64 = features.iter().map(|&x| f64::from(x).powi(2)).sum();
         fitted.unit = (squares / features.len() as f64).sqrt() as f32;
         Ok(fitted)
@@ -144,37 +173,89 @@ impl Preprocessor {
     }
 
     pub fn apply_to(&self, reader: &Reader, rows: &[usize], progress: &Progress) -> Result<Matrix> {
+        Ok(self.prepare(reader, rows, progress)?.features)
+    }
+
+    pub fn prepare(
+        &self,
+        reader: &Reader,
+        rows: &[usize],
+        progress: &Progress,
+    ) -> Result<Prepared> {
         progress.begin("preprocessing", rows.len());
-        let scratch = || vec![0.0; BLOCK_ROWS.min(rows.len()) * self.selected.len()];
-        matrix::from_blocks((rows.len(), self.width()), progress, scratch, |wide, block, out| {
-            let rows = &rows[block];
-            if let Some(rotation) = &self.rotation {
-                self.standardise(reader, rows, wide);
-                simd::product(
-                    matrix::view(wide, rows.len(), rotation.nrows()),
-                    rotation.view(),
-                    out,
-                );
+        let (wide, width, zero) = (self.selected.len(), self.width(), self.zero_cell(reader));
+        let sparse = self.rotation.as_ref().filter(|_| self.is_sparse());
+        let (tiled, zero_square) =
+            (sparse.map(|axes| Tiled::new(axes, &zero)), simd::dot(&zero, &zero));
+        let mut features = Matrix::zeros((rows.len(), width));
+        let mut residuals = vec![0.0; rows.len()];
+        let outs = features.values_mut().par_chunks_mut(BLOCK_ROWS * width);
+        let blocks =
+            rows.par_chunks(BLOCK_ROWS).zip(outs).zip(residuals.par_chunks_mut(BLOCK_ROWS));
+        blocks.with_min_len(4).try_for_each_init(Vec::new, |dense, ((rows, out), squares)| {
+            if let Some(tiled) = &tiled {
+                let sparse = self.sparse_rows(reader, &zero, rows);
+                tiled.product(&sparse, out);
+                for (square, row) in squares.iter_mut().zip(sparse.rows()) {
+                    let gain = |&(slot, x): &(u32, f32)| x * (x + 2.0 * zero[slot as usize]);
+                    *square = zero_square + row.iter().map(gain).sum::<f32>();
+                }
+            } else if let Some(rotation) = &self.rotation {
+                dense.resize(rows.len() * wide, 0.0);
+                self.standardise(reader, rows, dense);
+                simd::product(matrix::view(dense, rows.len(), wide), rotation.view(), out);
+                let rows = dense.chunks_exact(wide);
+                squares
+                    .iter_mut()
+                    .zip(rows)
+                    .for_each(|(square, row)| *square = simd::dot(row, row));
             } else {
                 self.standardise(reader, rows, out);
             }
+            if self.rotation.is_some() {
+                for (square, kept) in squares.iter_mut().zip(out.chunks_exact(width)) {
+                    *square = (*square - simd::dot(kept, kept)) / wide as f32;
+                }
+            }
             simd::scale(out, 1.0 / self.unit);
-        })
+            progress.advance(rows.len())
+        })?;
+        Ok(Prepared { features, residuals })
     }
 
-    /// out[rows, selected]. An absent feature sits at the reference's mean.
+    /// Whether the reference's values are counts or mostly zeros, in which case zero is near their mean.
+    fn is_sparse(&self) -> bool {
+        if matches!(self.transform, Transform::LogNormalise { .. }) {
+            return true;
+        }
+        let squares = (0..self.selected.len()).map(|slot| self.standard(slot, 0.0).powi(2));
+        let mean_square = squares.sum::<f32>() / self.selected.len() as f32;
+        // Centred data has its mean at zero, and no zeros.
+        (1e-4..0.4).contains(&mean_square) && self.centre.iter().all(|&mean| mean >= 0.0)
+    }
+
+    #[inline]
+    fn standard(&self, slot: usize, x: f64) -> f32 {
+        ((x - self.centre[slot]) / self.spread[slot]).clamp(-self.clip, self.clip) as f32
+    }
+
+    /// An absent feature sits at the reference's mean.
+    fn zero_cell(&self, reader: &Reader) -> Vec<f32> {
+        let zero = |(slot, &present)| if present { self.standard(slot, 0.0) } else { 0.0 };
+        reader.present.iter().enumerate().map(zero).collect()
+    }
+
+    fn sparse_rows(&self, reader: &Reader, zero: &[f32], rows: &[usize]) -> SparseRows {
+        reader.sparse(rows, |slot, x| self.standard(slot, x) - zero[slot])
+    }
+
+    /// out[rows, selected]
     pub fn standardise(&self, reader: &Reader, rows: &[usize], out: &mut [f32]) {
-        let width = self.selected.len();
-        let standard = |slot: usize, x: f64| {
-            ((x - self.centre[slot]) / self.spread[slot]).clamp(-self.clip, self.clip) as f32
-        };
-        for (slot, zero) in out[..width].iter_mut().enumerate() {
-            *zero = if reader.present[slot] { standard(slot, 0.0) } else { 0.0 };
-        }
-        for row in 1..rows.len() {
-            out.copy_within(..width, row * width);
-        }
-        reader.visit(rows, |row, slot, x| out[row * width + slot] = standard(slot, x));
+        let (width, zero) = (self.selected.len(), self.zero_cell(reader));
+        out[..rows.len() * width]
+            .chunks_exact_mut(width)
+            .for_each(|row| row.copy_from_slice(&zero));
+        reader.visit(rows, |row, slot, x| out[row * width + slot] = self.standard(slot, x));
     }
 
     /// [rows, selected]: the derivative of each value, as it enters the rotation, by its transformed

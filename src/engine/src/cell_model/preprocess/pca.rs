@@ -1,5 +1,6 @@
 //! Randomised PCA by subspace iteration. The data is only ever seen a block of rows at a time.
 
+use super::sparse::{SparseRows, Tiled};
 use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::random::Rng;
 use crate::compute::simd;
@@ -22,18 +23,58 @@ pub fn principal_axes(
     rng: &mut Rng,
     progress: &Progress,
 ) -> Result<Matrix> {
+    let covariance = |basis: &Matrix| {
+        let width = basis.ncols();
+        let scratch = || (vec![0.0; BLOCK_ROWS * cols], vec![0.0; BLOCK_ROWS * width]);
+        sum_blocks((rows, cols * width), progress, scratch, |(x, scores), block, image| {
+            read(block.clone(), &mut x[..block.len() * cols]);
+            let x = matrix::view(x, block.len(), cols);
+            simd::product(x, basis.view(), scores);
+            simd::add_product(x.t(), matrix::view(scores, block.len(), width), image);
+        })
+    };
+    leading_axes(cols, covariance, count, passes, rng, progress)
+}
+
+/// The same for sparse rows, of which `zero` is the all-zero one.
+pub fn sparse_principal_axes(
+    blocks: &[SparseRows],
+    zero: &[f32],
+    count: usize,
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<Matrix> {
+    let covariance = |basis: &Matrix| {
+        let basis = Tiled::new(basis, zero);
+        let shape = (blocks.len() * BLOCK_ROWS, basis.sums_len());
+        // Each block is summed by the call that has its first row.
+        let sums = sum_blocks(
+            shape,
+            progress,
+            || (),
+            |(), rows, sums| {
+                let own = &blocks[rows.start.div_ceil(BLOCK_ROWS)..rows.end.div_ceil(BLOCK_ROWS)];
+                own.iter().for_each(|block| basis.add_covariance(block, sums));
+            },
+        )?;
+        Ok(basis.covariance(&sums, zero))
+    };
+    leading_axes(zero.len(), covariance, count, PASSES, rng, progress)
+}
+
+/// `covariance` gives Xᵀ X · basis, row by row.
+fn leading_axes(
+    cols: usize,
+    covariance: impl Fn(&Matrix) -> Result<Vec<f32>>,
+    count: usize,
+    passes: usize,
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<Matrix> {
     let width = (count + OVERSAMPLING).min(cols);
-    // Xᵀ X · basis
     let apply_covariance = |basis: &DMatrix<f64>| -> Result<DMatrix<f64>> {
         let basis = Matrix::from_shape_fn((cols, width), |(row, col)| basis[(row, col)] as f32);
-        let scratch = || (vec![0.0; BLOCK_ROWS * cols], vec![0.0; BLOCK_ROWS * width]);
-        let image =
-            sum_blocks((rows, cols * width), progress, scratch, |(x, scores), block, image| {
-                read(block.clone(), &mut x[..block.len() * cols]);
-                let x = matrix::view(x, block.len(), cols);
-                simd::product(x, basis.view(), scores);
-                simd::add_product(x.t(), matrix::view(scores, block.len(), width), image);
-            })?;
+        let image = covariance(&basis)?;
         progress.advance(1)?;
         Ok(DMatrix::from_row_slice(cols, width, &image).cast::<f64>())
     };

@@ -1,10 +1,12 @@
 //! Reads blocks of cells in the reference's terms: its features, its order, its normalisation.
 
 use super::cells::{Cells, Slots};
+use super::sparse::SparseRows;
 use crate::compute::backend::LIBRARY_SIZE;
 use crate::compute::threads::sum_blocks;
 use crate::{Progress, Result};
 use serde::{Deserialize, Serialize};
+use std::ops::Range;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -27,12 +29,15 @@ pub struct Reader<'a> {
     selected: &'a [usize],
     /// From the matrix's features to the selected ones.
     slots: Slots,
+    /// The same, with a spare slot after those for the reference's other features.
+    slot_or_spare: Slots,
     /// For each selected feature, whether the matrix has it.
     pub present: Vec<bool>,
     /// The share of the reference's counts that falls on features the matrix has.
     pub coverage: f64,
 }
 
+#[derive(Serialize)]
 pub struct Moments {
     pub mean: Vec<f64>,
     pub variance: Vec<f64>,
@@ -53,7 +58,11 @@ impl<'a> Reader<'a> {
             Transform::LogNormalise { shares } => coverage(shares, known),
             _ => 1.0,
         };
-        Self { cells, transform, known, selected, slots, present, coverage }
+        let spare = |(known, slot): (&Option<u32>, &Option<u32>)| {
+            known.map(|_| slot.unwrap_or(selected.len() as u32))
+        };
+        let slot_or_spare = known.iter().zip(&slots).map(spare).collect();
+        Self { cells, transform, known, selected, slots, slot_or_spare, present, coverage }
     }
 
     pub fn width(&self) -> usize {
@@ -94,36 +103,118 @@ impl<'a> Reader<'a> {
                 })
             }
             Transform::LogNormalise { .. } => {
-                let libraries = self.libraries(cells);
-                self.cells.visit(cells, &self.slots, |row, slot, x| {
-                    see(row, slot, (x / libraries[row] * LIBRARY_SIZE).ln_1p());
-                });
+                let (mut gathered, mut counts) = (Gathered::new(self.width()), [0.0; 4]);
+                for (part, cells) in cells.chunks(GATHERED_ROWS).enumerate() {
+                    self.gather(cells, &mut gathered);
+                    for (row, (entries, total)) in gathered.rows().take(cells.len()).enumerate() {
+                        let level = |x: f64| (x / (total / self.coverage) * LIBRARY_SIZE).ln_1p();
+                        // Nearly all counts are among these.
+                        (1..)
+                            .zip(&mut counts)
+                            .for_each(|(count, own)| *own = level(f64::from(count)));
+                        for &(slot, x) in entries {
+                            let at = (x as u32).wrapping_sub(1);
+                            let known =
+                                counts.get(at as usize).filter(|_| f64::from(at) + 1.0 == x);
+                            let x = known.copied().unwrap_or_else(|| level(x));
+                            see(part * GATHERED_ROWS + row, slot as usize, x);
+                        }
+                    }
+                }
             }
         }
     }
 
-    /// Two passes in f64, since a feature's offset may dwarf its spread.
+    /// One pass finds both. It has no branch on being selected, which would often be mispredicted.
+    fn gather(&self, cells: &[usize], gathered: &mut Gathered) {
+        let Gathered { entries, rows } = gathered;
+        let (stride, mut row_now, mut state) = (self.width() + 1, 0, (0, 0.0));
+        *rows = [state; GATHERED_ROWS];
+        self.cells.visit(
+            cells,
+            &self.slot_or_spare,
+            #[inline(always)]
+            |row, slot, x| {
+                if row != row_now {
+                    rows[row_now] = state;
+                    (row_now, state) = (row, rows[row]);
+                }
+                entries[row * stride + state.0] = (slot as u32, x);
+                state = (state.0 + usize::from(slot < stride - 1), state.1 + x);
+            },
+        );
+        rows[row_now] = state;
+    }
+
+    /// `convert(slot, transformed value)` for the values that are not zero.
+    pub fn sparse(&self, cells: &[usize], convert: impl Fn(usize, f64) -> f32) -> SparseRows {
+        let (mut sparse, mut rows) =
+            (SparseRows::default(), Vec::from_iter(cells.iter().map(|_| Vec::with_capacity(256))));
+        self.visit(
+            cells,
+            #[inline(always)]
+            |row, slot, x| rows[row].push((slot as u32, convert(slot, x))),
+        );
+        sparse.entries.reserve_exact(rows.iter().map(Vec::len).sum());
+        for mut row in rows {
+            // So that the order of the matrix's features cannot change a sum.
+            row.sort_unstable_by_key(|entry| entry.0);
+            sparse.entries.extend(row);
+            sparse.ends.push(sparse.entries.len());
+        }
+        sparse
+    }
+
+    /// In f64 and about the first cell, since a feature's offset may dwarf its spread.
     pub fn moments(&self, cells: &[usize], progress: &Progress) -> Result<Moments> {
         let (n, width) = (cells.len() as f64, self.width());
-        let total = |term: &(dyn Fn(usize, f64) -> f64 + Sync)| {
-            sum_blocks(
-                (cells.len(), width),
-                progress,
-                || (),
-                |(), block, totals: &mut [f64]| {
-                    self.visit(&cells[block], |_, slot, x| totals[slot] += term(slot, x));
+        let mut origin = vec![0.0; width];
+        self.visit(&cells[..cells.len().min(1)], |_, slot, x| origin[slot] = x);
+        let add = |(): &mut (), block: Range<usize>, sums: &mut [f64]| {
+            self.visit(
+                &cells[block],
+                #[inline(always)]
+                |_, slot, x| {
+                    let (own, offset) = (&mut sums[3 * slot..][..3], x - origin[slot]);
+                    (own[0], own[1], own[2]) =
+                        (own[0] + 1.0, own[1] + offset, own[2] + offset * offset);
                 },
-            )
+            );
         };
-        let mean: Vec<f64> = total(&|_, x| x)?.iter().map(|sum| sum / n).collect();
-        let (non_zero, squares) =
-            (total(&|_, _| 1.0)?, total(&|slot, x| (x - mean[slot]).powi(2))?);
-        let variance = (0..width).map(|slot| {
-            let variance = (squares[slot] + (n - non_zero[slot]) * mean[slot].powi(2)) / n;
-            // Anything smaller is the rounding error of a constant's mean.
-            if variance > (1e-12 * mean[slot]).powi(2) { variance } else { 0.0 }
+        let sums = sum_blocks((cells.len(), 3 * width), progress, || (), add)?;
+        let moments = sums.chunks_exact(3).zip(&origin).map(|(sums, origin)| {
+            let zeros = n - sums[0];
+            let offset = (sums[1] - zeros * origin) / n;
+            let variance = (sums[2] + zeros * origin * origin) / n - offset * offset;
+            let mean = if sums[0] > 0.0 { origin + offset } else { 0.0 };
+            // Anything smaller is rounding error.
+            (mean, if variance > (1e-12 * mean).powi(2) { variance } else { 0.0 })
         });
-        Ok(Moments { variance: variance.collect(), mean })
+        let (mean, variance) = moments.unzip();
+        Ok(Moments { mean, variance })
+    }
+}
+
+/// So few cells' values stay in cache.
+const GATHERED_ROWS: usize = 16;
+
+/// A few cells' selected counts. Each row has their number, and the total of all its counts.
+struct Gathered {
+    entries: Vec<(u32, f64)>,
+    rows: [(usize, f64); GATHERED_ROWS],
+}
+
+impl Gathered {
+    fn new(width: usize) -> Self {
+        Self {
+            entries: vec![(0, 0.0); GATHERED_ROWS * (width + 1)],
+            rows: [(0, 0.0); GATHERED_ROWS],
+        }
+    }
+
+    fn rows(&self) -> impl Iterator<Item = (&[(u32, f64)], f64)> {
+        let rows = self.entries.chunks_exact(self.entries.len() / GATHERED_ROWS).zip(&self.rows);
+        rows.map(|(entries, &(count, total))| (&entries[..count], total))
     }
 }
 

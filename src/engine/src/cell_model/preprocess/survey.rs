@@ -33,9 +33,14 @@ impl Survey {
         let all: Vec<usize> = (0..cells.count()).collect();
         progress.begin("checking", all.len());
         let add_block = |mut survey: Self, block: &[usize]| {
-            cells.visit(block, slots, |row, slot, value| {
-                survey.add(Entry { cell: block[row], slot, value });
-            });
+            cells.visit(
+                block,
+                slots,
+                #[inline(always)]
+                |row, slot, value| {
+                    survey.add(Entry { cell: block[row], slot, value });
+                },
+            );
             progress.advance(block.len()).map(|()| survey)
         };
         let empty = || Self::empty(width);
@@ -54,16 +59,18 @@ impl Survey {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, entry: Entry) {
         self.detected[entry.slot] += 1;
         self.negative += usize::from(entry.value < 0.0);
         self.fractional += usize::from(entry.value != entry.value as i64 as f64);
         self.exponents[(entry.value.abs().to_bits() >> MANTISSA_BITS) as usize] += 1;
-        self.keep_extreme(entry);
+        if entry.value.abs().to_bits() >= self.extreme.map_or(0, |own| own.value.abs().to_bits()) {
+            self.keep_extreme(entry);
+        }
     }
 
-    #[inline]
+    #[cold]
     fn keep_extreme(&mut self, entry: Entry) {
         let key = |entry: Entry| (entry.value.abs().to_bits(), !entry.cell, !entry.slot);
         if self.extreme.is_none_or(|extreme| key(entry) > key(extreme)) {

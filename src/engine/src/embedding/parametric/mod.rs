@@ -12,7 +12,7 @@ use crate::compute::nn::{self, Activation, Convolutions, Decay, Network, Optimis
 use crate::compute::random::{self, Rng};
 use crate::compute::{matrix, simd};
 use crate::embedding::starting_layout::Start;
-use crate::graph::affinities::neighbours_for;
+use crate::graph::affinities::{NETWORK_RECALL, neighbours_for};
 use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result, RowMajor};
 use minibatch::{OUTPUT_SCALE, Sampler};
@@ -109,7 +109,16 @@ impl ParametricMap {
             let hidden = hidden.transpose()?.map(|values| options.training.metric.prepared(values));
             let among_hidden = hidden.as_ref().filter(|_| options.uses_graph(stage));
             let neighbours = among_hidden
-                .map(|points| neighbours_for(backend, points, options.perplexity, rng, progress))
+                .map(|points| {
+                    neighbours_for(
+                        backend,
+                        points,
+                        options.perplexity,
+                        NETWORK_RECALL,
+                        rng,
+                        progress,
+                    )
+                })
                 .transpose()?;
             let guide = Guide {
                 targets: &targets,

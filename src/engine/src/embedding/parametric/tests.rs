@@ -42,7 +42,7 @@ fn with_objective(
     let (points, rng, progress) =
         (&blobs(150, 3, 3, 1), &mut random::seeded(1), &Progress::default());
     let neighbours =
-        Some(&neighbours_for(&Cpu, points, options.perplexity, rng, progress).unwrap());
+        Some(&neighbours_for(&Cpu, points, options.perplexity, 1.0, rng, progress).unwrap());
     let data = MapData { features: points, inputs: points, vae: None, neighbours };
     let sampler = Sampler::new(&Cpu, data, options, rng, progress).unwrap();
     let map = ParametricMap::untrained(3, options, rng);

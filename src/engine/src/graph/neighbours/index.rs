@@ -1,12 +1,14 @@
 //! The inverted file. Queries are grouped so that all the work is in dense distance kernels.
 
-use super::shortlist::Shortlist;
-use super::{Neighbours, assign, kmeans};
+use super::kmeans::rough_kmeans;
+use super::shortlist::{GROUP, Shortlist};
+use super::{Neighbours, assign};
 use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::random::{self, Rng};
 use crate::compute::simd::{self, vectorised};
 use crate::compute::statistics::members_of;
 use crate::{Matrix, Progress, Result, RowMajor};
+use ndarray::{Axis, aview1};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +20,11 @@ pub const USUAL_RECALL: f32 = 0.98;
 const RECALL_PROBES: usize = 256;
 /// Points per distance kernel call, so that the distances stay in cache.
 const PAGE_POINTS: usize = 256;
+/// Queries per call, likewise.
+const VISITORS: usize = 48;
+const NO_POINT: u32 = u32::MAX;
+/// Queries that share each reading of a page.
+const QUERY_ROWS: usize = 3 * BLOCK_ROWS;
 
 /// How points are split into regions.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
@@ -34,14 +41,53 @@ pub struct Index {
     k: usize,
     /// [dims, regions]
     centres: Matrix,
+    /// Present if distances are first estimated.
+    local: Option<Local>,
     regions: Vec<Vec<Page>>,
+    sizes: Vec<usize>,
     reach: usize,
 }
 
 struct Page {
     indices: Vec<u32>,
-    /// [dims, points]
+    /// [dims, points], or for estimates [dims + 1, points]: −2p, and a row of ones.
     points: Matrix,
+    /// For estimates, each ‖p‖².
+    squares: Vec<f32>,
+}
+
+/// ‖q‖² + ‖p‖² − 2 q·p takes half the work of a difference, but loses digits far from the origin. So
+/// it is taken about each region's centre, and the least of these estimates are then measured.
+struct Local {
+    /// [regions, dims]
+    centres: Matrix,
+    /// [points, dims]
+    points: Matrix,
+}
+
+/// Squares are raised by more than their rounding error, so that no estimate is negative.
+const RAISE: f32 = 1.0 + 1e-5;
+/// From this share of a query's squared distance to its centre, an estimate is within 1%.
+const SURE: f32 = 3e-3;
+
+impl Page {
+    fn new(points: &Matrix, members: &[usize], centre: Option<&[f32]>) -> Self {
+        let mut indices = Vec::from_iter(members.iter().map(|&at| at as u32));
+        let mut own = points.select_rows(members);
+        let Some(centre) = centre else {
+            return Self { indices, points: own.transposed(), squares: vec![] };
+        };
+        own -= &aview1(centre);
+        let mut squares =
+            Vec::from_iter(own.row_slices().map(|point| RAISE * simd::dot(point, point)));
+        // Whole vectors are faster, so the page is filled up with points that nothing is near.
+        let len = members.len().next_multiple_of(GROUP);
+        squares.resize(len, f32::INFINITY);
+        indices.resize(len, NO_POINT);
+        let value =
+            |(dim, at)| own.get((at, dim)).map_or(f32::from(dim == centre.len()), |x| -2.0 * x);
+        Self { indices, points: Matrix::from_shape_fn((centre.len() + 1, len), value), squares }
+    }
 }
 
 impl Partition {
@@ -65,7 +111,7 @@ impl Partition {
         if points.nrows() <= EXACT_LIMIT || recall >= 1.0 {
             return Ok(Self::whole(points));
         }
-        let centres = kmeans(points, 2 * points.nrows().isqrt(), rng, progress)?;
+        let centres = rough_kmeans(points, 2 * points.nrows().isqrt(), rng, progress)?;
         let partition =
             Self { homes: assign(points, &centres, progress)?, reach: centres.nrows(), centres };
         let index = Index::new(points, &partition, k);
@@ -99,24 +145,35 @@ impl Index {
     pub fn new(points: &Matrix, partition: &Partition, k: usize) -> Self {
         assert!((1..=points.nrows()).contains(&k), "k must be between 1 and the number of points");
         let members = members_of(&partition.homes, partition.centres.nrows());
-        let page = |members: &[usize]| Page {
-            indices: members.iter().map(|&point| point as u32).collect(),
-            points: points.select_rows(members).transposed(),
-        };
-        let regions =
-            members.par_iter().map(|region| region.chunks(PAGE_POINTS).map(page).collect());
+        let local = (members.len() > 1)
+            .then(|| Local { centres: partition.centres.clone(), points: points.clone() });
+        let regions = members.par_iter().enumerate().map(|(region, members)| {
+            let centre = local.as_ref().map(|local| local.centres.row_slice(region));
+            members.chunks(PAGE_POINTS).map(|members| Page::new(points, members, centre)).collect()
+        });
         Self {
             k,
             centres: partition.centres.transposed(),
             regions: regions.collect(),
+            sizes: members.iter().map(Vec::len).collect(),
+            local,
             reach: partition.reach,
         }
     }
 
     /// A query's neighbours do not depend on the other queries.
     pub fn search(&self, queries: &Matrix, progress: &Progress) -> Result<Neighbours> {
+        self.search_from(queries, &assign(queries, &self.centres.transposed(), progress)?, progress)
+    }
+
+    /// The same for queries whose nearest regions are known.
+    pub fn search_from(
+        &self,
+        queries: &Matrix,
+        homes: &[usize],
+        progress: &Progress,
+    ) -> Result<Neighbours> {
         // Queries with the same home scan nearly the same regions, so they go together.
-        let homes = assign(queries, &self.centres.transposed(), progress)?;
         let mut order: Vec<usize> = (0..queries.nrows()).collect();
         order.sort_by_key(|&query| homes[query]);
 
@@ -124,14 +181,25 @@ impl Index {
         let mut squared_distances = Matrix::zeros((queries.nrows(), self.k));
         let mut rows: Vec<_> = (indices.chunks_mut(self.k))
             .zip(squared_distances.values_mut().chunks_mut(self.k))
-            .zip(&homes)
+            .zip(homes)
             .collect();
         rows.sort_by_key(|&(_, home)| home);
 
-        let blocks = order.par_chunks(BLOCK_ROWS).zip(rows.par_chunks_mut(BLOCK_ROWS));
+        let size =
+            queries.nrows().div_ceil(4 * rayon::current_num_threads()).clamp(VISITORS, QUERY_ROWS);
+        let blocks = order.par_chunks(size).zip(rows.par_chunks_mut(size));
         blocks.try_for_each(|(block, rows)| {
             let shortlists = self.search_block(&queries.select_rows(block), progress)?;
-            for (((indices, distances), _), shortlist) in rows.iter_mut().zip(shortlists) {
+            for ((((indices, distances), _), mut shortlist), &query) in
+                rows.iter_mut().zip(shortlists).zip(block)
+            {
+                if let Some(Local { centres, points }) = &self.local {
+                    let (query, home) = (queries.row_slice(query), homes[query]);
+                    let limit = SURE * simd::squared_distance(query, centres.row_slice(home));
+                    shortlist.cull();
+                    shortlist
+                        .measure(limit, |at| simd::squared_distance(query, points.row_slice(at)));
+                }
                 for (rank, neighbour) in shortlist.into_sorted().enumerate() {
                     (indices[rank], distances[rank]) = neighbour;
                 }
@@ -156,42 +224,78 @@ impl Index {
         order.sort_by_key(|&region| urgency[region]);
 
         let mut shortlists: Vec<_> = (0..queries.nrows()).map(|_| Shortlist::new(self.k)).collect();
-        let mut gathered = vec![0.0; queries.values().len()];
-        let mut distances = vec![0.0; queries.nrows() * PAGE_POINTS];
+        let mut gathered = vec![0.0; VISITORS * (queries.ncols() + 1)];
+        let mut distances = vec![0.0; VISITORS * PAGE_POINTS];
         for region in order {
             let visitors = &visitors[region];
-            queries.gather(visitors, &mut gathered);
-            for page in &self.regions[region] {
-                let gathered = matrix::view(&gathered, visitors.len(), queries.ncols());
-                simd::squared_distances(gathered, page.points.view(), &mut distances);
-                vectorised!({
-                    for (&query, row) in visitors.iter().zip(distances.chunks(page.indices.len())) {
-                        shortlists[query].offer(row, &page.indices);
-                    }
-                });
+            for (visitors, page) in visitors
+                .chunks(VISITORS)
+                .flat_map(|some| self.regions[region].iter().map(move |page| (some, page)))
+            {
+                let width = self.gather(queries, visitors, region, &mut gathered);
+                let gathered = matrix::view(&gathered, visitors.len(), width);
+                if self.local.is_some() {
+                    simd::biased_product(
+                        gathered,
+                        page.points.view(),
+                        &page.squares,
+                        &mut distances,
+                    );
+                } else {
+                    simd::squared_distances(gathered, page.points.view(), &mut distances);
+                }
+                for (&query, row) in visitors.iter().zip(distances.chunks(page.indices.len())) {
+                    shortlists[query].offer(row, &page.indices);
+                }
                 progress.check()?;
             }
         }
         Ok(shortlists)
     }
 
+    /// These queries as the region's pages take them, and their width.
+    fn gather(
+        &self,
+        queries: &Matrix,
+        visitors: &[usize],
+        region: usize,
+        out: &mut [f32],
+    ) -> usize {
+        let dims = queries.ncols();
+        let Some(local) = &self.local else {
+            queries.gather(visitors, out);
+            return dims;
+        };
+        let centre = local.centres.row_slice(region);
+        vectorised!(for (&query, out) in visitors.iter().zip(out.chunks_exact_mut(dims + 1)) {
+            for ((out, x), centre) in out.iter_mut().zip(queries.row_slice(query)).zip(centre) {
+                *out = x - centre;
+            }
+            out[dims] = RAISE * simd::dot(&out[..dims], &out[..dims]);
+        });
+        dims + 1
+    }
+
     /// Each query's `reach` nearest regions in order, or all regions if those hold under k points.
     fn regions_to_scan(&self, queries: &Matrix) -> Vec<Vec<usize>> {
         let all: Vec<u32> = (0..self.regions.len() as u32).collect();
-        let mut distances = Matrix::zeros((queries.nrows(), all.len()));
-        simd::squared_distances(queries.view(), self.centres.view(), distances.values_mut());
+        let mut distances = vec![0.0; VISITORS * all.len()];
         let nearest = |row: &[f32], count| -> Vec<usize> {
             let mut shortlist = Shortlist::new(count);
-            vectorised!(shortlist.offer(row, &all));
+            shortlist.offer(row, &all);
             shortlist.into_sorted().map(|(region, _)| region as usize).collect()
         };
-        let scan = |row| {
+        let scan = |row: &[f32]| {
             let regions = nearest(row, self.reach);
-            let pages = regions.iter().flat_map(|&region| &self.regions[region]);
-            let points: usize = pages.map(|page| page.indices.len()).sum();
+            let points: usize = regions.iter().map(|&region| self.sizes[region]).sum();
             if points < self.k { nearest(row, all.len()) } else { regions }
         };
-        distances.row_slices().map(scan).collect()
+        let mut regions = Vec::with_capacity(queries.nrows());
+        for some in queries.axis_chunks_iter(Axis(0), VISITORS) {
+            simd::squared_distances(some, self.centres.view(), &mut distances);
+            regions.extend(distances.chunks_exact(all.len()).take(some.nrows()).map(scan));
+        }
+        regions
     }
 }
 

@@ -6,17 +6,33 @@ use crate::compute::simd;
 use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
 
-/// Both uses need only a rough partition.
-const ITERATIONS: usize = 8;
-const POINTS_PER_CENTRE: usize = 64;
-
-/// Up to `count` centres: [centres, dims].
+/// Up to `count` centres: [centres, dims]. No use needs them exact.
 pub fn kmeans(points: &Matrix, count: usize, rng: &mut Rng, progress: &Progress) -> Result<Matrix> {
+    lloyd(points, count, (8, 64), rng, progress)
+}
+
+/// The same in a fifth of the time, for an index, whose search is hardly slower for it.
+pub fn rough_kmeans(
+    points: &Matrix,
+    count: usize,
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<Matrix> {
+    lloyd(points, count, (4, 24), rng, progress)
+}
+
+fn lloyd(
+    points: &Matrix,
+    count: usize,
+    (iterations, points_per_centre): (usize, usize),
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<Matrix> {
     let sample =
-        points.select_rows(&random::choose(rng, points.nrows(), count * POINTS_PER_CENTRE));
+        points.select_rows(&random::choose(rng, points.nrows(), count * points_per_centre));
     let count = count.min(sample.nrows());
     let mut centres = matrix::from_values(count, sample.ncols(), sample.block(0..count).to_vec());
-    for _ in 0..ITERATIONS {
+    for _ in 0..iterations {
         let mut sizes = vec![0.0; count];
         for (point, home) in sample.row_slices().zip(assign(&sample, &centres, progress)?) {
             // A running mean, which leaves an empty cluster's centre where it was.
@@ -36,11 +52,11 @@ pub fn assign(points: &Matrix, centres: &Matrix, progress: &Progress) -> Result<
     let blocks = homes
         .par_chunks_mut(BLOCK_ROWS)
         .zip(points.values().par_chunks(BLOCK_ROWS * points.ncols()));
-    blocks.try_for_each(|(homes, block)| {
-        let mut distances = Matrix::zeros((homes.len(), centres.nrows()));
+    blocks.try_for_each_init(Vec::new, |distances, (homes, block)| {
+        distances.resize(homes.len() * centres.nrows(), 0.0);
         let block = matrix::view(block, homes.len(), points.ncols());
-        simd::squared_distances(block, by_dimension.view(), distances.values_mut());
-        for (home, row) in homes.iter_mut().zip(distances.row_slices()) {
+        simd::squared_distances(block, by_dimension.view(), distances);
+        for (home, row) in homes.iter_mut().zip(distances.chunks_exact(centres.nrows())) {
             // One key that orders by distance and then by position, so that this vectorises.
             let keys = (0..).zip(row).map(|(at, x): (u64, _)| u64::from(x.to_bits()) << 32 | at);
             *home = simd::vectorised!(keys.fold(u64::MAX, u64::min)) as u32 as usize;

@@ -42,7 +42,7 @@ impl Neighbours {
             Self { indices, squared_distances }
         } else {
             let partition = Partition::new(points, k + 1, recall, rng, progress)?;
-            Index::new(points, &partition, k + 1).search(points, progress)?
+            Index::new(points, &partition, k + 1).search_from(points, &partition.homes, progress)?
         };
         let mut among = Self {
             indices: vec![0; points.nrows() * k],

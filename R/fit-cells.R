@@ -1,0 +1,60 @@
+# The cells of a fit: checking them, choosing those to learn from, and finding all their features.
+
+training_cells <- function(x, preprocess, threads, call = caller_env()) {
+  if (!is.null(container_reader(x, call))) {
+    cli::cli_abort(c(
+      "{.arg x} must be a matrix or data frame, not {describe(x)}.",
+      i = "Use {.fn RunVPTSNE} for Seurat objects and {.fn runVPTSNE} for SingleCellExperiments."
+    ), call = call)
+  }
+  cells <- as_cells(x, "x", call = call)
+  check_no_id_columns(x, "x", preprocess$features, call)
+  check_size(cells, call)
+  ready_cells(cells, threads, call)
+}
+
+# The cells that the `model` learns from, and those of the `summary`.
+training_rows <- function(cells, max_cells, batches, labels, seed, threads, call = caller_env()) {
+  size <- cell_size(cells, threads, call)
+  count <- affordable_cells(min(max_cells, max_model_cells), size)
+  least <- clamp(count %/% (1 + max(batches, 0)), 50, 500)
+  rows <- list(model = sample_rows(cells$n_cells, count, batches, least, seed))
+  rows$summary <- summary_rows(cells, rows$model, labels, size, seed)
+  if (is_source(cells$values)) {
+    bytes <- length(Reduce(union, rows)) * size$bytes
+    check_memory(bytes, "The sample of cells", "Lower `training_spec(max_cells)`", call)
+  }
+  rows
+}
+
+# Every cell's features, as `blocks` that the engine holds, and the `order` of the cells in them.
+held_features <- function(cells, model, batches, reading, call) {
+  request <- list(
+    model = model, batches = batches, threads = reading$threads, slots = seq_len(cells$n_features),
+    questions = "features"
+  )
+  blocks <- map_blocks(
+    cells, if (is.null(reading$workers)) hold_block else answer_block, request,
+    threads = reading$threads, workers = reading$workers, call = call
+  )
+  rows <- attr(blocks, "rows")
+  if (!is.null(reading$workers)) {
+    blocks <- lapply(blocks, function(answers) run_engine("hold", list(features = answers[[1]]), 1))
+  }
+  list(blocks = blocks, order = if (is.unsorted(rows)) order(rows) - 1)
+}
+
+hold_block <- function(block, request, call) {
+  run_engine("held_features", list(
+    model = request$model, cells = engine_cells(block), batches = in_block(request$batches, block)
+  ), request$threads, call = call)
+}
+
+check_size <- function(cells, call = caller_env()) {
+  if (cells$n_cells < min_cells || cells$n_features < 1) {
+    cli::cli_abort(c(
+      "{.arg {cells$arg}} has {cells$n_cells} cell{?s} and {cells$n_features} feature{?s}.",
+      i = "A map needs at least {min_cells} cells and one feature."
+    ), call = call)
+  }
+}

@@ -1,0 +1,79 @@
+# Holding some of the cells in memory, to learn from.
+
+# The most values in a sample for the model. Beyond 2,000 for each cell it has fewer cells, which
+# are less noisy for being so deep.
+max_sample_values <- 1e8
+min_sample_cells <- 5000
+
+# Some of the cells, in memory and in the order of `rows`.
+some_cells <- function(cells, rows, threads, call, workers = NULL) {
+  if (!is_source(cells$values)) {
+    return(view_of(cells, rows))
+  }
+  parts <- map_blocks(
+    cells, keep_cells, NULL, threads, threads = threads, workers = workers, rows = rows, call = call
+  )
+  gathered_cells(join_kept(cells, parts), rows)
+}
+
+# A block's cells among `rows`, or all.
+keep_cells <- function(block, rows, threads, call) {
+  if (!is.null(rows)) block <- view_of(block, which(block$rows %in% rows))
+  if (is.list(block$values) && is.null(block$view)) {
+    return(list(parts = block$values$parts, rows = block$rows))
+  }
+  kept <- pack_cells(block, threads, call)
+  list(parts = kept$values$parts, rows = block$rows)
+}
+
+join_kept <- function(cells, kept) {
+  rows <- unlist(lapply(kept, `[[`, "rows"))
+  parts <- do.call(c, lapply(kept, `[[`, "parts"))
+  joined <- packed_cells(parts, length(rows), cells$n_features)
+  own <- list(rows, cells$cell_names[rows], cells$feature_names, cells$arg)
+  replace(joined, c("rows", "cell_names", "feature_names", "arg"), own)
+}
+
+# These `rows` of the input, from among those that were gathered.
+gathered_cells <- function(gathered, rows) {
+  view_of(gathered, if (is.null(gathered$rows)) rows else match(rows, gathered$rows))
+}
+
+# One pass that surveys all the values, and gathers the cells in `rows`.
+scan_cells <- function(cells, rows, threads, workers, call = caller_env()) {
+  on_disk <- is_source(cells$values)
+  parts <- map_blocks(
+    cells, scan_block, if (on_disk) rows, threads, threads = threads, workers = workers, call = call
+  )
+  list(
+    survey = join_surveys(each_block(parts, "survey")),
+    gathered = if (on_disk) join_kept(cells, each_block(parts, "kept")) else cells
+  )
+}
+
+scan_block <- function(block, rows, threads, call) {
+  list(
+    survey = survey_block(block, seq_len(block$n_features), block$n_features, threads, call),
+    kept = if (!is.null(rows)) keep_cells(block, rows, threads, call)
+  )
+}
+
+# The usual number of `values` in a cell, and the `bytes` that it takes when it is held.
+cell_size <- function(cells, threads, call = caller_env()) {
+  some <- some_cells(cells, glance_rows(cells$n_cells, 256), threads, call)
+  survey <- survey_cells(some, seq_len(cells$n_features), cells$n_features, threads, call)
+  values <- max(sum(survey$detected), 1)
+  list(values = values, bytes = values * if (survey$whole && survey$negative == 0) 4 else 12)
+}
+
+# Up to `most`, and fewer if they would have over this `share` of a sample's values.
+affordable_cells <- function(most, size, share = 1) {
+  min(most, max(floor(share * max_sample_values / size$values), min_sample_cells))
+}
+
+# About `size` of `n` rows, ascending, with at least `least` of each group that has so many.
+sample_rows <- function(n, size, groups, least, seed) {
+  seed <- engine_seed(seed)
+  arguments <- list(count = n, size = size, groups = groups, least = least, seed = seed)
+  run_engine("sample", arguments, threads = 1) + 1
+}

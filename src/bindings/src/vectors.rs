@@ -1,0 +1,36 @@
+//! Reads R's vectors in place. extendr's own slices ask for a writable pointer, for which R copies a
+//! vector that is wrapped, as a matrix is after `colnames<-`.
+#![allow(unsafe_code)]
+
+use extendr_api::prelude::{GetSexp, Length, Robj, Rtype, Types};
+use std::ffi::c_void;
+
+unsafe extern "C" {
+    fn DATAPTR_RO(vector: *mut c_void) -> *const c_void;
+}
+
+/// A type that R's vectors of this `KIND` hold, and for which any bits are a value.
+pub trait Element {
+    const KIND: Rtype;
+}
+
+impl Element for f64 {
+    const KIND: Rtype = Rtype::Doubles;
+}
+
+impl Element for i32 {
+    const KIND: Rtype = Rtype::Integers;
+}
+
+impl Element for u8 {
+    const KIND: Rtype = Rtype::Raw;
+}
+
+pub fn elements<T: Element>(vector: &Robj) -> Option<&[T]> {
+    (vector.rtype() == T::KIND).then(|| match vector.len() {
+        // R's pointer for an empty vector is not aligned.
+        0 => &[][..],
+        // SAFETY: the vector holds this many `T`, which R does not move while it is protected.
+        len => unsafe { std::slice::from_raw_parts(DATAPTR_RO(vector.get().cast()).cast(), len) },
+    })
+}

@@ -1,0 +1,69 @@
+//! A copy of some cells as packed lines, with their values taken to another scale if asked.
+
+use super::cells::{Cells, Slots};
+use super::lines::{Entries, Packed, pack};
+use super::scale::Scale;
+use crate::compute::matrix::BLOCK_ROWS;
+use crate::{Progress, Result};
+use rayon::prelude::*;
+use serde::Deserialize;
+
+/// The steps are in order.
+#[derive(Deserialize)]
+pub struct Conversion {
+    /// Undo an asinh, with a cofactor for each slot.
+    cofactor: Option<Vec<f64>>,
+    /// Undo log(1 + x) to this base.
+    from: Option<f64>,
+    /// Make each cell's least value 1.
+    to_counts: Option<bool>,
+    /// Scale each cell to this total.
+    total: Option<f64>,
+    /// Take log(1 + x) to this base.
+    to: Option<f64>,
+}
+
+/// A line's indices are the slots.
+pub fn copy(
+    cells: &Cells,
+    slots: &Slots,
+    conversion: Option<&Conversion>,
+    progress: &Progress,
+) -> Result<Vec<Packed>> {
+    let copy_block = |rows: &mut Vec<Entries>, block: &[usize]| {
+        cells.visit(block, slots, |row, slot, x| rows[row].push((slot as u32, x)));
+        let mut out = Packed::with_capacity(rows.iter().map(|row| row.len() + 1).sum());
+        for row in &mut rows[..block.len()] {
+            conversion.inspect(|conversion| conversion.apply(row));
+            pack(row, &mut out);
+        }
+        progress.check().map(|()| out)
+    };
+    let all = Vec::from_iter(0..cells.count());
+    all.par_chunks(BLOCK_ROWS).map_init(|| vec![vec![]; BLOCK_ROWS], copy_block).collect()
+}
+
+impl Conversion {
+    fn apply(&self, cell: &mut Entries) {
+        // They are left for the survey to find.
+        if cell.iter().any(|entry| !entry.1.is_finite()) {
+            return;
+        }
+        for (slot, x) in cell.iter_mut() {
+            if let Some(cofactors) = &self.cofactor {
+                *x = x.clamp(-50.0, 50.0).sinh() * cofactors[*slot as usize];
+            }
+            *x = self.from.map_or(*x, |base| Scale::Logged(base).amount(*x));
+        }
+        let sizes = || cell.iter().map(|entry| entry.1.abs());
+        let factor = match (self.total, self.to_counts) {
+            (Some(total), _) => total / sizes().sum::<f64>(),
+            (_, Some(true)) => 1.0 / sizes().fold(f64::MAX, f64::min),
+            _ => 1.0,
+        };
+        for (_, x) in cell {
+            *x *= factor;
+            *x = self.to.map_or(*x, |base| x.abs().ln_1p().copysign(*x) / base.ln());
+        }
+    }
+}

@@ -1,0 +1,262 @@
+//! A line of a sparse matrix: one cell's values, or before they are turned, one feature's.
+//!
+//! Lines that we store are *packed* one after another in 32-bit words, each as tightly as it can be
+//! without loss. A header holds its length and the words per entry.
+
+use crate::{Progress, Result};
+use bytemuck::cast_slice;
+use rayon::prelude::*;
+use std::ops::Range;
+
+/// Some whole lines.
+pub type Packed = Vec<u32>;
+
+/// (index, value)
+pub type Entries = Vec<(u32, f64)>;
+
+/// Indices ascend.
+#[derive(Clone, Copy)]
+pub enum Line<'a> {
+    Lent(&'a [i32], &'a [f64]),
+    /// A 16-bit count above a 16-bit index, which is nearly all single-cell data.
+    Small(&'a [u32]),
+    Single(&'a [[u32; 2]]),
+    Double(&'a [[u32; 3]]),
+}
+
+impl<'a> Line<'a> {
+    pub fn unpack(mut words: &'a [u32]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let (&header, rest) = words.split_first()?;
+            let (length, size) = (header as usize >> 2, header as usize & 3);
+            let own;
+            (own, words) = rest.split_at(length * size);
+            Some(match size {
+                1 => Self::Small(own),
+                2 => Self::Single(cast_slice(own)),
+                _ => Self::Double(cast_slice(own)),
+            })
+        })
+    }
+
+    #[inline(always)]
+    pub fn visit(self, mut see: impl FnMut(usize, f64)) {
+        match self {
+            Self::Lent(indices, values) => {
+                for (&at, &x) in indices.iter().zip(values) {
+                    see(at as usize, x);
+                }
+            }
+            Self::Small(words) => {
+                for &word in words {
+                    see(word as u16 as usize, f64::from(word >> 16));
+                }
+            }
+            Self::Single(pairs) => {
+                for &[at, x] in pairs {
+                    see(at as usize, f32::from_bits(x).into());
+                }
+            }
+            Self::Double(triples) => {
+                for &[at, low, high] in triples {
+                    see(at as usize, f64::from_bits(u64::from(high) << 32 | u64::from(low)));
+                }
+            }
+        }
+    }
+
+    /// The entries below this index, and the rest.
+    #[inline(always)]
+    fn split(self, index: usize, search: Search) -> (Self, Self) {
+        #[inline(always)]
+        fn halves<T>(entries: &[T], search: Search, is_below: impl Fn(&T) -> bool) -> (&[T], &[T]) {
+            entries.split_at(match search {
+                Search::Binary => entries.partition_point(is_below),
+                Search::Linear => entries.iter().take_while(|entry| is_below(entry)).count(),
+            })
+        }
+        let index = index as u32;
+        match self {
+            Self::Lent(indices, values) => {
+                let (below, rest) = halves(indices, search, |&at| (at as u32) < index);
+                let values = values.split_at(below.len());
+                (Self::Lent(below, values.0), Self::Lent(rest, values.1))
+            }
+            Self::Small(words) => {
+                let (below, rest) = halves(words, search, |word| word & 0xffff < index);
+                (Self::Small(below), Self::Small(rest))
+            }
+            Self::Single(pairs) => {
+                let (below, rest) = halves(pairs, search, |pair| pair[0] < index);
+                (Self::Single(below), Self::Single(rest))
+            }
+            Self::Double(triples) => {
+                let (below, rest) = halves(triples, search, |triple| triple[0] < index);
+                (Self::Double(below), Self::Double(rest))
+            }
+        }
+    }
+
+    /// Takes off the entries up to the end of this range, and visits them with indices from its start.
+    #[inline(always)]
+    fn take(&mut self, range: &Range<usize>, mut see: impl FnMut(usize, f64)) {
+        let taken;
+        (taken, *self) = self.split(range.end, Search::Linear);
+        taken.visit(
+            #[inline(always)]
+            |at, x| see(at - range.start, x),
+        );
+    }
+}
+
+/// A binary search misses the cache at each step, so it is only for the long jumps.
+#[derive(Clone, Copy)]
+enum Search {
+    Binary,
+    Linear,
+}
+
+/// Adds a line, and leaves `entries` empty. They may come in any order, and those that share an
+/// index are summed, as in SciPy.
+pub fn pack(entries: &mut Entries, out: &mut Packed) {
+    // With this added, a whole number's low bits are that number.
+    const ROUNDER: f64 = (1u64 << 52) as f64;
+    let (start, mut small, mut last) = (out.len(), true, -1);
+    out.push((entries.len() as u32) << 2 | 1);
+    out.extend(entries.iter().map(|&(at, x)| {
+        let count = (x + ROUNDER).to_bits() as u16;
+        small &= (f64::from(count) == x) & (i64::from(at) > last);
+        last = at.into();
+        u32::from(count) << 16 | at
+    }));
+    if !small || last > 0xffff {
+        out.truncate(start);
+        if !entries.is_sorted_by(|a, b| a.0 < b.0) {
+            entries.sort_by_key(|entry| entry.0);
+            entries.dedup_by(|next, kept| {
+                let same = next.0 == kept.0;
+                kept.1 += if same { next.1 } else { 0.0 };
+                same
+            });
+            return pack(entries, out);
+        }
+        let is_single = entries.iter().all(|&(_, x)| f64::from(x as f32) == x);
+        out.push((entries.len() as u32) << 2 | if is_single { 2 } else { 3 });
+        for &(at, x) in &*entries {
+            if is_single {
+                out.extend([at, (x as f32).to_bits()]);
+            } else {
+                out.extend([at, x.to_bits() as u32, (x.to_bits() >> 32) as u32]);
+            }
+        }
+    }
+    entries.clear();
+}
+
+/// Whether every line's indices ascend, and are below `width`.
+pub fn in_order(lines: &[Line], width: usize) -> bool {
+    lines.par_iter().all(|&line| {
+        let Line::Lent(indices, _) = line else { return true };
+        let ascend = indices.windows(2).fold(true, |all, pair| all & (pair[0] < pair[1]));
+        ascend
+            && [indices.first(), indices.last()].iter().flatten().all(|&&at| (at as usize) < width)
+    })
+}
+
+/// The matrix along its other side, for these of its indices.
+pub fn turn(lines: &[Line], indices: Range<usize>, progress: &Progress) -> Result<Vec<Packed>> {
+    // A band visits every line, and its own lines should stay in cache.
+    const BAND: usize = 1024;
+    let turn_band = |turned: &mut Vec<Entries>, lines: &mut [Line], band: Range<usize>| {
+        turned.resize(BAND, vec![]);
+        for (number, line) in (0..).zip(lines) {
+            line.take(&band, |at, x| turned[at].push((number, x)));
+        }
+        let mut out = Packed::with_capacity(turned.iter().map(|own| own.len() + 1).sum());
+        turned[..band.len()].iter_mut().for_each(|entries| pack(entries, &mut out));
+        out
+    };
+    by_bands(lines, indices, BAND, progress, turn_band)
+}
+
+/// For each `size` of the `width` indices, every line's part.
+pub fn cut(lines: &[Line], width: usize, size: usize, progress: &Progress) -> Result<Vec<Packed>> {
+    by_bands(lines, 0..width, size, progress, |entries: &mut Entries, lines, band| {
+        let mut out = vec![];
+        for line in lines {
+            line.take(&band, |at, x| entries.push((at as u32, x)));
+            pack(entries, &mut out);
+        }
+        out
+    })
+}
+
+/// `work` gets scratch, and the lines from its band's start on, of which it must take that band.
+fn by_bands<Scratch: Default>(
+    lines: &[Line],
+    indices: Range<usize>,
+    size: usize,
+    progress: &Progress,
+    work: impl Fn(&mut Scratch, &mut [Line], Range<usize>) -> Packed + Sync,
+) -> Result<Vec<Packed>> {
+    let bands = ranges(indices, size);
+    let runs = bands.par_chunks(bands.len().div_ceil(rayon::current_num_threads()).max(1));
+    let run = |bands: &[Range<usize>]| {
+        let rest = lines.iter().map(|line| line.split(bands[0].start, Search::Binary).1);
+        let (mut scratch, mut lines) = (Scratch::default(), Vec::from_iter(rest));
+        let one = |band: &Range<usize>| {
+            progress.check().map(|()| work(&mut scratch, &mut lines, band.clone()))
+        };
+        bands.iter().map(one).collect()
+    };
+    Ok(runs.map(run).collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().collect())
+}
+
+fn ranges(whole: Range<usize>, size: usize) -> Vec<Range<usize>> {
+    whole.clone().step_by(size).map(|start| start..whole.end.min(start + size)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compute::random;
+
+    fn dense(parts: &[Packed], width: usize) -> Vec<Vec<f64>> {
+        let row = |line: Line| {
+            let mut row = vec![0.0; width];
+            line.visit(|at, x| row[at] = x);
+            row
+        };
+        parts.iter().flat_map(|part| Line::unpack(part)).map(row).collect()
+    }
+
+    #[test]
+    fn packing_loses_nothing_and_takes_the_least_room() {
+        let cases = [(3, 65535.0, 1), (70_000, 1.0, 2), (3, 65536.0, 2), (3, -1.0, 2), (3, 0.1, 3)];
+        for (at, x, size) in cases {
+            let mut out = vec![];
+            pack(&mut vec![(at, x), (1, 2.0), (1, 5.0)], &mut out);
+            assert_eq!(out.len(), 1 + 2 * size);
+            let row = &dense(&[out], 70_001)[0];
+            assert_eq!((row[1], row[at as usize], row.iter().sum()), (7.0, x, 7.0 + x));
+        }
+    }
+
+    #[test]
+    fn turning_and_cutting_match_a_dense_matrix() {
+        let (rng, width, progress) = (&mut random::seeded(1), 4000, &Progress::default());
+        let mut words = vec![];
+        for unit in [1.0, 0.5, 0.1, 0.0, 1.0] {
+            let indices = random::choose(rng, width, 900).into_iter();
+            pack(&mut indices.map(|at| (at as u32, unit * at as f64)).collect(), &mut words);
+        }
+        let (lines, rows) = (Vec::from_iter(Line::unpack(&words)), dense(&[words.clone()], width));
+        let column = |at| Vec::from_iter(rows.iter().map(|row: &Vec<f64>| row[at]));
+        assert_eq!(
+            dense(&turn(&lines, 7..width, progress).unwrap(), 5),
+            Vec::from_iter((7..width).map(column))
+        );
+        let last = &cut(&lines, width, 1500, progress).unwrap()[2..];
+        assert_eq!(dense(last, 1000), Vec::from_iter(rows.iter().map(|row| row[3000..].to_vec())));
+    }
+}
