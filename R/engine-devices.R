@@ -1,9 +1,9 @@
 #' List the devices that vptsne can compute on
 #'
-#' `device = "cuda"` in [vptsne()], [predict.vptsne()] and [score_cells()] runs the networks, the
-#' neighbour search and the losses on an NVIDIA GPU; `"cuda:1"` picks the second. It needs compute
-#' capability 6.0 and a driver for CUDA 11.8 or newer, but no CUDA toolkit. A model fitted on either
-#' device works on the other.
+#' `device = "cuda"` in [vptsne()], [predict.vptsne()], [score_cells()] and [tsne_layout()] runs the
+#' networks, the neighbour search, the losses and t-SNE's forces on an NVIDIA GPU; `"cuda:1"` picks
+#' the second. It needs compute capability 6.0 and a driver for CUDA 11.8 or newer, but no CUDA
+#' toolkit. A model fitted on either device works on the other.
 #'
 #' **The kernels have been compiled and emulated, but have not run on a GPU.** So the first use of
 #' a GPU in a session, this function included, compares every kernel with the CPU, and refuses the

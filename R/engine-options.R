@@ -13,11 +13,11 @@ preprocess_options <- function(spec) {
   spec
 }
 
-embedder_options <- function(settings, n_cells) {
+embedder_options <- function(settings, n_cells, gpu) {
   n <- min(n_cells, settings$training$max_cells)
   list(
     map = map_options(settings, n),
-    refine = if (settings$refine) refine_options(n, settings$n_components),
+    refine = if (settings$refine) refine_options(n, settings$n_components, gpu),
     simulated_cells = simulated_cells(settings, n),
     seed = engine_seed(settings$seed)
   )

@@ -126,7 +126,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   features <- held_features(cells, model$model, codes, reading, call)
   embedder <- run(
     "fit_embedder", model = model$model, blocks = features$blocks, order = features$order,
-    options = embedder_options(settings, cells$n_cells), gpu = gpu
+    options = embedder_options(settings, cells$n_cells, gpu), gpu = gpu
   )
   new_model(model, embedder, summary, cells, input, batches, labels, settings)
 }

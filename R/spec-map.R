@@ -49,7 +49,8 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 #' each have a value per stage. The stages train the same network in turn. By default, later ones
 #' have half the steps, a lower rate and no exaggeration.
 #'
-#' @param steps The optimiser's steps. Time grows in proportion, and quality slowly.
+#' @param steps The optimiser's steps. Time grows in proportion, and quality slowly. A map that will
+#'   be refined takes fewer by default.
 #' @param batch_size Points per step. Under the t-SNE loss they all repel each other.
 #' @param learning_rate The peak learning rate.
 #' @param schedule How the rate falls: `"linear"`, `"cosine"` or `"constant"`.

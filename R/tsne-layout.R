@@ -39,9 +39,9 @@
 #' @param late_exaggeration Its strength after that. More than 1 gives tighter clusters; 4 looks
 #'   like UMAP.
 #' @param learning_rate By default the number of cells divided by the exaggeration, and a tenth of
-#'   that for the Gaussian kernel.
-#' @param method How to sum the repulsion: `"exact"`, `"barnes_hut"`, or in two dimensions `"fft"`.
-#'   By default the fastest for the number of cells.
+#'   that for the Gaussian kernel. With `coarse_iterations`, the late phase takes four times as much.
+#' @param method How to sum the repulsion: `"exact"`, `"barnes_hut"`, or `"fft"`, which sums on
+#'   a grid, in two dimensions and on the CPU. By default the fastest for the number of cells.
 #' @param theta Barnes-Hut's tolerance. Lower is slower and more exact.
 #' @param kernel `"student"`, or `"gaussian"` for symmetric SNE, which takes the exact method.
 #' @param neighbours How many neighbours attract each cell; by default three times the perplexity.
@@ -53,6 +53,10 @@
 #' @param watch A function to call with the layout, every `watch_every` iterations.
 #' @param watch_every See `watch`.
 #' @param resume An earlier result to go on from.
+#' @param coarse_iterations For this many of the first iterations, small groups of neighbours move
+#'   as one, which arranges the clusters for a fraction of the work. By default 600 above 10,000
+#'   cells. It is 0 with fewer, with the exact `method`, and if you give `init`, `iterations` or
+#'   `early_iterations`.
 #' @inheritParams vptsne
 #' @inheritParams training_spec
 #' @return A matrix of class `tsne_layout` with a row per cell. Its attributes are `kl_divergence`,
@@ -71,7 +75,8 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
                         learning_rate = NULL, method = NULL, theta = 0.5, kernel = "student",
                         preprocess = preprocess_spec(), metric = "euclidean", neighbours = NULL,
                         precision = 0.98, exact_cells = NULL, watch = NULL, watch_every = 50,
-                        resume = NULL, seed = NULL, threads = NULL, verbose = interactive()) {
+                        resume = NULL, seed = NULL, threads = NULL, verbose = interactive(),
+                        coarse_iterations = NULL, device = "cpu") {
   rlang::check_required(x)
   rlang::check_dots_empty()
   if (!is.null(watch) && !is.function(watch)) {
@@ -80,6 +85,7 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
   check_whole(watch_every, min = 1)
   check_flag(verbose)
   threads <- resolve_threads(threads)
+  gpu <- resolve_device(device)
   given <- intersect(names(match.call()), layout_arguments)
   input <- layout_input(x, given, preprocess, threads)
 
@@ -89,23 +95,25 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
     asked <- resumed_arguments(resume, input, asked[given])
   }
   asked$seed <- resolve_seed(asked$seed)
+  asked$coarse_iterations <- asked$coarse_iterations %||%
+    if (is.null(resume)) usual_coarse_iterations(asked, given, input$n_cells) else 0
   asked$exact_cells <- sort(union(
     cell_rows(exact_cells, input), attr(resume, "state")$asked$exact_cells
   ))
-  settings <- resolve_layout(asked, input)
+  settings <- resolve_layout(asked, input, gpu)
   if (!is.null(input$cells)) check_training_values(input$seen, settings, input$cells)
   changed <- mget(c(given, "watch_every"))
   warn_if_idle(idle_in_layout(settings, input, watch), changed, tsne_layout, function(changed) {
-    resolve_layout(replace(asked, names(changed), changed), input)
+    resolve_layout(replace(asked, names(changed), changed), input, gpu)
   })
-  prepared <- prepare_layout(input, settings, threads, verbose)
+  prepared <- prepare_layout(input, settings, gpu, threads, verbose)
   state <- if (is.null(resume)) prepared$layout else resumed_state(resume, settings)
 
   options <- layout_options(settings, input$n_cells)
   repeat {
     pause <- if (!is.null(watch)) state$iteration + watch_every
     options$iterations <- min(settings$iterations, pause)
-    arguments <- list(layout = state, affinities = prepared$affinities, options = options)
+    arguments <- list(layout = state, affinities = prepared$affinities, options = options, gpu = gpu)
     state <- run_engine("layout", arguments, threads, verbose && is.null(watch))
     layout <- new_layout(state, input, asked, settings)
     if ((!is.null(watch) && isFALSE(watch(layout))) || state$iteration >= settings$iterations) {
@@ -116,20 +124,20 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
 
 search_arguments <- c("preprocess", "metric", "precision", "exact_cells")
 start_arguments <- c("n_components", "perplexity", "init", "seed")
-running_arguments <- c("x", "...", "watch", "watch_every", "resume", "threads", "verbose")
+running_arguments <- c("x", "...", "watch", "watch_every", "resume", "threads", "verbose", "device")
 # All that shape the result.
 layout_arguments <- c(
   setdiff(names(formals(tsne_layout)), c(running_arguments, search_arguments)), search_arguments
 )
 
-prepare_layout <- function(input, settings, threads, verbose, call = caller_env()) {
+prepare_layout <- function(input, settings, gpu, threads, verbose, call = caller_env()) {
   arguments <- list(options = settings[start_arguments])
   arguments$options$seed <- engine_seed(settings$seed)
   if (is.null(input$cells)) {
     arguments$neighbours <- nearest_of(input, settings$neighbours)
     return(run_engine("affinities_of_graph", arguments, threads, verbose, call))
   }
-  arguments$cells <- engine_cells(input$cells)
+  arguments[c("cells", "gpu")] <- list(engine_cells(input$cells), gpu)
   arguments$search <- settings[c(search_arguments, "neighbours")]
   arguments$search$preprocess <- preprocess_options(settings$preprocess)
   arguments$search$exact_cells <- settings$exact_cells - 1

@@ -1,13 +1,13 @@
 # Checks and automatic values for non-parametric layouts: tsne_layout()'s, and refinement's.
 
-resolve_layout <- function(asked, input, call = caller_env()) {
+resolve_layout <- function(asked, input, gpu, call = caller_env()) {
   check_layout_arguments(asked, call)
   n <- input$n_cells
   settings <- fill(asked,
-    method = if (asked$kernel == "gaussian") "exact" else fastest_method(n, asked$n_components),
+    method = if (asked$kernel == "student") fastest_method(n, asked$n_components, gpu) else "exact",
     init = if (is.null(input$cells)) "isomap" else "pca"
   )
-  check_method(settings, n, call)
+  check_method(settings, n, gpu, call)
   settings$init <- resolve_init(settings$init, input, settings$n_components, call)
   settings[c("perplexity", "neighbours")] <- resolve_neighbours(settings, input, call)
   if (!is.null(input$cells)) {
@@ -34,6 +34,7 @@ check_layout_arguments <- function(asked, call) {
   check(check_whole, "iterations", min = 0, max = 1e7)
   check(check_number, "early_exaggeration", min = 1, max = 1000)
   check(check_whole, "early_iterations", min = 0, max = 1e7)
+  check(check_whole, "coarse_iterations", min = 0, max = 1e7)
   check(check_number, "late_exaggeration", above = 0, max = 1000)
   check(check_number, "learning_rate", above = 0, max = 1e9, null = TRUE)
   check(check_choice, "method", c("exact", "barnes_hut", "fft"), null = TRUE)
@@ -44,17 +45,27 @@ check_layout_arguments <- function(asked, call) {
   check(check_number, "precision", above = 0, max = 1)
 }
 
-fastest_method <- function(n, n_components) {
-  if (n <= 1500) "exact" else if (n_components == 2 && n > 10000) "fft" else "barnes_hut"
+fastest_method <- function(n, n_components, gpu) {
+  on_grid <- n_components == 2 && n > 10000 && is.null(gpu)
+  if (n <= 1500) "exact" else if (on_grid) "fft" else "barnes_hut"
+}
+
+# Those who choose a start or a schedule, or ask for exactness, get every cell moved from the first.
+usual_coarse_iterations <- function(asked, given, n) {
+  scheduled <- !is.null(asked$init) || any(c("iterations", "early_iterations") %in% given)
+  exact <- identical(asked$method, "exact") || identical(asked$kernel, "gaussian")
+  if (n > 10000 && !scheduled && !exact) 600 else 0
 }
 
 max_exact_cells <- 50000
 
-check_method <- function(settings, n, call) {
+check_method <- function(settings, n, gpu, call) {
   problem <- if (settings$kernel == "gaussian" && settings$method != "exact") {
     c("The Gaussian {.arg kernel} takes the exact {.arg method}.", i = "Leave {.arg method} NULL.")
   } else if (settings$method == "fft" && settings$n_components != 2) {
     c("{.code method = \"fft\"} is for two dimensions.", i = "Use {.code \"barnes_hut\"}.")
+  } else if (settings$method == "fft" && !is.null(gpu)) {
+    c("{.code method = \"fft\"} is for the CPU.", i = "With this {.arg device}, leave it NULL.")
   } else if (settings$method == "exact" && n > max_exact_cells) {
     c(
       "The exact {.arg method} visits all pairs, so its limit is {big(max_exact_cells)} cells;
@@ -91,21 +102,23 @@ resolve_neighbours <- function(settings, input, call) {
   list(perplexity, neighbours)
 }
 
-# The descent takes all the settings that are not for its start or its neighbours.
-layout_options <- function(settings, n) {
+# The descent takes all the settings that are not for its start or its neighbours. Once the
+# clusters are `arranged`, cells only have to spread out, and can take longer steps.
+layout_options <- function(settings, n, arranged = settings$coarse_iterations > 0) {
   options <- settings[setdiff(layout_arguments, c(start_arguments, search_arguments, "neighbours"))]
   exaggerations <- c(settings$early_exaggeration, settings$late_exaggeration)
   # The Gaussian's pull grows with distance, so the usual rate would overshoot.
   automatic <- n / exaggerations / if (settings$kernel == "gaussian") 10 else 1
+  if (arranged) automatic[2] <- 4 * automatic[2]
   options$learning_rate <- rep_len(settings$learning_rate %||% automatic, 2)
   options
 }
 
 # The network has already formed the clusters, so refinement is t-SNE's late phase alone.
-refine_options <- function(n, n_components) {
+refine_options <- function(n, n_components, gpu) {
   settings <- utils::modifyList(as.list(formals(tsne_layout)), list(
-    method = fastest_method(n, n_components), early_exaggeration = 1, early_iterations = 0,
-    iterations = 300
+    method = fastest_method(n, n_components, gpu), early_exaggeration = 1, early_iterations = 0,
+    coarse_iterations = 0, iterations = if (n > 10000) 150 else 300
   ))
-  list(spread = sqrt(n) / 8, layout = layout_options(settings, n))
+  list(spread = sqrt(n) / 5, layout = layout_options(settings, n, arranged = TRUE))
 }

@@ -5,6 +5,7 @@
 #include "dense.cu"
 #include "edges.cu"
 #include "latent.cu"
+#include "layout.cu"
 #include "likelihood.cu"
 #include "neighbours.cu"
 #include "normalise.cu"

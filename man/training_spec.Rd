@@ -29,7 +29,8 @@ training_spec(
 )
 }
 \arguments{
-\item{steps}{The optimiser's steps. Time grows in proportion, and quality slowly.}
+\item{steps}{The optimiser's steps. Time grows in proportion, and quality slowly. A map that will
+be refined takes fewer by default.}
 
 \item{batch_size}{Points per step. Under the t-SNE loss they all repel each other.}
 

@@ -28,7 +28,9 @@ tsne_layout(
   resume = NULL,
   seed = NULL,
   threads = NULL,
-  verbose = interactive()
+  verbose = interactive(),
+  coarse_iterations = NULL,
+  device = "cpu"
 )
 }
 \arguments{
@@ -56,10 +58,10 @@ iterations, which lets clusters form.}
 like UMAP.}
 
 \item{learning_rate}{By default the number of cells divided by the exaggeration, and a tenth of
-that for the Gaussian kernel.}
+that for the Gaussian kernel. With \code{coarse_iterations}, the late phase takes four times as much.}
 
-\item{method}{How to sum the repulsion: \code{"exact"}, \code{"barnes_hut"}, or in two dimensions \code{"fft"}.
-By default the fastest for the number of cells.}
+\item{method}{How to sum the repulsion: \code{"exact"}, \code{"barnes_hut"}, or \code{"fft"}, which sums on
+a grid, in two dimensions and on the CPU. By default the fastest for the number of cells.}
 
 \item{theta}{Barnes-Hut's tolerance. Lower is slower and more exact.}
 
@@ -90,6 +92,14 @@ and leaves R's generator alone. With \code{NULL} a seed is drawn from R's genera
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 
 \item{verbose}{Whether to report the chosen settings and show a progress bar.}
+
+\item{coarse_iterations}{For this many of the first iterations, small groups of neighbours move
+as one, which arranges the clusters for a fraction of the work. By default 600 above 10,000
+cells. It is 0 with fewer, with the exact \code{method}, and if you give \code{init}, \code{iterations} or
+\code{early_iterations}.}
+
+\item{device}{Where to compute: \code{"cpu"}, or \code{"cuda"} for an NVIDIA GPU; see \code{\link[=vptsne_devices]{vptsne_devices()}}.
+The model does not remember it.}
 }
 \value{
 A matrix of class \code{tsne_layout} with a row per cell. Its attributes are \code{kl_divergence},

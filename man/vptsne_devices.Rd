@@ -11,10 +11,10 @@ A data frame with a row per device: the \code{device} to ask for, its \code{name
 bytes, whether it is \code{usable}, and if not the \code{reason}.
 }
 \description{
-\code{device = "cuda"} in \code{\link[=vptsne]{vptsne()}}, \code{\link[=predict.vptsne]{predict.vptsne()}} and \code{\link[=score_cells]{score_cells()}} runs the networks, the
-neighbour search and the losses on an NVIDIA GPU; \code{"cuda:1"} picks the second. It needs compute
-capability 6.0 and a driver for CUDA 11.8 or newer, but no CUDA toolkit. A model fitted on either
-device works on the other.
+\code{device = "cuda"} in \code{\link[=vptsne]{vptsne()}}, \code{\link[=predict.vptsne]{predict.vptsne()}}, \code{\link[=score_cells]{score_cells()}} and \code{\link[=tsne_layout]{tsne_layout()}} runs the
+networks, the neighbour search, the losses and t-SNE's forces on an NVIDIA GPU; \code{"cuda:1"} picks
+the second. It needs compute capability 6.0 and a driver for CUDA 11.8 or newer, but no CUDA
+toolkit. A model fitted on either device works on the other.
 }
 \details{
 \strong{The kernels have been compiled and emulated, but have not run on a GPU.} So the first use of

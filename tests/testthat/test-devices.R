@@ -36,6 +36,26 @@ test_that("a fit on the GPU matches the CPU's, and each model works on the other
   }
 })
 
+test_that("layouts and refinement on the GPU match the CPU's", {
+  x <- blobs(200)[c(1:200, 1, 1), ]
+  layouts <- function(x, fit, device) {
+    run <- function(...) tsne_layout(x, ..., learning_rate = 10, seed = 1, device = device)
+    list(
+      exact = run(iterations = 12, coarse_iterations = 5),
+      tree = run(3, method = "barnes_hut", init = x[, 1:3], iterations = 12, early_iterations = 0),
+      refined = do.call(vptsne, c(fit, device = device))$parameters$reference$divergence
+    )
+  }
+  arguments <- list(x, tiny_fit(blobs(60), refine = TRUE, steps = 2))
+  cpu <- do.call(layouts, c(arguments, "cpu"))
+  gpu <- on_gpu(layouts, c(arguments, "cuda"))
+  expect_equal(gpu$exact[, ], cpu$exact[, ], tolerance = 1e-2)
+  expect_equal(gpu$tree[, ], cpu$tree[, ], tolerance = 1e-2)
+  expect_identical(gpu$tree[201, ], gpu$tree[1, ])
+  expect_equal(gpu$refined / cpu$refined, 1, tolerance = 0.3)
+  expect_error(tsne_layout(x, method = "fft", device = "cuda"), "for the CPU")
+})
+
 test_that("a step neither waits for the device nor sends it data", {
   traffic <- function(steps) {
     log <- withr::local_tempfile()

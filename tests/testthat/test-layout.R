@@ -8,6 +8,7 @@ test_that("every method, kernel and start separates clusters", {
   variants <- list(
     list(), list(method = "barnes_hut"), list(method = "fft"), list(kernel = "gaussian"),
     list(n_components = 1), list(n_components = 3, method = "barnes_hut"), list(init = "random"),
+    list(coarse_iterations = 70),
     list(metric = "cosine", late_exaggeration = 4), list(learning_rate = 20, neighbours = Inf)
   )
   for (variant in variants) {
@@ -63,6 +64,28 @@ test_that("a run can be watched, stopped, saved and continued without changing i
   expect_error(tsne_layout(x, resume = stopped[, ]), "`resume` must be")
 })
 
+test_that("a large layout starts coarse, unless its start or schedule is given", {
+  x <- blobs(10001, p = 3)
+  at_once <- function(...) {
+    tsne_layout(x, perplexity = 3, ..., watch = function(layout) FALSE, watch_every = 1, seed = 1)
+  }
+  coarse <- function(layout) attr(layout, "settings")$coarse_iterations
+  first <- at_once()
+  expect_equal(coarse(first), 600)
+  for (given in list(list(init = "pca"), list(iterations = 750), list(early_iterations = 9))) {
+    expect_equal(coarse(do.call(at_once, given)), 0)
+  }
+  expect_identical(at_once(iterations = 750)[, ], at_once(coarse_iterations = 0)[, ])
+  expect_false(identical(at_once(iterations = 750)[, ], first[, ]))
+
+  resumed <- tsne_layout(x, resume = first, iterations = 20)
+  unbroken <- tsne_layout(x, perplexity = 3, iterations = 20, coarse_iterations = 600, seed = 1)
+  expect_identical(resumed, unbroken)
+  # A layout from a version without coarse iterations has no word of them.
+  attr(first, "state")$asked$coarse_iterations <- NULL
+  expect_equal(coarse(at_once(resume = first)), 0)
+})
+
 test_that("making every cell exact undoes a low precision, on any number of threads", {
   x <- withr::with_seed(1, matrix(rnorm(8500 * 10), 8500))
   run <- function(...) tsne_layout(x, perplexity = 4, init = x[, 1:2], ..., seed = 1)
@@ -79,6 +102,7 @@ test_that("awkward data gives a finite layout or a clear error", {
   for (method in c("exact", "barnes_hut", "fft")) {
     for (x in list(blobs(10), blobs(100)[c(rep(1, 200), 2:100), ], 1e-8 * blobs(31, p = 1))) {
       expect_finite(quick_layout(x, method = method)[, ])
+      expect_finite(quick_layout(x, method = method, coarse_iterations = 60)[, ])
     }
   }
   x <- blobs(31)

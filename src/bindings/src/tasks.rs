@@ -166,8 +166,11 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
         }
         "affinities_of_cells" => {
             take!(arguments; search, options);
+            let device = device(arguments)?;
             let prepare = with_cells(arguments, move |cells, _, progress| {
-                Prepared::from_cells(cells, &search, &options, progress)
+                on_device!(device, |on| Prepared::from_cells(
+                    on, cells, &search, &options, progress
+                ))
             })?;
             task(prepared_to_r, prepare)
         }
@@ -180,7 +183,10 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
         "layout" => {
             take!(arguments; layout: Layout, options);
             let affinities: Arc<Joint> = handle(arguments.raw("affinities")?)?;
-            task(to_r, move |progress| layout.advance(&affinities, &options, progress))
+            let device = device(arguments)?;
+            task(to_r, move |progress| {
+                on_device!(device, |on| layout.advance(on, &affinities, &options, progress))
+            })
         }
         "quality" => {
             take!(arguments; preprocess, embedding, labels: Vec<usize>, k, probes);

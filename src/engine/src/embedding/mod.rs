@@ -92,7 +92,8 @@ impl Embedder {
             Joint::new(&neighbours, *perplexity, progress)?,
             map.project(backend, vae, &learned, progress)?,
         );
-        let reference = Reference::fit(points, metric, &p, start, &refine, rng, progress)?;
+        let reference =
+            Reference::fit(backend, (points, metric), &p, start, &refine, rng, progress)?;
         let embedding = reference.embedding(features, &used, progress)?;
         Ok(FittedEmbedder { embedder: Self { map, reference: Some(reference) }, embedding, losses })
     }

@@ -1,7 +1,7 @@
 //! Refinement: ordinary t-SNE from the network's layout. The result is no longer a function of a
 //! cell, so the reference is kept, and a new cell is placed by its neighbours there.
 
-use crate::compute::backend::Metric;
+use crate::compute::backend::{Backend, Metric};
 use crate::compute::matrix;
 use crate::compute::random::Rng;
 use crate::compute::simd::{self, conditional};
@@ -39,17 +39,18 @@ pub struct Reference {
 
 impl Reference {
     /// `points` are prepared for the metric, and `start` is where the network puts them.
-    pub fn fit(
-        points: Matrix,
-        metric: Metric,
+    pub fn fit<B: Backend>(
+        backend: &B,
+        (points, metric): (Matrix, Metric),
         p: &Joint,
         start: Matrix,
         options: &RefineOptions,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let start = Layout::at(start.standardised(options.spread));
-        let Layout { coordinates, divergence, .. } = start.advance(p, &options.layout, progress)?;
+        let start = Layout::at(p.smooth(&start).standardised(options.spread));
+        let Layout { coordinates, divergence, .. } =
+            start.advance(backend, p, &options.layout, progress)?;
         let partition =
             Partition::new(&points, neighbours_among(&points), USUAL_RECALL, rng, progress)?;
         Ok(Self { metric, points, partition, coordinates, divergence })

@@ -48,6 +48,7 @@ fn exercise<B: Backend>(backend: &B, rows: usize) -> Result<Vec<Output>> {
     trial.likelihoods()?;
     trial.neighbours()?;
     trial.losses()?;
+    trial.layouts()?;
     Ok(trial.outputs)
 }
 
@@ -257,6 +258,42 @@ impl<B: Backend> Trial<'_, B> {
                 LossOutput { loss: Slot(&mut loss, 0), delta: &mut delta, scratch },
             );
             self.keep("the target loss", &[(&delta, rows * dims), (&loss, 2)])?;
+        }
+        Ok(())
+    }
+
+    fn layouts(&mut self) -> Result<()> {
+        use {Kernel::*, Method::*};
+        let (backend, points) = (self.backend, self.rows + 3);
+        let edge = |to: usize| ((to % points) as u32, 1.0 / (to + 1) as f32);
+        let rows = Vec::from_iter((0..points).map(|i| Vec::from_iter((i..i + i % 41).map(edge))));
+        let copies = vec![vec![0, 2], Vec::from_iter(3..points.min(40))];
+        let springs = Springs { patches: rows.chunks(PATCH).map(Patch::new).collect(), copies };
+        // Each device has its own leaves, so the trees agree only where theta is small.
+        for (dims, method, kernel) in
+            [(2, BarnesHut, Student), (3, Exact, Student), (2, Exact, Gaussian)]
+        {
+            let len = points * dims;
+            let [y, velocity, gains, pull, push, kernel_sum] =
+                self.buffers_of([len, len, len, len, len, 1]);
+            let (mut motion, mut out) =
+                (Motion { y, velocity, gains }, Forces { pull, push, kernel_sum });
+            let field =
+                &mut backend.field(&springs, dims, ForceLaw { method, kernel, theta: 0.15 });
+            let stride =
+                Stride { exaggeration: 1.5, learning_rate: 0.7, momentum: 0.61, limit: 0.5 };
+            for iteration in 0..2 {
+                backend.forces(field, iteration, &motion.y, &mut out, &Progress::default())?;
+                self.keep(
+                    "t-SNE's forces",
+                    &[(&out.pull, len), (&out.push, len), (&out.kernel_sum, 1)],
+                )?;
+                // Exact forces, since rounding could tip the sign that sets a gain.
+                let [pull, push] = self.buffers_of([len; 2]);
+                let kernel_sum = backend.buffer_from(&[2.0]);
+                backend.move_points(stride, &Forces { pull, push, kernel_sum }, &mut motion);
+                self.keep("a layout's step", &[(&motion.y, len), (&motion.gains, len)])?;
+            }
         }
         Ok(())
     }

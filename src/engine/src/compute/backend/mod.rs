@@ -12,16 +12,21 @@ mod cpu;
 mod cuda;
 mod densities;
 mod devices;
+mod layouts;
 mod likelihood;
 mod maps;
 mod memory;
 mod metric;
 mod networks;
 mod table;
+mod tree;
 
 pub use cpu::Cpu;
 pub use densities::{Densities, LatentDraw, Observed, Prior};
 pub use devices::{Device, DeviceReport, Fault, gpus, open_gpu};
+pub use layouts::{
+    EDGES, Edges, ForceLaw, Forces, Kernel, Layouts, Method, Motion, PATCH, Patch, Springs, Stride,
+};
 pub use likelihood::{LIBRARY_SIZE, Likelihood};
 pub use maps::{Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Points, TsneLoss};
 pub use memory::{Memory, Noise, Slot};
@@ -31,9 +36,9 @@ pub use table::{Rows, Table};
 
 use std::ops::Range;
 
-pub trait Backend: Networks + Densities + Maps {}
+pub trait Backend: Networks + Densities + Maps + Layouts {}
 
-impl<B: Networks + Densities + Maps> Backend for B {}
+impl<B: Networks + Densities + Maps + Layouts> Backend for B {}
 
 /// Splits a minibatch into the row ranges of its shards.
 pub fn shard_ranges<B: Backend>(rows: usize) -> impl Iterator<Item = Range<usize>> {

@@ -1,31 +1,24 @@
-//! The sparse, symmetric P, and the pull along it.
+//! From neighbours to the sparse, symmetric P.
 
-use super::{Kernel, TASK_POINTS, offset};
+use super::coarse::{Groups, smoothed};
+use crate::compute::backend::{EDGES, Edges, Kernel, PATCH, Patch, Springs};
 use crate::compute::matrix;
-use crate::compute::simd::{conditional, vectorised};
+use crate::compute::simd::{self, conditional, math, vectorised};
 use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::OnceLock;
 
-const LANES: usize = 8;
-/// Points that are numbered together, as a patch of the graph.
-const PATCH: usize = 256;
+/// A patch grows along this many of each point's neighbours.
+const PATCH_NEIGHBOURS: usize = 8;
 
 /// Points are renumbered so that neighbours lie close in memory.
 pub struct Joint {
     /// The caller's number for each point.
     order: Vec<usize>,
-    rows: Vec<Box<[Edges]>>,
-    /// Groups of points at no distance from each other.
-    copies: Vec<Vec<usize>>,
-}
-
-/// Padded with edges of no weight.
-#[derive(Clone, Copy, Default)]
-struct Edges {
-    to: [u32; LANES],
-    p: [f32; LANES],
+    pub(super) springs: Springs,
+    groups: OnceLock<Groups>,
 }
 
 impl Joint {
@@ -33,150 +26,129 @@ impl Joint {
     pub fn new(neighbours: &Neighbours, perplexity: f32, progress: &Progress) -> Result<Self> {
         let (n, k) = neighbours.squared_distances.dim();
         progress.begin("affinities", n);
-        let given = matrix::from_blocks(
-            (n, k),
-            progress,
-            || vec![0.0; k],
-            |distances, block, out| {
-                for (point, p) in block.zip(out.chunks_exact_mut(k)) {
-                    distances.copy_from_slice(neighbours.squared_distances.row_slice(point));
-                    conditional(distances, perplexity, p);
-                }
-            },
-        )?;
-        let order = patch_order(neighbours);
-        let mut number = vec![0; n];
+        let weigh = |distances: &mut Vec<f32>, block: std::ops::Range<usize>, out: &mut [f32]| {
+            for (point, p) in block.zip(out.chunks_exact_mut(k)) {
+                distances.copy_from_slice(neighbours.squared_distances.row_slice(point));
+                conditional(distances, perplexity, p);
+            }
+        };
+        let (given, order) = rayon::join(
+            || matrix::from_blocks((n, k), progress, || vec![0.0; k], weigh),
+            || patch_order(neighbours),
+        );
+        let (given, mut number) = (given?, vec![0; n]);
         order.iter().enumerate().for_each(|(new, &old)| number[old] = new as u32);
 
-        let mut counts = vec![0; n];
-        neighbours.indices.iter().for_each(|&to| counts[number[to as usize] as usize] += 1);
-        let mut incoming: Vec<Vec<_>> = counts.into_iter().map(Vec::with_capacity).collect();
         let outgoing = |old: usize| {
             let edges = neighbours.of(old).iter().zip(given.row_slice(old));
             edges.map(|(&to, &p)| (number[to as usize], p / (2 * n) as f32))
         };
-        for (new, &old) in order.iter().enumerate() {
-            outgoing(old).for_each(|(to, p)| incoming[to as usize].push((new as u32, p)));
-            progress.check()?;
+        let incoming = by_patch(&order, outgoing);
+        let patch = |places: &mut Vec<u32>, (index, members): (usize, &[usize])| {
+            let mut rows = Vec::from_iter(members.iter().map(|&old| Vec::from_iter(outgoing(old))));
+            for &(to, edge) in incoming.iter().flat_map(|source| &source[index]) {
+                rows[usize::from(to)].push(edge);
+            }
+            rows.iter_mut().for_each(|row| add_up(row, places));
+            progress.check().map(|()| Patch::new(&rows))
+        };
+        let patches = order.par_chunks(PATCH).enumerate().map_init(|| vec![0; n], patch);
+        let springs = Springs {
+            patches: patches.collect::<Result<_>>()?,
+            copies: copies(neighbours, &number),
+        };
+        Ok(Self { order, springs, groups: OnceLock::new() })
+    }
+
+    /// Made on first use, and kept for a run that is watched.
+    pub(super) fn groups(&self, progress: &Progress) -> Result<&Groups> {
+        if let Some(groups) = self.groups.get() {
+            return Ok(groups);
         }
-        let rows = incoming.into_par_iter().zip(&order).map(|(mut edges, &old)| {
-            edges.extend(outgoing(old));
-            progress.check().map(|()| pack(edges))
-        });
-        Ok(Self { rows: rows.collect::<Result<_>>()?, order, copies: copies(neighbours, &number) })
+        Groups::new(&self.springs, progress).map(|groups| self.groups.get_or_init(|| groups))
     }
 
-    /// Gives copies their mean. Left alone they would repel each other, and spread like a cluster.
-    pub(super) fn unite<const D: usize>(&self, values: &mut [[f32; D]]) {
-        for group in &self.copies {
-            // As an offset from the first, so that equal values stay exactly as they are.
-            let first = values[group[0]];
-            let offset = |axis: usize| {
-                group.iter().map(|&point| values[point][axis] - first[axis]).sum::<f32>()
-            };
-            let mean = std::array::from_fn(|axis| first[axis] + offset(axis) / group.len() as f32);
-            group.iter().for_each(|&point| values[point] = mean);
-        }
+    /// See [`smoothed`].
+    pub fn smooth(&self, y: &Matrix) -> Matrix {
+        self.restore(&smoothed(&self.springs, &self.arrange(y, y.ncols()), y.ncols()), y.ncols())
     }
 
-    /// A matrix's rows in this order, padded with zeros.
-    pub(super) fn arrange<const D: usize>(&self, values: &Matrix) -> Vec<[f32; D]> {
-        let row =
-            |old| std::array::from_fn(|axis| *values.row_slice(old).get(axis).unwrap_or(&0.0));
-        self.order.iter().copied().map(row).collect()
+    /// A matrix's rows in this order, padded with zeros to `dims`.
+    pub(super) fn arrange(&self, values: &Matrix, dims: usize) -> Vec<f32> {
+        let row = |&old| (0..dims).map(move |axis| *values.get((old, axis)).unwrap_or(&0.0));
+        self.order.iter().flat_map(row).collect()
     }
 
-    pub(super) fn restore<const D: usize>(&self, values: &[[f32; D]], cols: usize) -> Matrix {
-        let mut restored = Matrix::zeros((values.len(), cols));
-        for (&old, values) in self.order.iter().zip(values) {
+    pub(super) fn restore(&self, values: &[f32], cols: usize) -> Matrix {
+        let mut restored = Matrix::zeros((self.order.len(), cols));
+        for (&old, values) in self.order.iter().zip(values.chunks(values.len() / self.order.len()))
+        {
             restored.row_slice_mut(old).copy_from_slice(&values[..cols]);
         }
         restored
     }
 
-    pub(super) fn pull<const D: usize>(
-        &self,
-        y: &[[f32; D]],
-        kernel: Kernel,
-        out: &mut [[f32; D]],
-    ) {
-        let softening = f32::from(kernel == Kernel::Student);
-        let tasks = (
-            self.rows.par_chunks(TASK_POINTS),
-            y.par_chunks(TASK_POINTS),
-            out.par_chunks_mut(TASK_POINTS),
-        );
-        tasks.into_par_iter().for_each(|(rows, own, out)| {
-            vectorised!({
-                for ((row, own), out) in rows.iter().zip(own).zip(out) {
-                    *out = pull_along(row, *own, y, softening);
-                }
-            });
-        });
-    }
-
     /// Σ pᵢⱼ log(pᵢⱼ Z / kᵢⱼ)
-    pub(super) fn divergence<const D: usize>(&self, y: &[[f32; D]], kernel: Kernel, z: f64) -> f64 {
-        let of_row = |(row, &own): (&[Edges], &[f32; D])| {
-            let edges = row.iter().flat_map(|edges| edges.to.into_iter().zip(edges.p));
-            let term = |(to, p): (u32, f32)| {
-                let distance = offset(own, y[to as usize]).1;
-                f64::from(
-                    p * (p.ln()
-                        + if kernel == Kernel::Student { distance.ln_1p() } else { distance }),
-                )
-            };
-            edges.filter(|&(_, p)| p > 0.0).map(term).sum::<f64>()
+    pub(super) fn divergence(&self, y: &[f32], kernel: Kernel, z: f64) -> f64 {
+        let dims = y.len() / self.order.len();
+        let of_edges = |Edges { to, p }: &Edges, own: &[f32]| {
+            let mut distances = [0.0; EDGES];
+            for (axis, own) in own.iter().enumerate() {
+                for (distance, &to) in distances.iter_mut().zip(to) {
+                    *distance += (own - y[to as usize * dims + axis]).powi(2);
+                }
+            }
+            vectorised!(simd::sum_terms([p, &distances], |[p, distance]| {
+                let cost =
+                    if kernel == Kernel::Student { math::ln(1.0 + distance) } else { distance };
+                p * (math::ln(p.max(f32::MIN_POSITIVE)) + cost)
+            }))
         };
-        let rows: Vec<f64> = self.rows.par_iter().map(|row| &**row).zip(y).map(of_row).collect();
-        rows.iter().sum::<f64>() + z.ln()
+        let of_patch = |(patch, own): (&Patch, &[f32])| {
+            let rows = patch.rows().zip(own.chunks(dims));
+            let terms = rows.flat_map(|(row, own)| row.iter().map(|edges| of_edges(edges, own)));
+            terms.map(f64::from).sum::<f64>()
+        };
+        let patches = self.springs.patches.par_iter().zip(y.par_chunks(PATCH * dims));
+        patches.map(of_patch).collect::<Vec<f64>>().iter().sum::<f64>() + z.ln()
     }
 }
 
-/// Σ p · offset / (1 + softening · d²)
-#[inline(always)]
-fn pull_along<const D: usize>(
-    row: &[Edges],
-    own: [f32; D],
-    y: &[[f32; D]],
-    softening: f32,
-) -> [f32; D] {
-    // Clamping an index is cheaper than a branch to check it.
-    let (mut sums, last) = ([[0.0; LANES]; D], y.len().checked_sub(1).expect("there are points"));
-    for edges in row {
-        let mut others = [[0.0; D]; LANES];
-        for (other, &to) in others.iter_mut().zip(&edges.to) {
-            *other = y[(to as usize).min(last)];
-        }
-        for (lane, other) in others.into_iter().enumerate() {
-            let (offset, distance) = offset(own, other);
-            let weight = edges.p[lane] / (1.0 + softening * distance);
-            for (sums, offset) in sums.iter_mut().zip(offset) {
-                sums[lane] += weight * offset;
+/// A point's place in its patch, and an edge that comes to it.
+type Arrival = (u8, (u32, f32));
+
+/// Reverses all edges: for each of some runs of points, those that they send to each patch.
+fn by_patch<Row: Iterator<Item = (u32, f32)>>(
+    order: &[usize],
+    outgoing: impl Fn(usize) -> Row + Sync,
+) -> Vec<Vec<Vec<Arrival>>> {
+    let size = order.len().div_ceil(32);
+    let reverse = |(run, points): (usize, &[usize])| {
+        let mut patches = vec![vec![]; order.len().div_ceil(PATCH)];
+        for (new, &old) in (run * size..).zip(points) {
+            for (to, p) in outgoing(old) {
+                patches[to as usize / PATCH].push(((to as usize % PATCH) as u8, (new as u32, p)));
             }
         }
-    }
-    let mut pull = [0.0; D];
-    for (pull, [a, b, c, d, e, f, g, h]) in pull.iter_mut().zip(std::hint::black_box(sums)) {
-        *pull = ((a + b) + (c + d)) + ((e + f) + (g + h));
-    }
-    pull
+        patches
+    };
+    order.par_chunks(size).enumerate().map(reverse).collect()
 }
 
-/// Sorts edges, and adds up those that go to the same point.
-fn pack(mut edges: Vec<(u32, f32)>) -> Box<[Edges]> {
-    edges.sort_unstable_by_key(|&(to, _)| to);
-    edges.dedup_by(|later, first| {
-        let same = later.0 == first.0;
-        first.1 += if same { later.1 } else { 0.0 };
-        same
-    });
-    let pack = |chunk: &[(u32, f32)]| {
-        let mut edges = Edges::default();
-        chunk.iter().enumerate().for_each(|(lane, &edge)| (edges.to[lane], edges.p[lane]) = edge);
-        edges
-    };
-    edges.chunks(LANES).map(pack).collect()
+/// Adds up edges that go to the same point. `places` has room for every point, and may hold anything.
+pub(super) fn add_up(row: &mut Vec<(u32, f32)>, places: &mut [u32]) {
+    let mut kept = 0;
+    for at in 0..row.len() {
+        let (to, p) = row[at];
+        let place = places[to as usize] as usize;
+        if place < kept && row[place].0 == to {
+            row[place].1 += p;
+        } else {
+            (row[kept], places[to as usize]) = ((to, p), kept as u32);
+            kept += 1;
+        }
+    }
+    row.truncate(kept);
 }
 
 /// Ties go to the lower index, so every copy but the first has that one as its nearest neighbour.
@@ -206,7 +178,11 @@ fn patch_order(neighbours: &Neighbours) -> Vec<usize> {
             } else if !std::mem::replace(&mut placed[point], true) {
                 order.push(point);
                 rim.extend(
-                    neighbours.of(point).iter().take(LANES).filter(|&&to| !placed[to as usize]),
+                    neighbours
+                        .of(point)
+                        .iter()
+                        .take(PATCH_NEIGHBOURS)
+                        .filter(|&&to| !placed[to as usize]),
                 );
             }
         }

@@ -1,7 +1,7 @@
 //! From cells, or from their neighbours, to all that a non-parametric layout starts with.
 
 use crate::cell_model::preprocess::{Cells, PreprocessOptions, Preprocessor};
-use crate::compute::backend::{Cpu, Metric};
+use crate::compute::backend::{Backend, Metric};
 use crate::compute::matrix;
 use crate::compute::random::{self, Rng};
 use crate::embedding::starting_layout::Start;
@@ -39,7 +39,8 @@ pub struct Prepared {
 }
 
 impl Prepared {
-    pub fn from_cells(
+    pub fn from_cells<B: Backend>(
+        backend: &B,
         cells: &Cells,
         search: &SearchOptions,
         options: &TsneOptions,
@@ -48,8 +49,14 @@ impl Prepared {
         let rng = &mut random::seeded(options.seed);
         let features = Preprocessor::fit_and_apply(cells, &search.preprocess, rng, progress)?;
         let points = search.metric.prepared(features.clone());
-        let mut neighbours =
-            Neighbours::among(&Cpu, &points, search.neighbours, search.precision, rng, progress)?;
+        let mut neighbours = Neighbours::among(
+            backend,
+            &points,
+            search.neighbours,
+            search.precision,
+            rng,
+            progress,
+        )?;
         neighbours.make_exact(&points, &search.exact_cells, progress)?;
         Self::new(&neighbours, Some(&features), options, rng, progress)
     }

@@ -1,7 +1,8 @@
 use super::*;
 use crate::RowMajor;
-use crate::compute::backend::Cpu;
+use crate::compute::backend::{Cpu, Layouts, PATCH, Patch};
 use crate::compute::simd::{self, conditional};
+use crate::compute::threads::with_threads;
 use crate::compute::{matrix, random};
 use crate::graph::neighbours::Neighbours;
 use crate::testing::{assert_close, blobs, check_gradient};
@@ -11,6 +12,7 @@ fn options(method: Method, kernel: Kernel, iterations: usize) -> LayoutOptions {
         method,
         kernel,
         iterations,
+        coarse_iterations: 0,
         theta: 0.5,
         early_exaggeration: 12.0,
         early_iterations: 20,
@@ -24,10 +26,11 @@ fn joint(x: &Matrix, k: usize) -> Joint {
     Joint::new(&Neighbours::among(&Cpu, x, k, 1.0, rng, progress).unwrap(), 5.0, progress).unwrap()
 }
 
-fn push_by<const D: usize>(y: &[[f32; D]], options: LayoutOptions) -> (Vec<f32>, f64) {
-    let mut push = y.to_vec();
-    let z = repulsion(y, &options, &mut Grid::default(), &mut push, &Progress::default());
-    (push.into_flattened(), z.unwrap())
+fn forces_at(y: &[f32], springs: &Springs, law: ForceLaw) -> Forces<Vec<f32>> {
+    let mut out = Forces { pull: y.to_vec(), push: y.to_vec(), kernel_sum: vec![0.0] };
+    let field = &mut Cpu.field(springs, y.len() / springs.points(), law);
+    Cpu.forces(field, 0, &y.to_vec(), &mut out, &Progress::default()).unwrap();
+    out
 }
 
 #[test]
@@ -54,7 +57,7 @@ fn the_divergence_is_the_textbook_s() {
             pairs().filter(|&e| p(e) > 0.0).map(|e| p(e) * (p(e) * z / k(e)).ln()).sum();
         let options = options(Method::Exact, kernel, 0);
         let layout =
-            Layout::at(y.clone()).advance(&joint(&x, n - 1), &options, &Progress::default());
+            Layout::at(y.clone()).advance(&Cpu, &joint(&x, n - 1), &options, &Progress::default());
         assert_close(layout.unwrap().divergence, expected, 1e-4);
     }
 }
@@ -67,58 +70,83 @@ fn the_exact_gradient_matches_finite_differences() {
             &matrix::normal(37, 3, &mut random::seeded(2)).into_values(),
             2e-2,
             |values| {
-                let y = Vec::from_iter(values.chunks(3).map(|y| [y[0], y[1], y[2]]));
-                let ((push, z), mut pull) =
-                    (push_by(&y, options(Method::Exact, kernel, 0)), y.clone());
-                p.pull(&y, kernel, &mut pull);
-                let forces = pull.as_flattened().iter().zip(push);
-                (
-                    p.divergence(&y, kernel, z),
-                    forces.map(|(pull, push)| 4.0 * (pull - push / z as f32)).collect(),
-                )
+                let law = ForceLaw { method: Method::Exact, kernel, theta: 0.0 };
+                let Forces { pull, push, kernel_sum: z } = forces_at(values, &p.springs, law);
+                let gradient = pull.iter().zip(push).map(|(pull, push)| 4.0 * (pull - push / z[0]));
+                (p.divergence(values, kernel, z[0].into()), gradient.collect())
             },
         );
     }
 }
 
 /// The relative errors of the push and of Z, on clusters of this standard deviation.
-fn errors<const D: usize>(method: Method, theta: f32, scale: f32) -> (f32, f64) {
-    let points = blobs(3001, D, 7, 1);
-    let y = Vec::from_iter(
-        points.row_slices().map(|y| std::array::from_fn::<_, D, _>(|i| scale * y[i])),
-    );
-    let (exact, exact_z) = push_by(&y, options(Method::Exact, Kernel::Student, 0));
-    let (found, z) = push_by(&y, LayoutOptions { theta, ..options(method, Kernel::Student, 0) });
-    (
-        (simd::squared_distance(&found, &exact) / simd::dot(&exact, &exact)).sqrt(),
-        (z / exact_z - 1.0).abs(),
-    )
+fn errors<const D: usize>(method: Method, theta: f32, scale: f32) -> (f32, f32) {
+    let y = (blobs(3001, D, 7, 1) * scale).into_values();
+    let patches = vec![vec![]; 3001].chunks(PATCH).map(Patch::new).collect();
+    let springs = Springs { patches, copies: vec![] };
+    let [exact, found] = [Method::Exact, method]
+        .map(|method| forces_at(&y, &springs, ForceLaw { method, kernel: Kernel::Student, theta }));
+    let error = simd::squared_distance(&found.push, &exact.push);
+    let z = found.kernel_sum[0] / exact.kernel_sum[0];
+    ((error / simd::dot(&exact.push, &exact.push)).sqrt(), (z - 1.0).abs())
 }
 
 #[test]
 fn approximations_match_the_exact_push_at_every_scale() {
-    for scale in [1e-4, 0.05, 1.0, 5.0] {
+    for scale in [1e-4, 0.05, 0.3, 1.0, 5.0, 20.0] {
         for (name, (push, z), limit) in [
             ("tree", errors::<2>(Method::BarnesHut, 0.5, scale), 0.02),
             ("tree in 3-D", errors::<3>(Method::BarnesHut, 0.5, scale), 0.02),
             ("opened tree", errors::<3>(Method::BarnesHut, 0.0, scale), 1e-5),
-            ("grid", errors::<2>(Method::Fft, 0.0, scale), 0.02),
+            ("grid", errors::<2>(Method::Grid, 0.0, scale), 0.02),
         ] {
-            assert!(push < limit && z < limit.into(), "{name} at {scale}: {push} and {z}");
+            assert!(push < limit && z < limit, "{name} at {scale}: {push} and {z}");
         }
     }
 }
 
+/// Three clusters, in which every tenth point is a copy of the first or second.
+fn with_copies(rows: usize) -> Matrix {
+    let rows = Vec::from_iter((0..rows).map(|row| if row % 10 == 9 { row % 20 / 10 } else { row }));
+    blobs(rows.len(), 5, 3, 1).select_rows(&rows)
+}
+
 #[test]
-fn a_run_in_two_parts_is_the_same_run() {
-    let (p, progress) = (joint(&blobs(300, 5, 3, 1), 15), &Progress::default());
-    for (method, dims) in [(Method::Exact, 1), (Method::BarnesHut, 3), (Method::Fft, 2)] {
-        let run = |layout: Layout, until| {
-            layout.advance(&p, &options(method, Kernel::Student, until), progress).unwrap()
+fn a_run_is_the_same_in_parts_and_on_any_threads() {
+    let (p, progress) = (joint(&with_copies(700), 45), &Progress::default());
+    let cases = [(Method::Exact, 1), (Method::BarnesHut, 3), (Method::Grid, 2)];
+    for ((method, dims), coarse_iterations) in cases.into_iter().flat_map(|c| [(c, 0), (c, 30)]) {
+        let run = |layout: Layout, until, threads| {
+            let options =
+                LayoutOptions { coarse_iterations, ..options(method, Kernel::Student, until) };
+            with_threads(threads, || layout.advance(&Cpu, &p, &options, progress)).unwrap().unwrap()
         };
-        let start = run(Layout::at(matrix::normal(300, dims, &mut random::seeded(1))), 0);
-        let whole = run(start.clone(), 60);
-        assert!(whole.divergence < 0.6 * start.divergence);
-        assert_eq!(run(run(start, 13), 60), whole);
+        let start = run(Layout::at(matrix::normal(700, dims, &mut random::seeded(1))), 0, 1);
+        let whole = run(start.clone(), 60, 1);
+        assert!(whole.divergence < 0.8 * start.divergence);
+        assert_eq!(whole.coordinates.row(19), whole.coordinates.row(1));
+        let parts = [(13, 2), (30, 5), (41, 3), (60, 2)].into_iter();
+        assert_eq!(
+            parts.fold(start, |layout, (until, threads)| run(layout, until, threads)),
+            whole
+        );
     }
+}
+
+#[test]
+fn a_coarse_start_ends_as_well_as_a_plain_one() {
+    let (p, progress) = (joint(&blobs(2000, 5, 8, 1), 15), &Progress::default());
+    let divergence = |coarse_iterations, iterations| {
+        let start = Layout::at(matrix::normal(2000, 2, &mut random::seeded(1)) * 1e-4);
+        let options = LayoutOptions {
+            coarse_iterations,
+            early_iterations: 100,
+            learning_rate: [2000.0 / 12.0, 2000.0],
+            ..options(Method::Grid, Kernel::Student, iterations)
+        };
+        start.advance(&Cpu, &p, &options, progress).unwrap().divergence
+    };
+    let (coarse, plain, as_brief) = (divergence(200, 320), divergence(0, 320), divergence(0, 120));
+    assert!(coarse < 1.15 * plain && coarse < 0.7 * as_brief, "{coarse}, {plain}, {as_brief}");
+    assert!(p.groups(progress).unwrap().springs.points() < 2000 / 6);
 }

@@ -7,6 +7,7 @@ mod edges;
 mod gamma;
 mod image;
 mod latent;
+mod layout;
 mod likelihood;
 mod memory;
 mod normalise;

@@ -103,6 +103,10 @@ impl Buffer {
     pub fn head(&self, len: usize) -> Argument {
         self.part(0..len)
     }
+
+    pub fn whole(&self) -> Argument {
+        self.head(self.len)
+    }
 }
 
 /// `launch!(cuda, kernel, grid; arguments...)`

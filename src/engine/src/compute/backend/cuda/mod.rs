@@ -4,6 +4,7 @@
 mod densities;
 mod driver;
 mod launch;
+mod layouts;
 mod maps;
 mod memory;
 mod networks;

@@ -1,6 +1,6 @@
 //! The push, summed over all pairs.
 
-use super::Kernel;
+use crate::compute::backend::Kernel;
 use crate::compute::simd::{self, GROUP, Push, Tail, math, vectorised};
 use crate::{Progress, Result};
 use rayon::prelude::*;

@@ -1,0 +1,55 @@
+//! The push by Barnes and Hut's approximation: a distant box of points acts as one.
+//!
+//! Each leaf fills a vector. Its points share one walk of the tree, which only lists sources, and
+//! the arithmetic is all in [`simd::repel`].
+
+use super::offset;
+use crate::compute::backend::tree::{CORE, Node, Tree, bounds};
+use crate::compute::simd::{self, GROUP, Push, Source, Tail};
+use crate::{Progress, Result};
+use rayon::prelude::*;
+
+pub fn repulsion<const D: usize>(
+    y: &[[f32; D]],
+    theta: f32,
+    push: &mut [[f32; D]],
+    progress: &Progress,
+) -> Result<f64> {
+    let Tree { points, nodes } = Tree::new(y, GROUP);
+    let sorted: Vec<_> =
+        points.iter().map(|&(position, _)| Source { position, mass: 1.0 }).collect();
+    let mut found = vec![Push::NONE; y.len()];
+    let leaves = sorted.par_chunks(GROUP).zip(found.par_chunks_mut(GROUP)).with_min_len(8);
+    leaves.try_for_each_init(Vec::new, |sources, (targets, found)| {
+        list_sources(&nodes, &sorted, targets, theta, sources);
+        simd::repel(Tail::Cauchy, targets, sources, found);
+        progress.check()
+    })?;
+    points.iter().zip(&found).for_each(|(&(_, index), found)| push[index as usize] = found.force);
+    Ok(found.iter().map(|found| f64::from(found.kernel_sum) - 1.0).sum())
+}
+
+fn list_sources<const D: usize>(
+    tree: &[Node<D>],
+    points: &[Source<D>],
+    targets: &[Source<D>],
+    theta: f32,
+    sources: &mut Vec<Source<D>>,
+) {
+    let (low, high) = bounds(targets.iter().map(|target| target.position));
+    let (mut at, mut leaf) = (0, 0);
+    sources.clear();
+    while let Some(&Node { centre, squared_diagonal, leaves }) = tree.get(at) {
+        let nearest =
+            std::array::from_fn(|axis| centre.position[axis].max(low[axis]).min(high[axis]));
+        if squared_diagonal <= theta * theta * (offset(centre.position, nearest).1 + CORE) {
+            sources.push(centre);
+        } else if leaves == 1 {
+            sources.extend_from_slice(&points[leaf * GROUP..][..centre.mass as usize]);
+        } else {
+            at += 1;
+            continue;
+        }
+        (at, leaf) = (at + 2 * leaves as usize - 1, leaf + leaves as usize);
+    }
+}

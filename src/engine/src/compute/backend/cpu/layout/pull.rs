@@ -1,0 +1,59 @@
+//! The pull along the sparse P.
+
+use crate::compute::backend::{EDGES, Kernel, PATCH, Patch, Springs};
+use pulp::{Arch, Simd, WithSimd};
+use rayon::prelude::*;
+
+pub fn pull<const D: usize>(
+    springs: &Springs,
+    y: &[[f32; D]],
+    kernel: Kernel,
+    out: &mut [[f32; D]],
+) {
+    let softening = f32::from(kernel == Kernel::Student);
+    let tasks = (&springs.patches, y.par_chunks(PATCH), out.par_chunks_mut(PATCH));
+    tasks
+        .into_par_iter()
+        .for_each(|(patch, own, out)| Arch::new().dispatch(Pull { patch, own, y, softening, out }));
+}
+
+struct Pull<'a, const D: usize> {
+    patch: &'a Patch,
+    own: &'a [[f32; D]],
+    y: &'a [[f32; D]],
+    softening: f32,
+    out: &'a mut [[f32; D]],
+}
+
+impl<const D: usize> WithSimd for Pull<'_, D> {
+    type Output = ();
+
+    /// Σ p · offset / (1 + softening · d²)
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let (one, softening) = (simd.splat_f32s(1.0), simd.splat_f32s(self.softening));
+        for ((row, own), out) in self.patch.rows().zip(self.own).zip(self.out) {
+            let mut sums = [simd.splat_f32s(0.0); D];
+            for edges in row {
+                let mut axes = [[0.0; EDGES]; D];
+                for (lane, &to) in edges.to.iter().enumerate() {
+                    let other = self.y[to as usize];
+                    (0..D).for_each(|axis| axes[axis][lane] = other[axis]);
+                }
+                for (vector, &p) in S::as_simd_f32s(&edges.p).0.iter().enumerate() {
+                    let (mut offsets, mut distance) = (sums, simd.splat_f32s(0.0));
+                    for ((offset, axis), &own) in offsets.iter_mut().zip(&axes).zip(own) {
+                        *offset =
+                            simd.sub_f32s(simd.splat_f32s(own), S::as_simd_f32s(axis).0[vector]);
+                        distance = simd.mul_add_e_f32s(*offset, *offset, distance);
+                    }
+                    let weight = simd.div_f32s(p, simd.mul_add_e_f32s(softening, distance, one));
+                    for (sum, offset) in sums.iter_mut().zip(offsets) {
+                        *sum = simd.mul_add_e_f32s(weight, offset, *sum);
+                    }
+                }
+            }
+            out.iter_mut().zip(sums).for_each(|(out, sum)| *out = simd.reduce_sum_f32s(sum));
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! From the density of points at a grid's nodes to their potential, Σ k, by multilevel summation.
+//!
+//! Each level has half the nodes of the one below along each side, and a short filter for its part
+//! of k. The top is small enough to sum over all pairs of nodes. A cubic B-spline is exactly a sum
+//! of five that are half as wide, so nothing is lost between levels.
+
+use super::stencils::{self, RANK, REACH, Separable, TAPS};
+use crate::compute::simd::{self, vectorised};
+use rayon::prelude::*;
+
+/// The most nodes along a side of the top level.
+const TOP_NODES: usize = 32;
+/// A wide spline, as narrow ones. Wide node j lies at narrow node 2j − 1.
+const HALVES: [f32; 5] = [0.125, 0.5, 0.75, 0.5, 0.125];
+/// Nodes per parallel task, at least.
+const TASK_NODES: usize = 4096;
+/// Sides grow by this many nodes, which is a whole number of vectors.
+pub const SIDE_STEP: usize = 16;
+
+/// [rows, cols] with [`REACH`] more rows of zeros above and below.
+pub struct Plane {
+    pub rows: usize,
+    pub cols: usize,
+    values: Vec<f32>,
+}
+
+pub struct Level {
+    pub density: Plane,
+    pub potential: Plane,
+}
+
+pub struct Pyramid {
+    pub spacing: f32,
+    pub levels: Vec<Level>,
+    bands: Vec<[Separable; RANK]>,
+    top: Vec<f32>,
+    /// The constant that the potential lacks, for each point.
+    pub offset: f64,
+}
+
+impl Plane {
+    fn zeros(rows: usize, cols: usize) -> Self {
+        Self { rows, cols, values: vec![0.0; (rows + 2 * REACH) * cols] }
+    }
+
+    #[inline(always)]
+    pub fn nodes(&self) -> &[f32] {
+        &self.values[REACH * self.cols..][..self.rows * self.cols]
+    }
+
+    pub fn nodes_mut(&mut self) -> &mut [f32] {
+        &mut self.values[REACH * self.cols..][..self.rows * self.cols]
+    }
+
+    /// `N` rows, from `before` rows above this one.
+    #[inline(always)]
+    fn rows_around<const N: usize>(&self, row: usize, before: usize) -> [&[f32]; N] {
+        std::array::from_fn(|at| {
+            &self.values[(REACH + row + at - before) * self.cols..][..self.cols]
+        })
+    }
+
+    /// Has `fill` write each row, with a line of scratch that is `len` long and starts as zeros.
+    fn fill_rows(&mut self, len: usize, fill: impl Fn(usize, &mut [f32], &mut [f32]) + Sync) {
+        let cols = self.cols;
+        let rows = self.nodes_mut().par_chunks_mut(cols).enumerate();
+        rows.with_min_len(TASK_NODES.div_ceil(cols))
+            .for_each_init(|| vec![0.0; len], |line, (row, out)| fill(row, line, out));
+    }
+}
+
+impl Pyramid {
+    pub fn new([mut cols, mut rows]: [usize; 2], spacing: f32) -> Self {
+        let level = |rows, cols| Level {
+            density: Plane::zeros(rows, cols),
+            potential: Plane::zeros(rows, cols),
+        };
+        let (mut levels, mut bands) = (vec![level(rows, cols)], vec![]);
+        let spacing_at = |level: usize| f64::from(spacing) * (level as f64).exp2();
+        while rows.max(cols) > TOP_NODES {
+            bands.push(stencils::band(bands.len(), spacing_at(bands.len())));
+            (rows, cols) = (rows / 2 + 2, (cols / 2 + 2).next_multiple_of(SIDE_STEP));
+            levels.push(level(rows, cols));
+        }
+        let (top, offset) = stencils::top(bands.len(), spacing_at(bands.len()), TOP_NODES - 1);
+        Self { spacing, levels, bands, top, offset }
+    }
+
+    /// From the lowest level's density to its potential.
+    pub fn solve(&mut self) {
+        for above in 1..self.levels.len() {
+            let (below, above) = self.levels.split_at_mut(above);
+            coarsen(&below[below.len() - 1].density, &mut above[0].density);
+        }
+        self.levels[self.bands.len()].sum_all_pairs(&self.top);
+        for (level, band) in self.bands.iter().enumerate().rev() {
+            let (below, above) = self.levels.split_at_mut(level + 1);
+            let Level { density, potential } = &mut below[level];
+            potential.fill_rows(density.cols + 2 * REACH, |row, line, out| {
+                vectorised!({
+                    interpolate(&above[0].potential, row, line, out);
+                    add_band(band, density.rows_around(row, REACH), line, out);
+                })
+            });
+        }
+    }
+}
+
+impl Level {
+    fn sum_all_pairs(&mut self, filter: &[f32]) {
+        let (density, side) = (&self.density, 2 * TOP_NODES - 1);
+        self.potential.fill_rows(0, |row, _, out| {
+            let mut sums = [0.0; TOP_NODES];
+            vectorised!(for (from, masses) in density.nodes().chunks(density.cols).enumerate() {
+                let weights = &filter[(TOP_NODES - 1 + row - from) * side..][..side];
+                for (col, &mass) in masses.iter().enumerate() {
+                    simd::add_scaled(&mut sums, mass, &weights[TOP_NODES - 1 - col..][..TOP_NODES]);
+                }
+            });
+            out.copy_from_slice(&sums[..out.len()]);
+        });
+    }
+}
+
+fn coarsen(fine: &Plane, coarse: &mut Plane) {
+    coarse.fill_rows(2 * coarse.cols + 4, |row, line, out| {
+        vectorised!({
+            weighted_sum(HALVES, fine.rows_around(2 * row, 3), &mut line[3..][..fine.cols]);
+            let pairs: &[[f32; 2]] = bytemuck::cast_slice(line);
+            for (((out, a), b), c) in out.iter_mut().zip(pairs).zip(&pairs[1..]).zip(&pairs[2..]) {
+                *out = HALVES[0] * (a[0] + c[0]) + HALVES[1] * (a[1] + b[1]) + HALVES[2] * b[0];
+            }
+        })
+    });
+}
+
+/// One row of the level below `coarse`: the transpose of [`coarsen`].
+#[inline(always)]
+fn interpolate(coarse: &Plane, row: usize, line: &mut [f32], out: &mut [f32]) {
+    let (even, odd) = ([HALVES[1], HALVES[3], 0.0], [HALVES[0], HALVES[2], HALVES[4]]);
+    let line = &mut line[..coarse.cols];
+    weighted_sum(if row % 2 == 0 { even } else { odd }, coarse.rows_around(row / 2, 0), line);
+    let pairs: &mut [[f32; 2]] = bytemuck::cast_slice_mut(out);
+    for (((out, a), b), c) in pairs.iter_mut().zip(&*line).zip(&line[1..]).zip(&line[2..]) {
+        *out = [even[0] * (a + b), odd[0] * (a + c) + odd[1] * b];
+    }
+}
+
+#[inline(always)]
+fn add_band(band: &[Separable; RANK], rows: [&[f32]; TAPS], line: &mut [f32], out: &mut [f32]) {
+    line[..REACH].fill(0.0);
+    for Separable { down, across } in band {
+        line[REACH..].fill(0.0);
+        add_mirrored(down, rows, &mut line[REACH..][..out.len()]);
+        add_mirrored(across, std::array::from_fn(|tap| &line[tap..]), out);
+    }
+}
+
+#[inline(always)]
+fn add_mirrored(weights: &[f32; REACH + 1], lines: [&[f32]; TAPS], out: &mut [f32]) {
+    for (step, out) in out.chunks_exact_mut(SIDE_STEP).enumerate() {
+        let read = |tap: usize| &lines[tap][step * SIDE_STEP..][..SIDE_STEP];
+        let mut sums = [0.0; SIDE_STEP];
+        simd::add_scaled(&mut sums, weights[0], read(REACH));
+        for (lag, weight) in weights.iter().enumerate().skip(1) {
+            let pairs = read(REACH - lag).iter().zip(read(REACH + lag));
+            sums.iter_mut().zip(pairs).for_each(|(sum, (a, b))| *sum += weight * (a + b));
+        }
+        simd::add_scaled(out, 1.0, &sums);
+    }
+}
+
+#[inline(always)]
+fn weighted_sum<const N: usize>(weights: [f32; N], lines: [&[f32]; N], out: &mut [f32]) {
+    out.fill(0.0);
+    lines.into_iter().zip(weights).for_each(|(line, weight)| simd::add_scaled(out, weight, line));
+}

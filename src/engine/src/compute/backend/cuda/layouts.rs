@@ -1,0 +1,135 @@
+//! The forces of a non-parametric layout. The host sorts the points into a tree now and then. In
+//! between, the device fits the same boxes around them wherever they have moved.
+
+use super::launch::{Grid, WARP, launch};
+use super::{Buffer, Cuda};
+use crate::compute::backend::tree::{CORE, Tree};
+use crate::compute::backend::{
+    ForceLaw, Forces, Kernel, Layouts, Memory, Method, Motion, Slot, Springs, Stride,
+};
+use crate::{Error, Progress, Result};
+
+/// Stale boxes overlap, which makes a walk longer but no less exact.
+const SORT_EVERY: usize = 10;
+/// The values of a `Point` and of a `Box`, as in `kernels/layout.cu`.
+const POINT: usize = 3;
+const BOX: usize = 9;
+
+pub struct Field {
+    points: usize,
+    dims: usize,
+    law: ForceLaw,
+    springs: Lists,
+    /// The weight of each of the springs.
+    p: Buffer,
+    copies: Lists,
+    /// The points' numbers, leaf by leaf, and each node's first leaf and number of leaves.
+    tree: Option<[Buffer; 2]>,
+    /// Their positions in that order.
+    sorted: Buffer,
+    leaf_boxes: Buffer,
+    boxes: Buffer,
+    /// Each leaf's part of Z.
+    kernel_sums: Buffer,
+}
+
+/// Lists of points, end to end.
+struct Lists {
+    count: usize,
+    starts: Buffer,
+    members: Buffer,
+}
+
+impl Cuda {
+    fn words(&self, words: impl IntoIterator<Item = u32>) -> Buffer {
+        self.buffer_from(&Vec::from_iter(words.into_iter().map(f32::from_bits)))
+    }
+
+    fn lists(&self, lists: impl Iterator<Item = impl Iterator<Item = u32>>) -> Lists {
+        let (mut starts, mut members) = (vec![0], vec![]);
+        for list in lists {
+            members.extend(list);
+            starts.push(members.len() as u32);
+        }
+        Lists { count: starts.len() - 1, starts: self.words(starts), members: self.words(members) }
+    }
+
+    fn sorted_tree<const D: usize>(&self, y: &Buffer, points: usize) -> Result<[Buffer; 2]> {
+        let mut values = vec![[0.0; D]; points];
+        self.download(y, values.as_flattened_mut())?;
+        if !values.as_flattened().iter().all(|value| value.is_finite()) {
+            return Err(Error::Diverged("layout"));
+        }
+        let Tree { points, nodes } = Tree::new(&values, WARP);
+        let spans = nodes.iter().scan(0, |passed, node| {
+            let first = std::mem::replace(passed, *passed + u32::from(node.leaves == 1));
+            Some([first, node.leaves])
+        });
+        Ok([self.words(points.iter().map(|point| point.1)), self.words(spans.flatten())])
+    }
+}
+
+impl Layouts for Cuda {
+    type Field<'a> = Field;
+
+    fn field(&self, springs: &Springs, dims: usize, law: ForceLaw) -> Field {
+        let (points, leaves) = (springs.points(), springs.points().div_ceil(WARP));
+        let rows = || (0..points).map(|point| springs.edges(point));
+        Field {
+            points,
+            dims,
+            law,
+            springs: self.lists(rows().map(|row| row.map(|(to, _)| to))),
+            p: self.buffer_from(&Vec::from_iter(rows().flatten().map(|(_, p)| p))),
+            copies: self.lists(springs.copies.iter().map(|own| own.iter().map(|&at| at as u32))),
+            tree: None,
+            sorted: self.zeros(points * POINT),
+            leaf_boxes: self.zeros(leaves * BOX),
+            boxes: self.zeros((2 * leaves - 1) * BOX),
+            kernel_sums: self.zeros(leaves),
+        }
+    }
+
+    fn forces(
+        &self,
+        field: &mut Field,
+        iteration: usize,
+        y: &Buffer,
+        out: &mut Forces<Buffer>,
+        _: &Progress,
+    ) -> Result<()> {
+        let Field { points, dims, law, ref springs, ref copies, .. } = *field;
+        let tree = match field.tree.take().filter(|_| iteration % SORT_EVERY > 0) {
+            Some(kept) => kept,
+            None if dims == 2 => self.sorted_tree::<2>(y, points)?,
+            None => self.sorted_tree::<3>(y, points)?,
+        };
+        let [order, spans] = field.tree.insert(tree).each_ref().map(Buffer::whole);
+        let [y, pull, push] = [y, &out.pull, &out.push].map(|values| values.head(points * dims));
+        let [sorted, leaf_boxes, boxes, sums] =
+            [&field.sorted, &field.leaf_boxes, &field.boxes, &field.kernel_sums].map(Buffer::whole);
+        let (leaves, gaussian) = (points.div_ceil(WARP), law.kernel == Kernel::Gaussian);
+        let theta = if law.method == Method::Exact { 0.0 } else { law.theta };
+
+        launch!(self, fit_leaves, Grid::warp_per(leaves); y, points, dims, order, sorted, leaf_boxes);
+        launch!(self, fit_nodes, Grid::warp_per(2 * leaves - 1);
+            leaf_boxes, 2 * leaves - 1, spans, boxes);
+        launch!(self, push_points, Grid::warp_per(leaves);
+            sorted, points, dims, order, spans, boxes, theta, CORE, gaussian, push, sums);
+        self.sum(&field.kernel_sums, leaves, 1.0, Slot(&mut out.kernel_sum, 0));
+        launch!(self, pull_points, Grid::warp_per(points);
+            y, points, dims, springs.starts.whole(), springs.members.whole(), field.p.whole(),
+            gaussian, pull);
+        launch!(self, unite_copies, Grid::warp_per(copies.count);
+            copies.count, dims, copies.starts.whole(), copies.members.whole(), pull, push);
+        Ok(())
+    }
+
+    fn move_points(&self, stride: Stride, forces: &Forces<Buffer>, motion: &mut Motion<Buffer>) {
+        let (Stride { exaggeration, learning_rate, momentum, limit }, len) = (stride, motion.y.len);
+        launch!(self, move_points, Grid::thread_per(len);
+            forces.pull.head(len), forces.push.head(len), forces.kernel_sum.head(1), len,
+            exaggeration, learning_rate, momentum, limit,
+            motion.y.head(len), motion.velocity.head(len), motion.gains.head(len));
+    }
+}
