@@ -2,6 +2,7 @@
 
 #include "affinities.cu"
 #include "buffers.cu"
+#include "convolution.cu"
 #include "dense.cu"
 #include "edges.cu"
 #include "latent.cu"

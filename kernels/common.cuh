@@ -7,7 +7,8 @@ static constexpr int THREADS = 256;
 static constexpr int WARPS = THREADS / WARP;
 static constexpr unsigned ALL_LANES = 0xffffffff;
 
-#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS)
+// Left to choose, ptxas spills registers to fit more blocks on a multiprocessor.
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 3)
 #define DEVICE __device__ __forceinline__
 
 using Input = const float *__restrict__;

@@ -1,114 +1,82 @@
-// Dense layers and convolutions, both as matrix products. `layer` is weights[inputs, outputs]
-// followed by bias[outputs].
-#include "tiled.cuh"
+// A chain of dense layers in one launch. A row needs no other row, so a block takes its own rows
+// through all the layers. Only a chain of one layer may share its columns among blocks along y.
+#include "layer.cuh"
 
-enum Activation { IDENTITY, RELU, LEAKY_RELU, SILU };
+static constexpr int MAX_LINKS = 8;
 
-// `slope`, if not null, gets the activation's derivative.
-DEVICE void activate(int activation, float x, int at, Output y, Output slope) {
-    float gate = 1.0f;
-    if (activation == SILU) {
-        gate = 1.0f / (1.0f + bounded_exp(-x, 20.0f));
-    } else if (activation != IDENTITY && !(x > 0.0f)) {
-        gate = activation == RELU ? 0.0f : 0.01f;
-    }
-    y[at] = x * gate;
-    if (slope) slope[at] = activation == SILU ? gate + x * gate * (1.0f - gate) : gate;
-}
+// A layer and its buffers. `slope` and `dx` may be null.
+struct Link {
+    float *x, *y, *slope, *dx, *dy;
+    // Among the chain's parameters.
+    int offset;
+    int activation, inputs, outputs;
 
-// dy times the slope, which is null for the identity.
-struct Delta {
-    const float *dy, *slope;
-
-    DEVICE float operator[](int at) const { return slope ? dy[at] * slope[at] : dy[at]; }
+    DEVICE Patches<1> patches(int rows) const { return {rows, 1, 1, inputs, outputs}; }
 };
 
-// A row for each pixel of all images, which reads the REACH x REACH pixels around it. No patch is
-// ever stored. A dense layer has one pixel to an image, and REACH = 1.
-template <int REACH> struct Patches {
-    int rows, height, width, channels, outputs;
-
-    DEVICE int inputs() const { return REACH * REACH * channels; }
-
-    // Value k of a row's patch in values[rows, depth], which is mirrored if `direction` is -1.
-    template <class Values>
-    DEVICE float at(Values values, int depth, int row, int k, int direction = 1) const {
-        if (REACH == 1) return values[row * depth + k];
-        int down = direction * (k / depth / REACH - REACH / 2);
-        int right = direction * (k / depth % REACH - REACH / 2);
-        int line = row / width % height + down, col = row % width + right;
-        bool inside = line >= 0 && line < height && col >= 0 && col < width;
-        return inside ? values[(row + down * width + right) * depth + k % depth] : 0.0f;
-    }
+struct Chain {
+    Link links[MAX_LINKS];
 };
 
-// y[rows, outputs] = activation(patches[rows, inputs] . weights + bias)
-template <class P>
-DEVICE void forward(P p, Input x, Input layer, int activation, Output y, Output slope) {
-    tiled<Multiply, ALONG_K, ACROSS_K>(
-        {p.rows, p.outputs, 0, p.inputs()},
-        [=](int row, int k) { return p.at(x, p.channels, row, k); },
-        [=](int unit, int k) { return layer[k * p.outputs + unit]; },
-        [=](int row, int unit, float sum) {
-            float bias = layer[p.inputs() * p.outputs + unit];
-            activate(activation, sum + bias, row * p.outputs + unit, y, slope);
+// Calls tile(corner) for each of this block's, and then waits until all their values are written.
+template <int ROWS, class Tile> DEVICE void own_tiles(int cols, Tile tile) {
+    for (int col = blockIdx.y * TILE; col < cols; col += gridDim.y * TILE) {
+        tile(Corner{int(blockIdx.x) * ROWS * SIDE, col});
+    }
+    __syncthreads();
+}
+
+template <int ROWS> DEVICE void chain_forward(const Chain &chain, int links, int rows, Input all) {
+    for (int index = 0; index < links; index++) {
+        Link link = chain.links[index];
+        own_tiles<ROWS>(link.outputs, [=](Corner corner) {
+            forward<ROWS>(link.patches(rows), corner, link.x, all + link.offset, link.activation,
+                          link.y, link.slope);
         });
+    }
 }
 
-// dx[rows, channels] = the mirrored patches of delta . weights'
-template <int REACH>
-DEVICE void input_gradient(Patches<REACH> p, Delta delta, Input layer, Output dx) {
-    tiled<Multiply, ALONG_K, ALONG_K>(
-        {p.rows, p.channels, 0, REACH * REACH * p.outputs},
-        [=](int row, int k) { return p.at(delta, p.outputs, row, k, -1); },
-        [=](int channel, int k) {
-            int tap = REACH == 1 ? 0 : k / p.outputs;
-            return layer[(tap * (p.channels - 1) + channel) * p.outputs + k];
-        },
-        [=](int row, int channel, float sum) { dx[row * p.channels + channel] = sum; });
-}
-
-// slices[z, inputs + 1, outputs] = [patches, 1]' . delta over slice z of the rows; the column of
-// ones gives the bias. A small layer has too few tiles to fill the device, hence the slices.
-template <class P>
-DEVICE void layer_gradient(P p, Delta delta, Input x, int slice_rows, Output slices) {
-    int slice = blockIdx.z, first = slice * slice_rows, inputs = p.inputs();
-    tiled<Multiply, ACROSS_K, ACROSS_K>(
-        {inputs + 1, p.outputs, first, min(p.rows, first + slice_rows)},
-        [=](int input, int row) { return input < inputs ? p.at(x, p.channels, row, input) : 1.0f; },
-        [=](int unit, int row) { return delta[row * p.outputs + unit]; },
-        [=](int input, int unit, float sum) {
-            slices[(slice * (inputs + 1) + input) * p.outputs + unit] = sum;
+template <int ROWS> DEVICE void chain_backward(const Chain &chain, int links, int rows, Input all) {
+    for (int index = links - 1; index >= 0; index--) {
+        Link link = chain.links[index];
+        own_tiles<ROWS>(link.dx ? link.inputs : 0, [=](Corner corner) {
+            input_gradient<ROWS>(link.patches(rows), corner, {link.dy, link.slope},
+                                 all + link.offset, link.dx);
         });
+    }
 }
 
-// The arguments that the next six kernels start with.
-#define SHAPE int rows, int height, int width, int channels, int outputs
-#define PATCHES(REACH) Patches<REACH>({rows, height, width, channels, outputs})
-
-KERNEL dense_forward(SHAPE, Input x, Input layer, int activation, Output y, Output slope) {
-    forward(PATCHES(1), x, layer, activation, y, slope);
+KERNEL dense_forward(const Chain chain, int links, int rows, Input parameters) {
+    chain_forward<SPAN>(chain, links, rows, parameters);
 }
 
-KERNEL convolve(SHAPE, Input x, Input layer, int activation, Output y, Output slope) {
-    forward(PATCHES(3), x, layer, activation, y, slope);
+KERNEL dense_backward(const Chain chain, int links, int rows, Input parameters) {
+    chain_backward<SPAN>(chain, links, rows, parameters);
 }
 
-KERNEL dense_input_gradient(SHAPE, Input dy, Input slope, Input layer, Output dx) {
-    input_gradient(PATCHES(1), {dy, slope}, layer, dx);
+// A minibatch has too few rows to fill the device with square tiles.
+KERNEL thin_forward(const Chain chain, int links, int rows, Input parameters) {
+    chain_forward<1>(chain, links, rows, parameters);
 }
 
-KERNEL convolve_input_gradient(SHAPE, Input dy, Input slope, Input layer, Output dx) {
-    input_gradient(PATCHES(3), {dy, slope}, layer, dx);
+KERNEL thin_backward(const Chain chain, int links, int rows, Input parameters) {
+    chain_backward<1>(chain, links, rows, parameters);
 }
 
-KERNEL dense_layer_gradient(SHAPE, Input dy, Input slope, Input x, int slice_rows, Output slices) {
-    layer_gradient(PATCHES(1), {dy, slope}, x, slice_rows, slices);
-}
-
-KERNEL convolve_layer_gradient(SHAPE, Input dy, Input slope, Input x, int slice_rows,
-                               Output slices) {
-    layer_gradient(PATCHES(3), {dy, slope}, x, slice_rows, slices);
+// slices[z, len] for all the chain's parameters. Blocks along x take each layer's tiles in turn.
+KERNEL dense_gradient(const Chain chain, int links, int rows, int slice_rows, int len,
+                      Output slices) {
+    int tile = blockIdx.x;
+    for (int index = 0; index < links; index++) {
+        Link link = chain.links[index];
+        int down = link.inputs / TILE + 1, tiles = down * ((link.outputs + TILE - 1) / TILE);
+        if (tile < tiles) {
+            return layer_gradient(link.patches(rows), {tile % down * TILE, tile / down * TILE},
+                                  {link.dy, link.slope}, link.x, slice_rows,
+                                  slices + blockIdx.z * len + link.offset);
+        }
+        tile -= tiles;
+    }
 }
 
 KERNEL sum_slices(Input slices, int count, int len, Output total) {

@@ -4,7 +4,7 @@
 // out[rows, cols], between queries[rows, dims] and points[cols, dims]
 KERNEL squared_distances(Input queries, Input points, int rows, int cols, int dims, Output out) {
     tiled<SquaredDifference, ALONG_K, ALONG_K>(
-        {rows, cols, 0, dims}, [=](int row, int k) { return queries[row * dims + k]; },
+        {rows, cols, 0, dims}, own_tile(), [=](int row, int k) { return queries[row * dims + k]; },
         [=](int col, int k) { return points[col * dims + k]; },
         [=](int row, int col, float sum) { out[row * cols + col] = sum; });
 }

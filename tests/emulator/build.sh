@@ -24,7 +24,7 @@ variant() {
 }
 
 variant wrong-sign tsne.cu 's/- push_weight \*/+ push_weight */' & first=$!
-variant no-barrier tiled.cuh '/load_panel<B_ORDER>/{n;d;}'
+variant no-barrier tiled.cuh '/load_panel<B_ORDER, TILE>/{n;d;}'
 wait $first
 variant global-overrun buffers.cu 's/if (i < len) out/if (i <= len) out/' & first=$!
 variant shared-overrun affinities.cu 's/mirror\[WARP\]/mirror[WARP - 1]/'

@@ -6,7 +6,8 @@
 //   EMULATED_START       what cuInit() returns        EMULATED_CAPABILITY  major compute capability
 //   EMULATED_VERSION     the driver's CUDA version    EMULATED_BYTES       the device's memory
 //   EMULATED_POOLS       0 for no stream-ordered allocation
-//   EMULATED_LOG         a file that gets a line for each wait and each upload
+//   EMULATED_LOG         a file that gets a line for each wait, upload, new stream and launch,
+//                        and one with each kernel's blocks
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
@@ -14,6 +15,7 @@
 #include <map>
 #include <mutex>
 #include <string>
+#include <vector>
 
 #include "emulator.h"
 
@@ -24,6 +26,21 @@ struct CUmod_st {
 };
 struct CUevent_st {
     size_t position = 0;
+};
+
+// A kernel with its arguments. Graphs are chains of them, since the engine makes no others.
+struct CUgraphNode_st {
+    CUfunction function;
+    Index grid;
+    unsigned threads;
+    std::function<void()> bound;
+};
+struct CUgraph_st {
+    std::deque<CUgraphNode_st> nodes;
+};
+struct CUgraphExec_st {
+    std::vector<CUgraphNode_st> nodes;
+    std::map<CUgraphNode, size_t> places;
 };
 
 namespace {
@@ -79,6 +96,24 @@ bool is_pinned(const void *host) {
     return after != pinned.begin() && (--after, host < after->first + after->second);
 }
 
+CUresult set_node(CUgraphNode_st &node, const CUDA_KERNEL_NODE_PARAMS &p) {
+    unsigned x = p.gridDimX, y = p.gridDimY, z = p.gridDimZ;
+    bool allowed = x > 0 && x <= INT32_MAX && y > 0 && y <= 65535 && z > 0 && z <= 65535;
+    bool emulated = p.blockDimY == 1 && p.blockDimZ == 1 && p.sharedMemBytes == 0 && !p.extra;
+    if (!allowed || !emulated) return CUDA_ERROR_INVALID_VALUE;
+    node = {p.func, {x, y, z}, p.blockDimX, reinterpret_cast<Binder>(p.func)(p.kernelParams)};
+    return CUDA_SUCCESS;
+}
+
+CUresult launch(const std::vector<CUgraphNode_st> &nodes) {
+    note("launch", nodes.size());
+    for (const CUgraphNode_st &node : nodes) {
+        note("kernel", size_t(node.grid.x) * node.grid.y * node.grid.z);
+        enqueue([=] { return run_grid(node.grid, node.threads, node.bound); });
+    }
+    return CUDA_SUCCESS;
+}
+
 template <class T, class Value> CUresult give(T *out, Value value) {
     return *out = value, CUDA_SUCCESS;
 }
@@ -122,6 +157,7 @@ CUresult cuCtxSetCurrent(CUcontext context) { return give(&current, context); }
 
 CUresult cuStreamCreate(CUstream *stream, unsigned) {
     IN_CONTEXT;
+    note("stream", 1);
     return give(stream, new CUstream_st);
 }
 CUresult cuStreamDestroy(CUstream stream) {
@@ -213,11 +249,6 @@ CUresult cuModuleLoadData(CUmodule *module, const void *ptx) {
     return give(module, new CUmod_st{static_cast<const char *>(ptx)});
 }
 
-CUresult cuModuleUnload(CUmodule module) {
-    IN_CONTEXT;
-    return destroy(module);
-}
-
 CUresult cuModuleGetFunction(CUfunction *function, CUmodule module, const char *name) {
     IN_CONTEXT;
     bool in_ptx = module->ptx.find(".entry " + std::string(name) + "(") != std::string::npos;
@@ -229,9 +260,48 @@ CUresult cuLaunchKernel(CUfunction function, unsigned x, unsigned y, unsigned z,
                         unsigned threads_y, unsigned threads_z, unsigned shared_bytes, CUstream,
                         void **arguments, void **extra) {
     IN_CONTEXT;
-    bool allowed = x > 0 && x <= INT32_MAX && y > 0 && y <= 65535 && z > 0 && z <= 65535;
-    bool emulated = threads_y == 1 && threads_z == 1 && shared_bytes == 0 && !extra;
-    if (!allowed || !emulated) return CUDA_ERROR_INVALID_VALUE;
-    auto kernel = reinterpret_cast<Binder>(function)(arguments);
-    return enqueue([=] { return run_grid({x, y, z}, threads, kernel); });
+    CUgraphNode_st node;
+    CUresult status = set_node(
+        node, {function, x, y, z, threads, threads_y, threads_z, shared_bytes, arguments, extra});
+    return status ? status : launch({node});
+}
+
+CUresult cuGraphCreate(CUgraph *graph, unsigned) {
+    IN_CONTEXT;
+    return give(graph, new CUgraph_st);
+}
+CUresult cuGraphDestroy(CUgraph graph) { return destroy(graph); }
+
+CUresult cuGraphAddKernelNode(CUgraphNode *node, CUgraph graph, const CUgraphNode *after,
+                              size_t count, const CUDA_KERNEL_NODE_PARAMS *parameters) {
+    IN_CONTEXT;
+    bool chained = graph->nodes.empty() ? count == 0 : count == 1 && *after == &graph->nodes.back();
+    if (!chained) return CUDA_ERROR_INVALID_VALUE;
+    *node = &graph->nodes.emplace_back();
+    return set_node(**node, *parameters);
+}
+
+CUresult cuGraphInstantiateWithFlags(CUgraphExec *executable, CUgraph graph, unsigned long long) {
+    IN_CONTEXT;
+    *executable = new CUgraphExec_st;
+    for (CUgraphNode_st &node : graph->nodes) {
+        (*executable)->places[&node] = (*executable)->nodes.size();
+        (*executable)->nodes.push_back(node);
+    }
+    return CUDA_SUCCESS;
+}
+CUresult cuGraphExecDestroy(CUgraphExec executable) { return destroy(executable); }
+
+CUresult cuGraphExecKernelNodeSetParams(CUgraphExec executable, CUgraphNode node,
+                                        const CUDA_KERNEL_NODE_PARAMS *parameters) {
+    IN_CONTEXT;
+    if (!executable->places.count(node) || node->function != parameters->func) {
+        return CUDA_ERROR_INVALID_VALUE;
+    }
+    return set_node(executable->nodes[executable->places[node]], *parameters);
+}
+
+CUresult cuGraphLaunch(CUgraphExec executable, CUstream) {
+    IN_CONTEXT;
+    return launch(executable->nodes);
 }

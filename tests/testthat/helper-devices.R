@@ -10,6 +10,14 @@ on_emulator <- function(work, arguments = list(), ..., variant = "sound") {
   in_new_process(work, arguments, c(LD_LIBRARY_PATH = path, settings))
 }
 
+# The amounts that the emulator logs during a fit, by event.
+driver_events <- function(arguments) {
+  log <- withr::local_tempfile()
+  on_emulator(function(arguments) do.call(vptsne, arguments), list(arguments), LOG = log)
+  events <- utils::read.table(log, col.names = c("event", "amount"))
+  split(events$amount, events$event)
+}
+
 # `make test-gpu` asks for the real one.
 on_gpu <- function(work, arguments = list()) {
   real <- nzchar(Sys.getenv("VPTSNE_TEST_GPU"))

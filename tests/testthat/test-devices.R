@@ -56,16 +56,29 @@ test_that("layouts and refinement on the GPU match the CPU's", {
   expect_error(tsne_layout(x, method = "fft", device = "cuda"), "for the CPU")
 })
 
-test_that("a step neither waits for the device nor sends it data", {
+test_that("a step is replayed whole, and neither waits for the device nor sends it data", {
   traffic <- function(steps) {
-    log <- withr::local_tempfile()
-    arguments <- c(tiny_fit(blobs(150), steps = steps), device = "cuda")
-    on_emulator(function(arguments) do.call(vptsne, arguments), list(arguments), LOG = log)
-    events <- read.table(log, col.names = c("event", "amount"))
-    c(waits = sum(events$event == "wait"), bytes = sum(events$amount[events$event == "upload"]))
+    events <- driver_events(c(tiny_fit(blobs(150), steps = steps), device = "cuda"))
+    c(lengths(events[c("wait", "launch")]), bytes = sum(events$upload))
   }
   # A hundred more steps of each network. The VAE's gather features and targets, the map's inputs.
-  expect_equal(traffic(110) - traffic(10), c(waits = 0, bytes = 100 * 3 * 130 * 4))
+  expect_equal(traffic(110) - traffic(10), c(wait = 0, launch = 300, bytes = 100 * 3 * 130 * 4))
+})
+
+test_that("a large fit's step is few kernels, and those that multiply can fill a GPU", {
+  training <- training_spec(1, 1024, init = "random", input_noise = 0)
+  events <- driver_events(list(blobs(40), vae = NULL, training = training, device = "cuda"))
+  # The step is twelve kernels, and one more then projects the cells.
+  step <- head(tail(events$kernel, 13), 12)
+  expect_gte(min(step[c(forward = 2, repulsion = 5, backward = 8, gradient = 9)]), 40)
+})
+
+test_that("tasks share one stream", {
+  log <- withr::local_tempfile()
+  on_emulator(function(fit, x) {
+    for (i in 1:3) predict(fit, x, device = "cuda")
+  }, list(quick_fit(blobs(40)), blobs(40)), LOG = log)
+  expect_equal(sum(readLines(log) == "stream 1"), 1)
 })
 
 test_that("data larger than the device's memory goes in blocks, with the same result", {

@@ -5,7 +5,7 @@
 use super::*;
 use crate::compute::backend::{Likelihood, Metric};
 use crate::compute::matrix;
-use crate::compute::nn::{Activation, Dense, Image, Layer, TAPS};
+use crate::compute::nn::{Activation, Dense, Image, Layer, Network, TAPS};
 use crate::compute::random::{self, Draws, Rng};
 use crate::{Progress, Result, RowMajor};
 use rand::RngExt;
@@ -90,29 +90,35 @@ impl<B: Backend> Trial<'_, B> {
 
     fn layers(&mut self) -> Result<()> {
         use Activation::*;
-        let (backend, rows, image) =
-            (self.backend, self.rows, Image { height: 3, width: 2, channels: 2 });
+        let image = Image { height: 3, width: 2, channels: 2 };
         let dense = |inputs, outputs, activation| Dense { inputs, outputs, activation, offset: 3 };
-        let shapes = [(67, 2, Identity), (1, 5, Relu), (16, 65, LeakyRelu), (33, 31, Silu)];
-        let dense_layers = shapes
-            .map(|(i, o, activation)| ("dense layers", Layer::Dense(dense(i, o, activation))));
-        for (name, layer) in dense_layers.into_iter().chain([
-            ("convolutions", Layer::Convolution(image, dense(2 * TAPS, 3, Relu))),
-            ("pooling", Layer::Pool(image)),
-            ("pooling", Layer::Pool(Image { height: 4, width: 5, channels: 3 })),
-            ("batch normalisation", Layer::Normalise(35)),
-        ]) {
-            let (narrow, wide) = (rows * layer.inputs(), rows * layer.outputs());
-            let len = layer.weights().map_or(1, |weights| weights.parameters().end);
-            let [parameters, mut gradient, x, mut dx, mut y, mut dy, mut slope] =
-                self.buffers_of([len, len, narrow, narrow, wide, wide, wide]);
-            backend.layer_forward(&layer, &parameters, rows, &x, &mut y, Some(&mut slope));
-            let gradients =
-                Gradients { output: &mut dy, parameters: &mut gradient, input: Some(&mut dx) };
-            backend.layer_backward(&layer, &parameters, rows, &x, &slope, gradients);
-            self.keep(name, &[(&y, wide), (&dx, narrow), (&gradient, len)])?;
+        for (inputs, outputs, activation) in
+            [(67, 2, Identity), (1, 5, Relu), (3, 261, LeakyRelu), (257, 3, Silu)]
+        {
+            self.pass("dense layers", &[Layer::Dense(dense(inputs, outputs, activation))], true)?;
         }
-        Ok(())
+        // More layers than a device takes at once.
+        let deep = Network::dense(3, &[65, 2, 3, 2, 3, 2, 3, 2], 2, Silu, 3);
+        self.pass("dense layers", &deep.layers, false)?;
+        self.pass("convolutions", &[Layer::Convolution(image, dense(2 * TAPS, 3, Relu))], true)?;
+        self.pass("pooling", &[Layer::Pool(image)], true)?;
+        self.pass("pooling", &[Layer::Pool(Image { height: 4, width: 5, channels: 3 })], true)?;
+        self.pass("batch normalisation", &[Layer::Normalise(35)], true)
+    }
+
+    fn pass(&mut self, name: &'static str, layers: &[Layer], through_input: bool) -> Result<()> {
+        let (backend, rows, last) = (self.backend, self.rows, layers.len());
+        let widths = [layers[0].inputs()].into_iter().chain(layers.iter().map(Layer::outputs));
+        let lens = Vec::from_iter(widths.map(|width| rows * width));
+        let [mut values, mut slopes, mut deltas] = [&lens[..], &lens[1..], &lens[..]]
+            .map(|lens| Vec::from_iter(lens.iter().flat_map(|&len| self.buffers_of([len]))));
+        let len = layers[last - 1].weights().map_or(1, |weights| weights.parameters().end);
+        let [parameters, mut gradient] = self.buffers_of([len; 2]);
+        let stack = Stack { layers, parameters: &parameters, rows };
+        backend.forward(&stack, &mut values, &mut slopes);
+        let gradients = Gradients { deltas: &mut deltas, through_input, parameters: &mut gradient };
+        backend.backward(&stack, &values, &slopes, gradients);
+        self.keep(name, &[(&values[last], lens[last]), (&deltas[0], lens[0]), (&gradient, len)])
     }
 
     fn optimiser(&mut self) -> Result<()> {

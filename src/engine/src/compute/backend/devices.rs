@@ -42,7 +42,7 @@ macro_rules! on_device {
                 $work
             }
             $crate::compute::backend::Device::Cuda(ordinal) => {
-                let $backend = &$crate::compute::backend::open_gpu(ordinal)?;
+                let $backend = &*$crate::compute::backend::open_gpu(ordinal)?;
                 $work
             }
         }
@@ -50,12 +50,12 @@ macro_rules! on_device {
 }
 
 #[cfg(feature = "cuda")]
-pub fn open_gpu(ordinal: usize) -> Result<super::cuda::Cuda, Fault> {
+pub fn open_gpu(ordinal: usize) -> Result<super::cuda::Lease, Fault> {
     super::cuda::Cuda::open(ordinal)
 }
 
 #[cfg(not(feature = "cuda"))]
-pub fn open_gpu(_: usize) -> Result<super::Cpu, Fault> {
+pub fn open_gpu(_: usize) -> Result<&'static super::Cpu, Fault> {
     Err(Fault::NotBuilt)
 }
 

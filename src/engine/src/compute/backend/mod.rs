@@ -31,7 +31,7 @@ pub use likelihood::{LIBRARY_SIZE, Likelihood};
 pub use maps::{Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Points, TsneLoss};
 pub use memory::{Memory, Noise, Slot};
 pub use metric::Metric;
-pub use networks::{Gradients, Moments, Networks, Part, Update};
+pub use networks::{Gradients, Moments, Networks, Part, Stack, Update};
 pub use table::{Rows, Table};
 
 use std::ops::Range;

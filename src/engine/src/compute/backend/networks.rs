@@ -5,25 +5,20 @@ use crate::compute::nn::Layer;
 use std::ops::Range;
 
 pub trait Networks: Memory {
-    /// Writes y, and if asked for and the layer has an activation, its derivative.
-    fn layer_forward(
+    /// From the first of `values` to the rest, and to `slopes` if there are any.
+    fn forward(
         &self,
-        layer: &Layer,
-        parameters: &Self::Buffer,
-        rows: usize,
-        x: &Self::Buffer,
-        y: &mut Self::Buffer,
-        slope: Option<&mut Self::Buffer>,
+        stack: &Stack<Self::Buffer>,
+        values: &mut [Self::Buffer],
+        slopes: &mut [Self::Buffer],
     );
 
     /// For a dense layer, with d = dy ∘ slope: dw = xᵀ · d, db = Σ rows of d, dx = d · wᵀ.
-    fn layer_backward(
+    fn backward(
         &self,
-        layer: &Layer,
-        parameters: &Self::Buffer,
-        rows: usize,
-        x: &Self::Buffer,
-        slope: &Self::Buffer,
+        stack: &Stack<Self::Buffer>,
+        values: &[Self::Buffer],
+        slopes: &[Self::Buffer],
         gradients: Gradients<Self::Buffer>,
     );
 
@@ -37,11 +32,20 @@ pub trait Networks: Memory {
     );
 }
 
-pub struct Gradients<'a, Buffer: ?Sized> {
-    /// Given, and used up.
-    pub output: &'a mut Buffer,
+/// Layers, and how many rows go through them. A pass's `values` are the input and then each layer's
+/// output. Its `slopes` are each layer's activation derivative.
+pub struct Stack<'a, Buffer> {
+    pub layers: &'a [Layer],
+    pub parameters: &'a Buffer,
+    pub rows: usize,
+}
+
+pub struct Gradients<'a, Buffer> {
+    /// For each of the values. The last is given, and all but the first are used up.
+    pub deltas: &'a mut [Buffer],
+    /// Whether the first is wanted.
+    pub through_input: bool,
     pub parameters: &'a mut Buffer,
-    pub input: Option<&'a mut Buffer>,
 }
 
 /// One shard's share of the minibatch's gradient, and of the loss at each recent step.

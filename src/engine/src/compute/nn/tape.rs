@@ -1,7 +1,7 @@
 //! Running a network forward and backward.
 
 use super::{Layer, Network};
-use crate::compute::backend::{Backend, Gradients};
+use crate::compute::backend::{Backend, Gradients, Stack};
 use crate::{Matrix, Progress, Result, RowMajor};
 
 /// The buffers of one pass through a [`Network`], allocated once for up to `capacity` rows.
@@ -58,11 +58,8 @@ impl Network {
         rows: usize,
         tape: &mut Tape<B>,
     ) {
-        for (index, layer) in self.layers.iter().enumerate() {
-            let (before, after) = tape.values.split_at_mut(index + 1);
-            let slope = tape.slopes.get_mut(index);
-            backend.layer_forward(layer, parameters, rows, &before[index], &mut after[0], slope);
-        }
+        let stack = Stack { layers: &self.layers, parameters, rows };
+        backend.forward(&stack, &mut tape.values, &mut tape.slopes);
     }
 
     /// From the output's gradient to the parameters', and to the input's if `through_input`.
@@ -75,16 +72,9 @@ impl Network {
         gradient: &mut B::Buffer,
         through_input: bool,
     ) {
-        for (index, layer) in self.layers.iter().enumerate().rev() {
-            let (before, after) = tape.deltas.split_at_mut(index + 1);
-            let gradients = Gradients {
-                output: &mut after[0],
-                parameters: &mut *gradient,
-                input: (index > 0 || through_input).then_some(&mut before[index]),
-            };
-            let (x, slope) = (&tape.values[index], &tape.slopes[index]);
-            backend.layer_backward(layer, parameters, rows, x, slope, gradients);
-        }
+        let stack = Stack { layers: &self.layers, parameters, rows };
+        let gradients = Gradients { deltas: &mut tape.deltas, through_input, parameters: gradient };
+        backend.backward(&stack, &tape.values, &tape.slopes, gradients);
     }
 }
 

@@ -1,6 +1,6 @@
 //! Dense layers and their activations.
 
-use crate::compute::backend::Gradients;
+use super::networks::LayerGradients;
 use crate::compute::matrix::{self, View};
 use crate::compute::nn::{Activation, Dense};
 use crate::compute::simd::{self, math, vectorised};
@@ -33,7 +33,7 @@ pub fn backward(
     parameters: &[f32],
     x: View,
     slope: &[f32],
-    gradients: Gradients<[f32]>,
+    gradients: LayerGradients,
     adding: bool,
 ) {
     let delta = &mut gradients.output[..x.nrows() * layer.outputs];

@@ -1,7 +1,7 @@
 //! Convolution and pooling. Images go one at a time, so that their patches stay in the cache.
 
 use super::dense;
-use crate::compute::backend::Gradients;
+use super::networks::LayerGradients;
 use crate::compute::matrix::{self};
 use crate::compute::nn::{Dense, Image};
 use crate::compute::simd::{self, vectorised};
@@ -30,14 +30,14 @@ pub fn convolve_backward(
     parameters: &[f32],
     x: &[f32],
     slope: &[f32],
-    mut gradients: Gradients<[f32]>,
+    mut gradients: LayerGradients,
 ) {
     let mut patches = vec![0.0; image.pixels() * filters.inputs];
     let mut d_patches = gradients.input.is_some().then(|| patches.clone());
     for (row, x) in x.chunks_exact(image.values()).enumerate() {
         let at = row * image.pixels() * filters.outputs;
         unfold(image, x, &mut patches);
-        let own = Gradients {
+        let own = LayerGradients {
             output: &mut gradients.output[at..],
             parameters: &mut *gradients.parameters,
             input: d_patches.as_deref_mut(),

@@ -10,6 +10,7 @@ mod latent;
 mod layout;
 mod likelihood;
 mod memory;
+mod networks;
 mod normalise;
 mod optimiser;
 mod prior;
@@ -17,12 +18,10 @@ mod sampling;
 mod tsne;
 
 use super::{
-    Densities, EdgeLoss, Gradients, LatentDraw, LossOutput, Maps, Moments, Networks, Observed,
-    Part, Points, Prior, Slot, TsneLoss, Update,
+    Densities, EdgeLoss, LatentDraw, LossOutput, Maps, Observed, Points, Prior, Slot, TsneLoss,
 };
 use crate::compute::backend::{Likelihood, Metric};
 use crate::compute::matrix::{self};
-use crate::compute::nn::Layer;
 use crate::compute::random::Draws;
 use crate::compute::simd::{self, conditional};
 use crate::{Matrix, Progress, Result, RowMajor};
@@ -31,75 +30,6 @@ use std::ops::Range;
 pub struct Cpu;
 
 type Buffer = Vec<f32>;
-
-impl Networks for Cpu {
-    fn layer_forward(
-        &self,
-        layer: &Layer,
-        parameters: &Buffer,
-        rows: usize,
-        x: &Buffer,
-        y: &mut Buffer,
-        slope: Option<&mut Buffer>,
-    ) {
-        let (x, slope) = (&x[..rows * layer.inputs()], slope.map(Vec::as_mut_slice));
-        match *layer {
-            Layer::Dense(layer) => dense::forward(&layer, parameters, rows, x, y, slope),
-            Layer::Convolution(image, filters) => {
-                image::convolve(image, &filters, parameters, x, y, slope)
-            }
-            Layer::Pool(image) => image::pool(image, x, y),
-            Layer::Normalise(units) => normalise::forward(units, x, y),
-        }
-    }
-
-    fn layer_backward(
-        &self,
-        layer: &Layer,
-        parameters: &Buffer,
-        rows: usize,
-        x: &Buffer,
-        slope: &Buffer,
-        gradients: Gradients<Buffer>,
-    ) {
-        let (x, input) = (&x[..rows * layer.inputs()], gradients.input.map(Vec::as_mut_slice));
-        let gradients = Gradients {
-            output: &mut gradients.output[..],
-            parameters: gradients.parameters,
-            input,
-        };
-        match (*layer, gradients) {
-            (Layer::Dense(layer), all) => dense::backward(
-                &layer,
-                parameters,
-                matrix::view(x, rows, layer.inputs),
-                slope,
-                all,
-                false,
-            ),
-            (Layer::Convolution(image, filters), all) => {
-                image::convolve_backward(image, &filters, parameters, x, slope, all)
-            }
-            (_, Gradients { input: None, .. }) => {}
-            (Layer::Pool(image), Gradients { output, input: Some(dx), .. }) => {
-                image::pool_backward(image, x, output, dx)
-            }
-            (Layer::Normalise(units), Gradients { output, input: Some(dx), .. }) => {
-                normalise::backward(units, x, output, dx)
-            }
-        }
-    }
-
-    fn optimise(
-        &self,
-        update: &Update,
-        parts: &[Part<Buffer>],
-        moments: &mut Moments<Buffer>,
-        parameters: &mut Buffer,
-    ) {
-        optimiser::step(update, parts, moments, parameters);
-    }
-}
 
 impl Densities for Cpu {
     fn sample_latent(&self, draw: &LatentDraw<Buffer>, z: &mut Buffer) {

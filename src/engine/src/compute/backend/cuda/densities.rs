@@ -20,7 +20,7 @@ impl Cuda {
             rows.into(),
             cols.into(),
         ];
-        self.launch(name, grid, &[&first, rest].concat());
+        self.launch(name, grid, &[], &[&first, rest].concat());
     }
 }
 

@@ -6,7 +6,6 @@ use super::{Cuda, lock};
 use crate::compute::backend::{DeviceReport, Fault};
 use cudarc::driver::sys::{self, CUresult};
 use cudarc::driver::{CudaContext, DriverError, result};
-use cudarc::nvrtc::Ptx;
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::{c_int, c_uint};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -23,6 +22,7 @@ pub struct Gpu {
     pub kernels: HashMap<&'static str, Kernel>,
     /// Set once its kernels have matched the CPU's.
     pub passed: OnceLock<()>,
+    pub idle: Mutex<Vec<Cuda>>,
 }
 
 impl Gpu {
@@ -50,8 +50,13 @@ impl Gpu {
         // SAFETY: the tracking orders a buffer's uses across streams, and each of ours is only ever
         // used on the stream that allocated it.
         unsafe { context.disable_event_tracking() };
-        let kernels = Kernel::all(PTX, &context.load_module(Ptx::from_src(PTX))?)?;
-        Ok(Self { context, kernels, passed: OnceLock::new() })
+        context.bind_to_thread()?;
+        Ok(Self {
+            context,
+            kernels: Kernel::all(PTX)?,
+            passed: OnceLock::new(),
+            idle: Mutex::default(),
+        })
     }
 }
 

@@ -1,36 +1,45 @@
 //! Launching a kernel, with its arguments checked against its signature.
 
+use super::graph::Launch;
 use super::{Buffer, Cuda};
-use cudarc::driver::{
-    CudaFunction, CudaModule, DevicePtr, DriverError, LaunchConfig, PushKernelArg,
-};
+use cudarc::driver::{DevicePtr, DriverError, result, sys};
 use std::collections::HashMap;
+use std::ffi::CString;
 use std::ops::Range;
-use std::sync::Arc;
 
 // As in `kernels/common.cuh` and `kernels/tiled.cuh`.
 pub const WARP: usize = 32;
 pub const THREADS: usize = 256;
-const TILE: usize = 64;
+pub const TILE: usize = 64;
 
 pub struct Kernel {
-    function: CudaFunction,
-    /// Each parameter's type in the PTX.
+    /// The driver's handle, as a number so that any thread may hold it.
+    function: usize,
+    /// The size of the struct that it takes first, if it does.
+    record_bytes: usize,
+    /// Each other parameter's type in the PTX.
     signature: Vec<&'static str>,
 }
 
 impl Kernel {
-    /// Every entry point, by name. One reads `.entry name(.param .u64 a, .param .f32 b)`.
-    pub fn all(
-        ptx: &'static str,
-        module: &Arc<CudaModule>,
-    ) -> Result<HashMap<&'static str, Self>, DriverError> {
+    /// Loads every entry point into the current context, for good. One reads
+    /// `.entry name(.param .align 8 .b8 a[448], .param .u64 b, .param .f32 c)`.
+    #[allow(unsafe_code)]
+    pub fn all(ptx: &'static str) -> Result<HashMap<&'static str, Self>, DriverError> {
+        let text =
+            |text| CString::new(text).or(Err(DriverError(sys::CUresult::CUDA_ERROR_INVALID_PTX)));
+        // SAFETY: the text ends in a zero, and outlives the call.
+        let module = unsafe { result::module::load_data(text(ptx)?.as_ptr().cast()) }?;
         let headers = ptx.split(".entry ").skip(1).filter_map(|entry| {
             entry.split_once(')').and_then(|(header, _)| header.split_once('('))
         });
         let load = |(name, parameters): (&'static str, &'static str)| {
-            let types = parameters.split(',').filter_map(|text| text.split_whitespace().nth(1));
-            Ok((name, Self { function: module.load_function(name)?, signature: types.collect() }))
+            // SAFETY: the module is never unloaded.
+            let function = unsafe { result::module::get_function(module, text(name)?) }? as usize;
+            let record = parameters.split(['[', ']']).nth(1).and_then(|size| size.parse().ok());
+            let others = parameters.split(',').skip(record.is_some().into());
+            let signature = others.filter_map(|text| text.split_whitespace().nth(1)).collect();
+            Ok((name, Self { function, record_bytes: record.unwrap_or(0), signature }))
         };
         headers.map(load).collect()
     }
@@ -54,6 +63,10 @@ impl Grid {
     pub fn tiles(rows: usize, cols: usize) -> Self {
         Self(rows.div_ceil(TILE), cols.div_ceil(TILE), 1)
     }
+
+    pub fn blocks(self) -> usize {
+        self.0 * self.1 * self.2
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -62,6 +75,25 @@ pub enum Argument {
     Long(u64),
     Word(u32),
     Float(f32),
+}
+
+impl Argument {
+    /// CUDA's hosts are little-endian, so a shorter value is at the start of these.
+    pub fn bits(self) -> u64 {
+        match self {
+            Self::Long(value) => value,
+            Self::Word(value) => value.into(),
+            Self::Float(value) => value.to_bits().into(),
+        }
+    }
+
+    fn ptx_type(&self) -> &'static str {
+        match self {
+            Self::Long(_) => ".u64",
+            Self::Word(_) => ".u32",
+            Self::Float(_) => ".f32",
+        }
+    }
 }
 
 impl From<usize> for Argument {
@@ -112,32 +144,25 @@ impl Buffer {
 /// `launch!(cuda, kernel, grid; arguments...)`
 macro_rules! launch {
     ($cuda:expr, $kernel:ident, $grid:expr; $($argument:expr),* $(,)?) => {
-        $cuda.launch(stringify!($kernel), $grid, &[$($argument.into()),*])
+        $cuda.launch(stringify!($kernel), $grid, &[], &[$($argument.into()),*])
     };
 }
 pub(super) use launch;
 
 impl Cuda {
-    #[allow(unsafe_code)]
-    pub(super) fn launch(&self, name: &str, Grid(x, y, z): Grid, arguments: &[Argument]) {
-        let Kernel { function, signature } = &self.gpu.kernels[name];
-        let mut call = self.stream.launch_builder(function);
-        let mut expected = signature.iter().copied();
-        for argument in arguments {
-            let (found, _) = match argument {
-                Argument::Long(value) => (".u64", call.arg(value)),
-                Argument::Word(value) => (".u32", call.arg(value)),
-                Argument::Float(value) => (".f32", call.arg(value)),
-            };
-            assert_eq!(Some(found), expected.next(), "an argument of {name} has the wrong type");
-        }
-        assert_eq!(expected.next(), None, "{name} takes more arguments");
-        if x * y * z > 0 {
-            let (grid_dim, block_dim) = ((x as u32, y as u32, z as u32), (THREADS as u32, 1, 1));
-            // SAFETY: the arguments match the signature. Each pointer comes from `Buffer::part`,
-            // which checked the range that the kernel uses, and a buffer is freed in stream order.
-            self.attempt(|| unsafe {
-                call.launch(LaunchConfig { grid_dim, block_dim, shared_mem_bytes: 0 })
+    pub(super) fn launch(&self, name: &str, grid: Grid, record: &[u64], arguments: &[Argument]) {
+        let Kernel { function, record_bytes, ref signature } = self.gpu.kernels[name];
+        let types = arguments.iter().map(Argument::ptx_type);
+        assert!(
+            size_of_val(record) == record_bytes && types.eq(signature.iter().copied()),
+            "the arguments of {name} do not match its signature"
+        );
+        if grid.blocks() > 0 {
+            self.queue.push(Launch {
+                function,
+                grid: [grid.0, grid.1, grid.2].map(|blocks| blocks as u32),
+                record: record.to_vec(),
+                arguments: arguments.iter().map(|argument| argument.bits()).collect(),
             });
         }
     }

@@ -7,6 +7,7 @@ use crate::compute::backend::{Fault, Memory, Noise, Slot};
 use crate::compute::matrix::Blocks;
 use crate::compute::random::Draws;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// Kernels index with an `int`, and round it up to whole blocks.
 const MAX_LEN: usize = (1 << 31) - (1 << 16);
@@ -16,7 +17,7 @@ const MAX_BLOCK_ROWS: usize = 1 << 15;
 impl Cuda {
     /// The values that one use may take: a quarter of what is free, leaving room for the others.
     pub(super) fn allowance(&self) -> usize {
-        let (free, _) = self.attempt(|| self.gpu.context.mem_get_info()).unwrap_or_default();
+        let (free, _) = self.queue.then(|_| self.gpu.context.mem_get_info()).unwrap_or_default();
         (free / size_of::<f32>() / 4).min(MAX_LEN)
     }
 }
@@ -43,27 +44,27 @@ impl Memory for Cuda {
 
     fn zeros(&self, len: usize) -> Buffer {
         if len > MAX_LEN {
-            self.fault.get_or_init(|| Fault::Memory);
+            self.queue.fault.get_or_init(|| Fault::Memory);
         }
         // The driver refuses to allocate nothing.
-        let slice = if len > 0 { self.attempt(|| self.stream.alloc_zeros(len)) } else { None };
-        Buffer { len, slice }
+        let slice = if len > 0 { self.queue.then(|stream| stream.alloc_zeros(len)) } else { None };
+        Buffer { len, slice, queue: Arc::clone(&self.queue) }
     }
 
     fn write(&self, to: &mut Buffer, range: Range<usize>, fill: impl FnOnce(&mut [f32])) {
         if let Some(slice) = &mut to.slice {
-            self.attempt(|| lock(&self.staging).upload(range.len(), fill, slice, range.start));
+            self.queue.then(|_| lock(&self.staging).upload(range.len(), fill, slice, range.start));
         }
     }
 
     fn download(&self, from: &Buffer, to: &mut [f32]) -> Result<()> {
         if let Some(slice) = &from.slice {
-            self.attempt(|| {
-                let queued = self.stream.memcpy_dtoh(&slice.slice(..to.len()), to);
-                queued.and(self.stream.synchronize())
+            self.queue.then(|stream| {
+                let queued = stream.memcpy_dtoh(&slice.slice(..to.len()), to);
+                queued.and(stream.synchronize())
             });
         }
-        self.fault.get().map_or(Ok(()), |fault| Err(fault.clone().into()))
+        self.queue.fault.get().map_or(Ok(()), |fault| Err(fault.clone().into()))
     }
 
     fn gather(&self, table: &Buffer, cols: usize, rows: &[usize], out: &mut Buffer) {

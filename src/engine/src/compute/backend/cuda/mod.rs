@@ -1,23 +1,28 @@
 //! The CUDA backend. Work is queued on one stream, in the order it is asked for, and the host runs
 //! ahead. The kernels are in `kernels/`; the files here give each launch its shape and arguments.
 
+mod chain;
 mod densities;
 mod driver;
+mod graph;
 mod launch;
 mod layouts;
 mod maps;
 mod memory;
 mod networks;
+mod queue;
 mod staging;
 
 pub use driver::survey;
 
 use super::{Fault, conformance};
 use crate::Error;
-use cudarc::driver::{CudaSlice, CudaStream, DriverError};
+use cudarc::driver::CudaSlice;
 use driver::Gpu;
+use queue::Queue;
 use staging::Staging;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::ops::Deref;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 /// Values of working memory for operations that take more than one launch.
 const WORKSPACE: usize = 1 << 18;
@@ -26,23 +31,27 @@ const CHECK_ROWS: usize = 33;
 
 pub struct Cuda {
     gpu: Arc<Gpu>,
-    stream: Arc<CudaStream>,
+    queue: Arc<Queue>,
     staging: Mutex<Staging>,
     workspace: Mutex<Buffer>,
-    /// The first failure. After it nothing more is queued, and every download reports it.
-    fault: OnceLock<Fault>,
 }
 
 pub struct Buffer {
     len: usize,
     /// Absent if it is empty, or if the device has failed.
     slice: Option<CudaSlice<f32>>,
+    queue: Arc<Queue>,
 }
+
+/// One task's use of a GPU. The next task gets the same stream, page-locked memory and graphs.
+pub struct Lease(Option<Cuda>);
 
 impl Cuda {
     /// The first use of a GPU in a process compares its kernels with the CPU's.
-    pub fn open(ordinal: usize) -> Result<Self, Fault> {
-        let cuda = Self::unchecked(ordinal)?;
+    pub fn open(ordinal: usize) -> Result<Lease, Fault> {
+        let gpu = Gpu::get(ordinal)?;
+        let idle = lock(&gpu.idle).pop();
+        let cuda = idle.map_or_else(|| Self::unchecked(gpu), Ok)?;
         if cuda.gpu.passed.get().is_none() {
             conformance::compare(&cuda, CHECK_ROWS).map_err(|error| match error {
                 Error::Device(fault) => fault,
@@ -50,24 +59,44 @@ impl Cuda {
             })?;
             cuda.gpu.passed.get_or_init(|| ());
         }
-        Ok(cuda)
+        Ok(Lease(Some(cuda)))
     }
 
-    fn unchecked(ordinal: usize) -> Result<Self, Fault> {
-        let gpu = Gpu::get(ordinal)?;
+    fn unchecked(gpu: Arc<Gpu>) -> Result<Self, Fault> {
         // cudarc keeps a failure to free something for the next call, which may be another job's.
         gpu.context.check_err().ok();
         let stream = gpu.context.new_stream()?;
-        let workspace = Buffer { len: WORKSPACE, slice: Some(stream.alloc_zeros(WORKSPACE)?) };
-        let (staging, workspace) = (Mutex::new(Staging::new(&stream)?), Mutex::new(workspace));
-        Ok(Self { gpu, stream, staging, workspace, fault: OnceLock::new() })
+        let (staging, slice) = (Mutex::new(Staging::new(&stream)?), stream.alloc_zeros(WORKSPACE)?);
+        let queue = Arc::new(Queue::new(stream));
+        let workspace = Buffer { len: WORKSPACE, slice: Some(slice), queue: Arc::clone(&queue) };
+        Ok(Self { gpu, queue, staging, workspace: Mutex::new(workspace) })
     }
+}
 
-    fn attempt<T>(&self, call: impl FnOnce() -> Result<T, DriverError>) -> Option<T> {
-        if self.fault.get().is_some() {
-            return None;
+impl Drop for Buffer {
+    /// Launches that still wait may use it.
+    fn drop(&mut self) {
+        self.queue.then(|_| Ok(()));
+    }
+}
+
+impl Deref for Lease {
+    type Target = Cuda;
+
+    fn deref(&self) -> &Cuda {
+        self.0.as_ref().expect("only dropping takes it")
+    }
+}
+
+impl Drop for Lease {
+    /// The driver gives freed memory back only at a wait. What has failed is not kept.
+    fn drop(&mut self) {
+        if let Some(cuda) =
+            self.0.take().filter(|cuda| cuda.queue.then(|it| it.synchronize()).is_some())
+        {
+            lock(&cuda.staging).shrink();
+            lock(&Arc::clone(&cuda.gpu).idle).push(cuda);
         }
-        call().map_err(|error| self.fault.get_or_init(|| error.into())).ok()
     }
 }
 
@@ -79,12 +108,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::compute::backend::Memory;
+    use crate::RowMajor;
+    use crate::compute::backend::{Memory, Slot};
+    use crate::compute::nn::{Activation, Network};
+    use crate::compute::{matrix, random};
 
     #[test]
     #[ignore = "needs a CUDA driver, or the emulator"]
     fn on_the_gpu_every_operation_matches_the_cpu() {
-        let cuda = Cuda::unchecked(0).unwrap();
+        let cuda = Cuda::unchecked(Gpu::get(0).unwrap()).unwrap();
         for rows in [1, 31, 33, 1025] {
             assert_eq!(conformance::compare(&cuda, rows), Ok(()), "{rows} rows");
         }
@@ -92,8 +124,52 @@ mod tests {
 
     #[test]
     #[ignore = "needs a CUDA driver, or the emulator"]
+    fn on_the_gpu_a_replay_takes_its_new_arguments_and_buffers() {
+        let cuda = Cuda::unchecked(Gpu::get(0).unwrap()).unwrap();
+        let mut totals = cuda.zeros(6);
+        for round in 0..6 {
+            let (len, mut scaled) = (100 * (round + 1), cuda.zeros(600));
+            cuda.copy(&cuda.buffer_from(&vec![1.0; len]), 0..len, 1.0, Slot(&mut scaled, 0));
+            cuda.clip(0.5 / (round + 1) as f32, len, &mut scaled);
+            cuda.sum(&scaled, len, round as f32, Slot(&mut totals, round));
+        }
+        let mut found = [0.0; 6];
+        cuda.download(&totals, &mut found).unwrap();
+        assert_eq!(found.map(f32::round), [0.0, 50.0, 100.0, 150.0, 200.0, 250.0]);
+    }
+
+    #[test]
+    #[ignore = "needs a CUDA driver, or the emulator"]
+    fn on_the_gpu_a_row_is_the_same_in_thin_and_square_tiles() {
+        let (cuda, rng) = (&Cuda::unchecked(Gpu::get(0).unwrap()).unwrap(), &mut random::seeded(1));
+        let network = Network::dense(5, &[70, 9], 2, Activation::Silu, 0);
+        let parameters = cuda.buffer_from(matrix::normal(1, network.end(), rng).values());
+        let x = matrix::normal(2600, 5, rng);
+        let [few, many] = [20, 2600].map(|rows| {
+            let mut tape = network.training_tape(cuda, 2600);
+            cuda.upload(x.values(), tape.input());
+            cuda.upload(x.block(0..1040), tape.output_and_delta().1);
+            network.forward(cuda, &parameters, rows, &mut tape);
+            network.backward(
+                cuda,
+                &parameters,
+                rows,
+                &mut tape,
+                &mut cuda.zeros(network.end()),
+                true,
+            );
+            [tape.output(), tape.input_delta()].map(|buffer| {
+                let mut head = [0.0; 40];
+                cuda.download(buffer, &mut head).map(|()| head).unwrap()
+            })
+        });
+        assert!(few == many && !few.as_flattened().contains(&0.0));
+    }
+
+    #[test]
+    #[ignore = "needs a CUDA driver, or the emulator"]
     fn on_the_gpu_uploads_longer_than_the_staging_ring_arrive_whole() {
-        let cuda = Cuda::unchecked(0).unwrap();
+        let cuda = Cuda::unchecked(Gpu::get(0).unwrap()).unwrap();
         let values: Vec<f32> = (0..3_000_001).map(|i| i as f32).collect();
         let rows: Vec<usize> = (0..WORKSPACE + 7).map(|i| 11 * i).collect();
         let (mut picked, mut found) = (cuda.zeros(rows.len()), vec![0.0; rows.len()]);

@@ -1,110 +1,89 @@
 //! Layers and the optimiser.
 
+use super::chain::{self, Buffers, Chain};
 use super::launch::{Argument, Grid, THREADS, WARP, launch};
 use super::{Buffer, Cuda, WORKSPACE, lock};
-use crate::compute::backend::{Gradients, Moments, Networks, Part, Update};
-use crate::compute::nn::{Activation, Dense, Image, Layer, NORM_ROWS};
+use crate::compute::backend::{Gradients, Moments, Networks, Part, Stack, Update};
+use crate::compute::nn::{Dense, Image, Layer, NORM_ROWS};
 
 /// The fewest rows that are worth a slice of a layer's gradient.
-const SLICE_ROWS: usize = 64;
-
-/// A layer with weights, as a matrix product. A convolution has a row for each pixel.
-struct Product {
-    /// For the output, the input's gradient and the weights' gradient.
-    kernels: [&'static str; 3],
-    weights: Dense,
-    rows: usize,
-    /// A dense layer reads an image of one pixel.
-    image: Image,
-}
-
-impl Product {
-    fn of(layer: &Layer, rows: usize) -> Option<Self> {
-        let (kernels, weights, image) = match *layer {
-            Layer::Dense(weights) => (
-                ["dense_forward", "dense_input_gradient", "dense_layer_gradient"],
-                weights,
-                Image { height: 1, width: 1, channels: weights.inputs },
-            ),
-            Layer::Convolution(image, weights) => {
-                (["convolve", "convolve_input_gradient", "convolve_layer_gradient"], weights, image)
-            }
-            Layer::Pool(_) | Layer::Normalise(_) => return None,
-        };
-        Some(Self { kernels, weights, rows: rows * image.pixels(), image })
-    }
-
-    fn launch(&self, cuda: &Cuda, kernel: usize, grid: Grid, rest: &[Argument]) {
-        let Image { height, width, channels } = self.image;
-        let shape = [self.rows, height, width, channels, self.weights.outputs].map(Argument::from);
-        cuda.launch(self.kernels[kernel], grid, &[&shape, rest].concat());
-    }
-}
+const SLICE_ROWS: usize = 32;
 
 fn groups(rows: usize, units: usize) -> Grid {
     Grid(rows.div_ceil(NORM_ROWS), units.div_ceil(WARP), 1)
 }
 
 impl Networks for Cuda {
-    fn layer_forward(
-        &self,
-        layer: &Layer,
-        parameters: &Buffer,
-        rows: usize,
-        x: &Buffer,
-        y: &mut Buffer,
-        slope: Option<&mut Buffer>,
-    ) {
-        let len = rows * layer.outputs();
-        let (x, y) = (x.head(rows * layer.inputs()), y.head(len));
-        if let Some(product @ Product { weights, .. }) = Product::of(layer, rows) {
-            let slope = slope
-                .filter(|_| weights.activation != Activation::Identity)
-                .map(|slope| slope.head(len));
-            let rest = [
-                x,
-                parameters.part(weights.parameters()),
-                (weights.activation as usize).into(),
-                y,
-                slope.into(),
-            ];
-            product.launch(self, 0, Grid::tiles(product.rows, weights.outputs), &rest);
-        } else if let Layer::Pool(Image { height, width, channels }) = *layer {
-            launch!(self, pool, Grid::thread_per(len); x, len, height, width, channels, y);
-        } else {
-            let units = layer.inputs();
-            launch!(self, normalise_batch, groups(rows, units); x, rows, units, y);
+    fn forward(&self, stack: &Stack<Buffer>, values: &mut [Buffer], slopes: &mut [Buffer]) {
+        let Stack { layers, parameters, rows } = *stack;
+        let buffers = Buffers { values, slopes, deltas: &[], through_input: false };
+        for run in chain::runs(layers) {
+            let layer = &layers[run.start];
+            let ([x, y, slope, ..], len) = (buffers.of(stack, run.start), rows * layer.outputs());
+            match *layer {
+                Layer::Dense(_) => Chain::new(stack, run, &buffers).forward(self),
+                Layer::Convolution(image @ Image { height, width, channels }, filters) => {
+                    let (pixels, outputs) = (rows * image.pixels(), filters.outputs);
+                    launch!(self, convolve, Grid::tiles(pixels, outputs);
+                        pixels, height, width, channels, outputs, x,
+                        parameters.part(filters.parameters()), filters.activation as usize, y, slope);
+                }
+                Layer::Pool(Image { height, width, channels }) => {
+                    launch!(self, pool, Grid::thread_per(len); x, len, height, width, channels, y);
+                }
+                Layer::Normalise(units) => {
+                    launch!(self, normalise_batch, groups(rows, units); x, rows, units, y);
+                }
+            }
         }
     }
 
-    fn layer_backward(
+    fn backward(
         &self,
-        layer: &Layer,
-        parameters: &Buffer,
-        rows: usize,
-        x: &Buffer,
-        slope: &Buffer,
+        stack: &Stack<Buffer>,
+        values: &[Buffer],
+        slopes: &[Buffer],
         gradients: Gradients<Buffer>,
     ) {
-        let (units, len) = (layer.inputs(), rows * layer.outputs());
-        let (x, dy) = (x.head(rows * units), gradients.output.head(len));
-        let dx = gradients.input.map(|dx| dx.head(rows * units));
-        if let Some(product @ Product { weights, image, .. }) = Product::of(layer, rows) {
-            let slope =
-                (weights.activation != Activation::Identity).then(|| slope.head(len)).into();
-            if let Some(dx) = dx {
-                let rest = [dy, slope, parameters.part(weights.parameters()), dx];
-                product.launch(self, 1, Grid::tiles(product.rows, image.channels), &rest);
+        let Stack { layers, parameters, rows } = *stack;
+        let Gradients { deltas, through_input, parameters: total } = gradients;
+        let buffers = Buffers { values, slopes, deltas, through_input };
+        for run in chain::runs(layers).into_iter().rev() {
+            let (layer, onward) = (&layers[run.start], run.start > 0 || through_input);
+            let ([x, _, slope, dx, dy], len) =
+                (buffers.of(stack, run.start), rows * layer.outputs());
+            match *layer {
+                Layer::Dense(_) => Chain::new(stack, run, &buffers).backward(self, total),
+                Layer::Convolution(image @ Image { height, width, channels }, filters) => {
+                    let (pixels, Dense { inputs, outputs, .. }) = (rows * image.pixels(), filters);
+                    if onward {
+                        launch!(self, convolve_backward, Grid::tiles(pixels, channels);
+                            pixels, height, width, channels, outputs, dy, slope,
+                            parameters.part(filters.parameters()), dx);
+                    }
+                    let (own, Grid(down, across, _)) =
+                        (filters.parameters(), Grid::tiles(inputs + 1, outputs));
+                    self.in_slices(
+                        pixels,
+                        own.len(),
+                        total.part(own.clone()),
+                        |count, slice_rows, slices| {
+                            launch!(self, convolve_gradient, Grid(down, across, count);
+                            pixels, height, width, channels, outputs, dy, slope, x, slice_rows,
+                            own.len(), slices);
+                        },
+                    );
+                }
+                Layer::Pool(Image { height, width, channels }) if onward => {
+                    launch!(self, pool_gradient, Grid::thread_per(len);
+                        x, dy, len, height, width, channels, dx);
+                }
+                Layer::Normalise(units) if onward => {
+                    launch!(self, normalise_batch_gradient, groups(rows, units);
+                        x, dy, rows, units, dx);
+                }
+                Layer::Pool(_) | Layer::Normalise(_) => {}
             }
-            self.layer_gradient(
-                &product,
-                [dy, slope, x],
-                gradients.parameters.part(weights.parameters()),
-            );
-        } else if let (Layer::Pool(Image { height, width, channels }), Some(dx)) = (*layer, dx) {
-            launch!(self, pool_gradient, Grid::thread_per(len); x, dy, len, height, width, channels, dx);
-        } else if let Some(dx) = dx {
-            launch!(self, normalise_batch_gradient, groups(rows, units); x, dy, rows, units, dx);
         }
     }
 
@@ -128,19 +107,19 @@ impl Networks for Cuda {
 }
 
 impl Cuda {
-    fn layer_gradient(&self, product: &Product, [dy, slope, x]: [Argument; 3], total: Argument) {
-        let Product { weights, rows, .. } = *product;
-        let len = weights.parameters().len();
+    /// Sums a gradient of `len` values over slices of the rows. `launch` is given their number, the
+    /// rows in each, and where to write them.
+    pub(super) fn in_slices(
+        &self,
+        rows: usize,
+        len: usize,
+        total: Argument,
+        launch: impl FnOnce(usize, usize, Argument),
+    ) {
         let slice_rows = rows.div_ceil((WORKSPACE / len).max(1)).max(SLICE_ROWS);
         let (count, workspace) = (rows.div_ceil(slice_rows), lock(&self.workspace));
         let slices = if count > 1 { workspace.head(count * len) } else { total };
-        let Grid(down, across, _) = Grid::tiles(weights.inputs + 1, weights.outputs);
-        product.launch(
-            self,
-            2,
-            Grid(down, across, count),
-            &[dy, slope, x, slice_rows.into(), slices],
-        );
+        launch(count, slice_rows, slices);
         if count > 1 {
             launch!(self, sum_slices, Grid::thread_per(len); slices, count, len, total);
         }

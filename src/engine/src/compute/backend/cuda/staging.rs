@@ -35,6 +35,12 @@ impl Staging {
         Ok(Self { stream, _memory: memory, start, drained, page: 0, used: 0, host: vec![] })
     }
 
+    /// Lets go of what a large upload needed.
+    pub fn shrink(&mut self) {
+        self.host.truncate(PAGE);
+        self.host.shrink_to_fit();
+    }
+
     /// Queues a copy of the `len` values that `fill` writes, to `to[at..]`.
     pub fn upload(
         &mut self,
