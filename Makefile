@@ -54,8 +54,8 @@ check-install: dist
 	sh tools/check-install.sh "$(BUILD)"/dist/vptsne_*.tar.gz
 
 ## The figures in docs/benchmarks.md. DATA is the folder of data sets that it describes.
-BENCHMARKS = samples stress sample-speed inputs maps speed tsne scale atlas rare outliers labels \
-  counts batches methods scores papers recursion agreement
+BENCHMARKS = samples stress sample-speed inputs maps fastest speed tsne scale atlas rare outliers \
+  labels counts batches methods scores papers recursion agreement
 NEED_PYTHON = speed tsne agreement
 bench: library
 	$(REQUIRE) bench check

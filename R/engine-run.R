@@ -84,9 +84,9 @@ abort_on_failure <- function(state, call) {
 resolve_threads <- function(threads, call = caller_env()) {
   threads <- threads %||% getOption("vptsne.threads")
   check_whole(threads, min = 1, max = 256, null = TRUE, call = call)
-  # A package check may use two cores at most. A default minibatch has eight shards.
+  # A package check may use two cores at most. Beyond 16, a default fit gains little.
   checking <- !tolower(Sys.getenv("_R_CHECK_LIMIT_CORES_")) %in% c("", "false")
-  threads %||% min(.Call(wrap__available_cores), if (checking) 2 else 8)
+  threads %||% min(.Call(wrap__available_cores), if (checking) 2 else 16)
 }
 
 resolve_seed <- function(seed, call = caller_env()) {

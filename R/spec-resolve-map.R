@@ -96,10 +96,11 @@ resolve_training <- function(settings, n, cells, call) {
   # Wide layers, convolutions and a lack of momentum each call for smaller steps.
   rate <- clamp(1.28 / max(settings$network$hidden, 1), 1e-3, 1e-2)
   if (!is.null(settings$network$image) || spec$optimiser == "rmsprop") rate <- min(rate, 3e-3)
-  # A map that will be refined only has to arrange the clusters.
+  # A few thousand cells have settled within a thousand steps. A map that will be refined only has
+  # to arrange its clusters.
   most_steps <- if (settings$refine) 800 else 2500
   spec <- fill(spec,
-    steps = round(clamp(25 * sqrt(n), 500, most_steps) / (1 + later)),
+    steps = round(clamp(400 + n / 5, 500, most_steps) / (1 + later)),
     learning_rate = rate * ifelse(later, 0.3, 1),
     exaggeration = ifelse(later, 1, 3),
     batch_size = if (n > 10000) 1024 else if (n > 500) 512 else 256,

@@ -39,7 +39,8 @@
 #' @param late_exaggeration Its strength after that. More than 1 gives tighter clusters; 4 looks
 #'   like UMAP.
 #' @param learning_rate By default the number of cells divided by the exaggeration, and a tenth of
-#'   that for the Gaussian kernel. With `coarse_iterations`, the late phase takes four times as much.
+#'   that for the Gaussian kernel. With `coarse_iterations`, the late phase takes four times as
+#'   much.
 #' @param method How to sum the repulsion: `"exact"`, `"barnes_hut"`, or `"fft"`, which sums on
 #'   a grid, in two dimensions and on the CPU. By default the fastest for the number of cells.
 #' @param theta Barnes-Hut's tolerance. Lower is slower and more exact.
@@ -113,8 +114,8 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
   repeat {
     pause <- if (!is.null(watch)) state$iteration + watch_every
     options$iterations <- min(settings$iterations, pause)
-    arguments <- list(layout = state, affinities = prepared$affinities, options = options, gpu = gpu)
-    state <- run_engine("layout", arguments, threads, verbose && is.null(watch))
+    arguments <- list(layout = state, affinities = prepared$affinities, options = options)
+    state <- run_engine("layout", c(arguments, list(gpu = gpu)), threads, verbose && is.null(watch))
     layout <- new_layout(state, input, asked, settings)
     if ((!is.null(watch) && isFALSE(watch(layout))) || state$iteration >= settings$iterations) {
       return(layout)

@@ -1,6 +1,6 @@
 #' @section Options:
 #' * `vptsne.threads`: the number of threads when `threads = NULL`. Without it, all available
-#'   cores are used, up to 8. Results never depend on the number.
+#'   cores are used, up to 16. Results never depend on the number.
 #' * `vptsne.memory_limit`: the most working memory, in bytes, that a call may plan to use.
 #'   Larger requests are refused before they start. The default is 4 GB.
 #' @aliases vptsne-package NULL

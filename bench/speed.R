@@ -1,10 +1,11 @@
-# Where a default fit's time goes, and the time from counts beside Seurat's pipeline.
+# Where a default fit's time goes, how much of it is serial, and the time from counts beside
+# Seurat's pipeline.
 source("bench/common.R")
 
 phases <- list(
   preprocessing = c("checking", "selecting", "pca", "preprocessing", "batches"),
-  VAE = "vae", `prior and calibration` = c("prior", "scoring"), neighbours = "neighbours",
-  map = "map"
+  VAE = "vae", `prior and calibration` = c("prior", "scoring"), summary = "states",
+  neighbours = "neighbours", map = "map"
 )
 
 timed_fit <- function(x, threads) {
@@ -26,16 +27,20 @@ map_gflop <- function(fit) {
 }
 
 peak <- run_python("product_peak")$gflops
-report(for_each(available("marrow", "mnist50", "fashion50", "pbmc3k"), function(name) {
+runs <- for_each(available("marrow", "mnist50", "fashion50", "pbmc3k"), function(name) {
   x <- scorer$load_task(name)$train
-  runs <- replicate(3, cbind(timed_fit(x, 2), timed_fit(x, 1)))
-  two <- apply(runs[, 1, ], 1, median)
-  c(
-    two[names(two) != "map GFLOP"],
-    `second thread's gain` = median(runs["total", 2, ]) / two[["total"]],
-    `map's share of peak` = two[["map GFLOP"]] / two[["map"]] / peak
-  )
+  replicate(5, cbind(two = timed_fit(x, 2), one = timed_fit(x, 1)))
+})
+report(lapply(runs, function(runs) {
+  two <- apply(runs[, "two", ], 1, median)
+  share <- two[["map GFLOP"]] / two[["map"]] / peak
+  c(two[names(two) != "map GFLOP"], `map's share of peak` = share)
 }), "task", digits = 2)
+# By Amdahl's law. The quickest runs are those that the machine disturbed least.
+report(lapply(runs, function(runs) {
+  best <- apply(runs[rownames(runs) != "map GFLOP", , ], 1:2, min)
+  pmax(2 * best[, "two"] / best[, "one"] - 1, 0)
+}), "serial share", digits = 2)
 cat("\nPeak:", round(peak), "GFLOP/s\n")
 
 need_data("pbmc3k")

@@ -22,6 +22,6 @@ for (name in available("marrow", "mnist50", "fashion50", "pbmc3k")) {
     openTSNE = score_runs(task, list(peer)),
     `tsne_layout()` = layout_only(task, function(x) tsne_layout(x, seed = 1)[, ])
   )
-  if (name %in% c("marrow", "pbmc3k")) rows$Rtsne <- layout_only(task, rtsne)
+  if (name == "pbmc3k") rows$Rtsne <- layout_only(task, rtsne)
   report(rows, name, digits = c(3, 3, 3, 3, 3, 1, 0, 0))
 }

@@ -11,7 +11,7 @@ Learns a function from cells to a low-dimensional map. A variational autoencoder
 
 \itemize{
 \item \code{vptsne.threads}: the number of threads when \code{threads = NULL}. Without it, all available
-cores are used, up to 8. Results never depend on the number.
+cores are used, up to 16. Results never depend on the number.
 \item \code{vptsne.memory_limit}: the most working memory, in bytes, that a call may plan to use.
 Larger requests are refused before they start. The default is 4 GB.
 }

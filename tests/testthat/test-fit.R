@@ -108,7 +108,7 @@ test_that("a seed fixes the result and leaves R's generator alone", {
 
 test_that("the thread count changes nothing", {
   for (x in list(counts(1000), blobs(9000))) {
-    fits <- lapply(c(1, 2, 8), function(threads) quick_fit(x, threads = threads))
+    fits <- lapply(c(1, 2, 24), function(threads) quick_fit(x, threads = threads))
     expect_identical(fits[[2]], fits[[1]])
     expect_identical(fits[[3]], fits[[1]])
     new <- x[1:1000, ]

@@ -120,8 +120,8 @@ impl<'a, B: Backend> Elbo<'a, B> {
         let (encoder, decoder) = (vae.encoder(), vae.decoder());
         let shard = |rows: Range<usize>| Shard {
             cells: vec![0; rows.len()],
-            encoded: encoder.training_tape(backend, rows.len()),
-            decoded: decoder.training_tape(backend, rows.len()),
+            encoded: encoder.training_tape(backend, rows.len()).in_minibatch(options.batch_size),
+            decoded: decoder.training_tape(backend, rows.len()).in_minibatch(options.batch_size),
             noise: backend.zeros(rows.len() * vae.latent),
             targets: Targets::new(backend, vae, rows.len()),
             elbo: backend.zeros(rows.len()),

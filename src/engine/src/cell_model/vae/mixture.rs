@@ -49,18 +49,15 @@ impl Mixture {
         let mut homes = first_homes(&codes, components, rng, progress)?;
         for _ in 1..ITERATIONS {
             let mixture = Self::from_partition(posteriors, &homes)?.on(&Cpu);
-            let shape = (codes.nrows(), mixture.components);
-            let joint = matrix::from_blocks(
-                shape,
-                progress,
-                || (),
-                |(), block, out| {
-                    mixture.log_joint(codes.block(block), out);
-                },
-            )?;
-            for (home, row) in homes.iter_mut().zip(joint.row_slices()) {
-                *home = (0..row.len()).max_by(|&a, &b| row[a].total_cmp(&row[b])).unwrap_or(0);
-            }
+            let blocks = codes.values().par_chunks(BLOCK_ROWS * codes.ncols());
+            blocks.zip(homes.par_chunks_mut(BLOCK_ROWS)).try_for_each(|(codes, homes)| {
+                let mut joint = vec![0.0; homes.len() * mixture.components];
+                mixture.log_joint(codes, &mut joint);
+                for (home, row) in homes.iter_mut().zip(joint.chunks(mixture.components)) {
+                    *home = (0..row.len()).max_by(|&a, &b| row[a].total_cmp(&row[b])).unwrap_or(0);
+                }
+                progress.check()
+            })?;
         }
         Self::from_partition(posteriors, &homes)
     }
@@ -77,19 +74,19 @@ impl Mixture {
         let total: f64 = groups.iter().map(|group| group.size).sum();
         let pooled = groups.iter().map(|group| &group.scatter).sum::<DMatrix<f64>>() / total;
 
-        let (mut weights, mut means, mut whiteners) = (vec![], vec![], vec![]);
-        for Group { size, mean, scatter } in groups {
+        let whitener = |Group { size, scatter, .. }: &Group| {
             // A small group borrows its shape from the others, as if from `dims` more cells.
             let borrowed = dims as f64;
             let covariance = (scatter + borrowed * &pooled) / (size + borrowed)
                 + DMatrix::identity(dims, dims) * VARIANCE_FLOOR;
-            let root = covariance.cholesky().ok_or(Error::Diverged("vae"))?.unpack();
-            let inverse = root.solve_lower_triangular(&DMatrix::identity(dims, dims));
-            weights.push((size / total) as f32);
-            means.extend(mean.iter().map(|&x| x as f32));
-            // Column-major L⁻¹ is row-major U.
-            whiteners.extend(inverse.ok_or(Error::Diverged("vae"))?.iter().map(|&x| x as f32));
-        }
+            covariance.cholesky()?.unpack().solve_lower_triangular(&DMatrix::identity(dims, dims))
+        };
+        let inverses: Option<Vec<_>> = groups.par_iter().map(whitener).collect();
+        // Column-major L⁻¹ is row-major U.
+        let whiteners =
+            inverses.ok_or(Error::Diverged("vae"))?.iter().flatten().map(|&x| x as f32).collect();
+        let means = groups.iter().flat_map(|group| &group.mean).map(|&x| x as f32).collect();
+        let weights = Vec::from_iter(groups.iter().map(|group| (group.size / total) as f32));
         let count = weights.len();
         let (means, whiteners) = (
             matrix::from_values(count, dims, means),

@@ -114,7 +114,7 @@ impl<B: Backend> Trial<'_, B> {
             .map(|lens| Vec::from_iter(lens.iter().flat_map(|&len| self.buffers_of([len]))));
         let len = layers[last - 1].weights().map_or(1, |weights| weights.parameters().end);
         let [parameters, mut gradient] = self.buffers_of([len; 2]);
-        let stack = Stack { layers, parameters: &parameters, rows };
+        let stack = Stack { layers, parameters: &parameters, rows, threads: 1 };
         backend.forward(&stack, &mut values, &mut slopes);
         let gradients = Gradients { deltas: &mut deltas, through_input, parameters: &mut gradient };
         backend.backward(&stack, &values, &slopes, gradients);

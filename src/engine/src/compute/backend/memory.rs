@@ -10,6 +10,8 @@ pub trait Memory: Sync {
 
     /// The most rows of a minibatch that one task takes through a network. Even, to keep pairs whole.
     const SHARD_ROWS: usize;
+    /// The most threads that can usefully share one.
+    const SHARD_THREADS: usize;
 
     /// How to go through any number of cells, if each takes this many values of working memory.
     fn blocks(&self, values_per_row: usize) -> Blocks;

@@ -44,3 +44,8 @@ impl<B: Networks + Densities + Maps + Layouts> Backend for B {}
 pub fn shard_ranges<B: Backend>(rows: usize) -> impl Iterator<Item = Range<usize>> {
     (0..rows).step_by(B::SHARD_ROWS).map(move |start| start..rows.min(start + B::SHARD_ROWS))
 }
+
+/// Threads beyond one for each shard share the shards' rows.
+pub fn threads_per_shard<B: Backend>(shards: usize) -> usize {
+    (rayon::current_num_threads() / shards).clamp(1, B::SHARD_THREADS)
+}

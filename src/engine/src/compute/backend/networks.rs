@@ -38,6 +38,8 @@ pub struct Stack<'a, Buffer> {
     pub layers: &'a [Layer],
     pub parameters: &'a Buffer,
     pub rows: usize,
+    /// How many of the host's threads may share the pass.
+    pub threads: usize,
 }
 
 pub struct Gradients<'a, Buffer> {

@@ -1,7 +1,7 @@
 //! Running a network forward and backward.
 
 use super::{Layer, Network};
-use crate::compute::backend::{Backend, Gradients, Stack};
+use crate::compute::backend::{Backend, Gradients, Stack, threads_per_shard};
 use crate::{Matrix, Progress, Result, RowMajor};
 
 /// The buffers of one pass through a [`Network`], allocated once for up to `capacity` rows.
@@ -12,6 +12,7 @@ pub struct Tape<B: Backend> {
     slopes: Vec<B::Buffer>,
     /// The loss's gradient for each of `values`. Empty likewise.
     deltas: Vec<B::Buffer>,
+    threads: usize,
 }
 
 impl Network {
@@ -34,7 +35,7 @@ impl Network {
     }
 
     pub fn inference_tape<B: Backend>(&self, backend: &B, capacity: usize) -> Tape<B> {
-        Tape { values: self.buffers(backend, capacity), slopes: vec![], deltas: vec![] }
+        Tape { values: self.buffers(backend, capacity), slopes: vec![], deltas: vec![], threads: 1 }
     }
 
     pub fn training_tape<B: Backend>(&self, backend: &B, capacity: usize) -> Tape<B> {
@@ -42,6 +43,7 @@ impl Network {
             values: self.buffers(backend, capacity),
             slopes: self.buffers(backend, capacity).split_off(1),
             deltas: self.buffers(backend, capacity),
+            threads: 1,
         }
     }
 
@@ -58,7 +60,7 @@ impl Network {
         rows: usize,
         tape: &mut Tape<B>,
     ) {
-        let stack = Stack { layers: &self.layers, parameters, rows };
+        let stack = Stack { layers: &self.layers, parameters, rows, threads: tape.threads };
         backend.forward(&stack, &mut tape.values, &mut tape.slopes);
     }
 
@@ -72,13 +74,18 @@ impl Network {
         gradient: &mut B::Buffer,
         through_input: bool,
     ) {
-        let stack = Stack { layers: &self.layers, parameters, rows };
+        let stack = Stack { layers: &self.layers, parameters, rows, threads: tape.threads };
         let gradients = Gradients { deltas: &mut tape.deltas, through_input, parameters: gradient };
         backend.backward(&stack, &tape.values, &tape.slopes, gradients);
     }
 }
 
 impl<B: Backend> Tape<B> {
+    /// For one shard of a minibatch of this many rows: it gets its share of the spare threads.
+    pub fn in_minibatch(self, rows: usize) -> Self {
+        Self { threads: threads_per_shard::<B>(rows.div_ceil(B::SHARD_ROWS)), ..self }
+    }
+
     pub fn input(&mut self) -> &mut B::Buffer {
         &mut self.values[0]
     }

@@ -1,5 +1,6 @@
 use super::*;
 use crate::compute::backend::{Cpu, Memory};
+use crate::compute::threads::with_threads;
 use crate::compute::{matrix, random};
 use crate::testing::{assert_close, check_gradient};
 use crate::{Progress, RowMajor};
@@ -101,5 +102,26 @@ fn carried_inputs_come_out_unchanged() {
         let tape = run(&network, &parameters, &[-1.5, 0.5, 3.0]);
         assert_close(tape.output()[0], -1.5, 0.011);
         assert_close(tape.output()[1], 0.5, 0.011);
+    }
+}
+
+#[test]
+fn threads_that_share_a_shard_change_no_bit() {
+    let dense = Network::dense(3, &[70, 5], 2, Activation::Silu, 4);
+    for network in [dense.normalised(), dense, convolutional(&[3], Activation::Relu)] {
+        let pass = || {
+            let (rng, rows) = (&mut random::seeded(1), 101);
+            let parameters = matrix::normal(1, network.end(), rng).into_values();
+            let mut tape = network.training_tape(&Cpu, rows).in_minibatch(rows);
+            Cpu.upload(matrix::normal(rows, network.inputs, rng).values(), tape.input());
+            network.forward(&Cpu, &parameters, rows, &mut tape);
+            let (y, delta) = tape.output_and_delta();
+            delta.copy_from_slice(y);
+            let mut gradient = vec![0.0; parameters.len()];
+            network.backward(&Cpu, &parameters, rows, &mut tape, &mut gradient, true);
+            [tape.output().clone(), tape.input_delta().clone(), gradient]
+        };
+        let [alone, two, four] = [1, 2, 9].map(|threads| with_threads(threads, pass).unwrap());
+        assert!(alone == two && alone == four);
     }
 }

@@ -1,6 +1,6 @@
 //! The one training loop: Adam or RMSProp, with gradient clipping and a learning-rate schedule.
 
-use crate::compute::backend::{Backend, Moments, Part, Slot, Update};
+use crate::compute::backend::{Backend, Moments, Part, Slot, Update, threads_per_shard};
 use crate::compute::simd;
 use crate::compute::threads::with_helpers_awake;
 use crate::{Error, Progress, Result};
@@ -10,7 +10,7 @@ use std::ops::Range;
 /// Losses stay on the device for this many steps, since reading them makes the host wait.
 const LOG_STEPS: usize = 128;
 
-/// A loss over minibatches. Each shard of a minibatch goes through the whole network on one thread.
+/// A loss over minibatches. Each shard of a minibatch goes through the whole network by itself.
 pub trait Objective<B: Backend> {
     fn shards(&self) -> usize;
 
@@ -122,7 +122,7 @@ pub fn train<B: Backend>(
     let mut losses = vec![0.0; schedule.steps];
 
     progress.begin(stage, schedule.steps);
-    let helpers = parts.len() - 1;
+    let helpers = parts.len() * threads_per_shard::<B>(parts.len()) - 1;
     let run_stretch = |(stretch, losses): (usize, &mut [f32])| {
         for number in (stretch * LOG_STEPS..).take(losses.len()) {
             let step = Step { number, elapsed: number as f32 / schedule.steps as f32 };

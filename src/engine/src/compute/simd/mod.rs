@@ -4,13 +4,16 @@
 //! compiler vectorises once per instruction set, inside [`vectorised!`].
 
 pub mod math;
+pub mod mutual;
 mod pairwise;
 mod perplexity;
 mod repulsion;
+mod silu;
 
-pub use pairwise::{add_product, biased_product, product, squared_distances};
+pub use pairwise::{add_product, biased_product, lower_product, product, squared_distances};
 pub use perplexity::conditional;
-pub use repulsion::{GROUP, Push, Source, Tail, repel};
+pub use repulsion::{GROUP, Push, Source, repel};
+pub use silu::silu;
 
 /// Compiles a block for each instruction set and runs the best. Only functions marked
 /// `#[inline(always)]` take part.

@@ -7,6 +7,7 @@
 
 use crate::compute::matrix::View;
 use pulp::{Arch, Simd, WithSimd};
+use std::cell::RefCell;
 use std::marker::PhantomData;
 use std::ops::Range;
 
@@ -16,25 +17,36 @@ const TILE_ROWS: usize = 6;
 /// Rows of `b` packed at a time, so that they stay in the first-level cache.
 const PANEL_DEPTH: usize = 64;
 
+thread_local! {
+    /// Room for the widest panel, and to align it. A fresh one would take a small product's time to clear.
+    static PANEL: RefCell<Vec<f32>> = RefCell::new(vec![0.0; (PANEL_DEPTH + 1) * 64]);
+}
+
 /// out[m, n] = a[m, k] · b[k, n]
 pub fn product(a: View, b: View, out: &mut [f32]) {
-    Arch::new().dispatch(Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Zero));
+    Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Zero).run(Arch::new());
+}
+
+/// The same, skipping most of the zeros above the diagonal of `a`.
+pub fn lower_product(a: View, b: View, out: &mut [f32]) {
+    Kernel { lower: true, ..Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Zero) }
+        .run(Arch::new());
 }
 
 /// out[m, n] += a[m, k] · b[k, n]
 pub fn add_product(a: View, b: View, out: &mut [f32]) {
-    Arch::new().dispatch(Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Output));
+    Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Output).run(Arch::new());
 }
 
 /// out[m, n] = bias[n] + a[m, k] · b[k, n]
 pub fn biased_product(a: View, b: View, bias: &[f32], out: &mut [f32]) {
-    Arch::new().dispatch(Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Row(bias)));
+    Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Row(bias)).run(Arch::new());
 }
 
 /// out[m, n] = squared distance from each row of a[m, k] to each column of b[k, n].
 /// Differences are taken directly, so copies of a point are at exactly zero.
 pub fn squared_distances(a: View, b: View, out: &mut [f32]) {
-    Arch::new().dispatch(Kernel::<SquaredDifference>::new(a.view(), b.view(), out, Start::Zero));
+    Kernel::<SquaredDifference>::new(a.view(), b.view(), out, Start::Zero).run(Arch::new());
 }
 
 /// What the sums begin at.
@@ -90,21 +102,34 @@ impl<'a> Strided<'a> {
     }
 }
 
+/// `b[first.., col..col + width]`, packed, and what its sums begin at.
+struct Strip<'a, S: Simd, const V: usize> {
+    col: usize,
+    width: usize,
+    first: usize,
+    initial: [S::f32s; V],
+    panel: &'a [[S::f32s; V]],
+}
+
 struct Kernel<'a, T> {
     a: Strided<'a>,
     b: Strided<'a>,
     out: &'a mut [f32],
     start: Start<'a>,
+    lower: bool,
     term: PhantomData<T>,
 }
 
-impl<T: Term> WithSimd for Kernel<'_, T> {
+struct WithRoom<'a, 'b, T>(Kernel<'a, T>, &'b mut [f32]);
+
+impl<T: Term> WithSimd for WithRoom<'_, '_, T> {
     type Output = ();
 
     #[inline(always)]
-    fn with_simd<S: Simd>(mut self, simd: S) {
+    fn with_simd<S: Simd>(self, simd: S) {
+        let Self(mut kernel, room) = self;
         // What is left after the widest strips goes to the narrowest that holds it.
-        let cols = self.b.cols;
+        let cols = kernel.b.cols;
         let end = |vectors: usize| {
             let rest = cols % (vectors * S::F32_LANES);
             if rest > vectors / 2 * S::F32_LANES { cols } else { cols - rest }
@@ -112,14 +137,14 @@ impl<T: Term> WithSimd for Kernel<'_, T> {
         let mut done = 0;
         if S::REGISTER_COUNT >= 32 && end(4) > 0 {
             done = end(4);
-            self.columns::<S, 4>(simd, 0..done);
+            kernel.columns::<S, 4>(simd, room, 0..done);
         }
         if done < end(2) {
-            self.columns::<S, 2>(simd, done..end(2));
+            kernel.columns::<S, 2>(simd, room, done..end(2));
             done = end(2);
         }
         if done < cols {
-            self.columns::<S, 1>(simd, done..cols);
+            kernel.columns::<S, 1>(simd, room, done..cols);
         }
     }
 }
@@ -129,14 +154,23 @@ impl<'a, T: Term> Kernel<'a, T> {
         let (a, b) = (Strided::of(a), Strided::of(b));
         assert!(a.cols == b.rows && a.cols > 0, "inner dimensions must agree and not be empty");
         let out = &mut out[..a.rows * b.cols];
-        Self { a, b, out, start, term: PhantomData }
+        Self { a, b, out, start, lower: false, term: PhantomData }
+    }
+
+    fn run(self, arch: Arch) {
+        PANEL.with_borrow_mut(|room| arch.dispatch(WithRoom(self, room)));
     }
 
     /// Computes some columns of the output, in strips `V` vectors wide.
     #[inline(always)]
-    fn columns<S: Simd, const V: usize>(&mut self, simd: S, columns: Range<usize>) {
+    fn columns<S: Simd, const V: usize>(
+        &mut self,
+        simd: S,
+        room: &mut [f32],
+        columns: Range<usize>,
+    ) {
         let zeros = [simd.splat_f32s(0.0); V];
-        let mut panel = [zeros; PANEL_DEPTH];
+        let (_, panel, _) = bytemuck::pod_align_to_mut::<_, [S::f32s; V]>(room);
         for col in columns.clone().step_by(V * S::F32_LANES) {
             let width = (V * S::F32_LANES).min(columns.end - col);
             let initial = match self.start {
@@ -146,39 +180,59 @@ impl<'a, T: Term> Kernel<'a, T> {
             for first in (0..self.b.rows).step_by(PANEL_DEPTH) {
                 let panel = &mut panel[..PANEL_DEPTH.min(self.b.rows - first)];
                 pack::<S, V>(simd, self.b, first, col..col + width, panel);
-                for row in (0..self.a.rows).step_by(TILE_ROWS) {
-                    // A tile that overhangs the matrix repeats its last row.
-                    let rows: [usize; TILE_ROWS] =
-                        std::array::from_fn(|r| (row + r).min(self.a.rows - 1));
-                    let mut sums = [initial; TILE_ROWS];
-                    if matches!(self.start, Start::Output) || first > 0 {
-                        for (sum, row) in sums.iter_mut().zip(rows) {
-                            *sum =
-                                load::<S, V>(simd, &self.out[row * self.b.cols + col..][..width]);
-                        }
-                    }
-                    let sums = self.tile(simd, rows, first, panel, sums);
-                    for (sum, row) in sums.into_iter().zip(rows) {
-                        store::<S, V>(simd, sum, &mut self.out[row * self.b.cols + col..][..width]);
-                    }
+                let strip = Strip { col, width, first, initial, panel };
+                let whole = self.a.rows - self.a.rows % TILE_ROWS;
+                for row in (0..whole).step_by(TILE_ROWS) {
+                    self.rows::<S, V, TILE_ROWS>(simd, &strip, row);
+                }
+                for row in (whole..self.a.rows).step_by(2) {
+                    self.rows::<S, V, 2>(simd, &strip, row);
                 }
             }
         }
     }
 
+    /// Takes `R` rows of the output through a strip's panel.
+    #[inline(always)]
+    fn rows<S: Simd, const V: usize, const R: usize>(
+        &mut self,
+        simd: S,
+        strip: &Strip<S, V>,
+        row: usize,
+    ) {
+        let Strip { col, width, first, initial, panel } = *strip;
+        let reach = if self.lower { (row + R).saturating_sub(first) } else { usize::MAX };
+        let panel = &panel[..panel.len().min(reach)];
+        if panel.is_empty() {
+            return;
+        }
+        // A tile that overhangs the matrix repeats its last row.
+        let rows: [usize; R] = std::array::from_fn(|r| (row + r).min(self.a.rows - 1));
+        let mut sums = [initial; R];
+        if matches!(self.start, Start::Output) || first > 0 {
+            for (sum, row) in sums.iter_mut().zip(rows) {
+                *sum = load::<S, V>(simd, &self.out[row * self.b.cols + col..][..width]);
+            }
+        }
+        let sums = self.tile(simd, rows, first, panel, sums);
+        for (sum, row) in sums.into_iter().zip(rows) {
+            store::<S, V>(simd, sum, &mut self.out[row * self.b.cols + col..][..width]);
+        }
+    }
+
     #[inline(always)]
     #[allow(unsafe_code)]
-    fn tile<S: Simd, const V: usize>(
+    fn tile<S: Simd, const V: usize, const R: usize>(
         &self,
         simd: S,
-        rows: [usize; TILE_ROWS],
+        rows: [usize; R],
         first: usize,
         panel: &[[S::f32s; V]],
-        mut sums: [[S::f32s; V]; TILE_ROWS],
-    ) -> [[S::f32s; V]; TILE_ROWS] {
+        mut sums: [[S::f32s; V]; R],
+    ) -> [[S::f32s; V]; R] {
         let Strided { values, row_step, col_step, .. } = self.a;
         let span = (panel.len() - 1) * col_step + 1;
-        let mut a_rows = [values; TILE_ROWS];
+        let mut a_rows = [values; R];
         for (a_row, row) in a_rows.iter_mut().zip(rows) {
             *a_row = &values[row * row_step + first * col_step..][..span];
         }
@@ -290,7 +344,7 @@ mod tests {
                     [case % 3];
             for arch in [Arch::new(), Arch::Scalar] {
                 let mut out = vec![1.0; m * n];
-                arch.dispatch(Kernel::<T>::new(a_view, b_view, &mut out, start));
+                Kernel::<T>::new(a_view, b_view, &mut out, start).run(arch);
                 for (at, &value) in out.iter().enumerate() {
                     let pairs = a.row_slice(at / n).iter().zip(b_t.row_slice(at % n));
                     let sum: f64 = pairs.map(|(&a, &b)| term(a.into(), b.into())).sum();
@@ -308,6 +362,19 @@ mod tests {
     #[test]
     fn distances_match_plain_loops() {
         matches_plain_loops::<SquaredDifference>(|a, b| (a - b).powi(2));
+    }
+
+    #[test]
+    fn a_lower_product_is_the_whole_one() {
+        let rng = &mut random::seeded(3);
+        for size in [1, 7, 50, 131] {
+            let (mut a, b) = (matrix::normal(size, size, rng), matrix::normal(size, 70, rng));
+            a.indexed_iter_mut().for_each(|((row, col), x)| *x *= f32::from(col <= row));
+            let (mut whole, mut lower) = (vec![1.0; size * 70], vec![2.0; size * 70]);
+            product(a.view(), b.view(), &mut whole);
+            lower_product(a.view(), b.view(), &mut lower);
+            assert_eq!(lower, whole);
+        }
     }
 
     #[test]

@@ -115,7 +115,7 @@ impl<'a, B: Backend> Minibatch<'a, B> {
     ) -> Self {
         let Sampler { backend, data, tap, .. } = *sampler;
         let shard = |rows: Range<usize>| Shard {
-            tape: network.training_tape(backend, rows.len()),
+            tape: network.training_tape(backend, rows.len()).in_minibatch(size),
             vae: (data.vae.zip(sampler.vae_parameters.as_ref()))
                 .map(|(vae, parameters)| Pass::new(backend, vae, parameters, tap, rows.len())),
             rows,

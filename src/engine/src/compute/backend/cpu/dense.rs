@@ -1,9 +1,8 @@
 //! Dense layers and their activations.
 
-use super::networks::LayerGradients;
 use crate::compute::matrix::{self, View};
 use crate::compute::nn::{Activation, Dense};
-use crate::compute::simd::{self, math, vectorised};
+use crate::compute::simd::{self, vectorised};
 
 const LEAK: f32 = 0.01;
 
@@ -11,11 +10,11 @@ const LEAK: f32 = 0.01;
 pub fn forward(
     layer: &Dense,
     parameters: &[f32],
-    rows: usize,
     x: &[f32],
     y: &mut [f32],
     slope: Option<&mut [f32]>,
 ) {
+    let rows = x.len() / layer.inputs;
     let y = &mut y[..rows * layer.outputs];
     let x = matrix::view(x, rows, layer.inputs);
     simd::biased_product(x, weights(layer, parameters), &parameters[layer.bias()], y);
@@ -23,40 +22,38 @@ pub fn forward(
         Activation::Identity => {}
         Activation::Relu => rectify(y, slope, 0.0),
         Activation::LeakyRelu => rectify(y, slope, LEAK),
-        Activation::Silu => silu(y, slope),
+        Activation::Silu => simd::silu(y, slope),
     });
 }
 
-/// Adds to the parameters' gradient if `adding`, and otherwise overwrites it.
+/// Takes `delta` back through the activation, and then through the weights to dx.
 pub fn backward(
     layer: &Dense,
     parameters: &[f32],
-    x: View,
     slope: &[f32],
-    gradients: LayerGradients,
-    adding: bool,
+    delta: &mut [f32],
+    dx: Option<&mut [f32]>,
 ) {
-    let delta = &mut gradients.output[..x.nrows() * layer.outputs];
-    let bias_gradient = &mut gradients.parameters[layer.bias()];
-    if !adding {
-        bias_gradient.fill(0.0);
+    if layer.activation != Activation::Identity {
+        vectorised!(delta.iter_mut().zip(slope).for_each(|(delta, slope)| *delta *= slope));
     }
-    vectorised!({
-        if layer.activation != Activation::Identity {
-            for (delta, slope) in delta.iter_mut().zip(slope) {
-                *delta *= slope;
-            }
-        }
-        for row in delta.chunks_exact(layer.outputs) {
-            simd::add_scaled(bias_gradient, 1.0, row);
-        }
-    });
-    let delta = matrix::view(delta, x.nrows(), layer.outputs);
-    let product = if adding { simd::add_product } else { simd::product };
-    product(x.t(), delta, &mut gradients.parameters[layer.weights()]);
-    if let Some(dx) = gradients.input {
+    if let Some(dx) = dx {
+        let delta = matrix::view(delta, delta.len() / layer.outputs, layer.outputs);
         simd::product(delta, weights(layer, parameters).t(), dx);
     }
+}
+
+/// The gradient of this layer's own parameters, from the `delta` that [`backward`] left. It is added
+/// to `out` if `adding`.
+pub fn gradient(layer: &Dense, x: &[f32], delta: &[f32], out: &mut [f32], adding: bool) {
+    let (rows, (weights, bias)) = (x.len() / layer.inputs, out.split_at_mut(layer.weights().len()));
+    let (x, delta) = (matrix::view(x, rows, layer.inputs), &delta[..rows * layer.outputs]);
+    let product = if adding { simd::add_product } else { simd::product };
+    product(x.t(), matrix::view(delta, rows, layer.outputs), weights);
+    if !adding {
+        bias.fill(0.0);
+    }
+    vectorised!(delta.chunks_exact(layer.outputs).for_each(|row| simd::add_scaled(bias, 1.0, row)));
 }
 
 fn weights<'a>(layer: &Dense, parameters: &'a [f32]) -> View<'a> {
@@ -70,26 +67,4 @@ fn rectify(y: &mut [f32], slope: Option<&mut [f32]>, leak: f32) {
         slope.iter_mut().zip(&*y).for_each(|(slope, &x)| *slope = slope_at(x));
     }
     y.iter_mut().for_each(|x| *x *= slope_at(*x));
-}
-
-/// x · sigmoid(x), in two short loops, which the processor overlaps better than one long one.
-#[inline(always)]
-fn silu(y: &mut [f32], mut slope: Option<&mut [f32]>) {
-    const CHUNK: usize = 256;
-    let mut odds = [0.0; CHUNK];
-    for (index, y) in y.chunks_mut(CHUNK).enumerate() {
-        for (odds, x) in odds.iter_mut().zip(&*y) {
-            // The limit keeps a silent unit's products clear of subnormal numbers, which are slow.
-            *odds = math::exp_within(-x, 20.0);
-        }
-        let gates = odds.iter().map(|odds| 1.0 / (1.0 + odds));
-        if let Some(slope) = &mut slope {
-            for ((y, slope), gate) in y.iter_mut().zip(&mut slope[index * CHUNK..]).zip(gates) {
-                *y *= gate;
-                *slope = gate + *y * (1.0 - gate);
-            }
-        } else {
-            y.iter_mut().zip(gates).for_each(|(y, gate)| *y *= gate);
-        }
-    }
 }

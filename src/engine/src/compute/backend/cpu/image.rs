@@ -1,8 +1,6 @@
 //! Convolution and pooling. Images go one at a time, so that their patches stay in the cache.
 
 use super::dense;
-use super::networks::LayerGradients;
-use crate::compute::matrix::{self};
 use crate::compute::nn::{Dense, Image};
 use crate::compute::simd::{self, vectorised};
 use std::ops::Range;
@@ -20,7 +18,7 @@ pub fn convolve(
     for (x, at) in x.chunks_exact(image.values()).zip((0..).step_by(len)) {
         unfold(image, x, &mut patches);
         let slope = slope.as_deref_mut().map(|slope| &mut slope[at..]);
-        dense::forward(filters, parameters, image.pixels(), &patches, &mut y[at..], slope);
+        dense::forward(filters, parameters, &patches, &mut y[at..], slope);
     }
 }
 
@@ -28,31 +26,32 @@ pub fn convolve_backward(
     image: Image,
     filters: &Dense,
     parameters: &[f32],
-    x: &[f32],
     slope: &[f32],
-    mut gradients: LayerGradients,
+    delta: &mut [f32],
+    dx: Option<&mut [f32]>,
 ) {
+    let Some(dx) = dx else { return dense::backward(filters, parameters, slope, delta, None) };
+    let (mut d_patches, len) =
+        (vec![0.0; image.pixels() * filters.inputs], image.pixels() * filters.outputs);
+    for ((delta, slope), dx) in
+        delta.chunks_mut(len).zip(slope.chunks(len)).zip(dx.chunks_mut(image.values()))
+    {
+        dense::backward(filters, parameters, slope, delta, Some(&mut d_patches));
+        dx.fill(0.0);
+        vectorised!(runs(
+            image,
+            #[inline(always)]
+            |run, at| simd::add_scaled(&mut dx[run], 1.0, &d_patches[at..])
+        ));
+    }
+}
+
+pub fn convolve_gradient(image: Image, filters: &Dense, x: &[f32], delta: &[f32], out: &mut [f32]) {
     let mut patches = vec![0.0; image.pixels() * filters.inputs];
-    let mut d_patches = gradients.input.is_some().then(|| patches.clone());
-    for (row, x) in x.chunks_exact(image.values()).enumerate() {
-        let at = row * image.pixels() * filters.outputs;
+    let images = x.chunks(image.values()).zip(delta.chunks(image.pixels() * filters.outputs));
+    for (row, (x, delta)) in images.enumerate() {
         unfold(image, x, &mut patches);
-        let own = LayerGradients {
-            output: &mut gradients.output[at..],
-            parameters: &mut *gradients.parameters,
-            input: d_patches.as_deref_mut(),
-        };
-        let patches = matrix::view(&patches, image.pixels(), filters.inputs);
-        dense::backward(filters, parameters, patches, &slope[at..], own, row > 0);
-        if let Some((dx, d_patches)) = gradients.input.as_deref_mut().zip(d_patches.as_ref()) {
-            let dx = &mut dx[row * image.values()..][..image.values()];
-            dx.fill(0.0);
-            vectorised!(runs(
-                image,
-                #[inline(always)]
-                |run, at| simd::add_scaled(&mut dx[run], 1.0, &d_patches[at..])
-            ));
-        }
+        dense::gradient(filters, &patches, delta, out, row > 0);
     }
 }
 

@@ -12,6 +12,7 @@ impl Memory for Cpu {
     type Buffer = Buffer;
 
     const SHARD_ROWS: usize = 128;
+    const SHARD_THREADS: usize = 4;
 
     fn blocks(&self, _: usize) -> Blocks {
         Blocks::HOST

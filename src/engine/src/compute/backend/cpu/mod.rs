@@ -1,5 +1,5 @@
-//! The CPU backend. Layers are single-threaded: threads take whole shards instead, because a
-//! hand-off per layer would cost more than these small layers do.
+//! The CPU backend. Layers are single-threaded: threads take rows through a whole network instead,
+//! because a hand-off per layer would cost more than these small layers do.
 
 mod affinities;
 mod dense;

@@ -1,34 +1,50 @@
-//! A pass through a network, layer by layer.
+//! A pass through a network. Spare threads share its rows, and then its layers' gradients. Every
+//! value is one chain of operations either way, so their number cannot change it.
 
 use super::{Buffer, Cpu, dense, image, normalise, optimiser};
 use crate::compute::backend::{Gradients, Moments, Networks, Part, Stack, Update};
-use crate::compute::matrix;
 use crate::compute::nn::Layer;
+use rayon::prelude::*;
 
-/// One layer's.
-pub struct LayerGradients<'a> {
-    /// Given, and used up.
-    pub output: &'a mut [f32],
-    pub parameters: &'a mut [f32],
-    pub input: Option<&'a mut [f32]>,
+impl Stack<'_, Buffer> {
+    /// The rows of each thread's band. Batch normalisation needs them all together.
+    fn band_rows(&self) -> usize {
+        let whole = self.layers.iter().any(|layer| matches!(layer, Layer::Normalise(_)));
+        if whole { self.rows } else { self.rows.div_ceil(self.threads) }.max(1)
+    }
+
+    /// For each band, its part of each buffer. Those are as wide as the values from `first` on.
+    fn bands<'a>(&self, buffers: &'a mut [Buffer], first: usize) -> Vec<Vec<&'a mut [f32]>> {
+        let inputs = self.layers.first().map(Layer::inputs);
+        let widths = inputs.into_iter().chain(self.layers.iter().map(Layer::outputs)).skip(first);
+        let mut bands = Vec::from_iter((0..self.rows).step_by(self.band_rows()).map(|_| vec![]));
+        for (buffer, width) in buffers.iter_mut().zip(widths) {
+            let parts = buffer[..self.rows * width].chunks_mut(self.band_rows() * width);
+            bands.iter_mut().zip(parts).for_each(|(band, part)| band.push(part));
+        }
+        bands
+    }
 }
 
 impl Networks for Cpu {
     fn forward(&self, stack: &Stack<Buffer>, values: &mut [Buffer], slopes: &mut [Buffer]) {
-        let Stack { layers, parameters, rows } = *stack;
-        for (index, layer) in layers.iter().enumerate() {
-            let (before, after) = values.split_at_mut(index + 1);
-            let (x, y) = (&before[index][..rows * layer.inputs()], &mut after[0]);
-            let slope = slopes.get_mut(index).map(Vec::as_mut_slice);
-            match *layer {
-                Layer::Dense(layer) => dense::forward(&layer, parameters, rows, x, y, slope),
-                Layer::Convolution(image, filters) => {
-                    image::convolve(image, &filters, parameters, x, y, slope)
+        let (parameters, bands) =
+            (stack.parameters, (stack.bands(values, 0), stack.bands(slopes, 1)));
+        bands.into_par_iter().for_each(|(mut values, mut slopes)| {
+            for (index, layer) in stack.layers.iter().enumerate() {
+                let (before, after) = values.split_at_mut(index + 1);
+                let (x, y) = (&*before[index], &mut *after[0]);
+                let slope = slopes.get_mut(index).map(|slope| &mut **slope);
+                match *layer {
+                    Layer::Dense(own) => dense::forward(&own, parameters, x, y, slope),
+                    Layer::Convolution(image, filters) => {
+                        image::convolve(image, &filters, parameters, x, y, slope)
+                    }
+                    Layer::Pool(image) => image::pool(image, x, y),
+                    Layer::Normalise(units) => normalise::forward(units, x, y),
                 }
-                Layer::Pool(image) => image::pool(image, x, y),
-                Layer::Normalise(units) => normalise::forward(units, x, y),
             }
-        }
+        });
     }
 
     fn backward(
@@ -36,34 +52,46 @@ impl Networks for Cpu {
         stack: &Stack<Buffer>,
         values: &[Buffer],
         slopes: &[Buffer],
-        gradients: Gradients<Buffer>,
+        Gradients { deltas, through_input, parameters: gradient }: Gradients<Buffer>,
     ) {
-        let Stack { layers, parameters, rows } = *stack;
-        for (index, layer) in layers.iter().enumerate().rev() {
-            let (before, after) = gradients.deltas.split_at_mut(index + 1);
-            let (x, slope) = (&values[index][..rows * layer.inputs()], &slopes[index]);
-            let own = LayerGradients {
-                output: &mut after[0],
-                parameters: gradients.parameters,
-                input: (index > 0 || gradients.through_input).then_some(&mut before[index]),
-            };
-            match (*layer, own) {
-                (Layer::Dense(layer), own) => {
-                    let x = matrix::view(x, rows, layer.inputs);
-                    dense::backward(&layer, parameters, x, slope, own, false)
-                }
-                (Layer::Convolution(image, filters), own) => {
-                    image::convolve_backward(image, &filters, parameters, x, slope, own)
-                }
-                (_, LayerGradients { input: None, .. }) => {}
-                (Layer::Pool(image), LayerGradients { output, input: Some(dx), .. }) => {
-                    image::pool_backward(image, x, output, dx)
-                }
-                (Layer::Normalise(units), LayerGradients { output, input: Some(dx), .. }) => {
-                    normalise::backward(units, x, output, dx)
+        let Stack { layers, parameters, rows, threads } = *stack;
+        stack.bands(deltas, 0).into_par_iter().enumerate().for_each(|(band, mut deltas)| {
+            let first = band * stack.band_rows();
+            for (index, layer) in layers.iter().enumerate().rev() {
+                let (before, after) = deltas.split_at_mut(index + 1);
+                let x = &values[index][first * layer.inputs()..][..before[index].len()];
+                let (slope, dy) = (&slopes[index][first * layer.outputs()..], &mut *after[0]);
+                match (*layer, (index > 0 || through_input).then_some(&mut *before[index])) {
+                    (Layer::Dense(own), dx) => dense::backward(&own, parameters, slope, dy, dx),
+                    (Layer::Convolution(image, filters), dx) => {
+                        image::convolve_backward(image, &filters, parameters, slope, dy, dx)
+                    }
+                    (Layer::Pool(image), Some(dx)) => image::pool_backward(image, x, dy, dx),
+                    (Layer::Normalise(units), Some(dx)) => normalise::backward(units, x, dy, dx),
+                    (_, None) => {}
                 }
             }
+        });
+
+        let (mut rest, mut tasks) = (&mut gradient[..], vec![]);
+        for (index, layer) in layers.iter().enumerate().rev() {
+            if let Some(own) = layer.weights() {
+                let (before, from) = rest.split_at_mut(own.offset);
+                tasks.push((index, &mut from[..own.parameters().len()]));
+                rest = before;
+            }
         }
+        let least = if threads > 1 { 1 } else { layers.len().max(1) };
+        tasks.into_par_iter().with_min_len(least).for_each(|(index, out)| {
+            let (x, delta) = (&values[index][..rows * layers[index].inputs()], &deltas[index + 1]);
+            match layers[index] {
+                Layer::Dense(own) => dense::gradient(&own, x, delta, out, false),
+                Layer::Convolution(image, filters) => {
+                    image::convolve_gradient(image, &filters, x, delta, out)
+                }
+                Layer::Pool(_) | Layer::Normalise(_) => {}
+            }
+        });
     }
 
     fn optimise(

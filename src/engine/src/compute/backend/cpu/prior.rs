@@ -18,7 +18,7 @@ impl Prior<Vec<f32>> {
             let whitener = matrix::view(&self.whiteners[component * dims * dims..], dims, dims);
             let mean = matrix::view(&self.means[component * dims..], 1, dims);
             simd::product(mean, whitener, &mut white_mean);
-            simd::product(whitener.t(), codes.view(), white.values_mut());
+            simd::lower_product(whitener.t(), codes.view(), white.values_mut());
             vectorised!({
                 squares.fill(0.0);
                 for (row, mean) in white.row_slices().zip(&white_mean) {

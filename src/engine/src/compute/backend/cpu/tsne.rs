@@ -6,7 +6,8 @@
 
 use crate::compute::backend::{Attraction, LossOutput, Points, Slot, TsneLoss};
 use crate::compute::matrix::transpose;
-use crate::compute::simd::{self, GROUP, Push, Tail, math, vectorised};
+use crate::compute::simd::mutual::{SHIFTS, Tail, padded, repel_mutually};
+use crate::compute::simd::{self, math, vectorised};
 use rayon::prelude::*;
 
 const TASK_ROWS: usize = 128;
@@ -16,9 +17,10 @@ fn forces_len(dims: usize) -> usize {
     2 + 2 * dims
 }
 
-/// The axes, the forces, and two values per point for each task.
+/// The axes, the forces, and room for each task.
 pub fn scratch_len(points: usize, dims: usize) -> usize {
-    points * (dims + forces_len(dims) + 2 * points.div_ceil(TASK_ROWS))
+    let rooms = (2 * points * points.div_ceil(TASK_ROWS)).max(SHIFTS * 8 * padded(points));
+    points * (dims + forces_len(dims)) + rooms
 }
 
 pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec<f32>>) {
@@ -26,31 +28,25 @@ pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec
     let (axes, scratch) = out.scratch.split_at_mut(points * dims);
     let (forces, scratch) = scratch.split_at_mut(points * width);
     transpose(&y.values[..points * dims], dims, axes);
-    let tasks = forces.par_chunks_mut(TASK_ROWS * width).zip(scratch.par_chunks_mut(2 * points));
-    let tail = match (dims, &loss.attraction, loss.dof) {
-        (2, Attraction::Pairs, 1.0) => Some(Tail::Cauchy),
-        (2, Attraction::Pairs, 0.5) => Some(Tail::Heavy),
-        _ => None,
-    };
-    tasks.enumerate().for_each(|(task, (forces, scratch))| {
-        if let Some(tail) = tail {
-            let scaled = &mut scratch[..2 * points];
-            scaled.copy_from_slice(&y.values[..2 * points]);
-            simd::scale(scaled, 1.0 / loss.dof.sqrt());
-            return usual_forces(
-                tail,
-                loss.dof,
-                bytemuck::cast_slice(scaled),
-                task * TASK_ROWS,
-                forces,
-            );
+    match (dims, &loss.attraction, loss.dof) {
+        (2, Attraction::Pairs, 1.0) => usual_forces(Tail::Cauchy, loss.dof, axes, scratch, forces),
+        (2, Attraction::Pairs, 0.5) => usual_forces(Tail::Heavy, loss.dof, axes, scratch, forces),
+        _ => {
+            let tasks =
+                forces.par_chunks_mut(TASK_ROWS * width).zip(scratch.par_chunks_mut(2 * points));
+            tasks.enumerate().for_each(|(task, (forces, scratch))| {
+                vectorised!(for (row, forces) in forces.chunks_exact_mut(width).enumerate() {
+                    forces_on(
+                        task * TASK_ROWS + row,
+                        loss,
+                        axes.chunks_exact(points),
+                        scratch,
+                        forces,
+                    );
+                });
+            });
         }
-        vectorised!({
-            for (row, forces) in forces.chunks_exact_mut(width).enumerate() {
-                forces_on(task * TASK_ROWS + row, loss, axes.chunks_exact(points), scratch, forces);
-            }
-        });
-    });
+    }
 
     let total = |at: usize| forces[at..].iter().step_by(width).map(|&x| f64::from(x)).sum::<f64>();
     let (kernel_sum, cross_entropy) = (total(0), total(1));
@@ -70,27 +66,29 @@ pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec
     log[at] = (cross_entropy + mean_kernel.ln()) as f32 + emptiness;
 }
 
-/// [`forces_on`] the points from `first` on, several times as fast, for pairs in a plane. `y` is in
-/// units of √ν.
-fn usual_forces(tail: Tail, dof: f32, y: &[[f32; 2]], first: usize, forces: &mut [f32]) {
-    let (forces, p): (&mut [[f32; 6]], _) =
-        (bytemuck::cast_slice_mut(forces), 1.0 / y.len() as f32);
-    let (power, slope) = ((dof + 1.0) / 2.0, (dof + 1.0) / dof.sqrt());
-    for (forces, first) in forces.chunks_mut(GROUP).zip((first..).step_by(GROUP)) {
-        let mut all = [Push::NONE; GROUP];
-        simd::repel(tail, &y[first..][..forces.len()], y, &mut all[..forces.len()]);
-        for ((forces, Push { kernel_sum, force }), i) in forces.iter_mut().zip(all).zip(first..) {
-            let offset = [0, 1].map(|axis| y[i][axis] - y[i ^ 1][axis]);
-            let w = 1.0 / (1.0 + offset[0] * offset[0] + offset[1] * offset[1]);
-            let log_kernel = power * math::ln(w);
-            let (pull, kernel) =
-                (offset.map(|offset| slope * p * w * offset), math::exp(log_kernel));
-            // The point itself and its neighbour are taken out of the sums again.
-            let push = [0, 1].map(|axis| slope * (force[axis] - kernel * w * offset[axis]));
-            let others = (kernel_sum - 1.0 - kernel).max(f32::EPSILON);
-            *forces = [others, -p * log_kernel, pull[0], pull[1], push[0], push[1]];
+/// [`forces_on`] all points, several times as fast, for pairs in a plane. Only the total of the kernel
+/// sums is right.
+fn usual_forces(tail: Tail, dof: f32, axes: &mut [f32], scratch: &mut [f32], forces: &mut [f32]) {
+    let (points, len) = (axes.len() / 2, padded(axes.len() / 2));
+    let (power, slope, p) = ((dof + 1.0) / 2.0, (dof + 1.0) / dof.sqrt(), 1.0 / points as f32);
+    simd::scale(axes, 1.0 / dof.sqrt());
+    let rooms = scratch.par_chunks_mut(8 * len).take(SHIFTS).enumerate();
+    let sums: Vec<f32> =
+        rooms.map(|(shift, room)| repel_mutually(tail, axes, shift, room)).collect();
+    let kernel_sum = (2.0 * p * simd::sum(&sums)).max(f32::EPSILON);
+    let (push, others) = scratch.split_at_mut(8 * len);
+    vectorised!({
+        for other in others.chunks(8 * len).take(SHIFTS - 1) {
+            simd::add_scaled(&mut push[..2 * len], 1.0, other);
         }
-    }
+        for (i, forces) in bytemuck::cast_slice_mut::<_, [f32; 6]>(forces).iter_mut().enumerate() {
+            let [x, y] = [0, points].map(|axis| axes[axis + i] - axes[axis + (i ^ 1)]);
+            let w = 1.0 / (1.0 + x * x + y * y);
+            let (cost, pull) = (-p * power * math::ln(w), slope * p * w);
+            *forces =
+                [kernel_sum, cost, pull * x, pull * y, slope * push[i], slope * push[len + i]];
+        }
+    });
 }
 
 #[inline(always)]

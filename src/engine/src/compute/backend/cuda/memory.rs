@@ -32,6 +32,7 @@ impl Memory for Cuda {
 
     /// A minibatch is always one shard.
     const SHARD_ROWS: usize = 1 << 30;
+    const SHARD_THREADS: usize = 1;
 
     fn blocks(&self, values_per_row: usize) -> Blocks {
         let rows = (self.allowance() / values_per_row).clamp(1, MAX_BLOCK_ROWS);

@@ -15,7 +15,7 @@ fn groups(rows: usize, units: usize) -> Grid {
 
 impl Networks for Cuda {
     fn forward(&self, stack: &Stack<Buffer>, values: &mut [Buffer], slopes: &mut [Buffer]) {
-        let Stack { layers, parameters, rows } = *stack;
+        let Stack { layers, parameters, rows, .. } = *stack;
         let buffers = Buffers { values, slopes, deltas: &[], through_input: false };
         for run in chain::runs(layers) {
             let layer = &layers[run.start];
@@ -45,7 +45,7 @@ impl Networks for Cuda {
         slopes: &[Buffer],
         gradients: Gradients<Buffer>,
     ) {
-        let Stack { layers, parameters, rows } = *stack;
+        let Stack { layers, parameters, rows, .. } = *stack;
         let Gradients { deltas, through_input, parameters: total } = gradients;
         let buffers = Buffers { values, slopes, deltas, through_input };
         for run in chain::runs(layers).into_iter().rev() {

@@ -5,7 +5,7 @@
 
 use super::offset;
 use crate::compute::backend::tree::{CORE, Node, Tree, bounds};
-use crate::compute::simd::{self, GROUP, Push, Source, Tail};
+use crate::compute::simd::{self, GROUP, Push, Source};
 use crate::{Progress, Result};
 use rayon::prelude::*;
 
@@ -22,7 +22,7 @@ pub fn repulsion<const D: usize>(
     let leaves = sorted.par_chunks(GROUP).zip(found.par_chunks_mut(GROUP)).with_min_len(8);
     leaves.try_for_each_init(Vec::new, |sources, (targets, found)| {
         list_sources(&nodes, &sorted, targets, theta, sources);
-        simd::repel(Tail::Cauchy, targets, sources, found);
+        simd::repel(targets, sources, found);
         progress.check()
     })?;
     points.iter().zip(&found).for_each(|(&(_, index), found)| push[index as usize] = found.force);

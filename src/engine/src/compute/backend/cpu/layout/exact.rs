@@ -1,7 +1,7 @@
 //! The push, summed over all pairs.
 
 use crate::compute::backend::Kernel;
-use crate::compute::simd::{self, GROUP, Push, Tail, math, vectorised};
+use crate::compute::simd::{self, GROUP, Push, math, vectorised};
 use crate::{Progress, Result};
 use rayon::prelude::*;
 
@@ -16,7 +16,7 @@ pub fn repulsion<const D: usize>(
     groups.with_min_len(8).try_for_each(|(group, (targets, found))| {
         match kernel {
             Kernel::Student => {
-                simd::repel(Tail::Cauchy, targets, y, found);
+                simd::repel(targets, y, found);
                 found.iter_mut().for_each(|found| found.kernel_sum -= 1.0);
             }
             Kernel::Gaussian => gaussian(y, group * GROUP, found),

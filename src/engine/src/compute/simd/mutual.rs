@@ -1,0 +1,172 @@
+//! t-SNE's repulsion within a minibatch in a plane. Each pair is visited once, and pushes both ways.
+//!
+//! The pairs (i, i + gap) are dealt to [`SHIFTS`] tasks by the gap's remainder. A task shifts a copy
+//! of the points by that much, so that whole vectors meet whole vectors.
+
+use pulp::{Arch, Simd, WithSimd};
+
+pub const SHIFTS: usize = 16;
+/// Vectors at a time, since each is one long chain of operations.
+const CHAINS: usize = 4;
+/// Padding lies this far from everything, and so pushes nothing.
+const FAR: f32 = 1e7;
+
+/// With w = 1 / (1 + d²).
+#[derive(Clone, Copy)]
+pub enum Tail {
+    /// k = w
+    Cauchy,
+    /// k = w^¾, which is Student's with half a degree of freedom.
+    Heavy,
+}
+
+/// The length of one axis, with its padding.
+pub fn padded(points: usize) -> usize {
+    points.next_multiple_of(SHIFTS) + (CHAINS - 1) * SHIFTS
+}
+
+/// Writes one task's part of Σⱼ k · w · (yᵢ − yⱼ) to the head of `room` as [2, padded], and returns
+/// its part of Σ k over i < j. `axes` is [2, points], and `room` has 8 · padded values. Points 2i and
+/// 2i + 1 spare each other.
+pub fn repel_mutually(tail: Tail, axes: &[f32], shift: usize, room: &mut [f32]) -> f32 {
+    let (points, len) = (axes.len() / 2, padded(axes.len() / 2));
+    let (forces, positions) = room[..8 * len].split_at_mut(4 * len);
+    for (index, line) in positions.chunks_mut(len).enumerate() {
+        let own = &axes[index % 2 * points..][..points][(index / 2 * shift).min(points)..];
+        let (head, padding) = line.split_at_mut(own.len());
+        head.copy_from_slice(own);
+        padding.fill(if index < 2 { FAR } else { -FAR });
+    }
+    forces.fill(0.0);
+    let (forces, reactions) = forces.split_at_mut(2 * len);
+    let (targets, sources) = positions.split_at(2 * len);
+    let task = Task { tail, points, shift, targets, sources, forces, reactions };
+    Arch::new().dispatch(task)
+}
+
+/// The slices are [2, padded]. `sources` and `reactions` are shifted.
+struct Task<'a> {
+    tail: Tail,
+    points: usize,
+    shift: usize,
+    targets: &'a [f32],
+    sources: &'a [f32],
+    forces: &'a mut [f32],
+    reactions: &'a mut [f32],
+}
+
+impl WithSimd for Task<'_> {
+    type Output = f32;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> f32 {
+        let (len, step, zero) =
+            (self.targets.len() / 2, SHIFTS / S::F32_LANES, simd.splat_f32s(0.0));
+        let (half, end) = (len / S::F32_LANES, self.points.div_ceil(S::F32_LANES));
+        // The least gap is the shift itself: 0 is a point's own, and 1 may be its neighbour's.
+        let counted: [f32; SHIFTS] =
+            std::array::from_fn(|lane| f32::from(self.shift + lane % 2 > 1));
+        let (targets, sources) = (S::as_simd_f32s(self.targets).0, S::as_simd_f32s(self.sources).0);
+        let (reactions, mut kernel_sum) = (S::as_mut_simd_f32s(self.reactions).0, zero);
+        for target in 0..end {
+            let (own, mut force) = ([targets[target], targets[half + target]], [zero; 2]);
+            let mut weight = S::as_simd_f32s(&counted).0[target % step];
+            for first in (target..end).step_by(CHAINS * step) {
+                let (mut offsets, mut inverses) = ([own; CHAINS], [simd.splat_f32s(1.0); CHAINS]);
+                for (chain, (offsets, inverse)) in offsets.iter_mut().zip(&mut inverses).enumerate()
+                {
+                    for (axis, offset) in offsets.iter_mut().enumerate() {
+                        *offset =
+                            simd.sub_f32s(*offset, sources[axis * half + first + chain * step]);
+                        *inverse = simd.mul_add_e_f32s(*offset, *offset, *inverse);
+                    }
+                }
+                let mut kernels = kernels(simd, self.tail, inverses);
+                kernels[0].0 = simd.mul_f32s(kernels[0].0, weight);
+                weight = simd.splat_f32s(1.0);
+                for (chain, ((kernel, w), offsets)) in kernels.into_iter().zip(offsets).enumerate()
+                {
+                    kernel_sum = simd.add_f32s(kernel_sum, kernel);
+                    let strength = simd.mul_f32s(kernel, w);
+                    for (axis, offset) in offsets.into_iter().enumerate() {
+                        let reaction = &mut reactions[axis * half + first + chain * step];
+                        force[axis] = simd.mul_add_e_f32s(strength, offset, force[axis]);
+                        *reaction = simd.mul_add_e_f32s(strength, offset, *reaction);
+                    }
+                }
+            }
+            let forces = S::as_mut_simd_f32s(self.forces).0;
+            [forces[target], forces[half + target]] = force;
+        }
+        for (forces, reactions) in self.forces.chunks_mut(len).zip(self.reactions.chunks(len)) {
+            super::add_scaled(&mut forces[self.shift..], -1.0, reactions);
+        }
+        simd.reduce_sum_f32s(kernel_sum)
+    }
+}
+
+/// k and w, from 1 + d².
+#[inline(always)]
+fn kernels<S: Simd>(
+    simd: S,
+    tail: Tail,
+    inverses: [S::f32s; CHAINS],
+) -> [(S::f32s, S::f32s); CHAINS] {
+    let one = simd.splat_f32s(1.0);
+    let mut out = [(one, one); CHAINS];
+    for (out, inverse) in out.iter_mut().zip(inverses) {
+        *out = match tail {
+            Tail::Cauchy => [simd.div_f32s(one, inverse); 2].into(),
+            Tail::Heavy => {
+                // w^¼ is guessed from a float's bits, which are nearly its logarithm. Three terms
+                // of (1 − e)^(−¼) bring it within 5e-5.
+                let quarter = simd
+                    .wrapping_dyn_shr_u32s(simd.transmute_u32s_f32s(inverse), simd.splat_u32s(2));
+                let guess =
+                    simd.transmute_f32s_u32s(simd.sub_u32s(simd.splat_u32s(0x4f58_cae5), quarter));
+                let square = simd.mul_f32s(guess, guess);
+                let e = simd.negate_mul_add_e_f32s(simd.mul_f32s(square, square), inverse, one);
+                let mut series = simd.splat_f32s(15.0 / 128.0);
+                for coefficient in [5.0 / 32.0, 0.25, 1.0] {
+                    series = simd.mul_add_e_f32s(series, e, simd.splat_f32s(coefficient));
+                }
+                let root = simd.mul_f32s(guess, series);
+                let square = simd.mul_f32s(root, root);
+                (simd.mul_f32s(square, root), simd.mul_f32s(square, square))
+            }
+        };
+    }
+    out
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::RowMajor;
+    use crate::compute::{matrix, random};
+    use crate::testing::assert_close;
+
+    #[test]
+    fn the_tasks_add_up_to_the_sum_over_all_pairs() {
+        for (points, (tail, power)) in [4, 18, 64, 150].into_iter().flat_map(|points| {
+            [(Tail::Cauchy, 1.0), (Tail::Heavy, 0.75)].map(|kind| (points, kind))
+        }) {
+            let y = matrix::normal(2, points, &mut random::seeded(1)) * 3.0;
+            let (mut room, mut found, mut total) =
+                (vec![1.0; 8 * padded(points)], vec![0.0; 2 * padded(points)], 0.0);
+            for shift in 0..SHIFTS {
+                total += 2.0 * repel_mutually(tail, y.values(), shift, &mut room);
+                super::super::add_scaled(&mut found, 1.0, &room);
+            }
+            let offset = |axis, i, j| f64::from(y[[axis, i]] - y[[axis, j]]);
+            let w = |i, j| 1.0 / (1.0 + offset(0, i, j).powi(2) + offset(1, i, j).powi(2));
+            let others = |i: usize| (0..points).filter(move |j| j / 2 != i / 2);
+            let kernels = (0..points).flat_map(|i| others(i).map(move |j| w(i, j).powf(power)));
+            assert_close(total, kernels.sum::<f64>(), 1e-4);
+            for (axis, i) in (0..2).flat_map(|axis| (0..points).map(move |i| (axis, i))) {
+                let push = others(i).map(|j| w(i, j).powf(power + 1.0) * offset(axis, i, j));
+                assert_close(found[axis * padded(points) + i], push.sum::<f64>(), 3e-4);
+            }
+        }
+    }
+}
