@@ -39,8 +39,7 @@
 #' @param late_exaggeration Its strength after that. More than 1 gives tighter clusters; 4 looks
 #'   like UMAP.
 #' @param learning_rate By default the number of cells divided by the exaggeration, and a tenth of
-#'   that for the Gaussian kernel. With `coarse_iterations`, the late phase takes four times as
-#'   much.
+#'   that for the Gaussian kernel. After `coarse_iterations` it is four times as much.
 #' @param method How to sum the repulsion: `"exact"`, `"barnes_hut"`, or `"fft"`, which sums on
 #'   a grid, in two dimensions and on the CPU. By default the fastest for the number of cells.
 #' @param theta Barnes-Hut's tolerance. Lower is slower and more exact.

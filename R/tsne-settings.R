@@ -102,23 +102,26 @@ resolve_neighbours <- function(settings, input, call) {
   list(perplexity, neighbours)
 }
 
-# The descent takes all the settings that are not for its start or its neighbours. Once the
-# clusters are `arranged`, cells only have to spread out, and can take longer steps.
+# The descent has four phases: early, late while coarse, and two once the clusters are `arranged`.
+# Cells can then take longer steps, and a brief exaggeration sorts them within their clusters.
 layout_options <- function(settings, n, arranged = settings$coarse_iterations > 0) {
-  options <- settings[setdiff(layout_arguments, c(start_arguments, search_arguments, "neighbours"))]
-  exaggerations <- c(settings$early_exaggeration, settings$late_exaggeration)
+  late <- settings$late_exaggeration
+  fine <- max(settings$early_iterations, settings$coarse_iterations)
+  exaggeration <- c(settings$early_exaggeration, late, max(late, 2.5), late)
   # The Gaussian's pull grows with distance, so the usual rate would overshoot.
-  automatic <- n / exaggerations / if (settings$kernel == "gaussian") 10 else 1
-  if (arranged) automatic[2] <- 4 * automatic[2]
-  options$learning_rate <- rep_len(settings$learning_rate %||% automatic, 2)
-  options
+  rate <- n / exaggeration / if (settings$kernel == "gaussian") 10 else 1
+  if (arranged) rate[3:4] <- 4 * rate[3:4]
+  c(settings[c("method", "kernel", "theta", "iterations", "coarse_iterations")], list(
+    ends = c(settings$early_iterations, fine, fine + 40 * arranged), exaggeration = exaggeration,
+    learning_rate = rep_len(settings$learning_rate %||% rate, 4)
+  ))
 }
 
-# The network has already formed the clusters, so refinement is t-SNE's late phase alone.
+# The network has already formed the clusters, so refinement is t-SNE's last phases alone.
 refine_options <- function(n, n_components, gpu) {
   settings <- utils::modifyList(as.list(formals(tsne_layout)), list(
-    method = fastest_method(n, n_components, gpu), early_exaggeration = 1, early_iterations = 0,
-    coarse_iterations = 0, iterations = if (n > 10000) 150 else 300
+    method = fastest_method(n, n_components, gpu), early_iterations = 0, coarse_iterations = 0,
+    iterations = if (n > 10000) 150 else 300
   ))
   list(spread = sqrt(n) / 5, layout = layout_options(settings, n, arranged = TRUE))
 }

@@ -58,8 +58,7 @@ iterations, which lets clusters form.}
 like UMAP.}
 
 \item{learning_rate}{By default the number of cells divided by the exaggeration, and a tenth of
-that for the Gaussian kernel. With \code{coarse_iterations}, the late phase takes four times as
-much.}
+that for the Gaussian kernel. After \code{coarse_iterations} it is four times as much.}
 
 \item{method}{How to sum the repulsion: \code{"exact"}, \code{"barnes_hut"}, or \code{"fft"}, which sums on
 a grid, in two dimensions and on the CPU. By default the fastest for the number of cells.}

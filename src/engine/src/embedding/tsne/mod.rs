@@ -21,16 +21,15 @@ const MAX_STEP: f32 = 5.0;
 const FEWEST_GROUPS: usize = 10;
 
 /// The arguments of R's `tsne_layout()` that concern the descent.
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Deserialize)]
 pub struct LayoutOptions {
     pub method: Method,
     pub kernel: Kernel,
     pub theta: f32,
-    pub early_exaggeration: f32,
-    pub early_iterations: usize,
-    pub late_exaggeration: f32,
-    /// Early, then late.
-    pub learning_rate: [f32; 2],
+    /// The iteration at which each phase but the last ends. The next two have a value for each phase.
+    pub ends: Vec<usize>,
+    pub exaggeration: Vec<f32>,
+    pub learning_rate: Vec<f32>,
     /// The iteration to stop at.
     pub iterations: usize,
     /// Until this one, groups of neighbours move as one.
@@ -51,10 +50,10 @@ pub struct Layout {
 
 impl LayoutOptions {
     fn stride(&self, iteration: usize) -> Stride {
-        let early = iteration < self.early_iterations;
+        let phase = self.ends.partition_point(|&end| end <= iteration);
         Stride {
-            exaggeration: if early { self.early_exaggeration } else { self.late_exaggeration },
-            learning_rate: self.learning_rate[usize::from(!early)],
+            exaggeration: self.exaggeration[phase],
+            learning_rate: self.learning_rate[phase],
             momentum: MOMENTUM,
             limit: MAX_STEP,
         }
@@ -90,10 +89,10 @@ impl Layout {
         if self.iteration < first_fine {
             let groups = p.groups(progress)?;
             let share = groups.springs.points() as f32 / p.springs.points() as f32;
-            let learning_rate = options.learning_rate.map(|rate| share * rate);
+            let learning_rate = options.learning_rate.iter().map(|rate| share * rate).collect();
             let mut coarse = state.map(|values| groups.of_leaders(&values, dims));
             let (options, span) =
-                (LayoutOptions { learning_rate, ..*options }, self.iteration..first_fine);
+                (LayoutOptions { learning_rate, ..options.clone() }, self.iteration..first_fine);
             descend(backend, &groups.springs, &mut coarse, &options, span, progress)?;
             state = coarse.map(|values| groups.for_members(&values, dims));
             state[0] = if first_fine < options.coarse_iterations {

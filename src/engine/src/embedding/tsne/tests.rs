@@ -14,10 +14,9 @@ fn options(method: Method, kernel: Kernel, iterations: usize) -> LayoutOptions {
         iterations,
         coarse_iterations: 0,
         theta: 0.5,
-        early_exaggeration: 12.0,
-        early_iterations: 20,
-        late_exaggeration: 1.0,
-        learning_rate: [100.0 / 12.0, 100.0],
+        ends: vec![20],
+        exaggeration: vec![12.0, 1.0],
+        learning_rate: vec![100.0 / 12.0, 100.0],
     }
 }
 
@@ -141,8 +140,8 @@ fn a_coarse_start_ends_as_well_as_a_plain_one() {
         let start = Layout::at(matrix::normal(2000, 2, &mut random::seeded(1)) * 1e-4);
         let options = LayoutOptions {
             coarse_iterations,
-            early_iterations: 100,
-            learning_rate: [2000.0 / 12.0, 2000.0],
+            ends: vec![100],
+            learning_rate: vec![2000.0 / 12.0, 2000.0],
             ..options(Method::Grid, Kernel::Student, iterations)
         };
         start.advance(&Cpu, &p, &options, progress).unwrap().divergence
