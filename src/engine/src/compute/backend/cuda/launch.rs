@@ -1,6 +1,6 @@
 //! Launching a kernel, with its arguments checked against its signature.
 
-use super::graph::Launch;
+use super::replay::Launch;
 use super::{Buffer, Cuda};
 use cudarc::driver::{DevicePtr, DriverError, result, sys};
 use std::collections::HashMap;

@@ -4,13 +4,13 @@
 mod chain;
 mod densities;
 mod driver;
-mod graph;
 mod launch;
 mod layouts;
 mod maps;
 mod memory;
 mod networks;
 mod queue;
+mod replay;
 mod staging;
 
 pub use driver::survey;

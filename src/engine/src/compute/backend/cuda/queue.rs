@@ -1,8 +1,8 @@
 //! Launches wait on the host until something else needs the stream. A run of kernels that has come
 //! before, such as a training step, is then replayed as one graph.
 
-use super::graph::{Graph, Launch};
 use super::lock;
+use super::replay::{Graph, Launch};
 use crate::compute::backend::Fault;
 use cudarc::driver::{CudaStream, DriverError};
 use std::collections::HashMap;

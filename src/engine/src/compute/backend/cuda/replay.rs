@@ -120,7 +120,7 @@ impl Graph {
             }
         }
         // SAFETY: every node now equals a current launch.
-        unsafe { result::graph::launch(self.executable, stream.cu_stream()) }
+        unsafe { sys::cuGraphLaunch(self.executable, stream.cu_stream()) }.result()
     }
 }
 
@@ -129,10 +129,10 @@ impl Drop for Graph {
         // SAFETY: each handle is ours, or null. The driver lets a replay finish first.
         unsafe {
             if !self.executable.is_null() {
-                result::graph::exec_destroy(self.executable).ok();
+                sys::cuGraphExecDestroy(self.executable).result().ok();
             }
             if !self.graph.is_null() {
-                result::graph::destroy(self.graph).ok();
+                sys::cuGraphDestroy(self.graph).result().ok();
             }
         }
     }
