@@ -26,7 +26,8 @@ check_fit_memory <- function(settings, n_cells, call = caller_env()) {
   if (!is.null(vae)) {
     widths <- c(width, vae$hidden, (2 + vae$flow) * vae$latent, decoder_widths(settings)[-1])
     check_memory(
-      network_bytes(widths, vae$batch_size) + 32 * vae$prior_components * vae$latent^2,
+      (1 + vae$batch_norm) * network_bytes(widths, vae$batch_size) +
+        32 * vae$prior_components * vae$latent^2,
       "The VAE", "Lower `hidden`, `latent` or `batch_size` in `vae_spec()`", call
     )
   }

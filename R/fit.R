@@ -14,7 +14,8 @@
 #'   structure. By default 15, or less for tiny data; at most a third of the other cells. The UMAP
 #'   loss takes it as `n_neighbors`.
 #' @param loss The map's objective: `"tsne"`, `"umap"`, `"largevis"`, or `"layout"` to learn the
-#'   `layout` in [training_spec()]. Several train in stages.
+#'   `layout` in [training_spec()]. `"batch_umap"` is UMAP's on all the pairs of each minibatch.
+#'   Several train in stages.
 #' @param preprocess Settings from [preprocess_spec()].
 #' @param vae Settings from [vae_spec()], or `NULL` for plain parametric t-SNE, which cannot score
 #'   or simulate cells.
@@ -49,7 +50,8 @@
 #'   * `batches`: each cell's batch as a factor, if any.
 #'   * `labels`: the different labels in each label column, if any.
 #'   * `history`: a data frame of mean `loss` by `stage` and `step`.
-#' @seealso [map_sample()], [predict.vptsne()], [score_cells()], [plot.vptsne()],
+#'   * `earlier`: if the map was trained in stages, the coordinates after each but the last.
+#' @seealso [map_sample()], [paper_preset()], [predict.vptsne()], [score_cells()], [plot.vptsne()],
 #'   [simulate.vptsne()]
 #' @examples
 #' fit <- vptsne(iris[1:4], seed = 1)

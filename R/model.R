@@ -18,6 +18,9 @@ new_model <- function(model, embedder, summary, cells, input, batches, labels, s
     origin = cells$origin,
     parameters = c(model$model, embedder$embedder, summary)
   ), class = "vptsne")
+  if (length(embedder$earlier) > 0) {
+    fit$earlier <- lapply(embedder$earlier, name_matrix, cells$cell_names, prefix = "VPTSNE_")
+  }
   fit$checksum <- model_checksum(fit)
   fit
 }

@@ -71,6 +71,9 @@ preprocess_spec <- function(transform = NULL, cofactor = 5, features = NULL, n_f
 #' @param annealing_steps Above 0, log p(x) is estimated by annealed importance sampling, with this
 #'   many moves per draw. That is tighter, and slower in proportion. It is set here because the
 #'   calibration cells must be scored the same way.
+#' @param batch_norm Whether hidden layers are normalised in training, as in [network_spec()]. The
+#'   VAE then starts from random weights instead of as PCA, and needs many more `steps`.
+#' @inheritParams training_spec
 #' @return Settings for the `vae` argument of [vptsne()].
 #' @examples
 #' fit <- vptsne(iris[1:4], vae = vae_spec(latent = 2, noise = "learned"), seed = 1)
@@ -79,7 +82,9 @@ preprocess_spec <- function(transform = NULL, cofactor = 5, features = NULL, n_f
 vae_spec <- function(hidden = NULL, latent = NULL, activation = "silu", likelihood = "gaussian",
                      noise = 0.1, beta = 1, kl_warmup = 0.3, steps = NULL, batch_size = 256,
                      learning_rate = NULL, prior_components = NULL, importance_samples = 32,
-                     calibration_cells = NULL, flow = 0, corruption = 0, annealing_steps = 0) {
+                     calibration_cells = NULL, flow = 0, corruption = 0, annealing_steps = 0,
+                     batch_norm = FALSE, schedule = "linear", warmup = 0.05, clip_norm = 100,
+                     variance_decay = 0.99) {
   check_widths(hidden)
   check_whole(latent, min = 1, max = 512, null = TRUE)
   check_choice(activation, activations)
@@ -88,7 +93,8 @@ vae_spec <- function(hidden = NULL, latent = NULL, activation = "silu", likeliho
   check_number(beta, min = 0)
   check_number(kl_warmup, min = 0, max = 1)
   check_whole(steps, min = 1, max = 1e7, null = TRUE)
-  check_whole(batch_size, min = 1)
+  check_flag(batch_norm)
+  check_whole(batch_size, min = if (batch_norm) 4 else 1)
   check_number(learning_rate, above = 0, max = Inf, null = TRUE)
   check_whole(prior_components, min = 0, max = 1000, null = TRUE)
   check_whole(importance_samples, min = 1, max = 1e4)
@@ -96,13 +102,17 @@ vae_spec <- function(hidden = NULL, latent = NULL, activation = "silu", likeliho
   check_whole(flow, min = 0, max = 64)
   check_number(corruption, min = 0, max = 100)
   check_whole(annealing_steps, min = 0, max = 1e5)
+  check_optimiser(schedule, warmup, clip_norm, variance_decay)
   new_spec("vae_spec")
 }
 
 activations <- c("silu", "relu", "leaky_relu")
 metrics <- c("euclidean", "cosine")
 starts <- c("pca", "isomap", "random")
-loss_names <- c(tsne = "t-SNE", umap = "UMAP", largevis = "LargeVis", layout = "layout")
+loss_names <- c(
+  tsne = "t-SNE", umap = "UMAP", largevis = "LargeVis", layout = "layout",
+  batch_umap = "minibatch UMAP"
+)
 
 # The calling helper's arguments, as a classed list.
 new_spec <- function(helper, frame = caller_env()) {

@@ -73,7 +73,7 @@ idle_in_vae <- function(spec) {
   c(
     rule(spec$likelihood != "gaussian", "noise", "without the Gaussian likelihood"),
     rule(spec$beta == 0, c("kl_warmup", "flow"), "on training with `beta = 0`"),
-    rule(length(spec$hidden) == 0, "activation", "without hidden layers")
+    rule(length(spec$hidden) == 0, c("activation", "batch_norm"), "without hidden layers")
   )
 }
 
@@ -96,7 +96,7 @@ idle_in_map <- function(settings) {
   attraction <- c("exaggeration", "exaggeration_span", "affinity_layer")
   c(
     network(lacks("tsne"), "dof", "without the t-SNE loss"),
-    network(lacks("umap"), "min_dist", "without the UMAP loss"),
+    network(lacks("umap", "batch_umap"), "min_dist", "without the UMAP loss"),
     network(plain, "filters", "without `image`"),
     network(linear, c("batch_norm", if (plain) "activation"), "without hidden layers"),
     training(lacks("tsne"), c("gravity", "affinities"), "without the t-SNE loss"),

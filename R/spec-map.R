@@ -16,13 +16,16 @@
 #' @param image For rows that are grey images, `c(pixels per line, lines)`. The network then starts
 #'   with convolutions, and the features are not reduced.
 #' @param filters With `image`, the channels of each block of two 3 by 3 convolutions and a pooling.
+#' @param output_scale Coordinates are the last layer's values times this. A map is tens of units
+#'   wide, which a network without it takes many steps to reach.
 #' @return Settings for the `network` argument of [vptsne()].
 #' @examples
 #' fit <- vptsne(iris[1:4], network = network_spec(c(32, 32), input = "latent"), seed = 1)
 #' plot(fit, colour = iris$Species)
 #' @export
 network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof = NULL,
-                         min_dist = 0.1, batch_norm = FALSE, image = NULL, filters = c(16, 32)) {
+                         min_dist = 0.1, batch_norm = FALSE, image = NULL, filters = c(16, 32),
+                         output_scale = 20) {
   check_widths(hidden)
   check_choice(activation, activations)
   if (is.numeric(input)) {
@@ -33,10 +36,9 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
   check_number(dof, min = 0.05, max = 1000, null = TRUE)
   check_number(min_dist, min = 0, max = 1)
   check_flag(batch_norm)
-  if (!is.null(image) && !(length(image) == 2 && are_whole(image, 1, 1e4))) {
-    abort_argument(image, "an image's two sides, in pixels,", TRUE, "image", environment())
-  }
+  check_sides(image)
   check_each(filters, check_whole, min = 1, max = 1e4)
+  check_number(output_scale, min = 0.01, max = 1000)
   new_spec("network_spec")
 }
 
@@ -57,15 +59,17 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 #' @param warmup The share of steps over which the rate first rises from zero.
 #' @param clip_norm Longer gradients are shortened to this norm; `Inf` for no clipping.
 #' @param affinities `"graph"` finds each cell's neighbours once, among all cells' preprocessed
-#'   features. `"batch"` computes affinities between the network's inputs within each minibatch,
-#'   which is slower and keeps fewer neighbours. UMAP and LargeVis always use a graph.
+#'   features, and draws pairs of them. `"sampled"` draws cells alone, and keeps the few edges that
+#'   fall among them. `"batch"` computes affinities between the network's inputs within each
+#'   minibatch, which is slower and keeps fewer neighbours. This is for the t-SNE loss only.
 #' @param metric `"euclidean"` or `"cosine"`, on the centred features.
 #' @param train_on What the network gets from the VAE in training: its `"means"`, fresh draws from
-#'   each cell's `"posterior"`, or cells simulated from the `"prior"`. Projection uses the means.
+#'   each cell's `"posterior"`, the means at freshly drawn `"codes"`, or cells simulated from the
+#'   `"prior"`. Projection uses the means.
 #' @param input_noise The length of the noise added to the network's inputs, in nearest-neighbour
 #'   distances. It keeps a network from memorising a small reference.
 #' @param exaggeration,exaggeration_span Attraction starts this many times stronger, which lets
-#'   clusters form, and fades to normal over this share of steps.
+#'   clusters form, and fades to normal over this share of steps. With `Inf` it does not fade.
 #' @param gravity A weak pull between all cells, strongest between like ones, that keeps t-SNE's
 #'   clusters from drifting apart. More fills the frame more. 0 gives the plain objective.
 #' @param max_cells The map learns from at most this many cells, chosen so that rare populations are
@@ -81,6 +85,7 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 #' @param optimiser `"adam"` or `"rmsprop"`.
 #' @param clip_layers Whether `clip_norm` applies to each layer's gradient alone.
 #' @param clip_loss The limit on the loss's gradient for each coordinate of each point.
+#' @param variance_decay The optimiser's memory of squared gradients: Adam's second beta.
 #' @return Settings for the `training` argument of [vptsne()].
 #' @examples
 #' recursive <- training_spec(affinity_layer = c(0, 3, 3))
@@ -97,19 +102,17 @@ training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = NULL,
                           exaggeration = NULL, exaggeration_span = 0.3, gravity = 0.04,
                           max_cells = NULL, init = "pca", layout = NULL, affinity_layer = 0,
                           negative_samples = 5, optimiser = "adam", clip_layers = FALSE,
-                          clip_loss = Inf) {
+                          clip_loss = Inf, variance_decay = 0.99) {
   check_each(steps, check_whole, min = 1, max = 1e7, null = TRUE)
   check_whole(batch_size, min = 4, null = TRUE)
   check_each(learning_rate, check_number, above = 0, max = Inf, null = TRUE)
-  check_choice(schedule, c("linear", "cosine", "constant"))
-  check_number(warmup, min = 0, max = 1)
-  check_number(clip_norm, above = 0, max = Inf)
-  check_choice(affinities, c("graph", "batch"))
+  check_optimiser(schedule, warmup, clip_norm, variance_decay)
+  check_choice(affinities, c("graph", "sampled", "batch"))
   check_choice(metric, metrics)
-  check_choice(train_on, c("means", "posterior", "prior"))
+  check_choice(train_on, c("means", "posterior", "codes", "prior"))
   check_number(input_noise, min = 0, max = 100, null = TRUE)
   check_each(exaggeration, check_number, min = 1, max = 1000, null = TRUE)
-  check_number(exaggeration_span, min = 0, max = 1)
+  if (!identical(exaggeration_span, Inf)) check_number(exaggeration_span, min = 0, max = 1)
   check_number(gravity, min = 0, max = 100)
   check_whole(max_cells, min = min_cells, max = Inf, null = TRUE)
   if (length(dim(init)) != 2) check_choice(init, starts)
@@ -122,4 +125,17 @@ training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = NULL,
   check_flag(clip_layers)
   check_number(clip_loss, above = 0, max = Inf)
   new_spec("training_spec")
+}
+
+check_optimiser <- function(schedule, warmup, clip_norm, variance_decay, call = caller_env()) {
+  check_choice(schedule, c("linear", "cosine", "constant"), call = call)
+  check_number(warmup, min = 0, max = 1, call = call)
+  check_number(clip_norm, above = 0, max = Inf, call = call)
+  check_number(variance_decay, min = 0.5, max = 0.9999, call = call)
+}
+
+check_sides <- function(image, call = caller_env()) {
+  if (!is.null(image) && !(length(image) == 2 && are_whole(image, 1, 1e4))) {
+    abort_argument(image, "an image's two sides, in pixels,", TRUE, "image", call)
+  }
 }

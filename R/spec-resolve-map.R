@@ -11,7 +11,8 @@ resolve_map <- function(settings, cells, call) {
   } else if (!identical(settings$loss, "tsne")) {
     abort_argument(settings$loss, "left out with `network = NULL`", FALSE, "loss", call)
   }
-  by_batch <- !is.null(settings$network) && settings$training$affinities == "batch"
+  by_batch <- !is.null(settings$network) &&
+    (settings$training$affinities == "batch" || "batch_umap" %in% settings$loss)
   settings$perplexity <- resolve_perplexity(
     settings$perplexity, if (by_batch) settings$training$batch_size else n,
     if (by_batch) " per minibatch" else "", 15, call
@@ -70,7 +71,7 @@ check_image <- function(settings, call) {
 }
 
 uses_graph <- function(settings) {
-  settings$training$affinities == "graph" || any(settings$loss %in% c("umap", "largevis"))
+  settings$training$affinities != "batch" || any(settings$loss %in% c("umap", "largevis"))
 }
 
 per_stage <- c("steps", "learning_rate", "exaggeration", "affinity_layer")
@@ -108,16 +109,20 @@ resolve_training <- function(settings, n, cells, call) {
   )
   spec[per_stage] <- lapply(spec[per_stage], rep_len, length(later))
   # A graph's minibatch is pairs, drawn with replacement. Any other holds each cell at most once.
-  size <- min(spec$batch_size, if (spec$affinities == "batch") n)
+  size <- min(spec$batch_size, if (spec$affinities != "graph" || "batch_umap" %in% settings$loss) n)
   if (uses_graph(settings)) size <- size %/% 2 * 2
-  # A short last group would give batch normalisation poor statistics.
-  spec$batch_size <- if (settings$network$batch_norm && size > 128) size %/% 128 * 128 else size
+  spec$batch_size <- without_short_group(size, settings$network$batch_norm)
   for (name in c("init", "layout")) {
     if (!is.null(dim(spec[[name]]))) {
       spec[[name]] <- as_coordinates(spec[[name]], cells, settings$n_components, name, call)
     }
   }
   spec
+}
+
+# Batch normalisation takes 128 rows at a time, and a short last group would have poor statistics.
+without_short_group <- function(size, batch_norm) {
+  if (batch_norm && size > 128 && size %% 128 < 64) size %/% 128 * 128 else size
 }
 
 check_stages <- function(settings, call) {

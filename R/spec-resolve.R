@@ -107,8 +107,10 @@ calibration_cells <- function(vae, n, call) {
 
 resolve_vae <- function(spec, n, n_calibration, width) {
   spec <- fill(spec, latent = min(width, 64))
+  spec$batch_size <- without_short_group(spec$batch_size, spec$batch_norm)
   # The VAE starts as PCA, which with a full code and fixed noise is already close to its goal.
-  close <- spec$likelihood == "gaussian" && is.numeric(spec$noise) && spec$latent >= min(width, 64)
+  close <- spec$likelihood == "gaussian" && is.numeric(spec$noise) && !spec$batch_norm &&
+    spec$latent >= min(width, 64)
   fill(spec,
     hidden = if (width > 24) 128 else 64,
     steps = round(if (close) clamp(n / 10, 300, 600) else clamp(n / 4, 600, 2000)),

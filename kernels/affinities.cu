@@ -1,4 +1,4 @@
-// t-SNE's input affinities.
+// t-SNE's input affinities, and UMAP's.
 #include "common.cuh"
 
 // Scales rows to unit length, a warp to a row.
@@ -53,9 +53,43 @@ KERNEL search_perplexity(Input distances, int rows, int cols, int has_diagonal, 
     for (int j = lane(); j < cols; j += WARP) p[row * cols + j] = weight(j, precision) / total;
 }
 
-// p[n, n] = (given + given') / 2n. A block takes a square of WARP x WARP, and reads its mirror
-// image through shared memory so that both reads coalesce.
-KERNEL symmetrise(Input given, int n, Output p) {
+// UMAP's v[n, n], on each row's `count` nearest others and any that tie. A warp takes a row.
+KERNEL nearest_memberships(Input distances, int n, int count, Output v) {
+    int row = own_row();
+    if (row >= n) return;
+    auto distance = [=](int j) { return j == row ? infinity() : distances[row * n + j]; };
+    float nearest = infinity(), furthest = -1.0f, members = 0.0f;
+    for (int round = 0; round < count && members < count; round++) {
+        float next = infinity();
+        for (int j = lane(); j < n; j += WARP)
+            next = distance(j) > furthest ? fminf(next, distance(j)) : next;
+        furthest = warp_min(next);
+        nearest = fminf(nearest, furthest);
+        members = warp_total(n, [=](int j) { return float(distance(j) <= furthest); });
+    }
+    auto gap = [=](int j) {
+        return distance(j) <= furthest ? sqrtf(distance(j)) - sqrtf(nearest) : 0.0f;
+    };
+    float mean_gap = fmaxf(warp_total(n, gap) / members, 1e-20f), low = -7.0f, high = 7.0f,
+          rate = 0.0f;
+    auto weight = [&](int j) {
+        return distance(j) <= furthest ? bounded_exp(-rate * gap(j), 30.0f) : 0.0f;
+    };
+    for (int round = 0; round < 20; round++) {
+        float middle = (low + high) / 2.0f;
+        rate = expf(middle) / mean_gap;
+        if (warp_total(n, weight) > log2f(count + 1.0f)) {
+            low = middle;
+        } else {
+            high = middle;
+        }
+    }
+    for (int j = lane(); j < n; j += WARP) v[row * n + j] = weight(j);
+}
+
+// p[n, n] = scale * (given + given' - overlap * given * given'). A block takes a square of WARP x
+// WARP, and reads its mirror image through shared memory so that both reads coalesce.
+KERNEL symmetrise(Input given, int n, float overlap, float scale, Output p) {
     __shared__ float mirror[WARP][WARP + 1];
     int first_row = blockIdx.y * WARP, first_col = blockIdx.x * WARP;
     for (int i = warp(); i < WARP; i += WARPS) {
@@ -65,7 +99,8 @@ KERNEL symmetrise(Input given, int n, Output p) {
     __syncthreads();
     for (int i = warp(); i < WARP; i += WARPS) {
         int row = first_row + i, col = first_col + lane();
-        if (row < n && col < n)
-            p[row * n + col] = (given[row * n + col] + mirror[lane()][i]) / (2.0f * n);
+        if (row >= n || col >= n) continue;
+        float a = given[row * n + col], b = mirror[lane()][i];
+        p[row * n + col] = scale * (a + b - overlap * a * b);
     }
 }

@@ -29,3 +29,26 @@ KERNEL edge_loss(Input y, int points, int dims, float a, float b, float softenin
     }
     costs[i] = cost;
 }
+
+// The same over all pairs, with memberships v[points, points]. A warp takes a point, for the axis
+// blockIdx.y.
+KERNEL fuzzy_loss(Input y, int points, int dims, float a, float b, float softening, Input v,
+                  float repulsion, float exaggeration, Output delta, Output costs) {
+    int i = own_row();
+    if (i >= points) return;
+    float cost = 0.0f, force = 0.0f;
+    for (int j = lane(); j < points; j += WARP) {
+        auto offset = [=](int axis) { return y[i * dims + axis] - y[j * dims + axis]; };
+        float s = softening;
+        for (int axis = 0; axis < dims; axis++) s += square(offset(axis));
+        float odds = logf(a) + b * logf(s), near = v[i * points + j];
+        float stranger = j == i ? 0.0f : repulsion * (1.0f - near);
+        cost += near * softplus(odds) + stranger * softplus(-odds);
+        force += (exaggeration * near * sigmoid(odds) - stranger * sigmoid(-odds)) / s *
+                 offset(blockIdx.y);
+    }
+    cost = warp_sum(cost);
+    force = warp_sum(force);
+    if (lane() == 0) delta[i * dims + blockIdx.y] = 4.0f * b * force / points;
+    if (lane() == 0 && blockIdx.y == 0) costs[i] = cost;
+}

@@ -12,7 +12,8 @@ network_spec(
   min_dist = 0.1,
   batch_norm = FALSE,
   image = NULL,
-  filters = c(16, 32)
+  filters = c(16, 32),
+  output_scale = 20
 )
 }
 \arguments{
@@ -36,6 +37,9 @@ statistics end up in the weights, so a cell's place still depends on no other ce
 with convolutions, and the features are not reduced.}
 
 \item{filters}{With \code{image}, the channels of each block of two 3 by 3 convolutions and a pooling.}
+
+\item{output_scale}{Coordinates are the last layer's values times this. A map is tens of units
+wide, which a network without it takes many steps to reach.}
 }
 \value{
 Settings for the \code{network} argument of \code{\link[=vptsne]{vptsne()}}.

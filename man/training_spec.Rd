@@ -25,7 +25,8 @@ training_spec(
   negative_samples = 5,
   optimiser = "adam",
   clip_layers = FALSE,
-  clip_loss = Inf
+  clip_loss = Inf,
+  variance_decay = 0.99
 )
 }
 \arguments{
@@ -43,19 +44,21 @@ be refined takes fewer by default.}
 \item{clip_norm}{Longer gradients are shortened to this norm; \code{Inf} for no clipping.}
 
 \item{affinities}{\code{"graph"} finds each cell's neighbours once, among all cells' preprocessed
-features. \code{"batch"} computes affinities between the network's inputs within each minibatch,
-which is slower and keeps fewer neighbours. UMAP and LargeVis always use a graph.}
+features, and draws pairs of them. \code{"sampled"} draws cells alone, and keeps the few edges that
+fall among them. \code{"batch"} computes affinities between the network's inputs within each
+minibatch, which is slower and keeps fewer neighbours. This is for the t-SNE loss only.}
 
 \item{metric}{\code{"euclidean"} or \code{"cosine"}, on the centred features.}
 
 \item{train_on}{What the network gets from the VAE in training: its \code{"means"}, fresh draws from
-each cell's \code{"posterior"}, or cells simulated from the \code{"prior"}. Projection uses the means.}
+each cell's \code{"posterior"}, the means at freshly drawn \code{"codes"}, or cells simulated from the
+\code{"prior"}. Projection uses the means.}
 
 \item{input_noise}{The length of the noise added to the network's inputs, in nearest-neighbour
 distances. It keeps a network from memorising a small reference.}
 
 \item{exaggeration, exaggeration_span}{Attraction starts this many times stronger, which lets
-clusters form, and fades to normal over this share of steps.}
+clusters form, and fades to normal over this share of steps. With \code{Inf} it does not fade.}
 
 \item{gravity}{A weak pull between all cells, strongest between like ones, that keeps t-SNE's
 clusters from drifting apart. More fills the frame more. 0 gives the plain objective.}
@@ -80,6 +83,8 @@ has as the stage begins. This is deep recursive embedding.}
 \item{clip_layers}{Whether \code{clip_norm} applies to each layer's gradient alone.}
 
 \item{clip_loss}{The limit on the loss's gradient for each coordinate of each point.}
+
+\item{variance_decay}{The optimiser's memory of squared gradients: Adam's second beta.}
 }
 \value{
 Settings for the \code{training} argument of \code{\link[=vptsne]{vptsne()}}.

@@ -20,7 +20,12 @@ vae_spec(
   calibration_cells = NULL,
   flow = 0,
   corruption = 0,
-  annealing_steps = 0
+  annealing_steps = 0,
+  batch_norm = FALSE,
+  schedule = "linear",
+  warmup = 0.05,
+  clip_norm = 100,
+  variance_decay = 0.99
 )
 }
 \arguments{
@@ -62,6 +67,17 @@ training, in the units of \code{noise}. This makes a denoising VAE.}
 \item{annealing_steps}{Above 0, log p(x) is estimated by annealed importance sampling, with this
 many moves per draw. That is tighter, and slower in proportion. It is set here because the
 calibration cells must be scored the same way.}
+
+\item{batch_norm}{Whether hidden layers are normalised in training, as in \code{\link[=network_spec]{network_spec()}}. The
+VAE then starts from random weights instead of as PCA, and needs many more \code{steps}.}
+
+\item{schedule}{How the rate falls: \code{"linear"}, \code{"cosine"} or \code{"constant"}.}
+
+\item{warmup}{The share of steps over which the rate first rises from zero.}
+
+\item{clip_norm}{Longer gradients are shortened to this norm; \code{Inf} for no clipping.}
+
+\item{variance_decay}{The optimiser's memory of squared gradients: Adam's second beta.}
 }
 \value{
 Settings for the \code{vae} argument of \code{\link[=vptsne]{vptsne()}}.

@@ -36,7 +36,8 @@ structure. By default 15, or less for tiny data; at most a third of the other ce
 loss takes it as \code{n_neighbors}.}
 
 \item{loss}{The map's objective: \code{"tsne"}, \code{"umap"}, \code{"largevis"}, or \code{"layout"} to learn the
-\code{layout} in \code{\link[=training_spec]{training_spec()}}. Several train in stages.}
+\code{layout} in \code{\link[=training_spec]{training_spec()}}. \code{"batch_umap"} is UMAP's on all the pairs of each minibatch.
+Several train in stages.}
 
 \item{preprocess}{Settings from \code{\link[=preprocess_spec]{preprocess_spec()}}.}
 
@@ -86,6 +87,7 @@ fields are for reading; any others are internal.
 \item \code{batches}: each cell's batch as a factor, if any.
 \item \code{labels}: the different labels in each label column, if any.
 \item \code{history}: a data frame of mean \code{loss} by \code{stage} and \code{step}.
+\item \code{earlier}: if the map was trained in stages, the coordinates after each but the last.
 }
 }
 \description{
@@ -100,6 +102,6 @@ fit
 plot(fit, colour = iris$Species)
 }
 \seealso{
-\code{\link[=map_sample]{map_sample()}}, \code{\link[=predict.vptsne]{predict.vptsne()}}, \code{\link[=score_cells]{score_cells()}}, \code{\link[=plot.vptsne]{plot.vptsne()}},
+\code{\link[=map_sample]{map_sample()}}, \code{\link[=paper_preset]{paper_preset()}}, \code{\link[=predict.vptsne]{predict.vptsne()}}, \code{\link[=score_cells]{score_cells()}}, \code{\link[=plot.vptsne]{plot.vptsne()}},
 \code{\link[=simulate.vptsne]{simulate.vptsne()}}
 }

@@ -19,6 +19,10 @@ test_that("a fit on the GPU matches the CPU's, and each model works on the other
       blobs(150), steps = 4, vae = list(annealing_steps = 1), network = list(batch_norm = TRUE),
       training = list(optimiser = "rmsprop", init = "isomap")
     ),
+    tiny_fit(
+      blobs(150), loss = c("tsne", "batch_umap"), steps = 3, vae = list(batch_norm = TRUE),
+      training = list(affinities = "sampled", train_on = "codes")
+    ),
     tiny_fit(counts(150, 70), vae = list(likelihood = "negative_binomial")),
     tiny_fit(1 * (blobs(150) > 0) + 0, vae = list(likelihood = "bernoulli"))
   )

@@ -14,6 +14,14 @@ test_that("every method from the papers separates clusters, and places a cell by
       loss = c("tsne", "tsne", "umap"),
       training = quick_training(affinity_layer = c(0, 1, 1), affinities = "batch")
     ),
+    finished = list(
+      loss = c("tsne", "batch_umap"), training = quick_training(affinity_layer = c(0, 1))
+    ),
+    sampled = list(training = quick_training(300, affinities = "sampled")),
+    codes = list(
+      vae = vae_spec(steps = 500, batch_norm = TRUE, importance_samples = 8, learning_rate = 1e-2),
+      training = quick_training(train_on = "codes")
+    ),
     image = list(
       network = network_spec(16, image = c(6, 5), filters = c(3, 4)), training = quick_training(300)
     ),
@@ -65,6 +73,7 @@ test_that("stages are recorded, and a later one goes on from the one before", {
   training <- quick_training(c(80, 5), learning_rate = c(1e-2, 1e-9))
   fit <- quick_fit(blobs(), loss = c("tsne", "umap"), training = training)
   expect_equal(fit$embedding, quick_fit(blobs())$embedding, tolerance = 1e-4)
+  expect_identical(fit$earlier, list(quick_fit(blobs())$embedding))
   expect_equal(summary(fit)$stages[c("vae", "map", "map 2"), "steps"], c(60, 80, 5))
   expect_output(print(fit), "80 t-SNE steps then 5 UMAP steps")
 })

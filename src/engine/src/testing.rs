@@ -32,6 +32,7 @@ pub fn schedule(steps: usize, learning_rate: f32) -> Schedule {
         warmup: 0.05,
         decay: Decay::Linear,
         clip_norm: 1.0,
+        variance_decay: 0.99,
     }
 }
 
@@ -87,6 +88,9 @@ pub fn vae_options(likelihood: Likelihood) -> VaeOptions {
         batch_size: 140,
         steps: 600,
         learning_rate: 1e-2,
+        warmup: 0.05,
+        clip_norm: 100.0,
+        variance_decay: 0.99,
         ..VaeOptions::default()
     }
 }

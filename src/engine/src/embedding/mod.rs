@@ -40,6 +40,8 @@ pub struct FittedEmbedder {
     pub embedder: Embedder,
     /// [cells, components]
     pub embedding: Matrix,
+    /// The network's embedding as each stage but the last left it.
+    pub earlier: Vec<Matrix>,
     /// Each stage's, at each step.
     pub losses: Vec<Vec<f32>>,
 }
@@ -70,7 +72,7 @@ impl Embedder {
             .then(|| neighbours_for(backend, &points, *perplexity, recall, rng, progress))
             .transpose()?;
 
-        let (map, losses) = if let Some(count) = options.simulated_cells {
+        let (mut maps, losses) = if let Some(count) = options.simulated_cells {
             map_from_prior(backend, model.generator()?, count, &options.map, rng, progress)?
         } else {
             let denoised =
@@ -80,11 +82,18 @@ impl Embedder {
             ParametricMap::fit(backend, data, &options.map, rng, progress)?
         };
 
+        let map = maps.pop().expect("there is always a map");
+        let earlier = maps
+            .iter()
+            .map(|map| map.project(backend, vae, features, progress))
+            .collect::<Result<_>>()?;
+
         let Some((refine, neighbours)) = options.refine.zip(neighbours) else {
             let embedding = map.project(backend, vae, features, progress)?;
             return Ok(FittedEmbedder {
                 embedder: Self { map, reference: None },
                 embedding,
+                earlier,
                 losses,
             });
         };
@@ -95,7 +104,12 @@ impl Embedder {
         let reference =
             Reference::fit(backend, (points, metric), &p, start, &refine, rng, progress)?;
         let embedding = reference.embedding(features, &used, progress)?;
-        Ok(FittedEmbedder { embedder: Self { map, reference: Some(reference) }, embedding, losses })
+        Ok(FittedEmbedder {
+            embedder: Self { map, reference: Some(reference) },
+            embedding,
+            earlier,
+            losses,
+        })
     }
 }
 
@@ -137,7 +151,7 @@ fn map_from_prior<B: Backend>(
     options: &MapOptions,
     rng: &mut Rng,
     progress: &Progress,
-) -> Result<(ParametricMap, Vec<Vec<f32>>)> {
+) -> Result<(Vec<ParametricMap>, Vec<Vec<f32>>)> {
     let inputs = density.simulate(backend, vae, options.network.input, count, rng, progress)?;
     let features = inputs.clone().standardised(1.0);
     let search = || {

@@ -3,7 +3,7 @@
 use crate::compute::backend::Backend;
 use crate::compute::matrix;
 use crate::compute::random::{Draws, Rng};
-use crate::compute::simd::{self, math, vectorised};
+use crate::compute::simd::{self, memberships};
 use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result, RowMajor};
 
@@ -26,6 +26,11 @@ pub fn neighbours_for<B: Backend>(
 ) -> Result<Neighbours> {
     let k = ((NEIGHBOURS_PER_PERPLEXITY * perplexity).ceil() as usize).min(points.nrows() - 1);
     Neighbours::among(backend, points, k, recall, rng, progress)
+}
+
+/// UMAP's neighbourhood of this `size` counts the point itself.
+pub fn fuzzy_others(size: f32, available: usize) -> usize {
+    (size as usize).saturating_sub(1).clamp(1, available)
 }
 
 /// Weighted edges to each point's nearest neighbours, in a form to sample from.
@@ -60,18 +65,18 @@ impl<'a> Graph<'a> {
         Ok(Self { neighbours, cumulative, points: vec![] })
     }
 
-    /// Weighted as in UMAP with `size` neighbours, counting the point itself. An edge's weight,
+    /// Weighted as in UMAP with `size` neighbours. An edge's weight,
     /// v(j|i) + v(i|j) − v(j|i) · v(i|j), is split between its two directions.
     pub fn fuzzy(neighbours: &'a Neighbours, size: f32, progress: &Progress) -> Result<Self> {
         let (rows, cols) = neighbours.squared_distances.dim();
-        let k = (size as usize).saturating_sub(1).clamp(1, cols);
+        let k = fuzzy_others(size, cols);
         let given = matrix::from_blocks(
             (rows, k),
             progress,
             || (),
             |(), block, out| {
                 for (point, out) in block.zip(out.chunks_exact_mut(k)) {
-                    memberships(neighbours.squared_distances.row_slice(point), out);
+                    memberships(&neighbours.squared_distances.row_slice(point)[..k], k, out);
                 }
             },
         )?;
@@ -92,6 +97,28 @@ impl<'a> Graph<'a> {
         }
         let points = totals.iter().map(|total| (total / sum * SHARES as f64) as u32).collect();
         Ok(Self { neighbours, cumulative, points })
+    }
+
+    /// p[cells, cells]: the edges among a uniform draw of distinct cells, scaled to sum to 1 on
+    /// average. `places` has a value for every point, and may hold anything.
+    pub fn among(&self, cells: &[usize], places: &mut [usize], p: &mut [f32]) {
+        let n = cells.len();
+        let scale = 0.5 * (places.len() - 1) as f32 / (n * (n - 1)) as f32;
+        cells.iter().enumerate().for_each(|(place, &cell)| places[cell] = place);
+        p.fill(0.0);
+        for (i, &cell) in cells.iter().enumerate() {
+            let mut before = 0.0;
+            for (&to, &total) in
+                self.neighbours.of(cell).iter().zip(self.cumulative.row_slice(cell))
+            {
+                let (j, weight) =
+                    (places[to as usize], total - std::mem::replace(&mut before, total));
+                if cells.get(j) == Some(&(to as usize)) {
+                    p[i * n + j] += scale * weight;
+                    p[j * n + i] += scale * weight;
+                }
+            }
+        }
     }
 
     /// Fills `cells` with points, each followed by a neighbour. As an unordered pair, that is a
@@ -117,30 +144,38 @@ impl<'a> Graph<'a> {
     }
 }
 
-/// v = exp(−(d − nearest d) / σ), at the σ that makes them sum to log₂ of one more than their number.
-fn memberships(squared_distances: &[f32], v: &mut [f32]) {
-    let gaps = Vec::from_iter(
-        squared_distances[..v.len()].iter().map(|d| d.sqrt() - squared_distances[0].sqrt()),
-    );
-    let (target, mean_gap) =
-        ((v.len() as f32 + 1.0).log2(), (simd::sum(&gaps) / v.len() as f32).max(1e-20));
-    let (mut low, mut high) = (-7.0f32, 7.0);
-    vectorised!({
-        for _ in 0..20 {
-            let middle = (low + high) / 2.0;
-            let rate = middle.exp() / mean_gap;
-            v.iter_mut().zip(&gaps).for_each(|(v, gap)| *v = math::exp_within(-rate * gap, 30.0));
-            *(if simd::sum(v) > target { &mut low } else { &mut high }) = middle;
-        }
-    });
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::compute::backend::Cpu;
     use crate::compute::random;
     use crate::testing::assert_close;
+
+    #[test]
+    fn the_edges_among_draws_of_cells_average_to_the_whole_p() {
+        let (rng, progress) = (&mut random::seeded(2), &Progress::default());
+        let neighbours =
+            neighbours_for(&Cpu, &matrix::normal(9, 2, rng), 2.0, 1.0, rng, progress).unwrap();
+        let (graph, mut places) = (Graph::new(&Cpu, &neighbours, 2.0, progress).unwrap(), [0; 9]);
+        let (mut expected, mut found) = ([[0.0; 9]; 9], [[0.0; 9]; 9]);
+        for (i, distances) in neighbours.squared_distances.row_slices().enumerate() {
+            let mut p = distances.to_vec();
+            simd::conditional(&mut distances.to_vec(), 2.0, &mut p);
+            for (&j, p) in neighbours.of(i).iter().zip(p) {
+                expected[i][j as usize] += p / 18.0;
+                expected[j as usize][i] += p / 18.0;
+            }
+        }
+        // All 126 draws of four.
+        for members in (0..512u32).filter(|members| members.count_ones() == 4) {
+            let (cells, mut p) =
+                (Vec::from_iter((0..9).filter(|cell| members >> cell & 1 == 1)), [1.0; 16]);
+            graph.among(&cells, &mut places, &mut p);
+            (0..16).for_each(|at| found[cells[at / 4]][cells[at % 4]] += p[at] / 126.0);
+        }
+        let pairs = found.as_flattened().iter().zip(expected.as_flattened());
+        pairs.for_each(|(&found, &expected)| assert_close(found, expected, 1e-6));
+    }
 
     #[test]
     fn fuzzy_edges_are_drawn_as_often_as_their_union() {

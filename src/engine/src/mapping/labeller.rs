@@ -63,7 +63,7 @@ impl Labeller {
         let network = labeller.network();
         let mut initial = vec![0.0; network.end()];
         if !has_rates {
-            network.initialise(&mut initial, rng);
+            network.initialise(&mut initial, 0.1, rng);
         }
         let labelled: usize = members.iter().map(Vec::len).sum();
         let mut objective = CrossEntropy {
@@ -84,6 +84,7 @@ impl Labeller {
             warmup: 0.05,
             decay: Decay::Linear,
             clip_norm: 100.0,
+            variance_decay: 0.99,
         };
         labeller.parameters =
             nn::train(&Cpu, "labels", &mut objective, initial, &schedule, progress)?.parameters;

@@ -1,11 +1,11 @@
 //! Training the VAE: minimise −log p(x|z) + β · KL(q(z|x) ‖ N(0, I)), one draw of z per cell.
 
 use super::likelihood::{Tables, Targets};
-use super::{Observations, Vae, VaeOptions};
+use super::{Observations, Tap, Vae, VaeOptions};
 use crate::cell_model::preprocess::{PASSES, principal_axes};
 use crate::compute::backend::{Backend, LatentDraw, Likelihood, Noise, Part, shard_ranges};
 use crate::compute::matrix;
-use crate::compute::nn::{self, Network, Objective, Step, Tape};
+use crate::compute::nn::{self, NORM_CELLS, Network, Objective, Step, Tape};
 use crate::compute::random::{self, Draws, Rng};
 use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
@@ -41,7 +41,28 @@ impl Vae {
         let mut elbo = Elbo::new(backend, &vae, data, pool, options, rng, progress)?;
         let initial = vae.parameters.clone();
         let trained = nn::train(backend, "vae", &mut elbo, initial, &options.schedule(), progress)?;
-        Ok((Self { parameters: trained.parameters, ..vae }, trained.losses))
+        drop(elbo);
+        vae.parameters = trained.parameters;
+        if options.batch_norm {
+            let features = data.features.select_rows(&pool[..pool.len().min(NORM_CELLS)]);
+            vae.absorb_normalisation(backend, &features, options.beta > 0.0, rng, progress)?;
+        }
+        Ok((vae, trained.losses))
+    }
+
+    /// The decoder's statistics are of codes like those that it was trained on.
+    fn absorb_normalisation<B: Backend>(
+        &mut self,
+        backend: &B,
+        features: &Matrix,
+        sampled: bool,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<()> {
+        self.encoder().absorb_normalisation(backend, &mut self.parameters, features, progress)?;
+        let draws = sampled.then(|| Draws::new(rng));
+        let codes = self.run(backend, features, Tap::Latent, draws, progress)?;
+        self.decoder().absorb_normalisation(backend, &mut self.parameters, &codes, progress)
     }
 
     fn untrained(data: Observations, axes: &Matrix, options: &VaeOptions, rng: &mut Rng) -> Self {
@@ -57,14 +78,18 @@ impl Vae {
         };
         let (encoder, spread) = (vae.encoder(), vae.spread());
         let mut parameters = vec![0.0; spread.end];
-        encoder.initialise(&mut parameters, rng);
-        vae.decoder().initialise(&mut parameters, rng);
+        // Outputs start small, and so do first losses.
+        encoder.initialise(&mut parameters, 0.1, rng);
+        vae.decoder().initialise(&mut parameters, 0.1, rng);
         // Starting as PCA, the VAE only has to learn where to bend. From random weights it
-        // reconstructs rare cells badly, and then scores them as outliers.
+        // reconstructs rare cells badly, and then scores them as outliers. Normalising would
+        // undo such a start.
         let leading = |units| matrix::identity(units, axes.ncols());
-        encoder.carry_through(&mut parameters, axes, &leading(encoder.outputs()));
-        if vae.likelihood == Likelihood::Gaussian {
-            vae.decoder().carry_through(&mut parameters, &leading(vae.latent), axes);
+        if !options.batch_norm {
+            encoder.carry_through(&mut parameters, axes, &leading(encoder.outputs()));
+            if vae.likelihood == Likelihood::Gaussian {
+                vae.decoder().carry_through(&mut parameters, &leading(vae.latent), axes);
+            }
         }
         // A narrow first posterior lets the decoder hear the encoder from the first step.
         let (log_sd, normals) =
@@ -117,7 +142,8 @@ impl<'a, B: Backend> Elbo<'a, B> {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let (encoder, decoder) = (vae.encoder(), vae.decoder());
+        let [encoder, decoder] = [vae.encoder(), vae.decoder()]
+            .map(|plain| if options.batch_norm { plain.normalised() } else { plain });
         let shard = |rows: Range<usize>| Shard {
             cells: vec![0; rows.len()],
             encoded: encoder.training_tape(backend, rows.len()).in_minibatch(options.batch_size),
@@ -205,7 +231,7 @@ impl<B: Backend> Shard<B> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cell_model::vae::{OutputNoise, Tap};
+    use crate::cell_model::vae::OutputNoise;
     use crate::compute::backend::Cpu;
     use crate::compute::simd;
     use crate::testing::{assert_close, check_gradient, evaluate, vae_options, with_observations};

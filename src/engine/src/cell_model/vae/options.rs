@@ -24,6 +24,11 @@ pub struct VaeOptions {
     pub flow: usize,
     pub corruption: f32,
     pub annealing_steps: usize,
+    pub batch_norm: bool,
+    pub schedule: Decay,
+    pub warmup: f32,
+    pub clip_norm: f32,
+    pub variance_decay: f32,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -46,8 +51,17 @@ impl VaeOptions {
     }
 
     pub(super) fn schedule(&self) -> Schedule {
-        let Self { steps, learning_rate, .. } = *self;
-        let (optimiser, decay) = (Optimiser::Adam, Decay::Linear);
-        Schedule { optimiser, steps, learning_rate, warmup: 0.05, decay, clip_norm: 100.0 }
+        let Self {
+            steps, learning_rate, schedule: decay, warmup, clip_norm, variance_decay, ..
+        } = *self;
+        Schedule {
+            optimiser: Optimiser::Adam,
+            steps,
+            learning_rate,
+            warmup,
+            decay,
+            clip_norm,
+            variance_decay,
+        }
     }
 }

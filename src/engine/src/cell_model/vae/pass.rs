@@ -78,17 +78,17 @@ impl<'a, B: Backend> Pass<'a, B> {
         self.decoded.output()
     }
 
-    /// From the encoder's input to the tap. Each distribution on the way gives a draw, or without
-    /// `draws` its mean.
-    pub fn run(&mut self, rows: Range<usize>, draws: Option<Draws>) -> &B::Buffer {
+    /// From the encoder's input to the tap. The posterior and then the likelihood each give a draw,
+    /// or without draws their mean.
+    pub fn run(&mut self, rows: Range<usize>, [codes, values]: [Option<Draws>; 2]) -> &B::Buffer {
         let latent = self.vae.latent;
-        if let Some(draws) = draws {
+        if let Some(draws) = codes {
             let draws = draws.branch(0).skip(rows.start * latent);
             self.backend.noise(Noise::Standard, draws, rows.len() * latent, &mut self.noise);
         }
         self.encode(rows.len());
         self.sample(rows.len());
-        self.emit(rows, draws)
+        self.emit(rows, values)
     }
 }
 
@@ -101,11 +101,23 @@ impl Vae {
         tap: Tap,
         progress: &Progress,
     ) -> Result<Matrix> {
+        self.run(backend, features, tap, None, progress)
+    }
+
+    /// The same, with draws for the codes if there are any.
+    pub(super) fn run<B: Backend>(
+        &self,
+        backend: &B,
+        features: &Matrix,
+        tap: Tap,
+        codes: Option<Draws>,
+        progress: &Progress,
+    ) -> Result<Matrix> {
         progress.begin("denoising", features.nrows());
         let shape = (features.nrows(), self.width_at(tap));
         self.fill(backend, tap, shape, progress, |pass, block, out| {
             backend.upload(features.block(block.clone()), pass.encoded.input());
-            backend.download(pass.run(block, None), out)
+            backend.download(pass.run(block, [codes, None]), out)
         })
     }
 

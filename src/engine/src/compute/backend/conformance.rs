@@ -226,19 +226,27 @@ impl<B: Backend> Trial<'_, B> {
             let rows = self.rows.max(4).next_multiple_of(if metric.is_none() { 2 } else { 1 });
             let [x, y, mut delta, mut loss] =
                 self.buffers_of([rows * 34, rows * dims, rows * dims, 2]);
-            let (mut p, mut room) = (backend.zeros(rows * rows), backend.zeros(rows * (rows + 68)));
+            let [mut p, mut v, mut room] =
+                [rows, rows, rows + 68].map(|cols| backend.zeros(rows * cols));
             let inputs = Points { values: &x, rows, dims: 34 };
             let mut attraction = Attraction::Pairs;
             if let Some(metric) = metric {
-                let perplexity = (rows as f32).sqrt();
-                backend.joint_affinities(
-                    Points { ..inputs },
-                    metric,
-                    perplexity,
-                    &mut room,
-                    &mut p,
-                );
-                self.keep("affinities", &[(&p, rows * rows)])?;
+                for (weighting, out) in [
+                    (Weighting::Perplexity((rows as f32).sqrt()), &mut p),
+                    (Weighting::Fuzzy(rows.isqrt()), &mut v),
+                ] {
+                    // Rounding could change the nearest by cosine, and so who is a member.
+                    let fuzzy = matches!(weighting, Weighting::Fuzzy(_));
+                    let metric = if fuzzy { Metric::Euclidean } else { metric };
+                    backend.joint_affinities(
+                        Points { ..inputs },
+                        metric,
+                        weighting,
+                        &mut room,
+                        out,
+                    );
+                    self.keep("affinities", &[(out, rows * rows)])?;
+                }
                 attraction = Attraction::Matrix(&p);
             }
             let (y, scratch) =
@@ -251,9 +259,10 @@ impl<B: Backend> Trial<'_, B> {
             let kernel =
                 EdgeKernel { a: 1.6, b: 0.9, softening: 0.01, strangers: 3, repulsion: 2.0 };
             let out = LossOutput { loss: Slot(&mut loss, 1), delta: &mut delta, scratch };
+            let attraction = metric.map_or(Attraction::Pairs, |_| Attraction::Matrix(&v));
             backend.edge_loss(
-                &EdgeLoss { kernel, exaggeration: 1.5 },
-                Points { rows: rows / 2 * 2, ..y },
+                &EdgeLoss { attraction, kernel, exaggeration: 1.5 },
+                Points { ..y },
                 out,
             );
             self.keep("the UMAP loss", &[(&delta, rows * dims), (&loss, 2)])?;

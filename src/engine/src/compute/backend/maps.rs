@@ -22,12 +22,12 @@ pub trait Maps: Memory {
         p: &mut Self::Buffer,
     );
 
-    /// p[n, n] = (p(j|i) + p(i|j)) / 2n. `scratch` has n · (n + 2 · dims) values.
+    /// p[n, n], which is symmetric. `scratch` has n · (n + 2 · dims) values.
     fn joint_affinities(
         &self,
         points: Points<Self::Buffer>,
         metric: Metric,
-        perplexity: f32,
+        weighting: Weighting,
         scratch: &mut Self::Buffer,
         p: &mut Self::Buffer,
     );
@@ -42,7 +42,12 @@ pub trait Maps: Memory {
         out: LossOutput<Self::Buffer>,
     );
 
-    fn edge_loss(&self, loss: &EdgeLoss, y: Points<Self::Buffer>, out: LossOutput<Self::Buffer>);
+    fn edge_loss(
+        &self,
+        loss: &EdgeLoss<Self::Buffer>,
+        y: Points<Self::Buffer>,
+        out: LossOutput<Self::Buffer>,
+    );
 
     /// Half the mean squared distance from points to their targets.
     fn target_loss(
@@ -51,6 +56,24 @@ pub trait Maps: Memory {
         y: Points<Self::Buffer>,
         out: LossOutput<Self::Buffer>,
     );
+}
+
+#[derive(Clone, Copy)]
+pub enum Weighting {
+    /// t-SNE's (p(j|i) + p(i|j)) / 2n.
+    Perplexity(f32),
+    /// UMAP's v(j|i) + v(i|j) − v(j|i) · v(i|j), on this many nearest others and any that tie.
+    Fuzzy(usize),
+}
+
+impl Weighting {
+    /// An edge's two directions a and b make scale · (a + b − overlap · a · b): (overlap, scale).
+    pub fn union(self, points: usize) -> (f32, f32) {
+        match self {
+            Self::Perplexity(_) => (0.0, 0.5 / points as f32),
+            Self::Fuzzy(_) => (1.0, 1.0),
+        }
+    }
 }
 
 /// [rows, dims]
@@ -94,7 +117,7 @@ pub enum Attraction<'a, Buffer> {
     /// Points 2i and 2i + 1 are neighbours, each with p = 1 / points. They do not repel each
     /// other, so the repulsion stays a sample of random pairs.
     Pairs,
-    /// [points, points]: the symmetric P.
+    /// [points, points]: the symmetric P, or memberships.
     Matrix(&'a Buffer),
 }
 
@@ -104,9 +127,11 @@ pub enum Attraction<'a, Buffer> {
 /// exaggeration · −log k(point, its neighbour)  +  repulsion · Σ −log(1 − k(point, a stranger))
 /// ```
 ///
-/// A point's strangers are those 2, 4, … places on. The loss that is reported is not exaggerated.
-#[derive(Clone, Copy)]
-pub struct EdgeLoss {
+/// A point's strangers are those 2, 4, … places on. With a matrix of memberships instead, every other
+/// point is its neighbour to that degree, and a stranger for the rest. The loss that is reported is
+/// not exaggerated.
+pub struct EdgeLoss<'a, Buffer> {
+    pub attraction: Attraction<'a, Buffer>,
     pub kernel: EdgeKernel,
     pub exaggeration: f32,
 }

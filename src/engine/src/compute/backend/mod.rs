@@ -28,7 +28,7 @@ pub use layouts::{
     EDGES, Edges, ForceLaw, Forces, Kernel, Layouts, Method, Motion, PATCH, Patch, Springs, Stride,
 };
 pub use likelihood::{LIBRARY_SIZE, Likelihood};
-pub use maps::{Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Points, TsneLoss};
+pub use maps::{Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Points, TsneLoss, Weighting};
 pub use memory::{Memory, Noise, Slot};
 pub use metric::Metric;
 pub use networks::{Gradients, Moments, Networks, Part, Stack, Update};

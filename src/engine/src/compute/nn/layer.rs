@@ -6,6 +6,8 @@ use std::ops::Range;
 
 /// Batch normalisation takes its statistics over this many rows at a time, on every device.
 pub const NORM_ROWS: usize = 128;
+/// Enough cells for its final statistics.
+pub const NORM_CELLS: usize = 8192;
 /// Added to those variances, so that a silent unit is not blown up.
 pub const NORM_FLOOR: f32 = 1e-3;
 /// The pixels that a convolution reads for each of its own: 3 × 3, with zeros beyond the edges.

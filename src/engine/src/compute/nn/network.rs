@@ -110,10 +110,10 @@ impl Network {
         self.last().bias().end
     }
 
-    /// Weights of variance 1 / inputs. The output layer's start small, and so do first losses.
-    pub fn initialise(&self, parameters: &mut [f32], rng: &mut Rng) {
+    /// Weights of variance 1 / inputs. The output layer's are then multiplied by its gain.
+    pub fn initialise(&self, parameters: &mut [f32], output_gain: f32, rng: &mut Rng) {
         for layer in self.weighted_layers() {
-            let gain = if layer.activation == Activation::Identity { 0.1 } else { 1.0 };
+            let gain = if layer.activation == Activation::Identity { output_gain } else { 1.0 };
             let sd = gain / (layer.inputs as f32).sqrt();
             parameters[layer.weights()].fill_with(|| sd * random::normal(rng));
         }

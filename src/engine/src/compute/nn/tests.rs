@@ -97,7 +97,7 @@ fn carried_inputs_come_out_unchanged() {
     for (activation, hidden) in ACTIVATIONS.into_iter().zip([&[][..], &[4], &[7, 5]]) {
         let network = Network::dense(3, hidden, 4, activation, 0);
         let mut parameters = vec![0.0; network.end()];
-        network.initialise(&mut parameters, &mut random::seeded(1));
+        network.initialise(&mut parameters, 0.1, &mut random::seeded(1));
         network.carry_through(&mut parameters, &matrix::identity(3, 3), &matrix::identity(4, 3));
         let tape = run(&network, &parameters, &[-1.5, 0.5, 3.0]);
         assert_close(tape.output()[0], -1.5, 0.011);

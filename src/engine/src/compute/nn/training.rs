@@ -68,6 +68,7 @@ pub struct Schedule {
     pub decay: Decay,
     /// Longer gradients are shortened to this Euclidean norm.
     pub clip_norm: f32,
+    pub variance_decay: f32,
 }
 
 pub struct Trained {
@@ -77,7 +78,6 @@ pub struct Trained {
 }
 
 const MOMENTUM_DECAY: f32 = 0.9;
-const VARIANCE_DECAY: f32 = 0.99;
 
 impl Schedule {
     fn rate(&self, step: usize) -> f32 {
@@ -98,9 +98,9 @@ impl Schedule {
             range,
             clip_norm: self.clip_norm,
             momentum_decay,
-            variance_decay: VARIANCE_DECAY,
+            variance_decay: self.variance_decay,
             rate: self.rate(step) * unbias(momentum_decay),
-            variance_scale: unbias(VARIANCE_DECAY),
+            variance_scale: unbias(self.variance_decay),
         }
     }
 }

@@ -10,8 +10,11 @@ mod perplexity;
 mod repulsion;
 mod silu;
 
-pub use pairwise::{add_product, biased_product, lower_product, product, squared_distances};
-pub use perplexity::conditional;
+pub use pairwise::{
+    Strided, add_product, biased_product, lower_product, product, squared_distances,
+    strided_product,
+};
+pub use perplexity::{conditional, memberships};
 pub use repulsion::{GROUP, Push, Source, repel};
 pub use silu::silu;
 

@@ -38,6 +38,12 @@ pub fn add_product(a: View, b: View, out: &mut [f32]) {
     Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Output).run(Arch::new());
 }
 
+/// The same for any `a`, and only if `adding`: otherwise it overwrites.
+pub fn strided_product(a: Strided, b: View, out: &mut [f32], adding: bool) {
+    let start = if adding { Start::Output } else { Start::Zero };
+    Kernel::<Multiply>::new(Strided { ..a }, b.view(), out, start).run(Arch::new());
+}
+
 /// out[m, n] = bias[n] + a[m, k] · b[k, n]
 pub fn biased_product(a: View, b: View, bias: &[f32], out: &mut [f32]) {
     Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Row(bias)).run(Arch::new());
@@ -80,7 +86,7 @@ impl Term for SquaredDifference {
 
 /// A view as the kernel reads it: `(row, col)` is `values[row * row_step + col * col_step]`.
 #[derive(Clone, Copy)]
-struct Strided<'a> {
+pub struct Strided<'a> {
     values: &'a [f32],
     rows: usize,
     cols: usize,
@@ -89,8 +95,20 @@ struct Strided<'a> {
 }
 
 impl<'a> Strided<'a> {
+    /// Rows that start every `step` values, and so may overlap.
+    pub fn windows(values: &'a [f32], rows: usize, cols: usize, step: usize) -> Self {
+        Self { values, rows, cols, row_step: step, col_step: 1 }
+    }
+
+    pub fn t(self) -> Self {
+        let Self { values, rows, cols, row_step, col_step } = self;
+        Self { values, rows: cols, cols: rows, row_step: col_step, col_step: row_step }
+    }
+}
+
+impl<'a> From<View<'a>> for Strided<'a> {
     /// The view is of a whole matrix, or of its transpose.
-    fn of(view: View<'a>) -> Self {
+    fn from(view: View<'a>) -> Self {
         let (rows, cols) = view.dim();
         match view.to_slice() {
             Some(values) => Self { values, rows, cols, row_step: cols, col_step: 1 },
@@ -150,8 +168,8 @@ impl<T: Term> WithSimd for WithRoom<'_, '_, T> {
 }
 
 impl<'a, T: Term> Kernel<'a, T> {
-    fn new(a: View<'a>, b: View<'a>, out: &'a mut [f32], start: Start<'a>) -> Self {
-        let (a, b) = (Strided::of(a), Strided::of(b));
+    fn new(a: impl Into<Strided<'a>>, b: View<'a>, out: &'a mut [f32], start: Start<'a>) -> Self {
+        let (a, b) = (a.into(), Strided::from(b));
         assert!(a.cols == b.rows && a.cols > 0, "inner dimensions must agree and not be empty");
         let out = &mut out[..a.rows * b.cols];
         Self { a, b, out, start, lower: false, term: PhantomData }

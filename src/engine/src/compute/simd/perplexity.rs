@@ -1,4 +1,4 @@
-//! The search for the Gaussian that has a given perplexity.
+//! Searches for the width of a point's neighbourhood: t-SNE's by perplexity, and UMAP's.
 
 use crate::compute::simd::{self, math, vectorised};
 
@@ -35,6 +35,23 @@ pub fn conditional(squared_distances: &mut [f32], perplexity: f32, p: &mut [f32]
                 simd::sum_terms([p, gaps], |[p, gap]| p * (precision * gap - mean).powi(2));
             let newton = log_precision + excess / variance;
             log_precision = if newton > low && newton < high { newton } else { (low + high) / 2.0 };
+        }
+    });
+}
+
+/// v = exp(−(d − nearest d) / σ), at the σ that makes them sum to log₂(`others` + 1).
+pub fn memberships(squared_distances: &[f32], others: usize, v: &mut [f32]) {
+    let nearest = squared_distances.iter().fold(f32::MAX, |least, &d| least.min(d)).sqrt();
+    let gaps = Vec::from_iter(squared_distances.iter().map(|d| d.sqrt() - nearest));
+    let (target, mean_gap) =
+        ((others as f32 + 1.0).log2(), (simd::sum(&gaps) / v.len() as f32).max(1e-20));
+    let (mut low, mut high) = (-7.0f32, 7.0);
+    vectorised!({
+        for _ in 0..20 {
+            let middle = (low + high) / 2.0;
+            let rate = middle.exp() / mean_gap;
+            v.iter_mut().zip(&gaps).for_each(|(v, gap)| *v = math::exp_within(-rate * gap, 30.0));
+            *(if simd::sum(v) > target { &mut low } else { &mut high }) = middle;
         }
     });
 }

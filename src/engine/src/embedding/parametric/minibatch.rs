@@ -1,6 +1,6 @@
 //! Drawing a minibatch of cells, and taking it forward and backward through the map's network.
 
-use super::{MapData, MapOptions, TrainOn};
+use super::{MapData, MapOptions, NetworkOptions, TrainOn};
 use crate::cell_model::vae::{Pass, Tap};
 use crate::compute::backend::{
     Backend, LossOutput, Noise, Part, Points, Slot, Table, shard_ranges,
@@ -14,9 +14,6 @@ use rand::seq::SliceRandom;
 use rayon::prelude::*;
 use std::ops::Range;
 
-/// Coordinates are the network's output times this, as t-SNE's maps are tens of units wide.
-pub const OUTPUT_SCALE: f32 = 20.0;
-
 pub struct Sampler<'a, B: Backend> {
     pub backend: &'a B,
     pub data: MapData<'a>,
@@ -27,6 +24,10 @@ pub struct Sampler<'a, B: Backend> {
     vae_parameters: Option<B::Buffer>,
     /// The standard deviation of the noise on each input value.
     jitter: f32,
+    /// Whether a draw from the VAE goes on from the code to the values.
+    draws_values: bool,
+    /// Coordinates are the network's output times this.
+    output_scale: f32,
 }
 
 impl<'a, B: Backend> Sampler<'a, B> {
@@ -37,14 +38,16 @@ impl<'a, B: Backend> Sampler<'a, B> {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let vae = data.vae.filter(|_| options.training.train_on == TrainOn::Posterior);
+        let draws_values = options.training.train_on == TrainOn::Posterior;
+        let vae = data.vae.filter(|_| draws_values || options.training.train_on == TrainOn::Codes);
         let vae_parameters = vae.map(|vae| backend.buffer_from(&vae.parameters));
         let source = if vae.is_some() { data.features } else { data.inputs };
         let table = Table::new(backend, source, usize::MAX, progress)?;
         let noisy = options.training.input_noise > 0.0;
         let spacing = if noisy { nearest_spacing(data.inputs, rng, progress)? } else { 0.0 };
         let jitter = options.training.input_noise * spacing / (data.inputs.ncols() as f32).sqrt();
-        Ok(Self { backend, data, table, tap: options.network.input, vae_parameters, jitter })
+        let NetworkOptions { input: tap, output_scale, .. } = options.network;
+        Ok(Self { backend, data, table, tap, vae_parameters, jitter, draws_values, output_scale })
     }
 }
 
@@ -184,7 +187,7 @@ impl<'a, B: Backend> Minibatch<'a, B> {
             let inputs = Slot(&mut self.inputs, rows.start * width);
             backend.copy(tape.input(), 0..rows.len() * width, 1.0, inputs);
             let coordinates = Slot(&mut self.coordinates, rows.start * dims);
-            backend.copy(tape.output(), 0..rows.len() * dims, OUTPUT_SCALE, coordinates);
+            backend.copy(tape.output(), 0..rows.len() * dims, sampler.output_scale, coordinates);
         }
     }
 
@@ -192,7 +195,12 @@ impl<'a, B: Backend> Minibatch<'a, B> {
         let (network, backend, dims) = (self.network, self.sampler.backend, self.components());
         self.shards.par_iter_mut().zip(parts).for_each(|(Shard { rows, tape, .. }, part)| {
             let delta = Slot(tape.output_and_delta().1, 0);
-            backend.copy(&self.delta, rows.start * dims..rows.end * dims, OUTPUT_SCALE, delta);
+            backend.copy(
+                &self.delta,
+                rows.start * dims..rows.end * dims,
+                self.sampler.output_scale,
+                delta,
+            );
             network.backward(backend, parameters, rows.len(), tape, &mut part.gradient, false);
         });
     }
@@ -214,7 +222,9 @@ impl<B: Backend> Shard<'_, B> {
         match &mut self.vae {
             Some(pass) => {
                 sampler.table.gather(cells, pass.encoded.input());
-                let drawn = pass.run(self.rows.clone(), Some(draws.branch(0)));
+                let draws = Some(draws.branch(0));
+                let drawn =
+                    pass.run(self.rows.clone(), [draws, draws.filter(|_| sampler.draws_values)]);
                 backend.copy(drawn, 0..len, 1.0, Slot(inputs, 0));
             }
             None => sampler.table.gather(cells, inputs),

@@ -8,14 +8,16 @@ pub use options::{Affinities, Loss, MapOptions, NetworkOptions, Stage, TrainOn, 
 
 use crate::cell_model::vae::{Pass, Tap, Vae};
 use crate::compute::backend::{Backend, Slot};
-use crate::compute::nn::{self, Activation, Convolutions, Decay, Network, Optimiser, Schedule};
+use crate::compute::nn::{
+    self, Activation, Convolutions, Decay, NORM_CELLS, Network, Optimiser, Schedule,
+};
 use crate::compute::random::{self, Rng};
 use crate::compute::{matrix, simd};
 use crate::embedding::starting_layout::Start;
 use crate::graph::affinities::{NETWORK_RECALL, neighbours_for};
 use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result, RowMajor};
-use minibatch::{OUTPUT_SCALE, Sampler};
+use minibatch::Sampler;
 use objective::{Guide, Training};
 use serde::{Deserialize, Serialize};
 
@@ -33,10 +35,9 @@ const START: Stage = Stage {
         warmup: 0.1,
         decay: Decay::Linear,
         clip_norm: 1.0,
+        variance_decay: 0.99,
     },
 };
-/// Enough cells for batch normalisation's final statistics.
-const NORM_CELLS: usize = 8192;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct ParametricMap {
@@ -62,16 +63,19 @@ pub struct MapData<'a> {
 }
 
 impl ParametricMap {
-    /// Also returns each stage's loss at each step.
+    /// The map as each stage leaves it, and that stage's loss at each step. With no stages there is
+    /// still one map.
     pub fn fit<B: Backend>(
         backend: &B,
         data: MapData,
         options: &MapOptions,
         rng: &mut Rng,
         progress: &Progress,
-    ) -> Result<(Self, Vec<Vec<f32>>)> {
+    ) -> Result<(Vec<Self>, Vec<Vec<f32>>)> {
         let mut map = Self::untrained(data.inputs.ncols(), options, rng);
-        let Some(last) = options.loss.last() else { return Ok((map, vec![])) };
+        if options.loss.is_empty() {
+            return Ok((vec![map], vec![]));
+        }
         let plain = map.network();
         let network = if options.network.batch_norm { plain.normalised() } else { plain.clone() };
         let sampler = Sampler::new(backend, data, options, rng, progress)?;
@@ -93,10 +97,11 @@ impl ParametricMap {
             rng,
             progress,
         )?;
-        let (targets, mut losses) = (layout.clone().standardised(START_SPREAD), vec![]);
+        let (targets, mut maps, mut losses) =
+            (layout.clone().standardised(START_SPREAD), vec![], vec![]);
         // Random weights are the random start.
         let start = (options.training.init != Start::Random).then_some(START);
-        for stage in start.into_iter().chain(options.stages()) {
+        for (index, stage) in start.into_iter().chain(options.stages()).enumerate() {
             let stage = &stage;
             let hidden = stage.layer.map(|depth| {
                 plain.truncated(depth).apply(
@@ -136,19 +141,21 @@ impl ParametricMap {
                 progress,
             )?;
             map.parameters = trained.parameters;
+            if index == 0 && start.is_some() {
+                continue;
+            }
+            let (mut parameters, output) = (settled(&map.parameters, rng)?, plain.last());
+            simd::scale(&mut parameters[output.parameters()], options.network.output_scale);
+            if stage.loss == Loss::Layout {
+                // A layout that is learned comes out in its own units.
+                let (centre, spread) = layout.centre_and_spread();
+                simd::scale(&mut parameters[output.parameters()], spread / START_SPREAD);
+                simd::add_scaled(&mut parameters[output.bias()], 1.0, &centre);
+            }
+            maps.push(Self { parameters, ..map.clone() });
             losses.push(trained.losses);
         }
-
-        map.parameters = settled(&map.parameters, rng)?;
-        let output = plain.last();
-        simd::scale(&mut map.parameters[output.parameters()], OUTPUT_SCALE);
-        if *last == Loss::Layout {
-            // A layout that is learned comes out in its own units.
-            let (centre, spread) = layout.centre_and_spread();
-            simd::scale(&mut map.parameters[output.parameters()], spread / START_SPREAD);
-            simd::add_scaled(&mut map.parameters[output.bias()], 1.0, &centre);
-        }
-        Ok((map, losses.split_off(losses.len() - options.loss.len())))
+        Ok((maps, losses))
     }
 
     fn untrained(inputs: usize, options: &MapOptions, rng: &mut Rng) -> Self {
@@ -164,7 +171,12 @@ impl ParametricMap {
             let identity = matrix::identity(inputs, components);
             network.carry_through(&mut map.parameters, &identity, &identity);
         } else {
-            network.initialise(&mut map.parameters, rng);
+            // The first coordinates are a unit or two wide.
+            network.initialise(
+                &mut map.parameters,
+                (2.0 / options.network.output_scale).min(1.0),
+                rng,
+            );
         }
         map
     }
@@ -204,7 +216,12 @@ impl ParametricMap {
         blocks.fill(shape, progress, buffers, |(pass, tape), block, out| {
             let rows = block.len();
             backend.upload(features.block(block.clone()), pass.encoded.input());
-            backend.copy(pass.run(block, None), 0..rows * self.inputs, 1.0, Slot(tape.input(), 0));
+            backend.copy(
+                pass.run(block, [None; 2]),
+                0..rows * self.inputs,
+                1.0,
+                Slot(tape.input(), 0),
+            );
             network.forward(backend, &own, rows, tape);
             backend.download(tape.output(), out)
         })

@@ -1,11 +1,13 @@
 //! One stage's loss on a minibatch. [`TsneLoss`] and [`EdgeLoss`] have the formulas.
 
 use super::minibatch::{Choice, Mapped, Minibatch, Sampler};
-use super::{Loss, MapOptions, Stage, TrainingOptions};
-use crate::compute::backend::{Attraction, Backend, EdgeLoss, Part, Points, Table, TsneLoss};
+use super::{Affinities, Loss, MapOptions, Stage, TrainingOptions};
+use crate::compute::backend::{
+    Attraction, Backend, EdgeLoss, Part, Points, Table, TsneLoss, Weighting,
+};
 use crate::compute::nn::{Dense, Network, Objective, Step};
 use crate::compute::random::Rng;
-use crate::graph::affinities::Graph;
+use crate::graph::affinities::{Graph, fuzzy_others};
 use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result};
 use std::ops::Range;
@@ -27,6 +29,8 @@ pub struct Training<'a, B: Backend> {
     guide: Option<(Table<'a, B>, usize, B::Buffer)>,
     /// A minibatch's own P, and room to compute it.
     within_minibatch: Option<(B::Buffer, B::Buffer)>,
+    /// If that P is a part of this graph's: the graph, and room for each cell's place.
+    edges: Option<(Graph<'a>, Vec<usize>)>,
 }
 
 impl<'a, B: Backend> Training<'a, B> {
@@ -41,17 +45,20 @@ impl<'a, B: Backend> Training<'a, B> {
     ) -> Result<Self> {
         let (backend, n, perplexity) =
             (sampler.backend, options.training.batch_size, options.perplexity);
-        let (choice, rows) =
-            match (stage.loss, guide.neighbours.filter(|_| options.uses_graph(stage))) {
-                (Loss::Layout, _) => (Choice::Independent, Some(guide.targets)),
-                (Loss::Umap, Some(found)) => {
-                    (Choice::Pairs(Graph::fuzzy(found, perplexity, progress)?), None)
-                }
-                (_, Some(found)) => {
-                    (Choice::Pairs(Graph::new(backend, found, perplexity, progress)?), None)
-                }
-                (_, None) => (Choice::Deck(Vec::from_iter(0..guide.targets.nrows())), guide.hidden),
-            };
+        let deck = || Choice::Deck(Vec::from_iter(0..guide.targets.nrows()));
+        let sampled =
+            stage.loss == Loss::Tsne && options.training.affinities == Affinities::Sampled;
+        let graph =
+            guide.neighbours.filter(|_| options.uses_graph(stage)).map(|found| match stage.loss {
+                Loss::Umap => Graph::fuzzy(found, perplexity, progress),
+                _ => Graph::new(backend, found, perplexity, progress),
+            });
+        let (choice, rows, edges) = match graph.transpose()? {
+            Some(graph) if sampled => (deck(), None, Some((graph, vec![0; guide.targets.nrows()]))),
+            Some(graph) => (Choice::Pairs(graph), None, None),
+            None if stage.loss == Loss::Layout => (Choice::Independent, Some(guide.targets), None),
+            None => (deck(), guide.hidden, None),
+        };
         let dims = rows.map_or(network.inputs, |rows| rows.ncols());
         let table = rows
             .map(|rows| Table::new(backend, rows, n * stage.schedule.steps, progress))
@@ -61,6 +68,7 @@ impl<'a, B: Backend> Training<'a, B> {
             guide: table.map(|table| (table, dims, backend.zeros(n * dims))),
             within_minibatch: matches!(choice, Choice::Deck(_)).then(buffers),
             minibatch: Minibatch::new(sampler, network, choice, n, rng),
+            edges,
             options,
             stage,
         })
@@ -98,26 +106,31 @@ impl<B: Backend> Objective<B> for Training<'_, B> {
                         table.gather(cells, values);
                         Points { values, rows: cells.len(), dims: *dims }
                     });
-                match self.stage.loss {
-                    Loss::Layout => backend.target_loss(guide.values, y, out),
-                    Loss::Umap | Loss::LargeVis => {
-                        let kernel = self.options.edge_kernel(self.stage.loss);
-                        backend.edge_loss(&EdgeLoss { kernel, exaggeration }, y, out)
+                let weighting = match self.stage.loss {
+                    Loss::Layout => return backend.target_loss(guide.values, y, out),
+                    Loss::MinibatchUmap => {
+                        Weighting::Fuzzy(fuzzy_others(perplexity, cells.len() - 1))
                     }
-                    Loss::Tsne => {
-                        let attraction = self.within_minibatch.as_mut().map_or(
-                            Attraction::Pairs,
-                            |(p, scratch)| {
-                                backend.joint_affinities(guide, metric, perplexity, scratch, p);
-                                Attraction::Matrix(p)
-                            },
-                        );
-                        backend.tsne_loss(
-                            &TsneLoss { dof, attraction, exaggeration, gravity, inputs },
-                            y,
-                            out,
-                        );
-                    }
+                    _ => Weighting::Perplexity(perplexity),
+                };
+                let attraction =
+                    self.within_minibatch.as_mut().map_or(Attraction::Pairs, |(p, scratch)| {
+                        match &mut self.edges {
+                            Some((graph, places)) => backend
+                                .write(p, 0..cells.len().pow(2), |p| graph.among(cells, places, p)),
+                            None => backend.joint_affinities(guide, metric, weighting, scratch, p),
+                        }
+                        Attraction::Matrix(p)
+                    });
+                if self.stage.loss == Loss::Tsne {
+                    backend.tsne_loss(
+                        &TsneLoss { dof, attraction, exaggeration, gravity, inputs },
+                        y,
+                        out,
+                    );
+                } else {
+                    let kernel = self.options.edge_kernel(self.stage.loss);
+                    backend.edge_loss(&EdgeLoss { attraction, kernel, exaggeration }, y, out);
                 }
             },
         );

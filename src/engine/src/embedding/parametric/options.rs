@@ -31,6 +31,7 @@ pub struct NetworkOptions {
     /// Width and height.
     pub image: Option<[usize; 2]>,
     pub filters: Vec<usize>,
+    pub output_scale: f32,
 }
 
 /// R's `training_spec()`, which documents them. Vectors have a value for each stage.
@@ -59,6 +60,7 @@ pub struct TrainingOptions {
     pub optimiser: Optimiser,
     pub clip_layers: bool,
     pub clip_loss: f32,
+    pub variance_decay: f32,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -67,13 +69,16 @@ pub enum Loss {
     Tsne,
     /// On UMAP's fuzzy graph.
     Umap,
+    /// Over all the pairs of a minibatch, on its own fuzzy graph.
+    #[serde(rename = "batch_umap")]
+    MinibatchUmap,
     /// On t-SNE's graph.
     LargeVis,
     /// Regression onto the start.
     Layout,
 }
 
-/// For t-SNE. The other losses always draw edges from a graph.
+/// For t-SNE.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[cfg_attr(test, derive(Default))]
@@ -81,6 +86,8 @@ pub enum Affinities {
     /// Once, over each cell's nearest neighbours in all the data.
     #[cfg_attr(test, default)]
     Graph,
+    /// The same, but cells are drawn uniformly, and keep the edges that fall among them.
+    Sampled,
     /// Afresh within each minibatch, as in the thesis.
     #[serde(rename = "batch")]
     Minibatch,
@@ -93,6 +100,8 @@ pub enum TrainOn {
     #[cfg_attr(test, default)]
     Means,
     Posterior,
+    /// A draw of the code, and from there the means.
+    Codes,
     Prior,
 }
 
@@ -109,14 +118,24 @@ pub struct Stage {
 impl MapOptions {
     pub(super) fn stages(&self) -> impl Iterator<Item = Stage> {
         let training = &self.training;
-        let TrainingOptions { optimiser, warmup, schedule: decay, clip_norm, .. } = *training;
+        let TrainingOptions {
+            optimiser, warmup, schedule: decay, clip_norm, variance_decay, ..
+        } = *training;
         self.loss.iter().enumerate().map(move |(stage, &loss)| {
             let (steps, learning_rate) = (training.steps[stage], training.learning_rate[stage]);
             Stage {
                 loss,
                 layer: Some(training.affinity_layer[stage]).filter(|&layer| layer > 0),
                 exaggeration: training.exaggeration[stage],
-                schedule: Schedule { optimiser, steps, learning_rate, warmup, decay, clip_norm },
+                schedule: Schedule {
+                    optimiser,
+                    steps,
+                    learning_rate,
+                    warmup,
+                    decay,
+                    clip_norm,
+                    variance_decay,
+                },
             }
         })
     }
@@ -125,7 +144,9 @@ impl MapOptions {
     pub(super) fn edge_kernel(&self, loss: Loss) -> EdgeKernel {
         let ([a, b], strangers) = (self.network.umap_curve, self.training.negative_samples);
         match loss {
-            Loss::Umap => EdgeKernel { a, b, softening: 1e-3, strangers, repulsion: 1.0 },
+            Loss::Umap | Loss::MinibatchUmap => {
+                EdgeKernel { a, b, softening: 1e-3, strangers, repulsion: 1.0 }
+            }
             _ => EdgeKernel { a: 1.0, b: 1.0, softening: 0.1, strangers, repulsion: 7.0 },
         }
     }
@@ -137,9 +158,9 @@ impl MapOptions {
 
     pub(super) fn uses_graph(&self, stage: &Stage) -> bool {
         match stage.loss {
-            Loss::Tsne => self.training.affinities == Affinities::Graph,
+            Loss::Tsne => self.training.affinities != Affinities::Minibatch,
             Loss::Umap | Loss::LargeVis => true,
-            Loss::Layout => false,
+            Loss::Layout | Loss::MinibatchUmap => false,
         }
     }
 

@@ -14,6 +14,7 @@ fn with_loss(loss: Loss) -> MapOptions {
     let network = NetworkOptions {
         hidden: vec![6, 5],
         dof: 1.0,
+        output_scale: 20.0,
         umap_curve: [1.5, 0.9],
         ..Default::default()
     };
@@ -76,7 +77,7 @@ fn first_minibatch(mut objective: Training<Cpu>, parameters: &[f32]) -> (Matrix,
 
 #[test]
 fn the_other_losses_gradients_match_finite_differences() {
-    for loss in [Loss::Umap, Loss::LargeVis, Loss::Layout] {
+    for loss in [Loss::Umap, Loss::MinibatchUmap, Loss::LargeVis, Loss::Layout] {
         with_objective(&with_loss(loss), |objective, parameters| {
             check_gradient(parameters, 5e-4, |moved| evaluate(objective(), moved, 1.0));
         });
@@ -106,15 +107,42 @@ fn the_edge_loss_is_the_textbook_cross_entropy() {
 }
 
 #[test]
+fn the_minibatch_umap_loss_is_the_textbook_cross_entropy() {
+    let mut options = with_loss(Loss::MinibatchUmap);
+    options.training.input_noise = 0.0;
+    with_objective(&options, |objective, parameters| {
+        let (x, y) = first_minibatch(objective(), parameters);
+        let distance =
+            |x: &Matrix, i, j| f64::from(simd::squared_distance(x.row_slice(i), x.row_slice(j)));
+        let others = |i| (0..140).filter(move |&j| j != i);
+        let given = Vec::from_iter((0..140).map(|i| {
+            let mut near = Vec::from_iter(others(i).map(|j| distance(&x, i, j).sqrt()));
+            near.sort_by(f64::total_cmp);
+            let v = |d: f64, sigma: f64| f64::from(d <= near[6]) * ((near[0] - d) / sigma).exp();
+            let sigma = (1..60).fold(1.0, |sigma, halvings| {
+                let over = near.iter().map(|&d| v(d, sigma)).sum::<f64>() > 3.0;
+                sigma * (if over { -16.0 } else { 16.0 } * 0.5f64.powi(halvings)).exp2()
+            });
+            Vec::from_iter((0..140).map(|j| v(distance(&x, i, j).sqrt(), sigma)))
+        }));
+        let cost = |i: usize, j: usize| {
+            let v = 1.0 - (1.0 - given[i][j]) * (1.0 - given[j][i]);
+            let w = 1.0 / (1.0 + 1.5 * (distance(&y, i, j) + 1e-3).powf(0.9));
+            -v * w.ln() - (1.0 - v) * (1.0 - w).ln()
+        };
+        let total: f64 = (0..140).map(|i| others(i).map(|j| cost(i, j)).sum::<f64>()).sum();
+        assert_close(evaluate(objective(), parameters, 1.0).0, total / 140.0, 1e-4);
+    });
+}
+
+#[test]
 fn clipping_the_loss_bounds_each_point_s_gradient() {
     let mut options = with_loss(Loss::Layout);
     options.training.clip_loss = 1e-3;
     with_objective(&options, |objective, parameters| {
         // The output's bias gets the sum over the minibatch, which for these targets is far larger.
         let gradient = evaluate(objective(), parameters, 1.0).1;
-        assert!(
-            gradient.iter().rev().take(2).all(|g| *g != 0.0 && g.abs() <= 1.001e-3 * OUTPUT_SCALE)
-        );
+        assert!(gradient.iter().rev().take(2).all(|g| *g != 0.0 && g.abs() <= 1.001e-3 * 20.0));
     });
 }
 

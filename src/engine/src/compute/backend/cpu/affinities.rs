@@ -1,8 +1,8 @@
-//! The symmetric P between all the points of one minibatch.
+//! The symmetric affinities between all the points of one minibatch.
 
-use crate::compute::backend::{Metric, Points};
+use crate::compute::backend::{Metric, Points, Weighting};
 use crate::compute::matrix::{self, transpose};
-use crate::compute::simd::{self, conditional, vectorised};
+use crate::compute::simd::{self, conditional, memberships};
 use rayon::prelude::*;
 
 const TASK_ROWS: usize = 48;
@@ -10,7 +10,7 @@ const TASK_ROWS: usize = 48;
 pub fn joint(
     points: &Points<Vec<f32>>,
     metric: Metric,
-    perplexity: f32,
+    weighting: Weighting,
     scratch: &mut [f32],
     p: &mut [f32],
 ) {
@@ -33,7 +33,11 @@ pub fn joint(
             // The last point stands in the point's own place, and is moved back afterwards.
             let own = task * TASK_ROWS + row;
             distances[own] = distances[n - 1];
-            conditional(&mut distances[..n - 1], perplexity, &mut given[..n - 1]);
+            let (distances, others) = (&mut distances[..n - 1], &mut given[..n - 1]);
+            match weighting {
+                Weighting::Perplexity(perplexity) => conditional(distances, perplexity, others),
+                Weighting::Fuzzy(count) => nearest_memberships(distances, count, others),
+            }
             given[n - 1] = given[own];
             given[own] = 0.0;
         }
@@ -41,12 +45,23 @@ pub fn joint(
 
     p.par_chunks_mut(TASK_ROWS * n).enumerate().for_each(|(task, p)| {
         let (first, rows) = (task * TASK_ROWS, p.len() / n);
-        p.copy_from_slice(&given[first * n..][..rows * n]);
+        let (overlap, scale) = weighting.union(n);
         for (j, from_j) in given.chunks_exact(n).enumerate() {
-            for (row, given) in from_j[first..][..rows].iter().enumerate() {
-                p[row * n + j] += given;
-            }
+            from_j[first..][..rows].iter().enumerate().for_each(|(row, &b)| p[row * n + j] = b);
         }
-        vectorised!(simd::scale(p, 0.5 / n as f32));
+        simd::vectorised!(for (b, a) in p.iter_mut().zip(&given[first * n..]) {
+            *b = scale * (a + *b - overlap * a * *b);
+        });
     });
+}
+
+fn nearest_memberships(squared_distances: &[f32], count: usize, v: &mut [f32]) {
+    v.copy_from_slice(squared_distances);
+    let furthest = *v.select_nth_unstable_by(count - 1, f32::total_cmp).1;
+    let (members, near): (Vec<usize>, Vec<f32>) =
+        (0..).zip(squared_distances).filter(|&(_, &distance)| distance <= furthest).unzip();
+    let mut weights = near.clone();
+    memberships(&near, count, &mut weights);
+    v.fill(0.0);
+    members.into_iter().zip(weights).for_each(|(member, weight)| v[member] = weight);
 }

@@ -18,6 +18,10 @@ pub fn forward(
     let y = &mut y[..rows * layer.outputs];
     let x = matrix::view(x, rows, layer.inputs);
     simd::biased_product(x, weights(layer, parameters), &parameters[layer.bias()], y);
+    activate(layer, y, slope);
+}
+
+pub fn activate(layer: &Dense, y: &mut [f32], slope: Option<&mut [f32]>) {
     vectorised!(match layer.activation {
         Activation::Identity => {}
         Activation::Relu => rectify(y, slope, 0.0),
@@ -43,17 +47,17 @@ pub fn backward(
     }
 }
 
-/// The gradient of this layer's own parameters, from the `delta` that [`backward`] left. It is added
-/// to `out` if `adding`.
-pub fn gradient(layer: &Dense, x: &[f32], delta: &[f32], out: &mut [f32], adding: bool) {
+/// The gradient of this layer's own parameters, from the `delta` that [`backward`] left.
+pub fn gradient(layer: &Dense, x: &[f32], delta: &[f32], out: &mut [f32]) {
     let (rows, (weights, bias)) = (x.len() / layer.inputs, out.split_at_mut(layer.weights().len()));
     let (x, delta) = (matrix::view(x, rows, layer.inputs), &delta[..rows * layer.outputs]);
-    let product = if adding { simd::add_product } else { simd::product };
-    product(x.t(), matrix::view(delta, rows, layer.outputs), weights);
-    if !adding {
-        bias.fill(0.0);
-    }
-    vectorised!(delta.chunks_exact(layer.outputs).for_each(|row| simd::add_scaled(bias, 1.0, row)));
+    simd::product(x.t(), matrix::view(delta, rows, layer.outputs), weights);
+    bias.fill(0.0);
+    add_rows(delta, bias);
+}
+
+pub fn add_rows(values: &[f32], sums: &mut [f32]) {
+    vectorised!(values.chunks_exact(sums.len()).for_each(|row| simd::add_scaled(sums, 1.0, row)));
 }
 
 fn weights<'a>(layer: &Dense, parameters: &'a [f32]) -> View<'a> {

@@ -2,10 +2,10 @@
 //! because a hand-off per layer would cost more than these small layers do.
 
 mod affinities;
+mod convolution;
 mod dense;
 mod edges;
 mod gamma;
-mod image;
 mod latent;
 mod layout;
 mod likelihood;
@@ -13,6 +13,7 @@ mod memory;
 mod networks;
 mod normalise;
 mod optimiser;
+mod pooling;
 mod prior;
 mod sampling;
 mod tsne;
@@ -20,7 +21,7 @@ mod tsne;
 use super::{
     Densities, EdgeLoss, LatentDraw, LossOutput, Maps, Observed, Points, Prior, Slot, TsneLoss,
 };
-use crate::compute::backend::{Likelihood, Metric};
+use crate::compute::backend::{Likelihood, Metric, Weighting};
 use crate::compute::matrix::{self};
 use crate::compute::random::Draws;
 use crate::compute::simd::{self, conditional};
@@ -127,11 +128,11 @@ impl Maps for Cpu {
         &self,
         points: Points<Buffer>,
         metric: Metric,
-        perplexity: f32,
+        weighting: Weighting,
         scratch: &mut Buffer,
         p: &mut Buffer,
     ) {
-        affinities::joint(&points, metric, perplexity, scratch, p);
+        affinities::joint(&points, metric, weighting, scratch, p);
     }
 
     fn loss_scratch(&self, rows: usize, dims: usize) -> Buffer {
@@ -142,7 +143,7 @@ impl Maps for Cpu {
         tsne::loss(loss, &y, out);
     }
 
-    fn edge_loss(&self, loss: &EdgeLoss, y: Points<Buffer>, out: LossOutput<Buffer>) {
+    fn edge_loss(&self, loss: &EdgeLoss<Buffer>, y: Points<Buffer>, out: LossOutput<Buffer>) {
         edges::loss(loss, &y, out);
     }
 

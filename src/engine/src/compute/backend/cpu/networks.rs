@@ -1,7 +1,7 @@
 //! A pass through a network. Spare threads share its rows, and then its layers' gradients. Every
 //! value is one chain of operations either way, so their number cannot change it.
 
-use super::{Buffer, Cpu, dense, image, normalise, optimiser};
+use super::{Buffer, Cpu, convolution, dense, normalise, optimiser, pooling};
 use crate::compute::backend::{Gradients, Moments, Networks, Part, Stack, Update};
 use crate::compute::nn::Layer;
 use rayon::prelude::*;
@@ -38,9 +38,9 @@ impl Networks for Cpu {
                 match *layer {
                     Layer::Dense(own) => dense::forward(&own, parameters, x, y, slope),
                     Layer::Convolution(image, filters) => {
-                        image::convolve(image, &filters, parameters, x, y, slope)
+                        convolution::forward(image, &filters, parameters, x, y, slope)
                     }
-                    Layer::Pool(image) => image::pool(image, x, y),
+                    Layer::Pool(image) => pooling::forward(image, x, y),
                     Layer::Normalise(units) => normalise::forward(units, x, y),
                 }
             }
@@ -64,9 +64,15 @@ impl Networks for Cpu {
                 match (*layer, (index > 0 || through_input).then_some(&mut *before[index])) {
                     (Layer::Dense(own), dx) => dense::backward(&own, parameters, slope, dy, dx),
                     (Layer::Convolution(image, filters), dx) => {
-                        image::convolve_backward(image, &filters, parameters, slope, dy, dx)
+                        convolution::backward(image, &filters, parameters, slope, dy, dx)
                     }
-                    (Layer::Pool(image), Some(dx)) => image::pool_backward(image, x, dy, dx),
+                    (Layer::Pool(image), Some(dx)) => pooling::backward(
+                        image,
+                        x,
+                        &values[index + 1][first * layer.outputs()..],
+                        dy,
+                        dx,
+                    ),
                     (Layer::Normalise(units), Some(dx)) => normalise::backward(units, x, dy, dx),
                     (_, None) => {}
                 }
@@ -85,9 +91,9 @@ impl Networks for Cpu {
         tasks.into_par_iter().with_min_len(least).for_each(|(index, out)| {
             let (x, delta) = (&values[index][..rows * layers[index].inputs()], &deltas[index + 1]);
             match layers[index] {
-                Layer::Dense(own) => dense::gradient(&own, x, delta, out, false),
+                Layer::Dense(own) => dense::gradient(&own, x, delta, out),
                 Layer::Convolution(image, filters) => {
-                    image::convolve_gradient(image, &filters, x, delta, out)
+                    convolution::gradient(image, &filters, x, delta, out)
                 }
                 Layer::Pool(_) | Layer::Normalise(_) => {}
             }

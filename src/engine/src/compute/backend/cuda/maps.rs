@@ -4,7 +4,7 @@ use super::launch::{Argument, Grid, WARP, launch};
 use super::{Buffer, Cuda};
 use crate::compute::backend::{
     Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Memory, Metric, Points, Slot, Table,
-    TsneLoss,
+    TsneLoss, Weighting,
 };
 use crate::{Matrix, Progress, Result, RowMajor};
 
@@ -86,7 +86,7 @@ impl Maps for Cuda {
         &self,
         points: Points<Buffer>,
         metric: Metric,
-        perplexity: f32,
+        weighting: Weighting,
         scratch: &mut Buffer,
         p: &mut Buffer,
     ) {
@@ -99,8 +99,16 @@ impl Maps for Cuda {
             x = unit;
         }
         launch!(self, squared_distances, Grid::tiles(n, n); x, x, n, n, dims, p);
-        launch!(self, search_perplexity, Grid::warp_per(n); p, n, n, true, perplexity, given);
-        launch!(self, symmetrise, Grid(n.div_ceil(WARP), n.div_ceil(WARP), 1); given, n, p);
+        match weighting {
+            Weighting::Perplexity(perplexity) => {
+                launch!(self, search_perplexity, Grid::warp_per(n); p, n, n, true, perplexity, given)
+            }
+            Weighting::Fuzzy(count) => {
+                launch!(self, nearest_memberships, Grid::warp_per(n); p, n, count, given)
+            }
+        }
+        let (overlap, scale) = weighting.union(n);
+        launch!(self, symmetrise, Grid(n.div_ceil(WARP), n.div_ceil(WARP), 1); given, n, overlap, scale, p);
     }
 
     fn loss_scratch(&self, rows: usize, dims: usize) -> Buffer {
@@ -122,11 +130,19 @@ impl Maps for Cuda {
             out.delta.head(n * dims), out.loss.pointer());
     }
 
-    fn edge_loss(&self, loss: &EdgeLoss, y: Points<Buffer>, out: LossOutput<Buffer>) {
+    fn edge_loss(&self, loss: &EdgeLoss<Buffer>, y: Points<Buffer>, out: LossOutput<Buffer>) {
         let (EdgeKernel { a, b, softening, strangers, repulsion }, n) = (loss.kernel, y.rows);
-        launch!(self, edge_loss, Grid::thread_per(n);
-            y.pointer(), n, y.dims, a, b, softening, strangers, repulsion, loss.exaggeration,
-            out.delta.head(n * y.dims), out.scratch.head(n));
+        let (delta, costs) = (out.delta.head(n * y.dims), out.scratch.head(n));
+        match loss.attraction {
+            Attraction::Pairs => launch!(self, edge_loss, Grid::thread_per(n);
+                y.pointer(), n, y.dims, a, b, softening, strangers, repulsion, loss.exaggeration,
+                delta, costs),
+            Attraction::Matrix(v) => {
+                launch!(self, fuzzy_loss, Grid(Grid::warp_per(n).0, y.dims, 1);
+                y.pointer(), n, y.dims, a, b, softening, v.head(n * n), repulsion,
+                loss.exaggeration, delta, costs)
+            }
+        }
         self.sum(out.scratch, n, 1.0 / n as f32, out.loss);
     }
 
