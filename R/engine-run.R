@@ -21,8 +21,9 @@ run_engine <- function(task, arguments, threads, verbose = FALSE, call = caller_
     if (verbose) {
       cli::cli_progress_update(set = floor(100 * state$done), status = stage_label(state$stage))
     }
-    # Sleeping is where R looks for an interrupt.
-    Sys.sleep(0)
+    # Sleeping is where R looks for an interrupt. On Windows it rounds to milliseconds, and does not
+    # look during none.
+    Sys.sleep(0.001)
   }
 }
 

@@ -4,10 +4,15 @@
 set -eu
 
 PATH="$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin"
+# On Windows R's HOME is the Documents folder, and rustup's is the one above.
+if [ -n "${USERPROFILE:-}" ] && command -v cygpath >/dev/null; then
+  PATH="$PATH:$(cygpath "$USERPROFILE")/.cargo/bin"
+fi
 needed=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' "$(dirname "$0")/../Cargo.toml")
 
 if ! command -v cargo >/dev/null || ! version=$(rustc --version); then
-  echo "vptsne needs Rust $needed or newer, and found no cargo and rustc. See https://rustup.rs" >&2
+  echo "vptsne needs Rust $needed or newer, and found no cargo and rustc." >&2
+  echo "Install them from https://rustup.rs, or as your system's packages cargo and rustc." >&2
   exit 1
 fi
 minor=$(echo "$version" | cut -d. -f2)
