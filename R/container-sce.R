@@ -27,8 +27,8 @@
 #'   For `runVPTSNE()`, any argument of `calculateVPTSNE()`.
 #' @return A matrix with a row per cell, or `x` with the map added.
 #' @seealso [vptsne_model()]
-#' @examplesIf rlang::is_installed(c("SingleCellExperiment", "sctransform"))
-#' sce <- SingleCellExperiment::SingleCellExperiment(list(counts = sctransform::pbmc))
+#' @examplesIf rlang::is_installed("SingleCellExperiment")
+#' sce <- SingleCellExperiment::SingleCellExperiment(list(counts = t(pancreas$donor_1$counts)))
 #' sce <- runVPTSNE(sce, seed = 1)
 #' head(SingleCellExperiment::reducedDim(sce, "VPTSNE"))
 #' @export
@@ -64,10 +64,10 @@ runVPTSNE <- function(x, ..., altexp = NULL, name = "VPTSNE") {
 #' @return `query`, with the reduced dimension, and the `colData()` columns `vptsne_log_lik`,
 #'   `vptsne_p_value` and `vptsne_outlier` (if the model has a VAE), and `vptsne_label` and
 #'   `vptsne_confidence` (with `labels`).
-#' @examplesIf rlang::is_installed(c("SingleCellExperiment", "sctransform"))
-#' sce <- SingleCellExperiment::SingleCellExperiment(list(counts = sctransform::pbmc))
-#' reference <- runVPTSNE(sce[, 1:220], seed = 1)
-#' query <- projectVPTSNE(sce[, 221:283], reference)
+#' @examplesIf rlang::is_installed("SingleCellExperiment")
+#' sce <- SingleCellExperiment::SingleCellExperiment(list(counts = t(pancreas$donor_1$counts)))
+#' reference <- runVPTSNE(sce[, 1:400], seed = 1)
+#' query <- projectVPTSNE(sce[, 401:472], reference)
 #' table(query$vptsne_outlier)
 #' @rdname project-experiment
 #' @export

@@ -41,9 +41,9 @@
 #'   worker unless `threads` is given. The model is the same. Training, and all work on cells in
 #'   memory, stays in this process.
 #' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()] and usually about 1 MB,
-#'   plus the coordinates. Of each cell it keeps the name, coordinates and batch. Unless refined, it
-#'   holds no cell's values, and no mean of fewer than 5 cells unless they are a whole label. These
-#'   fields are for reading; any others are internal.
+#'   plus the coordinates. Of each cell it keeps the name, coordinates, batch and first label.
+#'   Unless refined, it holds no cell's values, and no mean of fewer than 5 cells unless they are a
+#'   whole label. These fields are for reading; any others are internal.
 #'   * `embedding`: the cells' coordinates, with their names.
 #'   * `features`: the column names of `x`, if any.
 #'   * `settings`: the arguments, with automatic values filled in.

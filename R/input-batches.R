@@ -36,8 +36,8 @@ check_batch_sizes <- function(batches, levels, arg, call = caller_env()) {
   }
   if (length(small) > 0) {
     cli::cli_warn(c(
-      "{length(small)} sample{?s} {?has/have} under {min_cells} cells, and {?is/are} left
-       uncorrected: {examples(small)}.",
+      "{length(small)} sample{?s} {?has/have} under {min_cells} cells, and
+       {cli::qty(length(small))}{?is/are} left uncorrected: {examples(small)}.",
       i = "Merge small samples with others from the same run."
     ), class = "vptsne_small_sample")
   }

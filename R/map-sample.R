@@ -32,7 +32,8 @@
 #' @param sample Splits `newdata` into samples, each with its own effect: a value per cell, a data
 #'   frame of several, or names of a container's columns. By default it is one sample. One of under
 #'   10 cells is left uncorrected, with a warning.
-#' @return A list of class `vptsne_mapping`, to [print()][print.vptsne_mapping] or plot.
+#' @return A list of class `vptsne_mapping`, to [print()][print.vptsne_mapping],
+#'   [plot()][plot.vptsne_mapping] or send as a [mapping_report()].
 #'   * `embedding`: coordinates on the reference's map. A novel population has an island of its own
 #'     in free space, whose position and size mean little.
 #'   * `cells`: a data frame with a row per cell. `label` is the best known label, also for a novel
@@ -41,20 +42,28 @@
 #'     also has `label_<name>` and `confidence_<name>`. `novelty` is higher for stranger cells;
 #'     those above 1 that form a `population` are `novel`. `sample` is the cell's sample.
 #'   * `populations`: a row per novel `population`, from the largest, with its number of `cells`,
-#'     nearest `label`, mean `novelty`, and the features most `gained` and `lost` against that type.
+#'     nearest `label`, mean `novelty`, and the features most `gained` and `lost` against the
+#'     closest blend of known types.
 #'   * `samples`: a row per `sample`, with its number of `cells`, of `novel` ones and of features
 #'     `shared` with the reference; its median `depth` over the reference's; the root mean square of
 #'     its `effect`; and the features most `raised` and `lowered` by that.
 #'   * `differences`, `effects`: those changes in full, with a row per feature and a column per
 #'     population or sample. They are damped log2 folds for genes, and for markers multiples of the
 #'     spread within a type.
+#'   * `evidence`: each population's leading features, with their `mean` and the `share` of cells
+#'     that have any. The `group` is the `"novel"` cells, or the nearest type in the `"sample"` or
+#'     the `"reference"`. Means are as measured, for genes in counts per 10,000. Markers and
+#'     the reference have no share.
+#'   * `composition`: the `cells` of each `kind`, a label or a novel `population`, beside the
+#'     `reference`'s.
+#'   * `warnings`: the text of any that mapping gave.
 #' @seealso [MapVPTSNE()] for Seurat and [mapVPTSNE()] for SingleCellExperiment objects.
 #' @examples
-#' known <- seq(51, 150, by = 2)
-#' fit <- vptsne(iris[known, 1:4], labels = iris$Species[known], seed = 1)
-#' mapped <- map_sample(fit, iris[-known, 1:4])
+#' known <- pancreas$donor_1$type != "delta"
+#' fit <- vptsne(pancreas$donor_1$counts[known, ], labels = pancreas$donor_1$type[known], seed = 1)
+#' mapped <- map_sample(fit, pancreas$donor_2$counts)
 #' mapped
-#' table(iris$Species[-known], novel = mapped$cells$novel)
+#' table(pancreas$donor_2$type, novel = mapped$cells$novel)
 #' plot(mapped)
 #' @export
 map_sample <- function(object, newdata, sample = NULL, ..., threads = NULL, device = "cpu",
@@ -65,8 +74,19 @@ map_sample <- function(object, newdata, sample = NULL, ..., threads = NULL, devi
   map_cells(object, newdata, "newdata", sample, threads, device = device, workers = BPPARAM)
 }
 
+# The warnings are also kept, for the report.
+map_cells <- function(..., call = caller_env()) {
+  warnings <- character()
+  keep <- function(warning) {
+    warnings <<- c(warnings, gsub("\\s+", " ", cli::ansi_strip(conditionMessage(warning))))
+  }
+  mapping <- withCallingHandlers(find_mapping(..., call = call), warning = keep)
+  mapping$warnings <- unique(warnings)
+  mapping
+}
+
 # `...` goes to `matched_query()`.
-map_cells <- function(object, newdata, arg, sample, threads, ..., call = caller_env()) {
+find_mapping <- function(object, newdata, arg, sample, threads, ..., call) {
   if (object$format_version == 1) {
     cli::cli_abort(c(
       "The model was saved in format 1, which keeps no summary of its reference to map against.",
@@ -75,12 +95,12 @@ map_cells <- function(object, newdata, arg, sample, threads, ..., call = caller_
   }
   query <- matched_query(object, newdata, arg, threads, ..., mapping = TRUE, call = call)
   if (query$cells$n_cells == 0) {
-    return(new_mapping(query, factor(), list(), no_answers(object), call))
+    return(new_mapping(query, factor(), numeric(), list(), no_answers(object), call))
   }
   samples <- as_batches(sample, query$cells, "sample", call) %||%
     factor(rep("sample", query$cells$n_cells))
   check_batch_sizes(samples, levels(samples), "sample", call)
   keys <- cell_keys(query, call)
   fits <- fit_samples(query, samples, keys, "fit_sample", call)
-  new_mapping(query, samples, fits, apply_fits(query, samples, keys, fits, call), call)
+  new_mapping(query, samples, keys, fits, apply_fits(query, samples, keys, fits, call), call)
 }

@@ -1,6 +1,6 @@
 # From the engine's answers to the object that `map_sample()` returns.
 
-new_mapping <- function(query, samples, fits, answers, call) {
+new_mapping <- function(query, samples, keys, fits, answers, call) {
   object <- query$object
   found <- number_populations(query, samples, fits, answers$population, call)
   embedding <- answers$places
@@ -16,14 +16,19 @@ new_mapping <- function(query, samples, fits, answers, call) {
   )))
   effects <- by_feature(object, lapply(fits, `[[`, "summary"), "shifts")
   colnames(effects) <- levels(samples)
+  populations <- describe_populations(cells, found$changes, object)
+  labels <- reference_labels(object)
   structure(list(
     embedding = name_matrix(embedding, query$cells$cell_names, colnames(object$embedding)),
     cells = cells,
-    populations = describe_populations(cells, found$differences, object),
+    populations = populations,
     samples = describe_samples(query, cells, fits, effects),
-    differences = found$differences,
+    differences = found$changes,
     effects = effects,
+    evidence = describe_evidence(query, keys, cells, populations, found, call),
+    composition = describe_composition(labels, nrow(object$embedding), cells, populations),
     reference = object$embedding,
+    reference_labels = labels,
     assay = query$cells$origin$assay
   ), class = "vptsne_mapping")
 }
@@ -71,25 +76,41 @@ number_populations <- function(query, samples, fits, within_sample, call) {
   excess <- by_feature(query$object, populations, "excess")
   differences <- as.matrix(replace(excess, is.na(excess), 0) %*% weights)
   colnames(differences) <- seq_len(ncol(differences))
-  list(of_cell = as.integer(c(0, number)[part + 1]), differences = differences)
+  list(
+    of_cell = as.integer(c(0, number)[part + 1]), changes = differences,
+    features = features_in(populations)
+  )
+}
+
+# Positions among the reference's, from 0.
+features_in <- function(parts) {
+  sort(unique(as.numeric(unlist(lapply(parts, `[[`, "features")))))
+}
+
+feature_names_of <- function(object, features) {
+  object$features[features + 1] %||% as.character(features + 1)
 }
 
 # [features, parts], over the features that any part has. Genes' changes become log2 folds.
 by_feature <- function(object, parts, name) {
-  features <- sort(unique(as.numeric(unlist(lapply(parts, `[[`, "features")))))
+  features <- features_in(parts)
   values <- vapply(parts, function(part) part[[name]][match(features, part$features)], features)
-  names <- object$features[features + 1] %||% as.character(features + 1)
+  names <- feature_names_of(object, features)
   values <- matrix(values, length(features), length(parts), dimnames = list(names, NULL))
   if (has_rates(object)) values / log(2) else values
 }
 
-# For each column, the names of up to ten rows that are notably high, highest first, as one string.
+# Up to `count` rows that are notably high in this column, highest first.
+leading_rows <- function(changes, column, count) {
+  values <- changes[, column]
+  notable <- which(values >= clamp(max(abs(values), 0, na.rm = TRUE) / 4, 0.5, 1))
+  utils::head(notable[order(-values[notable])], count)
+}
+
+# For each column, the names of ten of those as one string.
 leading_features <- function(changes) {
-  vapply(seq_len(ncol(changes)), function(column) {
-    least <- clamp(max(abs(changes[, column]), 0, na.rm = TRUE) / 4, 0.5, 1)
-    values <- changes[which(changes[, column] >= least), column, drop = FALSE]
-    toString(utils::head(rownames(values)[order(-values)], 10))
-  }, "")
+  names_of <- function(column) toString(rownames(changes)[leading_rows(changes, column, 10)])
+  vapply(seq_len(ncol(changes)), names_of, "")
 }
 
 describe_populations <- function(cells, differences, object) {

@@ -6,6 +6,7 @@ format_version <- 2L
 new_model <- function(model, embedder, summary, cells, input, batches, labels, settings) {
   stages <- sub(" 1$", "", paste("map", seq_along(embedder$losses), recycle0 = TRUE))
   curves <- Map(loss_curve, c("vae", stages), c(list(model$losses), embedder$losses))
+  if (length(labels) > 0) input$label_codes <- as.integer(labels[[1]]$codes)
   fit <- structure(list(
     format_version = format_version,
     embedding = name_matrix(embedder$embedding, cells$cell_names, prefix = "VPTSNE_"),
@@ -23,6 +24,12 @@ new_model <- function(model, embedder, summary, cells, input, batches, labels, s
   }
   fit$checksum <- model_checksum(fit)
   fit
+}
+
+# Each reference cell's label in the first column, as a factor, or NULL.
+reference_labels <- function(object) {
+  codes <- object$input$label_codes
+  if (!is.null(codes)) factor(object$labels[[1]])[replace(codes, codes == 0, NA)]
 }
 
 name_matrix <- function(x, rows, columns = paste0(prefix, seq_len(ncol(x))), prefix) {

@@ -42,7 +42,9 @@ plot.vptsne_axes <- function(x, colour = NULL, regions = 8, top = 3, features = 
   if (is.null(colour)) palette <- palette %||% "grey80"
   scale <- colour_scale(colour, points, palette, NULL)
   scale$colours <- grDevices::adjustcolor(scale$colours, if (is.null(colour)) 1 else 0.5)
-  draw_map(points, NULL, scale, "map", size, ..., overlay = function() draw_arrows(arrows))
+  draw_scene(new_scene(points, NULL, scale, size), "map", ..., overlay = function() {
+    draw_arrows(arrows)
+  })
   invisible(arrows)
 }
 
@@ -94,10 +96,7 @@ place_labels <- function(labels, tips, angles, turns) {
     places <- t(tips[i, ] + half[i, ] * t(sides))
     edges <- range(graphics::par("usr")[1:2]) + c(1, -1) * half[i, 1]
     places[, 1] <- pmin(pmax(places[, 1], edges[1]), edges[2])
-    near <- function(axis) {
-      abs(outer(centres[, axis], places[, axis], "-")) < half[, axis] + half[i, axis]
-    }
-    centres[i, ] <- places[match(0, colSums(near(1) & near(2), na.rm = TRUE)), ]
+    centres[i, ] <- first_clear(places, half[i, ], centres, half)
   }
   centres
 }

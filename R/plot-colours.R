@@ -1,18 +1,20 @@
-# From a value per cell to colours, and the key that explains them.
+# From a value per cell to colours. A scale is a list of:
+#   colours, layers   each cell's colour, and its layer; higher ones are drawn later
+#   values            a factor, or each cell's position from 0 to 1 along the swatches
+#   swatches, labels  the key's, with `ticks` for the labels' positions if it is `continuous`
 
 plain_colour <- "#2B5C8A"
 missing_colour <- "grey65"
-max_key_labels <- 40
+backdrop_colour <- "grey88"
+# For cells that need no attention, and from those that just do to those that do most.
+quiet_colour <- "#A5B9CB"
+flag_colours <- c("#E8763A", "#C2182B", "#5A0A2A")
 
-# A list of the cells' `colours`, and the key's `labels`, `swatches`, `title` and kind.
 colour_scale <- function(values, points, palette, title, call = caller_env()) {
   n <- nrow(points)
-  rgb <- tryCatch(grDevices::col2rgb(palette), error = function(error) NULL)
-  if (!is.null(palette) && length(rgb) == 0) {
-    abort_argument(palette, "colours", TRUE, "palette", call)
-  }
+  check_palette(palette, call)
   if (is.null(values)) {
-    return(list(colours = rep(palette[1] %||% plain_colour, n)))
+    return(list(colours = rep(palette[1] %||% plain_colour, n), layers = rep(0, n)))
   }
   if (!is.atomic(values) || length(values) != n) {
     requirement <- paste("a label or number for each of the", big(n), "cells")
@@ -20,92 +22,93 @@ colour_scale <- function(values, points, palette, title, call = caller_env()) {
   }
   cells <- list(n_cells = n, cell_names = rownames(points))
   values <- values[cell_order(names(values), cells, "colour", call)]
-  continuous <- is.numeric(values) && any(is.finite(values))
-  scale <- if (continuous) number_scale(values, palette, title) else label_scale(values, palette)
-  scale$colours[is.na(scale$colours)] <- missing_colour
-  c(scale, list(title = title, continuous = continuous))
+  if (is.numeric(values) && any(is.finite(values)) && !identical(title, "population")) {
+    scored <- rlang::is_string(title, c("p_value", "log_lik", "novelty", "confidence"))
+    return((if (scored) score_scale else number_scale)(values, palette, title))
+  }
+  flags <- is.logical(values)
+  values <- if (flags) factor(values, c(FALSE, TRUE)) else factor(values)
+  swatches <- if (flags) c(quiet_colour, flag_colours[2]) else distinct_colours(values, points)
+  scale <- label_scale(values, given_swatches(swatches, levels(values), palette), title)
+  if (flags) scale[c("layers", "unnamed")] <- list(as.numeric(values %in% TRUE), TRUE)
+  scale
 }
 
-label_scale <- function(values, palette) {
-  values <- factor(values)
-  swatches <- rep_len(palette %||% distinct_colours(nlevels(values)), nlevels(values))
-  named <- levels(values) %in% names(palette)
-  swatches[named] <- palette[levels(values)[named]]
+check_palette <- function(palette, call) {
+  rgb <- tryCatch(grDevices::col2rgb(palette), error = function(error) NULL)
+  if (!is.null(palette) && length(rgb) == 0) {
+    abort_argument(palette, "colours", TRUE, "palette", call)
+  }
+}
+
+# A palette without names replaces all the swatches, and one with names those that it names.
+given_swatches <- function(swatches, labels, palette) {
+  named <- labels %in% names(palette)
+  if (!is.null(palette) && !any(named)) swatches <- rep_len(unname(palette), length(labels))
+  replace(swatches, named, palette[labels[named]])
+}
+
+# Common labels share a layer, so that none hides another. Rare ones go on top, the rarest last.
+label_scale <- function(values, swatches, title = NULL) {
+  counts <- tabulate(values, nlevels(values))
+  layers <- pmax(max(counts, 0) / 10 - counts, 0)[values]
   list(
-    colours = swatches[values],
-    labels = c(levels(values), if (anyNA(values)) "NA"),
-    swatches = c(swatches, if (anyNA(values)) missing_colour)
+    colours = replace(swatches[values], is.na(values), missing_colour),
+    layers = replace(layers, is.na(values), -1), values = droplevels(values),
+    labels = c(levels(values)[counts > 0], if (anyNA(values)) "NA"),
+    swatches = c(swatches[counts > 0], if (anyNA(values)) missing_colour),
+    title = title, continuous = FALSE
   )
 }
 
-distinct_colours <- function(n) {
-  # Without the greys, which belong to the reference and to missing values.
-  first <- grDevices::palette.colors(palette = "Tableau 10")[1:9]
-  more <- grDevices::palette.colors(palette = "Polychrome 36")[-(1:2)]
-  unname(c(first, more, grDevices::hcl.colors(max(n - 43, 1), "Dark 3"))[seq_len(max(n, 1))])
+number_scale <- function(values, palette, title, limits = usual_range(values)) {
+  swatches <- grDevices::colorRampPalette(palette %||% grDevices::hcl.colors(9))(100)
+  position <- pmin(pmax(share_of(values, limits), 0), 1)
+  scale <- list(
+    colours = replace(swatches[1 + round(99 * position)], is.na(position), missing_colour),
+    layers = -is.na(position), values = position, swatches = swatches, limits = limits,
+    title = title, continuous = TRUE
+  )
+  with_ticks(scale, if (diff(limits) > 0) pretty(limits, 4) else signif(limits[1], 3))
 }
 
-number_scale <- function(values, palette, title) {
-  swatches <- grDevices::colorRampPalette(palette %||% grDevices::hcl.colors(9))(100)
-  # Small p-values are the ones of interest.
-  logarithmic <- identical(title, "p_value")
-  if (logarithmic) values <- log10(values)
-  # A few extreme cells would otherwise take up the whole scale.
+# A few extreme cells would otherwise take up the whole scale.
+usual_range <- function(values) {
   finite <- values[is.finite(values)]
   limits <- stats::quantile(finite, c(0.005, 0.995), names = FALSE)
-  if (diff(limits) == 0) limits <- range(finite)
-  position <- if (diff(limits) > 0) (values - limits[1]) / diff(limits) else 0 * values + 0.5
-  ticks <- seq(limits[1], limits[2], length.out = 3)
-  list(
-    colours = swatches[1 + round(99 * pmin(pmax(position, 0), 1))],
-    labels = as.character(signif(if (logarithmic) 10^ticks else ticks, 3)),
-    swatches = swatches
-  )
+  if (diff(limits) > 0) limits else range(finite)
 }
 
-key_size <- 0.8
-
-key_labels <- function(scale) {
-  first_of(encodeString(scale$labels), max_key_labels)
+share_of <- function(values, limits) {
+  if (diff(limits) > 0) (values - limits[1]) / diff(limits) else 0 * values + 0.5
 }
 
-# Text shrinks until the key fits the figure's height and 40% of its width.
-key_text_size <- function(scale) {
-  figure <- graphics::par("fin")
-  widest <- max(graphics::strwidth(c(key_labels(scale), scale$title), "inches"))
-  lines <- length(key_labels(scale)) + 2
-  min(key_size, 0.4 * figure[1] / widest, 0.9 * figure[2] / (lines * graphics::par("csi")))
+with_ticks <- function(scale, ticks, transform = identity) {
+  at <- share_of(transform(ticks), scale$limits)
+  inside <- at > -1e-9 & at < 1 + 1e-9
+  labels <- format(ticks[inside], trim = TRUE, drop0trailing = TRUE, scientific = 4)
+  replace(scale, c("ticks", "labels"), list(pmin(pmax(at[inside], 0), 1), labels))
 }
 
-# In inches.
-key_width <- function(scale) {
-  if (length(scale$labels) == 0) {
-    return(0)
+# Ordinary cells recede, and the doubtful ones are drawn over them, the most doubtful last.
+score_scale <- function(values, palette, title) {
+  doubt <- switch(title, p_value = function(p) -log10(p), novelty = identity, `-`)
+  alpha <- formals(score_cells)$alpha
+  bar <- switch(title, p_value = doubt(alpha), novelty = 1)
+  doubts <- doubt(values)
+  limits <- usual_range(doubts)
+  if (!is.null(bar)) limits <- range(0, limits[2], 1.6 * bar)
+  shades <- c(quiet_colour, quiet_colour, flag_colours)
+  scale <- number_scale(doubts, palette %||% shades, title, limits)
+  if (!is.null(bar) && is.null(palette)) {
+    quiet <- round(100 * share_of(bar, limits))
+    warm <- grDevices::colorRampPalette(flag_colours)(100 - quiet)
+    scale$swatches <- c(rep(quiet_colour, quiet), warm)
+    # By the bar itself, which falls inside a swatch.
+    shade <- ifelse(doubts > bar, pmax(1 + round(99 * scale$values), quiet + 1), 1)
+    scale$colours[!is.na(shade)] <- scale$swatches[shade[!is.na(shade)]]
   }
-  text <- c(key_labels(scale), scale$title)
-  0.35 + max(graphics::strwidth(text, "inches", cex = key_text_size(scale)))
-}
-
-draw_key <- function(scale) {
-  if (length(scale$labels) == 0) {
-    return(invisible())
-  }
-  edge <- graphics::grconvertX(1, "npc", "inches")
-  x <- graphics::grconvertX(edge + c(0.02, 0.12, 0.27), "inches")
-  y <- function(share) graphics::grconvertY(share, "npc")
-  size <- key_text_size(scale)
-  if (scale$continuous) {
-    steps <- y(seq(0.3, 0.7, length.out = 101))
-    graphics::rect(
-      x[2], steps[-101], x[3], steps[-1], col = scale$swatches, border = scale$swatches, xpd = NA
-    )
-    graphics::text(x[3], y(c(0.3, 0.5, 0.7)), scale$labels, pos = 4, cex = size, xpd = NA)
-    graphics::text(x[2], y(0.76), scale$title %||% "", adj = 0, cex = size, xpd = NA)
-  } else {
-    graphics::legend(
-      x[1], y(0.5), key_labels(scale),
-      col = c(utils::head(scale$swatches, max_key_labels), NA), title = scale$title,
-      pch = 16, cex = size, pt.cex = 1.5 * size, yjust = 0.5, bty = "n", xpd = NA
-    )
-  }
+  scale$layers <- replace(doubts, is.na(doubts), -Inf)
+  ticks <- if (title == "p_value") c(1, alpha, 10^-(2:6)) else pretty(doubt(limits), 4)
+  with_ticks(scale, ticks, doubt)
 }

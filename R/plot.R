@@ -1,9 +1,10 @@
 #' Plot a map or its training
 #'
 #' @param x A model from [vptsne()], or a layout from [tsne_layout()].
-#' @param colour A label or a number for each cell: of `newdata` if given, else of the reference.
-#'   Names, if any, must be the cells', and decide the order.
-#'   With `newdata` it can also name a score: `"p_value"`, `"log_lik"` or `"outlier"`.
+#' @param colour A label or a number for each cell: of `newdata` if given, else of the reference,
+#'   whose own labels are the default. Names, if any, must be the cells', and decide the order.
+#'   With `newdata` it can also name a score: `"p_value"`, `"log_lik"` or `"outlier"`. Flagged cells
+#'   then stand out. Rare labels are always drawn on top.
 #' @param newdata New cells, as for [predict.vptsne()], to draw over the reference in grey.
 #' @param type `"map"` draws a point per cell. `"density"` draws an image instead, darker where
 #'   cells are denser, which stays quick and readable at millions of cells. `"training"` draws a
@@ -12,10 +13,15 @@
 #' @param components The one or two map dimensions to show.
 #' @param size The points' size, as `cex`, or the density's blur. By default it falls with the
 #'   number of cells.
-#' @param palette Colours for the labels in order, or to interpolate between for numbers.
+#' @param palette Colours for the labels, in order or by name, or to interpolate between for
+#'   numbers. By default up to 12 labels get theirs in order, and more get them so that neighbouring
+#'   clusters differ. A mapped sample has its reference's colours.
+#' @param annotate Whether to write names on the clusters. A label that is mixed with others
+#'   throughout, or whose name finds no room, is only in the key.
 #' @param batch The batches of `newdata`, as for [predict.vptsne()].
 #' @param ... Passed to [plot.default()], for example `main` or `xlim`.
 #' @return Invisibly, the coordinates of the coloured cells, or for `"training"` the losses.
+#' @seealso [autoplot.vptsne()] for a ggplot.
 #' @examples
 #' known <- iris$Species != "setosa"
 #' fit <- vptsne(iris[known, 1:4], seed = 1)
@@ -27,11 +33,11 @@
 #' @export
 plot.vptsne <- function(x, colour = NULL, newdata = NULL, type = "map",
                         components = seq_len(min(2, ncol(x$embedding))), size = NULL,
-                        palette = NULL, batch = NULL, ...) {
+                        palette = NULL, batch = NULL, ..., annotate = TRUE) {
   check_model(x)
   check_choice(type, c("map", "density", "training"))
   check_graphics_arguments(...names())
-  about_cells <- mget(c("colour", "newdata", "size", "palette", "batch"))
+  about_cells <- mget(c("colour", "newdata", "size", "palette", "batch", "annotate"))
   if (!missing(components)) about_cells$components <- components
   warn_if_idle(c(
     idle(type == "training", names(about_cells), "on the training curves"),
@@ -40,30 +46,42 @@ plot.vptsne <- function(x, colour = NULL, newdata = NULL, type = "map",
   if (type == "training") {
     return(plot_history(x$history, x$settings$loss, ...))
   }
-  check_view(components, ncol(x$embedding), size)
-
-  query <- if (!is.null(newdata)) new_query(x, newdata, "newdata", threads = NULL, batch)
-  cells <- if (is.null(query)) x$embedding else predict_query(query)
-  title <- if (rlang::is_string(colour, score_columns)) colour
-  if (!is.null(title)) {
-    colour <- score_colour(colour, query)
-  }
-  scale <- colour_scale(colour, cells, palette, title)
-  backdrop <- if (!is.null(query)) plane(x$embedding, components)
-  draw_map(plane(cells, components), backdrop, scale, type, size, ...)
-  invisible(cells)
+  scene <- model_scene(x, colour, newdata, components, size, palette, batch, annotate)
+  draw_scene(scene, type, ...)
+  invisible(scene$cells)
 }
 
 #' @rdname plot.vptsne
 #' @export
 plot.tsne_layout <- function(x, colour = NULL, type = "map", components = seq_len(min(2, ncol(x))),
-                             size = NULL, palette = NULL, ...) {
+                             size = NULL, palette = NULL, ..., annotate = TRUE) {
   check_choice(type, c("map", "density"))
   check_graphics_arguments(...names())
-  check_view(components, ncol(x), size)
-  scale <- colour_scale(colour, x, palette, NULL)
-  draw_map(plane(x, components), NULL, scale, type, size, ...)
+  draw_scene(layout_scene(x, colour, components, size, palette, annotate), type, ...)
   invisible(x)
+}
+
+model_scene <- function(x, colour, newdata, components, size, palette, batch, annotate,
+                        call = caller_env()) {
+  check_view(components, ncol(x$embedding), size, call)
+  query <- if (!is.null(newdata)) new_query(x, newdata, "newdata", NULL, batch, call = call)
+  cells <- if (is.null(query)) x$embedding else predict_query(query, call = call)
+  title <- if (rlang::is_string(colour, score_columns)) colour
+  if (!is.null(title)) {
+    colour <- score_colour(colour, query, call)
+  }
+  if (is.null(query)) colour <- colour %||% reference_labels(x)
+  points <- plane(cells, components)
+  scale <- colour_scale(colour, points, palette, title, call)
+  backdrop <- if (!is.null(query)) plane(x$embedding, components)
+  c(new_scene(points, backdrop, scale, size, annotate, call = call), list(cells = cells))
+}
+
+layout_scene <- function(x, colour, components, size, palette, annotate, call = caller_env()) {
+  check_view(components, ncol(x), size, call)
+  points <- plane(x, components)
+  scale <- colour_scale(colour, points, palette, NULL, call)
+  new_scene(points, NULL, scale, size, annotate, call = call)
 }
 
 check_view <- function(components, available, size, call = caller_env()) {
@@ -99,47 +117,6 @@ check_graphics_arguments <- function(names, call = caller_env()) {
       i = "Points are set by {.arg colour}, {.arg palette} and {.arg size}."
     ), call = call)
   }
-}
-
-# Two columns to draw. A single dimension is spread out vertically, so that its points show.
-plane <- function(coordinates, components) {
-  shown <- coordinates[, components, drop = FALSE]
-  if (ncol(shown) == 2) shown else cbind(shown, scatter(nrow(shown)))
-}
-
-# Evenly spread numbers in [0, 1) that look random, without touching R's generator.
-scatter <- function(n) {
-  (seq_len(n) * (sqrt(5) - 1) / 2) %% 1
-}
-
-draw_map <- function(points, backdrop, scale, type, size, ..., overlay = NULL) {
-  old <- graphics::par(mai = c(0.45, 0.45, 0.45, 0.15 + key_width(scale)), mgp = c(0.6, 0, 0))
-  on.exit(graphics::par(old))
-  draw_frame(points, backdrop, ...)
-  draw <- switch(type, map = draw_points, density = draw_density)
-  if (!is.null(backdrop)) draw(backdrop, rep("grey85", nrow(backdrop)), size)
-  draw(points, scale$colours, size)
-  if (!is.null(overlay)) overlay()
-  draw_key(scale)
-}
-
-draw_frame <- function(points, backdrop, ...) {
-  corners <- vapply(1:2, function(axis) range(points[, axis], backdrop[, axis]), c(0, 0))
-  frame <- list(
-    x = corners, type = "n", xaxt = "n", yaxt = "n", fg = "grey70",
-    asp = if (nzchar(colnames(points)[2])) 1 else NA,
-    xlab = colnames(points)[1], ylab = colnames(points)[2]
-  )
-  do.call(graphics::plot.default, utils::modifyList(frame, list(...)))
-}
-
-draw_points <- function(points, colours, size) {
-  # In mixed order, so that no group hides another by coming last.
-  order <- order(scatter(nrow(points)))
-  graphics::points(
-    points[order, , drop = FALSE],
-    pch = 16, col = colours[order], cex = size %||% clamp(25 / sqrt(nrow(points)), 0.15, 1)
-  )
 }
 
 plot_history <- function(history, losses, ...) {

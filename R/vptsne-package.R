@@ -5,7 +5,7 @@
 #'   Larger requests are refused before they start. The default is 4 GB.
 #' @aliases vptsne-package NULL
 #' @keywords internal
-#' @importFrom rlang %||% caller_arg caller_env
+#' @importFrom rlang %||% .data caller_arg caller_env
 #' @importFrom stats predict simulate
 #' @useDynLib vptsne, .registration = TRUE
 "_PACKAGE"

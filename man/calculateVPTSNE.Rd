@@ -62,8 +62,8 @@ Counts are log-normalised, except those of a cytometry or antibody panel of at m
 which get \code{asinh()}. Delayed and on-disk assays are read in blocks.
 }
 \examples{
-\dontshow{if (rlang::is_installed(c("SingleCellExperiment", "sctransform"))) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-sce <- SingleCellExperiment::SingleCellExperiment(list(counts = sctransform::pbmc))
+\dontshow{if (rlang::is_installed("SingleCellExperiment")) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
+sce <- SingleCellExperiment::SingleCellExperiment(list(counts = t(pancreas$donor_1$counts)))
 sce <- runVPTSNE(sce, seed = 1)
 head(SingleCellExperiment::reducedDim(sce, "VPTSNE"))
 \dontshow{\}) # examplesIf}

@@ -35,7 +35,8 @@ unless \code{threads} is given. The result is the same. Workers read their own b
 disk, so they must be able to open the files; a matrix in memory is sent to each.}
 }
 \value{
-A list of class \code{vptsne_mapping}, to \link[=print.vptsne_mapping]{print()} or plot.
+A list of class \code{vptsne_mapping}, to \link[=print.vptsne_mapping]{print()},
+\link[=plot.vptsne_mapping]{plot()} or send as a \code{\link[=mapping_report]{mapping_report()}}.
 \itemize{
 \item \code{embedding}: coordinates on the reference's map. A novel population has an island of its own
 in free space, whose position and size mean little.
@@ -45,13 +46,21 @@ which says nothing of novelty. With several label columns these are for the firs
 also has \verb{label_<name>} and \verb{confidence_<name>}. \code{novelty} is higher for stranger cells;
 those above 1 that form a \code{population} are \code{novel}. \code{sample} is the cell's sample.
 \item \code{populations}: a row per novel \code{population}, from the largest, with its number of \code{cells},
-nearest \code{label}, mean \code{novelty}, and the features most \code{gained} and \code{lost} against that type.
+nearest \code{label}, mean \code{novelty}, and the features most \code{gained} and \code{lost} against the
+closest blend of known types.
 \item \code{samples}: a row per \code{sample}, with its number of \code{cells}, of \code{novel} ones and of features
 \code{shared} with the reference; its median \code{depth} over the reference's; the root mean square of
 its \code{effect}; and the features most \code{raised} and \code{lowered} by that.
 \item \code{differences}, \code{effects}: those changes in full, with a row per feature and a column per
 population or sample. They are damped log2 folds for genes, and for markers multiples of the
 spread within a type.
+\item \code{evidence}: each population's leading features, with their \code{mean} and the \code{share} of cells
+that have any. The \code{group} is the \code{"novel"} cells, or the nearest type in the \code{"sample"} or
+the \code{"reference"}. Means are as measured, for genes in counts per 10,000. Markers and
+the reference have no share.
+\item \code{composition}: the \code{cells} of each \code{kind}, a label or a novel \code{population}, beside the
+\code{reference}'s.
+\item \code{warnings}: the text of any that mapping gave.
 }
 }
 \description{
@@ -87,11 +96,11 @@ counts per cell, all results are less sure.
 }
 
 \examples{
-known <- seq(51, 150, by = 2)
-fit <- vptsne(iris[known, 1:4], labels = iris$Species[known], seed = 1)
-mapped <- map_sample(fit, iris[-known, 1:4])
+known <- pancreas$donor_1$type != "delta"
+fit <- vptsne(pancreas$donor_1$counts[known, ], labels = pancreas$donor_1$type[known], seed = 1)
+mapped <- map_sample(fit, pancreas$donor_2$counts)
 mapped
-table(iris$Species[-known], novel = mapped$cells$novel)
+table(pancreas$donor_2$type, novel = mapped$cells$novel)
 plot(mapped)
 }
 \seealso{

@@ -14,7 +14,8 @@
   size = NULL,
   palette = NULL,
   batch = NULL,
-  ...
+  ...,
+  annotate = TRUE
 )
 
 \method{plot}{tsne_layout}(
@@ -24,15 +25,17 @@
   components = seq_len(min(2, ncol(x))),
   size = NULL,
   palette = NULL,
-  ...
+  ...,
+  annotate = TRUE
 )
 }
 \arguments{
 \item{x}{A model from \code{\link[=vptsne]{vptsne()}}, or a layout from \code{\link[=tsne_layout]{tsne_layout()}}.}
 
-\item{colour}{A label or a number for each cell: of \code{newdata} if given, else of the reference.
-Names, if any, must be the cells', and decide the order.
-With \code{newdata} it can also name a score: \code{"p_value"}, \code{"log_lik"} or \code{"outlier"}.}
+\item{colour}{A label or a number for each cell: of \code{newdata} if given, else of the reference,
+whose own labels are the default. Names, if any, must be the cells', and decide the order.
+With \code{newdata} it can also name a score: \code{"p_value"}, \code{"log_lik"} or \code{"outlier"}. Flagged cells
+then stand out. Rare labels are always drawn on top.}
 
 \item{newdata}{New cells, as for \code{\link[=predict.vptsne]{predict.vptsne()}}, to draw over the reference in grey.}
 
@@ -46,11 +49,16 @@ negative.}
 \item{size}{The points' size, as \code{cex}, or the density's blur. By default it falls with the
 number of cells.}
 
-\item{palette}{Colours for the labels in order, or to interpolate between for numbers.}
+\item{palette}{Colours for the labels, in order or by name, or to interpolate between for
+numbers. By default up to 12 labels get theirs in order, and more get them so that neighbouring
+clusters differ. A mapped sample has its reference's colours.}
 
 \item{batch}{The batches of \code{newdata}, as for \code{\link[=predict.vptsne]{predict.vptsne()}}.}
 
 \item{...}{Passed to \code{\link[=plot.default]{plot.default()}}, for example \code{main} or \code{xlim}.}
+
+\item{annotate}{Whether to write names on the clusters. A label that is mixed with others
+throughout, or whose name finds no room, is only in the key.}
 }
 \value{
 Invisibly, the coordinates of the coloured cells, or for \code{"training"} the losses.
@@ -66,4 +74,7 @@ plot(fit, colour = iris$Petal.Length[known])
 plot(fit, colour = "p_value", newdata = iris[1:4])
 plot(fit, type = "density")
 plot(fit, type = "training")
+}
+\seealso{
+\code{\link[=autoplot.vptsne]{autoplot.vptsne()}} for a ggplot.
 }

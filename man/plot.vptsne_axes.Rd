@@ -32,7 +32,9 @@
 \item{size}{The points' size, as \code{cex}, or the density's blur. By default it falls with the
 number of cells.}
 
-\item{palette}{Colours for the labels in order, or to interpolate between for numbers.}
+\item{palette}{Colours for the labels, in order or by name, or to interpolate between for
+numbers. By default up to 12 labels get theirs in order, and more get them so that neighbouring
+clusters differ. A mapped sample has its reference's colours.}
 
 \item{...}{Passed to \code{\link[=plot.default]{plot.default()}}, for example \code{main} or \code{xlim}.}
 }

@@ -2,44 +2,26 @@
 % Please edit documentation in R/mapping-show.R
 \name{print.vptsne_mapping}
 \alias{print.vptsne_mapping}
-\alias{plot.vptsne_mapping}
-\title{Show a mapped sample}
+\title{Print a mapped sample}
 \usage{
 \method{print}{vptsne_mapping}(x, ...)
-
-\method{plot}{vptsne_mapping}(
-  x,
-  colour = NULL,
-  components = seq_len(min(2, ncol(x$embedding))),
-  size = NULL,
-  palette = NULL,
-  ...
-)
 }
 \arguments{
 \item{x}{A result of \code{\link[=map_sample]{map_sample()}}.}
 
-\item{...}{For \code{plot()}, passed to \code{\link[=plot.default]{plot.default()}}.}
-
-\item{colour}{A label or a number for each cell, or the name of a column of \code{x$cells}. By default
-known cells are coloured by label, and novel ones by population.}
-
-\item{components}{The one or two map dimensions to show.}
-
-\item{size}{The points' size, as \code{cex}, or the density's blur. By default it falls with the
-number of cells.}
-
-\item{palette}{Colours for the labels in order, or to interpolate between for numbers.}
+\item{...}{Not used.}
 }
 \value{
 \code{x}, invisibly.
 }
 \description{
-\code{print()} lists the labels found, the novel populations, and what was removed from each sample.
-\code{plot()} draws the sample over the reference in grey.
+Lists the labels found, the novel populations, and what was removed from each sample.
 }
 \examples{
 known <- seq(51, 150, by = 2)
 fit <- vptsne(iris[known, 1:4], labels = iris$Species[known], seed = 1)
-plot(map_sample(fit, iris[-known, 1:4]), colour = "novelty")
+print(map_sample(fit, iris[-known, 1:4]))
+}
+\seealso{
+\code{\link[=plot.vptsne_mapping]{plot.vptsne_mapping()}}, \code{\link[=mapping_report]{mapping_report()}}
 }

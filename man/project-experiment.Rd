@@ -70,10 +70,10 @@ is refused.
 }
 
 \examples{
-\dontshow{if (rlang::is_installed(c("SingleCellExperiment", "sctransform"))) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-sce <- SingleCellExperiment::SingleCellExperiment(list(counts = sctransform::pbmc))
-reference <- runVPTSNE(sce[, 1:220], seed = 1)
-query <- projectVPTSNE(sce[, 221:283], reference)
+\dontshow{if (rlang::is_installed("SingleCellExperiment")) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
+sce <- SingleCellExperiment::SingleCellExperiment(list(counts = t(pancreas$donor_1$counts)))
+reference <- runVPTSNE(sce[, 1:400], seed = 1)
+query <- projectVPTSNE(sce[, 401:472], reference)
 table(query$vptsne_outlier)
 \dontshow{\}) # examplesIf}
 }

@@ -5,7 +5,7 @@
 \alias{vptsne-package}
 \title{vptsne: Fast Parametric t-SNE Maps with Outlier Scores for Single-Cell Data}
 \description{
-Learns a function from cells to a low-dimensional map. A variational autoencoder denoises and models the data, and a network trained on the t-SNE objective lays it out. New cells are projected onto the same map in milliseconds, each with a likelihood and a calibrated p-value that say whether the reference holds its like. Works with matrices, 'Seurat' objects and 'SingleCellExperiment' objects.
+Learns a function from cells to a low-dimensional map. A variational autoencoder denoises and models the data, and a network trained on the t-SNE objective lays it out. New cells are projected onto the same map in milliseconds, each with a likelihood and a calibrated p-value that say whether the reference holds its like. Samples from other labs are labelled, and their novel populations reported. Works with matrices, 'Seurat' objects and 'SingleCellExperiment' objects.
 }
 \section{Options}{
 

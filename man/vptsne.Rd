@@ -77,9 +77,9 @@ memory, stays in this process.}
 }
 \value{
 A model of class \code{vptsne}. It is plain data, safe to \code{\link[=saveRDS]{saveRDS()}} and usually about 1 MB,
-plus the coordinates. Of each cell it keeps the name, coordinates and batch. Unless refined, it
-holds no cell's values, and no mean of fewer than 5 cells unless they are a whole label. These
-fields are for reading; any others are internal.
+plus the coordinates. Of each cell it keeps the name, coordinates, batch and first label.
+Unless refined, it holds no cell's values, and no mean of fewer than 5 cells unless they are a
+whole label. These fields are for reading; any others are internal.
 \itemize{
 \item \code{embedding}: the cells' coordinates, with their names.
 \item \code{features}: the column names of \code{x}, if any.

@@ -85,3 +85,8 @@ random_source <- function() {
     function(...) (genes(...) > 1) + 0
   )
 }
+
+# Four known types and a fifth, "novel 1", with 60 cells each.
+five_types <- function(fit = labelled_fit(make), make = sample_counts, ...) {
+  map_sample(fit, make(groups(300, 5), seed = 2, lab = 1), ...)
+}

@@ -65,7 +65,7 @@ test_that("only the public functions are exported, and methods are registered", 
     "vptsne", "preprocess_spec", "vae_spec", "network_spec", "training_spec", "score_cells",
     "transfer_labels", "vptsne_model", "RunVPTSNE", "ProjectVPTSNE", "runVPTSNE",
     "calculateVPTSNE", "projectVPTSNE", "vptsne_devices", "tsne_layout", "embedding_quality",
-    "feature_axes", "map_sample", "MapVPTSNE", "mapVPTSNE", "paper_preset"
+    "feature_axes", "map_sample", "MapVPTSNE", "mapVPTSNE", "paper_preset", "mapping_report"
   ))
   fit <- quick_fit(blobs())
   expect_output(eval(quote(print(summary(fit))), list(fit = fit), globalenv()), "<vptsne>")

@@ -110,7 +110,9 @@ test_that("features that were padded with zeros count as absent", {
     padded <- t(t(new) * !absent)
     for (verb in list(score_cells, map_sample)) {
       found <- with_one_warning(verb(fit, padded), paste("only zeros for", sum(absent)))
-      expect_identical(found, suppressWarnings(verb(fit, new[, !absent])))
+      expected <- suppressWarnings(verb(fit, new[, !absent]))
+      found$warnings <- expected$warnings <- NULL
+      expect_identical(found, expected)
     }
   }
 })

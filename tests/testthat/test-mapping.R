@@ -177,18 +177,13 @@ test_that("every kind of model maps", {
   }
 })
 
-test_that("a mapping prints and plots its users' text as text", {
+test_that("a mapping prints its users' text as text", {
   labels <- c("{a}", "%s", "c\nd", "d")[groups(600, 4)]
   mapped <- map_sample(labelled_fit(labels = labels), new, sample = "{x}")
   text <- paste(capture.output(print(mapped)), collapse = " ")
   for (part in c("{a} (60)", "%s (60)", "c\\nd (60)", "\"{x}\"", "Novel 1: 60 cells")) {
     expect_match(text, part, fixed = TRUE)
   }
-  expect_identical(as.character(cell_kinds(mapped))[4:5], c("d", "novel 1"))
-  withr::local_pdf(NULL)
-  expect_invisible(plot(mapped))
-  expect_invisible(plot(mapped, colour = "novelty"))
-  expect_error(plot(mapped, colour = "novelt"), "each of the 300 cells")
 })
 
 test_that("Seurat objects and experiments get what map_sample() gives", {

@@ -8,7 +8,9 @@ test_that("labels are keyed as plain text, missing ones too", {
 })
 
 test_that("cells get their label's or value's colour", {
-  colours <- function(values, palette) colour_scale(values, cbind(values), palette, NULL)$colours
+  colours <- function(values, palette) {
+    colour_scale(values, cbind(seq_along(values), 0), palette, NULL)$colours
+  }
   expect_equal(colours(c("b", "a", NA), c(b = "red", a = "blue")), c("red", "blue", "grey65"))
   expect_equal(colours(c(0, 1, NA), c("black", "white")), c("#000000", "#FFFFFF", "grey65"))
   expect_length(unique(colours(factor(1:60), NULL)), 60)
@@ -55,4 +57,73 @@ test_that("the density view has cells' colours where they are, darkest where the
   labels <- letters[groups(300)]
   expect_true("c" %in% drawn_text(plot(tsne_layout(blobs()), colour = labels, type = "density")))
   expect_true("VPTSNE_1" %in% drawn_text(plot(fit, newdata = blobs()[0, ], type = "density")))
+})
+
+test_that("names sit by their clusters and never overlap", {
+  map <- tiles(40)
+  labels <- paste("a long name", map$labels)
+  boxes <- drawn_boxes(plot(map$points, colour = labels))
+  expect_gt(nrow(boxes), 25)
+  meet <- function(axis) {
+    before <- outer(boxes[, axis], boxes[, axis] + boxes[, axis + 2] - 0.05, "<")
+    before & t(before)
+  }
+  expect_equal(sum(meet(1) & meet(2)), nrow(boxes))
+  names <- cluster_names(factor(labels), map$points)
+  centres <- rowsum(unclass(map$points), labels)[names$text, ] / 30
+  expect_lt(max(abs(centres - cbind(names$x, names$y))), 0.15)
+
+  times_drawn <- function(...) sum(drawn_text(plot(map$points, ...)) == "2")
+  expect_equal(times_drawn(factor(map$labels)), 2)
+  expect_equal(times_drawn(factor(map$labels), annotate = FALSE), 1)
+  expect_equal(times_drawn(factor(groups(1200))), 1, label = "a label that is mixed throughout")
+})
+
+test_that("colours are calm, and neighbouring clusters' differ", {
+  for (count in c(12, 20, 40)) {
+    map <- tiles(count)
+    lab <- in_lab(distinct_colours(factor(map$labels), map$points))
+    expect_lt(max(sqrt(lab[, 2]^2 + lab[, 3]^2)), 65)
+    beside <- dist(rowsum(unclass(map$points), map$labels) / 30) < 1.2
+    expect_gt(min(dist(lab)), 8)
+    expect_gt(min(dist(lab)[beside]), 20)
+  }
+})
+
+test_that("rare labels and flagged cells are drawn last, and ordinary cells recede", {
+  drawn <- function(values, title = NULL) {
+    points <- cbind(a = seq_along(values), b = 0)
+    scene <- new_scene(points, NULL, colour_scale(values, points, NULL, title), NULL)
+    data.frame(value = values, colour = scene$scale$colours)[scene$order, ]
+  }
+  labels <- drawn(rep(c("rarest", "rare", "common", "commoner"), c(2, 5, 100, 200)))$value
+  expect_identical(tail(labels, 7), rep(c("rare", "rarest"), c(5, 2)))
+  expect_gt(length(rle(labels)$values), 50)
+
+  p <- drawn(c(0.001, 0.0499, seq(0.0501, 1, length.out = 98)), "p_value")
+  expect_identical(tail(p$value, 2), c(0.0499, 0.001))
+  expect_identical(p$colour == quiet_colour, p$value > 0.05)
+  flags <- drawn(rep(c(TRUE, FALSE), c(60, 40)))
+  expect_identical(flags$colour, rep(c(quiet_colour, flag_colours[2]), c(40, 60)))
+})
+
+test_that("keys have round ticks", {
+  ticks <- function(values, title) colour_scale(values, cbind(values), NULL, title)$labels
+  p <- 10^seq(-3.4, 0, length.out = 99)
+  expect_identical(ticks(p, "p_value"), c("1", "0.05", "0.01", "0.001"))
+  expect_identical(ticks(seq(0.0418, 0.937, length.out = 99), NULL), c("0.2", "0.4", "0.6", "0.8"))
+})
+
+test_that("autoplot() gives the same map as a ggplot", {
+  labels <- c("alpha^2", "%s {x}", NA)[groups(300)]
+  made <- ggplot2::autoplot(fit, colour = labels)
+  expect_s3_class(made, "ggplot")
+  expect_equal(cbind(made$data$x, made$data$y), unname(fit$embedding[made$data$cell, ]))
+  expected <- colour_scale(labels, fit$embedding, NULL, NULL)$colours
+  expect_identical(ggplot2::layer_data(made)$colour, expected[made$data$cell])
+  expect_gt(sum(drawn_text(print(made)) == "%s {x}"), 1)
+  scored <- ggplot2::autoplot(fit, "p_value", blobs(30, seed = 2))
+  expect_true(all(c("p_value", "0.05") %in% drawn_text(print(scored))))
+  expect_equal(nrow(ggplot2::layer_data(ggplot2::autoplot(tiles(3)$points))), 90)
+  expect_error(ggplot2::autoplot(fit, color = labels), "color")
 })

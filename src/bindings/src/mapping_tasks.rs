@@ -15,7 +15,7 @@ use vptsne_engine::mapping::labeller::Labeller;
 use vptsne_engine::mapping::populations::{Population, unite};
 use vptsne_engine::mapping::reference::{Batches, ReferenceSummary};
 use vptsne_engine::mapping::vote::vote;
-use vptsne_engine::mapping::{Effect, SampleFit, States, islands};
+use vptsne_engine::mapping::{Effect, SampleFit, States, evidence, islands};
 use vptsne_engine::{Progress, Result, on_device};
 
 pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
@@ -70,6 +70,17 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
         "unite" => {
             take!(arguments; states: States, populations: Vec<Population>);
             task(to_r, move |progress| unite(&states, &populations, progress))
+        }
+        "evidence" => {
+            take!(arguments; preprocessor: Preprocessor, states: States, question);
+            let gather = with_cells(arguments, move |cells, known, progress| {
+                let States { scale, width, .. } = states;
+                let source = Source { preprocessor: &preprocessor, scale, width, cells, known };
+                let (all, keys) = (Vec::from_iter(0..cells.count()), vec![0.0; cells.count()]);
+                let cells = source.read(&all, &keys, progress)?;
+                evidence::gather((&states, &preprocessor), &cells, &question, progress)
+            })?;
+            task(to_r, gather)
         }
         "islands" => {
             take!(arguments; reference, embedding, population: Vec<usize>, within);

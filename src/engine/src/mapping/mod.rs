@@ -11,6 +11,7 @@
 pub mod batches;
 mod comparison;
 mod effect;
+pub mod evidence;
 pub mod expression;
 pub mod islands;
 pub mod labeller;

@@ -1,0 +1,88 @@
+# What a mapping keeps for its pictures: the features that mark each novel population, and how many
+# cells each label has.
+
+# Enough of a group's cells for its means.
+evidence_cells <- 500
+# This many of those gained, or else of those lost, name a population on the map.
+naming_features <- 3
+
+# A row for each population, leading feature, and group of cells that it is shown in.
+describe_evidence <- function(query, keys, cells, populations, found, call) {
+  some <- function(rows) utils::head(rows[order(keys[rows])], evidence_cells)
+  groups <- Map(function(population, label) {
+    known <- which(cells$label == label & !cells$novel)
+    novel <- which(cells$population == population)
+    lapply(c(list(novel = novel), if (length(known) >= 5) list(sample = known)), some)
+  }, populations$population, populations$label)
+  none <- data.frame(
+    population = integer(), feature = character(), group = character(), mean = numeric(),
+    share = numeric()
+  )
+  if (length(groups) == 0) {
+    return(none)
+  }
+  briefly(call = call, {
+    rows <- sort(unique(unlist(groups)))
+    held <- some_cells(query$cells, rows, query$threads, call, query$workers)
+    do.call(rbind, c(list(none), lapply(populations$population, function(i) {
+      label <- match(populations$label[i], query$object$labels[[1]], 0)
+      signs <- candidate_features(found$changes[, i], found$features)
+      measured <- measure_features(query, held, groups[[i]], signs$feature, label, call)
+      cbind(population = i, telling_features(measured, signs, query$object))
+    })))
+  })
+}
+
+# Those most gained, and those most lost; or failing those the one that changed most.
+candidate_features <- function(changes, features) {
+  changes <- cbind(changes)
+  rows <- c(leading_rows(changes, 1, 10), leading_rows(-changes, 1, 10))
+  if (length(rows) == 0) rows <- which.max(abs(changes))
+  data.frame(feature = features[rows], sign = ifelse(changes[rows] < 0, -1, 1))
+}
+
+# `means` and `shares`, as [the groups and then the reference, features].
+measure_features <- function(query, held, groups, features, label, call) {
+  found <- run_engine("evidence", c(query$object$parameters[c("preprocessor", "states")], list(
+    cells = engine_cells(gathered_cells(held, unlist(groups, use.names = FALSE)), query$slots),
+    question = list(
+      features = sort(features), groups = rep(seq_along(groups) - 1, lengths(groups)), label = label
+    )
+  )), query$threads, call = call)
+  found$shares <- rbind(pmin(found$shares, 1), NA)
+  if (!has_rates(query$object)) found$shares[] <- NA
+  lapply(found, function(values) {
+    name_matrix(values[, rank(features), drop = FALSE], c(names(groups), "reference"), NULL)
+  })
+}
+
+# Up to six gained and three lost. Changes are measured against a blend of types, so some do not
+# show beside the nearest one alone, and those are passed over unless they name the population.
+telling_features <- function(measured, signs, object) {
+  means <- measured$means
+  levels <- if (has_rates(object)) log1p(means) else means
+  gap <- signs$sign * (levels[1, ] - levels[2, ])
+  # A mean can come from a few cells.
+  gap[which(signs$sign * (measured$shares[1, ] - measured$shares[2, ]) < -0.1)] <- 0
+  naming <- seq_along(gap) <= naming_features & signs$sign == signs$sign[1]
+  telling <- naming | gap > if (has_rates(object)) log(1.5) else 0
+  first <- function(sign, count) utils::head(which(telling & signs$sign == sign), count)
+  kept <- c(first(1, 6), rev(first(-1, 3)))
+  data.frame(
+    feature = rep(feature_names_of(object, signs$feature[kept]), each = nrow(means)),
+    group = rownames(means), mean = c(means[, kept]), share = c(measured$shares[, kept])
+  )
+}
+
+# A row for each of the reference's labels, and then for each novel population.
+describe_composition <- function(labels, reference_size, cells, populations) {
+  counts <- if (is.null(labels)) c(known = reference_size) else c(table(labels))
+  codes <- match(as.character(cells$label), names(counts), 1)
+  novel <- paste("novel", populations$population, recycle0 = TRUE)
+  data.frame(
+    kind = make.unique(c(names(counts), novel)),
+    population = c(rep(NA, length(counts)), populations$population),
+    reference = c(unname(counts), 0L * populations$cells),
+    cells = c(tabulate(codes[!cells$novel], length(counts)), populations$cells)
+  )
+}

@@ -1,0 +1,104 @@
+#' Plot a mapped sample
+#'
+#' @param x A result of [map_sample()].
+#' @param colour A label or a number for each cell, or the name of a column of `x$cells`. By default
+#'   known cells are coloured by label, and novel ones are red.
+#' @param type `"map"` draws the sample over the reference in grey, with each novel population
+#'   outlined and named by its top genes; `"density"` is the same as an image. `"genes"` is a dot
+#'   plot of those genes, for up to six populations, beside the nearest known type. The
+#'   reference has squares, since a model keeps only means. `"composition"`
+#'   sets the sample's share of each type beside the reference's.
+#' @param populations For `"genes"`, the numbers of the populations to show.
+#' @inheritParams plot.vptsne
+#' @return `x`, invisibly.
+#' @seealso [autoplot.vptsne()] for a ggplot, and [mapping_report()] for all of these on one page.
+#' @examples
+#' known <- pancreas$donor_1$type != "delta"
+#' fit <- vptsne(pancreas$donor_1$counts[known, ], labels = pancreas$donor_1$type[known], seed = 1)
+#' mapped <- map_sample(fit, pancreas$donor_2$counts)
+#' plot(mapped)
+#' plot(mapped, colour = "novelty")
+#' plot(mapped, type = "genes")
+#' plot(mapped, type = "composition")
+#' @export
+plot.vptsne_mapping <- function(x, colour = NULL,
+                                components = seq_len(min(2, ncol(x$embedding))), size = NULL,
+                                palette = NULL, ..., type = "map", annotate = TRUE,
+                                populations = NULL) {
+  check_mapping(x)
+  check_choice(type, c("map", "density", "genes", "composition"))
+  check_graphics_arguments(...names())
+  of_maps <- c("colour", "size", "palette", "annotate")
+  warn_if_idle(c(
+    idle(!type %in% c("map", "density"), of_maps, "except on the map"),
+    idle(type != "genes", "populations", "except with `type = \"genes\"`")
+  ), mget(c(of_maps, "populations")), plot.vptsne_mapping)
+  switch(type,
+    genes = draw_evidence(x, chosen_populations(x, populations), ...),
+    composition = draw_composition(x$composition, ...),
+    draw_scene(mapping_scene(x, colour, components, size, palette, annotate), type, ...)
+  )
+  invisible(x)
+}
+
+check_mapping <- function(x, arg = caller_arg(x), call = caller_env()) {
+  parts <- c("embedding", "reference", "cells", "populations", "samples", "evidence", "composition")
+  if (!inherits(x, "vptsne_mapping") || !is.list(x) || !all(parts %in% names(x))) {
+    abort_argument(x, "a whole result of `map_sample()`", FALSE, arg, call)
+  }
+}
+
+mapping_scene <- function(x, colour, components, size, palette, annotate, call = caller_env()) {
+  check_view(components, ncol(x$embedding), size, call)
+  title <- if (rlang::is_string(colour, names(x$cells))) colour
+  points <- plane(x$embedding, components)
+  scale <- if (is.null(colour)) {
+    kind_scale(x, components, palette, call)
+  } else {
+    colour_scale(if (is.null(title)) colour else x$cells[[title]], points, palette, title, call)
+  }
+  backdrop <- plane(x$reference, components)
+  scene <- new_scene(points, backdrop, scale, size, annotate, !x$cells$novel, call)
+  members <- split(seq_len(nrow(points)), x$cells$population)
+  with_outlines(scene, members, if (annotate) population_names(x))
+}
+
+# A factor of the labels, and then the novel populations.
+cell_kinds <- function(x) {
+  kinds <- x$composition$kind
+  known <- sum(is.na(x$composition$population))
+  codes <- match(as.character(x$cells$label), kinds, 1)
+  factor(kinds[ifelse(x$cells$novel, known + x$cells$population, codes)], kinds)
+}
+
+# Labels have the colours that they have in the reference, so all its samples' plots agree.
+kind_scale <- function(x, components, palette, call) {
+  check_palette(palette, call)
+  labels <- x$reference_labels
+  known <- if (!is.null(labels)) distinct_colours(labels, plane(x$reference, components))
+  swatches <- c(known %||% plain_colour, rep(flag_colours[2], nrow(x$populations)))
+  kinds <- cell_kinds(x)
+  label_scale(kinds, given_swatches(swatches, levels(kinds), palette))
+}
+
+# Such as "novel 1" over "SST, RBP4, LEPR".
+population_names <- function(x) {
+  kinds <- x$composition$kind[match(x$populations$population, x$composition$population)]
+  vapply(seq_along(kinds), function(i) {
+    top <- function(sign) {
+      rownames(x$differences)[leading_rows(sign * x$differences, i, naming_features)]
+    }
+    genes <- if (length(top(1)) > 0) top(1) else paste("low", top(-1), recycle0 = TRUE)
+    paste(c(kinds[i], if (length(genes) > 0) toString(plot_text(genes, 20))), collapse = "\n")
+  }, "")
+}
+
+chosen_populations <- function(x, populations, call = caller_env()) {
+  count <- nrow(x$populations)
+  valid <- length(populations) %in% 1:6 && are_whole(populations, 1, count)
+  if (!is.null(populations) && !valid) {
+    requirement <- paste("up to six of the", count, "novel populations' numbers")
+    abort_argument(populations, requirement, TRUE, "populations", call)
+  }
+  unique(populations) %||% seq_len(min(count, 6))
+}

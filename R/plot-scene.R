@@ -1,0 +1,85 @@
+# A map as data, for base graphics and ggplot2 to draw alike.
+
+# `named` are the cells that say where their label's name goes.
+new_scene <- function(points, backdrop, scale, size, annotate = FALSE, named = TRUE,
+                      call = caller_env()) {
+  check_flag(annotate, call = call)
+  names <- if (annotate && is.factor(scale$values) && is.null(scale$unnamed)) {
+    cluster_names(replace(scale$values, !named, NA), points)
+  }
+  list(
+    points = points, backdrop = backdrop, scale = scale, size = size, names = names,
+    # In mixed order within a layer, so that no group hides another by coming last.
+    order = order(scale$layers, scatter(nrow(points))), outlines = list()
+  )
+}
+
+# Two columns to draw. A single dimension is spread out vertically, so that its points show.
+plane <- function(coordinates, components) {
+  shown <- coordinates[, components, drop = FALSE]
+  if (ncol(shown) == 2) shown else cbind(shown, scatter(nrow(shown)))
+}
+
+is_flat <- function(scene) {
+  !nzchar(colnames(scene$points)[2])
+}
+
+# Evenly spread numbers in [0, 1) that look random, without touching R's generator.
+scatter <- function(n) {
+  (seq_len(n) * (sqrt(5) - 1) / 2) %% 1
+}
+
+# [low and high, axes]
+corners_of <- function(...) {
+  apply(rbind(...), 2, range)
+}
+
+scene_corners <- function(scene) {
+  do.call(corners_of, c(scene[c("points", "backdrop")], scene$outlines))
+}
+
+point_size <- function(points, size) {
+  size %||% clamp(40 / sqrt(nrow(points)), 0.18, 0.9)
+}
+
+# Users' text on one line, and short enough to leave room for the picture.
+plot_text <- function(text, width = 40) {
+  text <- gsub("\\\\", "\\", encodeString(as.character(text)), fixed = TRUE)
+  long <- nchar(text) > width
+  replace(text, long, paste0(substr(text[long], 1, width - 3), "..."))
+}
+
+grid_side <- 48
+
+grid_square <- function(points, corners) {
+  along <- function(axis) floor((grid_side - 1) * share_of(points[, axis], corners[, axis]) + 0.5)
+  1 + along(1) + grid_side * along(2)
+}
+
+# [the squares of a grid, labels]: blurred counts of cells.
+label_densities <- function(labels, points, blur) {
+  if (nrow(points) == 0) {
+    return(matrix(0, grid_side^2, nlevels(labels)))
+  }
+  slots <- grid_square(points, corners_of(points)) + grid_side^2 * (as.integer(labels) - 1)
+  counts <- matrix(tabulate(slots, grid_side^2 * nlevels(labels)), grid_side^2)
+  kernel <- exp(-0.5 * (outer(seq_len(grid_side), seq_len(grid_side), "-") / blur)^2)
+  apply(counts, 2, function(own) kernel %*% matrix(own, grid_side) %*% kernel)
+}
+
+# A rounded outline a little outside each group of cells. Their names go before the labels'.
+with_outlines <- function(scene, members, names) {
+  corners <- corners_of(scene$points, scene$backdrop)
+  spans <- corners[2, ] - corners[1, ]
+  turns <- seq_len(24) / 12
+  ring <- 0.018 * cbind(cospi(turns), sinpi(turns)) %*%
+    diag(if (is_flat(scene)) spans else rep(max(spans), 2))
+  hull <- function(points) points[grDevices::chull(points), , drop = FALSE]
+  scene$outlines <- lapply(unname(members), function(own) {
+    edge <- hull(scene$points[own, , drop = FALSE])
+    hull(edge[rep(seq_len(nrow(edge)), each = 24), ] + ring[rep(1:24, nrow(edge)), ])
+  })
+  own <- Map(name_for, unname(names), scene$outlines[seq_along(names)], outlined = TRUE)
+  scene$names <- do.call(rbind, c(unname(own), list(scene$names)))
+  scene
+}

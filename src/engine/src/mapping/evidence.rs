@@ -1,0 +1,79 @@
+//! What a reader needs to judge a novel population: some features in it, and in the nearest known type.
+
+use super::States;
+use super::expression::{Columns, Expression};
+use super::profiles::mean_of;
+use crate::cell_model::preprocess::Preprocessor;
+use crate::compute::simd;
+use crate::compute::statistics::members_of;
+use crate::{Matrix, Progress, Result, RowMajor};
+use ndarray::{Array1, Axis};
+use serde::{Deserialize, Serialize};
+
+#[derive(Deserialize)]
+pub struct Question {
+    /// Among the reference's, ascending.
+    pub features: Vec<usize>,
+    /// Each cell's group, from 0. The first is the population.
+    pub groups: Vec<usize>,
+    /// Its usual label, from 1, or 0 for none.
+    pub label: usize,
+}
+
+#[derive(Serialize)]
+pub struct Evidence {
+    /// [the groups and then the reference's type, features]: mean rates, or markers' means in their
+    /// own units.
+    pub means: Matrix,
+    /// [groups, features]: the share of cells with any count. A model keeps no cells, so there is
+    /// none for the reference.
+    pub shares: Matrix,
+}
+
+pub fn gather(
+    (states, preprocessor): (&States, &Preprocessor),
+    cells: &Expression,
+    Question { features, groups, label }: &Question,
+    progress: &Progress,
+) -> Result<Evidence> {
+    let members = members_of(groups, 0);
+    let evenly =
+        |own: &Vec<usize>| Vec::from_iter(own.iter().map(|&cell| (cell, 1.0 / own.len() as f32)));
+    let (means, shares) =
+        cells.blends_and_shares(&Vec::from_iter(members.iter().map(evenly)), progress)?;
+    let columns = Columns::new(features, states.width);
+    let (mut means, shares) =
+        (columns.dense(&means, |x| x, progress)?, columns.dense(&shares, |x| x, progress)?);
+
+    let own = nearest_states(states, &mean_of(&cells.features, &members[0]), *label);
+    let mut known = states.levels(features).select_rows(&own);
+    if states.scale.has_rates() {
+        known.mapv_inplace(f32::exp_m1);
+    }
+    let sizes = Array1::from_iter(own.iter().map(|&state| states.sizes[state] as f32));
+    let sums = (known * sizes.view().insert_axis(Axis(1))).sum_axis(Axis(0));
+    means.push_row((sums / sizes.sum()).view()).expect("they are equally wide");
+    if !states.scale.has_rates() {
+        for (mut column, feature) in means.columns_mut().into_iter().zip(features) {
+            let slot = preprocessor.selected.binary_search(feature).expect("markers are selected");
+            column.mapv_inplace(|x| {
+                (preprocessor.centre[slot] + preprocessor.spread[slot] * f64::from(x)) as f32
+            });
+        }
+    }
+    Ok(Evidence { means, shares })
+}
+
+/// Those with the label, or without one those of the type that is nearest to this position.
+fn nearest_states(states: &States, position: &[f32], label: usize) -> Vec<usize> {
+    let labelled = |&state: &usize| label > 0 && states.type_labels[states.types[state]] == label;
+    let own = Vec::from_iter((0..states.count()).filter(labelled));
+    if !own.is_empty() {
+        return own;
+    }
+    let distance = |&state: &usize| {
+        simd::squared_distance(states.positions.row_slice(state), position).to_bits()
+    };
+    let nearest = (0..states.count()).min_by_key(distance).expect("there is a state");
+    states.by_type().swap_remove(states.types[nearest])
+}
