@@ -8,11 +8,9 @@ RSCRIPT = R_LIBS="$(BUILD)/library$${R_LIBS:+:$$R_LIBS}" Rscript
 .PHONY: demo test lint test-engine check check-debian-13 dist check-install bench document library clean
 .NOTPARALLEL:
 
-## Maps real data and writes demo.png.
-demo:
-	$(REQUIRE) demo
-	$(MAKE) library
-	$(RSCRIPT) tools/demo.R
+## Maps one donor's pancreas onto another's, and writes demo.png or PICTURE.
+demo: library
+	$(RSCRIPT) tools/demo.R $(PICTURE)
 
 ## All linters and tests. The package check keeps only one core busy, so the rest runs beside it.
 test:

@@ -69,8 +69,8 @@ preprocess_spec <- function(transform = NULL, cofactor = 5, features = NULL, n_f
 #' @param corruption The standard deviation of noise that is added to the encoder's input in
 #'   training, in the units of `noise`. This makes a denoising VAE.
 #' @param annealing_steps Above 0, log p(x) is estimated by annealed importance sampling, with this
-#'   many moves per draw. That is tighter, and slower in proportion. It is set here because the
-#'   calibration cells must be scored the same way.
+#'   many moves per draw. That is slower in proportion, and has done no better than as many more
+#'   `importance_samples`. It is set here because the calibration cells must be scored the same way.
 #' @param batch_norm Whether hidden layers are normalised in training, as in [network_spec()]. The
 #'   VAE then starts from random weights instead of as PCA, and needs many more `steps`.
 #' @inheritParams training_spec

@@ -73,8 +73,9 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 #' @param gravity A weak pull between all cells, strongest between like ones, that keeps t-SNE's
 #'   clusters from drifting apart. More fills the frame more. 0 gives the plain objective.
 #' @param max_cells The map learns from at most this many cells, chosen so that rare populations are
-#'   kept: by default 100,000, or 250,000 with `refine = TRUE`. Preprocessing and the VAE learn from
-#'   a random 50,000, or this many if it is less. All cells are still mapped.
+#'   kept: by default 100,000, or 250,000 with `refine = TRUE`. The VAE learns from a random 50,000
+#'   at most, or this many if it is less, and the preprocessing from 40,000 of those. All cells are
+#'   still mapped.
 #' @param init What the network first learns to draw, roughly: `"pca"`, `"isomap"`, `"random"`, or a
 #'   matrix of coordinates, with rows matched by name.
 #' @param layout The coordinates for `loss = "layout"` to learn, which makes an existing map

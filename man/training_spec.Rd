@@ -64,8 +64,9 @@ clusters form, and fades to normal over this share of steps. With \code{Inf} it 
 clusters from drifting apart. More fills the frame more. 0 gives the plain objective.}
 
 \item{max_cells}{The map learns from at most this many cells, chosen so that rare populations are
-kept: by default 100,000, or 250,000 with \code{refine = TRUE}. Preprocessing and the VAE learn from
-a random 50,000, or this many if it is less. All cells are still mapped.}
+kept: by default 100,000, or 250,000 with \code{refine = TRUE}. The VAE learns from a random 50,000
+at most, or this many if it is less, and the preprocessing from 40,000 of those. All cells are
+still mapped.}
 
 \item{init}{What the network first learns to draw, roughly: \code{"pca"}, \code{"isomap"}, \code{"random"}, or a
 matrix of coordinates, with rows matched by name.}

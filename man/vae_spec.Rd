@@ -65,8 +65,8 @@ let its errors be correlated.}
 training, in the units of \code{noise}. This makes a denoising VAE.}
 
 \item{annealing_steps}{Above 0, log p(x) is estimated by annealed importance sampling, with this
-many moves per draw. That is tighter, and slower in proportion. It is set here because the
-calibration cells must be scored the same way.}
+many moves per draw. That is slower in proportion, and has done no better than as many more
+\code{importance_samples}. It is set here because the calibration cells must be scored the same way.}
 
 \item{batch_norm}{Whether hidden layers are normalised in training, as in \code{\link[=network_spec]{network_spec()}}. The
 VAE then starts from random weights instead of as PCA, and needs many more \code{steps}.}
