@@ -53,8 +53,9 @@ check-install: dist
 
 ## The figures in docs/benchmarks.md. DATA is the folder of data sets that it describes.
 BENCHMARKS = samples stress sample-speed inputs maps fastest speed tsne scale atlas rare outliers \
-  labels counts batches methods scores papers recursion agreement
-NEED_PYTHON = speed tsne agreement
+  labels counts batches methods denoising scores agreement
+## Those in docs/papers.md take hours, and run only when ONLY names them.
+NEED_PYTHON = speed tsne agreement convolutions
 bench: library
 	$(REQUIRE) bench check
 	$(if $(filter $(NEED_PYTHON),$(or $(ONLY),$(BENCHMARKS))),$(MAKE) "$(BUILD)/python")

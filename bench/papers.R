@@ -1,124 +1,55 @@
-# The thesis's and the clipping paper's claims, scaled down to two cores, with seed 1.
+# Shared by the benchmarks of the papers' claims, whose runs take up to half an hour each.
 source("bench/common.R")
 
-as_given <- preprocess_spec("none", n_pcs = 0)
-
-first <- function(task, n) {
-  replace(task, c("train", "train_label"), list(task$train[1:n, ], task$train_label[1:n]))
+# A preset's fit, with some of its settings changed.
+fit_preset <- function(method, x, seed, changes = list(), image = NULL) {
+  preset <- utils::modifyList(paper_preset(method, nrow(x), image), changes, keep.null = TRUE)
+  do.call(vptsne, c(list(x), preset, seed = seed))
 }
 
-# The papers have none of our aids to training.
-bare <- function(steps, batch_size, ..., exaggeration = 1) {
-  training_spec(
-    steps, batch_size, ...,
-    learning_rate = 1e-3, exaggeration = exaggeration, gravity = 0, input_noise = 0,
-    init = "random"
-  )
+first_rows <- function(task, n) {
+  replace(task, c("train", "train_label"), list(head(task$train, n), head(task$train_label, n)))
 }
 
-fit_to <- function(task, ..., perplexity = 30) {
-  vptsne(task$train, ..., perplexity = perplexity, preprocess = as_given, seed = 1)
+held_out_accuracy <- function(task, train_map, test_map) {
+  nearest <- FNN::get.knnx(train_map, test_map, k = 1)$nn.index
+  mean(task$train_label[nearest] == task$test_label)
 }
 
-## The thesis: 1-NN accuracy of held-out rows, and trustworthiness among them.
-
-judge <- function(task, train, test) {
-  nearest <- FNN::get.knnx(train, test, k = 1)$nn.index
-  among <- embedding_quality(task$test_space, test, k = 12, n_probes = 2000)
-  c(`1-NN` = mean(task$train_label[nearest] == task$test_label), trust = among[["trustworthiness"]])
+among_fitted <- function(task, fit, measure, k) {
+  embedding_quality(task$train, fit$embedding, task$train_label, k = k, n_probes = 5000)[[measure]]
 }
 
-judge_fit <- function(task, ...) {
-  fit <- fit_to(task, ...)
-  judge(task, fit$embedding, predict(fit, task$test))
+# Calls `measure()` with each row of `runs` as its arguments, on a thread each, and adds the results
+# as columns. If the variable RUNS names a folder, finished runs are kept there and not repeated.
+measure_runs <- function(name, runs, measure) {
+  folder <- Sys.getenv("RUNS", tempdir())
+  dir.create(folder, showWarnings = FALSE, recursive = TRUE)
+  files <- file.path(folder, paste0(make.names(do.call(paste, c(name, runs))), ".rds"))
+  withr::local_options(vptsne.threads = 1)
+  results <- for_each_in_parallel(seq_len(nrow(runs)), function(row) {
+    if (!file.exists(files[row])) {
+      spent <- seconds(result <- do.call(measure, as.list(runs[row, , drop = FALSE])))
+      saveRDS(c(result, minutes = spent / 60), files[row])
+    }
+    readRDS(files[row])
+  })
+  cbind(runs, do.call(rbind, results))
 }
 
-thesis_vae <- function(likelihood, steps, latent = 3, batch_size = 128) {
-  vae_spec(
-    c(256, 128, 32), latent, "relu", likelihood, steps = steps, batch_size = batch_size,
-    learning_rate = 2e-3, prior_components = 0, importance_samples = 1, calibration_cells = 1
-  )
+combinations <- function(...) {
+  expand.grid(..., stringsAsFactors = FALSE)
 }
 
-with_and_without <- function(task, batch_size, vae = thesis_vae("bernoulli", 3000), steps = 1000,
-                             ...) {
-  run <- function(vae) {
-    input <- if (!is.null(vae)) "reconstruction"
-    judge_fit(
-      task, ..., vae = vae, network = network_spec(c(128, 128, 256), "relu", input, dof = 1),
-      training = bare(
-        steps, batch_size, affinities = "batch",
-        train_on = if (is.null(vae)) "means" else "posterior"
-      )
-    )
+# A row for each value of the columns `by`, with the seeds' mean and half their range.
+report_runs <- function(results, by) {
+  row_name <- do.call(paste, c(results[by], sep = ", "))
+  measures <- setdiff(names(results), c(by, "seed", "minutes"))
+  over_seeds <- function(values) {
+    spread <- if (length(values) > 1) sprintf("\u00b1 %.3f", diff(range(values)) / 2)
+    paste(c(sprintf("%.3f", mean(values)), spread), collapse = " ")
   }
-  c(VPTSNE = run(vae), PTSNE = run(NULL))
+  report(lapply(split(results, factor(row_name, unique(row_name))), function(runs) {
+    c(vapply(runs[measures], over_seeds, ""), minutes = sprintf("%.1f", mean(runs$minutes)))
+  }), toString(by))
 }
-
-masked <- function(task, share) {
-  set.seed(1)
-  mask <- function(x) x * (stats::runif(length(x)) > share)
-  replace(task, c("train", "test"), lapply(task[c("train", "test")], mask))
-}
-
-for (mnist in lapply(available("mnist"), scorer$load_task)) {
-  report(list(`7-D latent` = judge_fit(
-    mnist, vae = thesis_vae("bernoulli", 8000, latent = 7, batch_size = 256),
-    network = network_spec(c(128, 128, 256), "relu", "latent", dof = 1),
-    training = bare(1500, 2500, affinities = "batch", train_on = "posterior")
-  )), "figure 4.8")
-
-  some <- first(mnist, 10000)
-  report(c(
-    lapply(c(`batch 200` = 200, `batch 400` = 400), with_and_without, task = some),
-    lapply(c(`500 images` = 500, `2,000 images` = 2000), function(n) {
-      with_and_without(first(mnist, n), 400)
-    }),
-    lapply(stats::setNames(1:4 / 10, paste0(1:4, "0% masked")), function(share) {
-      with_and_without(masked(some, share), 400)
-    })
-  ), "figures 4.2, 4.6, 4.7")
-}
-
-for (marrow in lapply(available("marrow"), scorer$load_task)) {
-  vae <- thesis_vae("gaussian", 6000, 3, 256)
-  both <- with_and_without(marrow, 1000, vae, 2000, perplexity = 10)
-  peer <- run_uwot(marrow)
-  report(list(
-    UMAP = judge(marrow, peer$train, peer$test), VPTSNE = both[1:2], PTSNE = both[3:4]
-  ), "table 4.1")
-}
-
-## Gradient clipping: 1-NN accuracy and trustworthiness among the training rows.
-
-clipped <- function(task, loss, steps) {
-  fit <- fit_to(
-    task, loss = loss, vae = NULL, perplexity = if (loss == "umap") 15 else 30,
-    network = network_spec(rep(256, 3), "leaky_relu", dof = if (loss == "tsne") 1),
-    training = bare(
-      steps, 1024, affinities = if (loss == "tsne") "batch" else "graph", optimiser = "rmsprop",
-      clip_layers = TRUE, clip_norm = 1e4, clip_loss = 1e14,
-      exaggeration = if (loss == "tsne") 4 else 1,
-      exaggeration_span = if (loss == "tsne") 250 / steps else 0.3
-    )
-  )
-  at <- function(k, n) embedding_quality(task$train, fit, task$train_label, k = k, n_probes = n)
-  c(`1-NN` = at(1, 3000)[["knn_accuracy"]], trust = at(12, 1000)[["trustworthiness"]])
-}
-
-runs <- list(
-  mnist = c(tsne = 2000, umap = 4000, largevis = 4000), fashion = c(tsne = 2000),
-  coil20 = c(tsne = 1000)
-)
-rows <- list()
-for (name in available(names(runs))) {
-  task <- if (name == "coil20") {
-    stats::setNames(readRDS(data_path(name))[c("x", "label")], c("train", "train_label"))
-  } else {
-    scorer$load_task(name)
-  }
-  for (loss in names(runs[[name]])) {
-    rows[[paste0("nn-", loss, ", ", name)]] <- clipped(task, loss, runs[[name]][[loss]])
-  }
-}
-report(rows, "clipping tables 1-2")

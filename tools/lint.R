@@ -5,7 +5,7 @@ library(testthat)
 source("tests/testthat/helper-data.R")
 source("tests/testthat/helper-samples.R")
 scorer <- new.env()
-for (line in parse("bench/common.R")) {
+for (line in c(parse("bench/common.R"), parse("bench/papers.R"))) {
   if (rlang::is_call(line, "<-") && rlang::is_call(line[[3]], "function")) eval(line)
 }
 
