@@ -36,7 +36,8 @@
 #'   A type that only one batch has stays apart, but a real difference that a batch's cells share
 #'   is removed. One of under 10 cells is left uncorrected, with a warning.
 #' @param labels Each cell's type, or a data frame of several such columns, for [map_sample()] to
-#'   give to new cells. `NA` is an unlabelled cell. Labels do not move the map.
+#'   give to new cells. `NA` is an unlabelled cell, and new cells like a whole cluster of those get
+#'   `NA` too. Labels do not move the map.
 #' @param BPPARAM A BiocParallel back end on which to read cells from disk, with one thread per
 #'   worker unless `threads` is given. The model is the same. Training, and all work on cells in
 #'   memory, stays in this process.

@@ -41,7 +41,8 @@ no_answers <- function(object) {
   )
 }
 
-# The first label column is `label`. If there are several, each also goes by its own name.
+# The first label column is `label`. If there are several, each also goes by its own name. The
+# engine numbers an unlabelled cluster past the last label, which gives `NA`.
 label_columns <- function(labels, answers) {
   if (length(labels) == 0) {
     none <- rep(NA, length(answers$novelty))
@@ -116,7 +117,7 @@ leading_features <- function(changes) {
 describe_populations <- function(cells, differences, object) {
   members <- unname(split(seq_len(nrow(cells)), cells$population))
   usual <- function(own) {
-    codes <- match(cells$label[own], object$labels[[1]])
+    codes <- match(cells$label[own], object$labels[[1]], max_labels + 1)
     own[match(which.max(tabulate(codes)), codes)]
   }
   data.frame(

@@ -69,7 +69,8 @@ A type that only one batch has stays apart, but a real difference that a batch's
 is removed. One of under 10 cells is left uncorrected, with a warning.}
 
 \item{labels}{Each cell's type, or a data frame of several such columns, for \code{\link[=map_sample]{map_sample()}} to
-give to new cells. \code{NA} is an unlabelled cell. Labels do not move the map.}
+give to new cells. \code{NA} is an unlabelled cell, and new cells like a whole cluster of those get
+\code{NA} too. Labels do not move the map.}
 
 \item{BPPARAM}{A BiocParallel back end on which to read cells from disk, with one thread per
 worker unless \code{threads} is given. The model is the same. Training, and all work on cells in

@@ -135,6 +135,20 @@ test_that("labels do not move the map, keep their type, and may be several or no
   expect_error(labelled_fit(labels = 1:600), "600 different values")
 })
 
+test_that("cells like an unlabelled cluster land on it, and get no other's label", {
+  for (make in sample_makers) {
+    known <- groups(600, 4)
+    labels <- data.frame(a = replace(known, known == 2, NA), b = replace(known, known == 3, NA))
+    fit <- labelled_fit(make, labels = replace(labels, cbind(1:90, 1), NA))
+    types <- groups(200, 4)
+    mapped <- map_sample(fit, make(types, 2, lab = 1))
+    expect_equal(mapped$cells$label_a, replace(types, types == 2, NA))
+    expect_equal(mapped$cells$label_b, replace(types, types == 3, NA))
+    nearest <- function(place) which.min(colSums((t(fit$embedding) - place)^2))
+    expect_gt(mean(known[apply(mapped$embedding, 1, nearest)] == types), 0.97)
+  }
+})
+
 test_that("a type with five reference cells wins its own", {
   known <- c(groups(600, 4), rep(5, 5))
   for (make in sample_makers) {

@@ -23,6 +23,7 @@ mod profiles;
 pub mod reference;
 pub mod sample_fit;
 pub mod states;
+mod unlabelled;
 pub mod vote;
 
 use crate::cell_model::FEWEST_CELLS;

@@ -2,7 +2,7 @@
 
 use super::expression::{Source, keys};
 use super::labeller::Labeller;
-use super::{Effect, States};
+use super::{Effect, States, unlabelled};
 use crate::cell_model::batch_correction::BatchCorrection;
 use crate::compute::random;
 use crate::compute::statistics::members_of;
@@ -25,7 +25,7 @@ pub struct Batches<'a> {
 
 impl ReferenceSummary {
     /// Each column of `labels` has a number per cell, from 1, or 0 for none. The first shapes the
-    /// states.
+    /// states. A labeller answers with one more than the highest number for an unlabelled cluster.
     pub fn fit(
         source: Source,
         batches: Option<Batches>,
@@ -42,6 +42,10 @@ impl ReferenceSummary {
                 cells.remove(effect, &own);
             }
         }
+        let labels = labels
+            .iter()
+            .map(|column| unlabelled::number_clusters(&cells.features, column, rng, progress))
+            .collect::<Result<Vec<_>>>()?;
         progress.begin("states", 1);
         let states = States::fit(&cells, labels.first().unwrap_or(&vec![0; count]), rng, progress)?;
         let labellers =
