@@ -90,6 +90,9 @@ with_all_cells <- function(result, reader, ..., call = caller_env()) {
 #' holds only reference cells, or only other cells with the same loadings), and otherwise the query
 #' is refused.
 #'
+#' Such a model knows the components alone. A sample from elsewhere then has more false alarms and
+#' more missed types, and its populations are named by components. To map one, fit on the counts.
+#'
 #' @param query A Seurat object.
 #' @param reference A Seurat or SingleCellExperiment object with a map, or a model.
 #' @param labels The names of columns of the reference, or a vector, with labels to transfer. With

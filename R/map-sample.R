@@ -37,10 +37,11 @@
 #'   * `embedding`: coordinates on the reference's map. A novel population has an island of its own
 #'     in free space, whose position and size mean little.
 #'   * `cells`: a data frame with a row per cell. `label` is the best known label, also for a novel
-#'     cell, or `NA` if the model has none. `confidence` is its probability among the known labels,
-#'     which says nothing of novelty. With several label columns these are for the first, and each
-#'     also has `label_<name>` and `confidence_<name>`. `novelty` is higher for stranger cells;
-#'     those above 1 that form a `population` are `novel`. `sample` is the cell's sample.
+#'     cell, or `NA` if the reference has none for its kind. `confidence` is its probability among
+#'     the known labels, which says nothing of novelty. With several label columns these are for the
+#'     first, and each also has `label_<name>` and `confidence_<name>`. `novelty` is higher for
+#'     stranger cells; those above 1 that form a `population` are `novel`. `sample` is the cell's
+#'     sample.
 #'   * `populations`: a row per novel `population`, from the largest, with its number of `cells`,
 #'     nearest `label`, mean `novelty`, and the features most `gained` and `lost` against the
 #'     closest blend of known types.
@@ -54,8 +55,9 @@
 #'     that have any. The `group` is the `"novel"` cells, or the nearest type in the `"sample"` or
 #'     the `"reference"`. Means are as measured, for genes in counts per 10,000. Markers and
 #'     the reference have no share.
-#'   * `composition`: the `cells` of each `kind`, a label or a novel `population`, beside the
-#'     `reference`'s.
+#'   * `composition`: the `cells` of each `kind`, which is a label, unlabelled or a novel
+#'     `population`, beside the `reference`'s. Several samples are pooled.
+#'   * `reference`, `reference_labels`: the reference's map, and its first label column.
 #'   * `warnings`: the text of any that mapping gave.
 #' @seealso [MapVPTSNE()] for Seurat and [mapVPTSNE()] for SingleCellExperiment objects.
 #' @examples

@@ -74,10 +74,13 @@ telling_features <- function(measured, signs, object) {
   )
 }
 
-# A row for each of the reference's labels, and then for each novel population.
+# A row for each of the reference's labels, for its cells without one, and then for each novel
+# population.
 describe_composition <- function(labels, reference_size, cells, populations) {
-  counts <- if (is.null(labels)) c(known = reference_size) else c(table(labels))
-  codes <- match(as.character(cells$label), names(counts), 1)
+  counts <- c(table(labels))
+  rest <- reference_size - sum(counts)
+  if (rest > 0) counts <- c(counts, if (is.null(labels)) c(known = rest) else c(unlabelled = rest))
+  codes <- known_kinds(cells, labels)
   novel <- paste("novel", populations$population, recycle0 = TRUE)
   data.frame(
     kind = make.unique(c(names(counts), novel)),
@@ -85,4 +88,14 @@ describe_composition <- function(labels, reference_size, cells, populations) {
     reference = c(unname(counts), 0L * populations$cells),
     cells = c(tabulate(codes[!cells$novel], length(counts)), populations$cells)
   )
+}
+
+# The row there of each cell's label.
+known_kinds <- function(cells, labels) {
+  match(as.character(cells$label), levels(labels), nlevels(labels) + 1)
+}
+
+# Each population's name there, which differs from any label.
+population_kinds <- function(x) {
+  x$composition$kind[match(x$populations$population, x$composition$population)]
 }

@@ -18,10 +18,11 @@ print.vptsne_mapping <- function(x, ...) {
 }
 
 describe_mapping <- function(x) {
-  labels <- sort(table(factor(x$cells$label[!x$cells$novel])), decreasing = TRUE)
+  kinds <- x$composition[is.na(x$composition$population) & x$composition$cells > 0, ]
+  labels <- sort(stats::setNames(kinds$cells, kinds$kind), decreasing = TRUE)
   heading <- cli::pluralize(
-    "<vptsne_mapping> {big(nrow(x$cells))} cells in {nrow(x$samples)} sample{?s}, with ",
-    "{nrow(x$populations)} novel population{?s}"
+    "<vptsne_mapping> {big(nrow(x$cells))} {cli::qty(nrow(x$cells))}cell{?s} in ",
+    "{nrow(x$samples)} sample{?s}, with {nrow(x$populations)} novel population{?s}"
   )
   found <- x$populations
   populations <- paste0(
@@ -35,8 +36,8 @@ describe_mapping <- function(x) {
     clause("lowered", x$samples$lowered),
     recycle0 = TRUE
   )
-  counts <- toString(first_of(paste0(encodeString(names(labels)), " (", big(c(labels)), ")"), 12))
-  known <- if (length(labels) > 0) paste("Labels:", counts)
+  counts <- toString(first_of(paste0(encodeString(names(labels)), " (", big(labels), ")"), 12))
+  known <- if (length(labels) > 0 && !is.null(x$reference_labels)) paste("Labels:", counts)
   c(heading, strwrap(c(known, first_of(populations), first_of(samples)), exdent = 2))
 }
 

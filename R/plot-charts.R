@@ -10,7 +10,8 @@ draw_evidence <- function(x, populations, ...) {
   nearest <- plot_text(x$populations$label[dots$population], 24)
   nearest[is.na(x$populations$label[dots$population])] <- "nearest type"
   novel <- dots$group == "novel"
-  dots$row <- ifelse(novel, paste("novel", dots$population), paste0(nearest, ", ", dots$group))
+  own <- population_kinds(x)[dots$population]
+  dots$row <- ifelse(novel, own, paste0(nearest, ", ", dots$group))
   dots$column <- stats::ave(as.numeric(novel), dots$population, FUN = cumsum)
   # A panel has a line of features, its rows, and a gap.
   starts <- cumsum(!duplicated(dots$population))
@@ -86,7 +87,7 @@ composition_shares <- function(composition) {
   composition[order(is.na(composition$population), -largest), ]
 }
 
-draw_composition <- function(composition, ...) {
+draw_composition <- function(composition, n_samples, ...) {
   kinds <- utils::head(composition_shares(composition), max_key_labels)
   lines <- seq_len(nrow(kinds))
   names <- plot_text(kinds$kind)
@@ -97,16 +98,22 @@ draw_composition <- function(composition, ...) {
   left_out <- nrow(composition) - nrow(kinds)
   label <- paste0("Percent of cells", if (left_out > 0) paste0(" (", left_out, " rarer left out)"))
   widest <- max(kinds$sample_share, kinds$reference_share, 1)
-  blank_frame(c(0, 1.05 * widest), c(max(lines, 4) + 0.6, 0.4), xlab = label, ...)
-  graphics::abline(v = graphics::axTicks(1), col = "grey92")
+  # The key has a band of its own above the bars.
+  band <- max(lines, 4) * 0.3 / max(graphics::par("pin")[2] - 0.3, 0.3)
+  blank_frame(c(0, 1.05 * widest), c(max(lines, 4) + 0.6, 0.4 - band), xlab = label, ...)
+  graphics::segments(graphics::axTicks(1), 0.4, y1 = graphics::par("usr")[3], col = "grey92")
   graphics::axis(1, cex.axis = key_size, col = "grey70")
   colours <- c(sample = plain_colour, novel = flag_colours[2], reference = "grey75")
   own <- colours[1 + !is.na(kinds$population)]
   graphics::rect(0, lines - 0.38, kinds$sample_share, lines, col = own, border = NA)
   graphics::rect(0, lines, kinds$reference_share, lines + 0.38, col = colours[3], border = NA)
   graphics::text(0, lines, names, pos = 2, cex = size, xpd = NA)
+  if (n_samples > 1) names(colours)[1] <- paste(n_samples, "samples, pooled")
   shown <- colours[c(TRUE, any(!is.na(kinds$population)), TRUE)]
-  graphics::legend("bottomright", names(shown), fill = shown, border = NA, bty = "n", cex = size)
+  graphics::legend(
+    "topright", names(shown), fill = shown, border = NA, bty = "n", cex = size, horiz = TRUE,
+    text.width = NA, xpd = NA
+  )
 }
 
 draw_notice <- function(text, ...) {

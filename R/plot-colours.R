@@ -2,6 +2,8 @@
 #   colours, layers   each cell's colour, and its layer; higher ones are drawn later
 #   values            a factor, or each cell's position from 0 to 1 along the swatches
 #   swatches, labels  the key's, with `ticks` for the labels' positions if it is `continuous`
+#   keyed             for a factor, the labels that the key has room for
+#   numbers, ends     the numbers given, and those at the key's two ends, as logs if `logged`
 
 plain_colour <- "#2B5C8A"
 missing_colour <- "grey65"
@@ -24,7 +26,7 @@ colour_scale <- function(values, points, palette, title, call = caller_env()) {
   values <- values[cell_order(names(values), cells, "colour", call)]
   if (is.numeric(values) && any(is.finite(values)) && !identical(title, "population")) {
     scored <- rlang::is_string(title, c("p_value", "log_lik", "novelty", "confidence"))
-    return((if (scored) score_scale else number_scale)(values, palette, title))
+    return((if (scored) score_scale else value_scale)(values, palette, title))
   }
   flags <- is.logical(values)
   values <- if (flags) factor(values, c(FALSE, TRUE)) else factor(values)
@@ -48,26 +50,46 @@ given_swatches <- function(swatches, labels, palette) {
   replace(swatches, named, palette[labels[named]])
 }
 
-# Common labels share a layer, so that none hides another. Rare ones go on top, the rarest last.
 label_scale <- function(values, swatches, title = NULL) {
-  counts <- tabulate(values, nlevels(values))
-  layers <- pmax(max(counts, 0) / 10 - counts, 0)[values]
+  counts <- c(tabulate(values, nlevels(values)), sum(is.na(values)))
   list(
     colours = replace(swatches[values], is.na(values), missing_colour),
-    layers = replace(layers, is.na(values), -1), values = droplevels(values),
-    labels = c(levels(values)[counts > 0], if (anyNA(values)) "NA"),
-    swatches = c(swatches[counts > 0], if (anyNA(values)) missing_colour),
+    layers = rare_on_top(values), values = droplevels(values),
+    labels = c(levels(values), "NA")[counts > 0],
+    swatches = c(swatches, missing_colour)[counts > 0],
+    keyed = sort(utils::head(order(-counts[counts > 0]), max_key_labels)),
     title = title, continuous = FALSE
   )
 }
 
-number_scale <- function(values, palette, title, limits = usual_range(values)) {
+# Common groups share a layer, so that none hides another. Rare ones go on top, the rarest last.
+rare_on_top <- function(groups) {
+  counts <- tabulate(groups)
+  replace(pmax(max(counts) / 10 - counts, 0)[groups], is.na(groups), -1)
+}
+
+# The key ends at round numbers, and says so if cells lie beyond.
+value_scale <- function(values, palette, title) {
+  whole <- range(values, finite = TRUE)
+  if (diff(whole) == 0) {
+    return(number_scale(values, palette, title, whole))
+  }
+  ticks <- pretty(usual_range(values), 4)
+  limits <- c(max(whole[1], min(ticks)), min(whole[2], max(ticks)))
+  scale <- with_ticks(number_scale(values, palette, title, limits), ticks)
+  ends <- c(1, length(scale$labels))
+  scale$labels[ends] <- paste0(ifelse(limits == whole, "", c("<= ", ">= ")), scale$labels[ends])
+  scale
+}
+
+number_scale <- function(values, palette, title, limits) {
   swatches <- grDevices::colorRampPalette(palette %||% grDevices::hcl.colors(9))(100)
   position <- pmin(pmax(share_of(values, limits), 0), 1)
   scale <- list(
     colours = replace(swatches[1 + round(99 * position)], is.na(position), missing_colour),
-    layers = -is.na(position), values = position, swatches = swatches, limits = limits,
-    title = title, continuous = TRUE
+    layers = rare_on_top(1 + round(4 * position)), values = position, swatches = swatches,
+    limits = limits, numbers = values, ends = limits, logged = FALSE, title = title,
+    continuous = TRUE
   )
   with_ticks(scale, if (diff(limits) > 0) pretty(limits, 4) else signif(limits[1], 3))
 }
@@ -109,6 +131,8 @@ score_scale <- function(values, palette, title) {
     scale$colours[!is.na(shade)] <- scale$swatches[shade[!is.na(shade)]]
   }
   scale$layers <- replace(doubts, is.na(doubts), -Inf)
+  ends <- if (title == "novelty") limits else -limits
+  scale[c("numbers", "ends", "logged")] <- list(values, ends, title == "p_value")
   ticks <- if (title == "p_value") c(1, alpha, 10^-(2:6)) else pretty(doubt(limits), 4)
   with_ticks(scale, ticks, doubt)
 }

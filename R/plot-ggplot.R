@@ -9,8 +9,8 @@
 #' @param ... Must be empty.
 #' @inheritParams plot.vptsne
 #' @return A ggplot. Its data has a row per coloured cell, in the order drawn: its number `cell`,
-#'   its place `x` and `y`, and its `colour`, which is a label or a position from 0 to 1 along the
-#'   key.
+#'   its place `x` and `y`, and the label or number that gives its `colour`. P-values are drawn by
+#'   their logarithms.
 #' @examplesIf requireNamespace("ggplot2", quietly = TRUE)
 #' fit <- vptsne(iris[1:4], seed = 1)
 #' ggplot2::autoplot(fit, colour = iris$Species) + ggplot2::labs(title = "Irises")
@@ -49,7 +49,12 @@ as_ggplot <- function(scene) {
     ggplot2::geom_point(..., size = 2 * point_size(points, scene$size), shape = 16, stroke = 0)
   }
   cells <- cbind(cell = seq_len(nrow(scene$points)), as_frame(scene$points))
-  cells$colour <- unname(scene$scale$values)
+  cells$colour <- unname(scene$scale$numbers %||% scene$scale$values)
+  shade <- if (isTRUE(scene$scale$logged)) {
+    ggplot2::aes(colour = log10(.data$colour))
+  } else {
+    ggplot2::aes(colour = .data$colour)
+  }
   outline <- function(points) {
     ggplot2::geom_polygon(data = as_frame(points), colour = flag_colours[2], fill = NA)
   }
@@ -61,7 +66,7 @@ as_ggplot <- function(scene) {
     if (is.null(scene$scale$values)) {
       dots(scene$points, colour = scene$scale$colours[1])
     } else {
-      list(dots(scene$points, ggplot2::aes(colour = .data$colour)), ggplot_scale(scene$scale))
+      list(dots(scene$points, shade), ggplot_scale(scene$scale))
     },
     lapply(scene$outlines, outline),
     if (!is.null(scene$names)) ggplot_names(scene),
@@ -78,18 +83,21 @@ as_ggplot <- function(scene) {
 
 ggplot_scale <- function(scale) {
   if (scale$continuous) {
+    falling <- diff(scale$ends) < 0
     return(ggplot2::scale_colour_gradientn(
-      colours = scale$swatches, limits = 0:1, breaks = scale$ticks, labels = scale$labels,
-      na.value = missing_colour
+      colours = if (falling) rev(scale$swatches) else scale$swatches, limits = range(scale$ends),
+      breaks = scale$ends[1] * (1 - scale$ticks) + scale$ends[2] * scale$ticks,
+      labels = scale$labels, oob = function(x, range, ...) pmin(pmax(x, range[1]), range[2]),
+      na.value = missing_colour, guide = ggplot2::guide_colourbar(reverse = falling)
     ))
   }
+  # With `NA` last, if a cell has it.
+  limits <- levels(scale$values)[seq_along(scale$labels)]
+  title <- if (length(limits) > max_key_labels) paste("Commonest of", length(limits))
   ggplot2::scale_colour_manual(
-    values = unname(scale$swatches), labels = plot_text, na.value = missing_colour,
-    guide = if (length(scale$labels) > max_key_labels) {
-      "none"
-    } else {
-      ggplot2::guide_legend(override.aes = list(size = 2.5))
-    }
+    name = title %||% ggplot2::waiver(), values = stats::setNames(scale$swatches, limits),
+    limits = limits, breaks = limits[scale$keyed], labels = plot_text(scale$labels)[scale$keyed],
+    na.value = missing_colour, guide = ggplot2::guide_legend(override.aes = list(size = 2.5))
   )
 }
 

@@ -4,7 +4,11 @@ max_key_labels <- 40
 key_size <- 0.8
 
 key_labels <- function(scale) {
-  first_of(plot_text(scale$labels), max_key_labels)
+  if (scale$continuous) {
+    return(scale$labels)
+  }
+  left_out <- length(scale$labels) - length(scale$keyed)
+  c(plot_text(scale$labels)[scale$keyed], if (left_out > 0) paste("and", left_out, "rarer"))
 }
 
 # Text shrinks until the key fits the figure's height and 40% of its width.
@@ -42,7 +46,7 @@ draw_key <- function(scale) {
   } else {
     graphics::legend(
       x[1], y(0.5), key_labels(scale),
-      col = c(utils::head(scale$swatches, max_key_labels), NA), title = scale$title,
+      col = c(scale$swatches[scale$keyed], NA), title = scale$title,
       pch = 19, cex = size, pt.cex = 1.5 * size, yjust = 0.5, bty = "n", xpd = NA
     )
   }

@@ -7,7 +7,7 @@
 #'   outlined and named by its top genes; `"density"` is the same as an image. `"genes"` is a dot
 #'   plot of those genes, for up to six populations, beside the nearest known type. The
 #'   reference has squares, since a model keeps only means. `"composition"`
-#'   sets the sample's share of each type beside the reference's.
+#'   sets the sample's share of each type beside the reference's. Several samples are pooled.
 #' @param populations For `"genes"`, the numbers of the populations to show.
 #' @inheritParams plot.vptsne
 #' @return `x`, invisibly.
@@ -35,13 +35,19 @@ plot.vptsne_mapping <- function(x, colour = NULL,
   ), mget(c(of_maps, "populations")), plot.vptsne_mapping)
   switch(type,
     genes = draw_evidence(x, chosen_populations(x, populations), ...),
-    composition = draw_composition(x$composition, ...),
+    composition = draw_composition(x$composition, nrow(x$samples), ...),
     draw_scene(mapping_scene(x, colour, components, size, palette, annotate), type, ...)
   )
   invisible(x)
 }
 
 check_mapping <- function(x, arg = caller_arg(x), call = caller_env()) {
+  if (inherits(x, c("Seurat", "SummarizedExperiment"))) {
+    cli::cli_abort(c(
+      "{.arg {arg}} must be a mapping, not the object that holds one.",
+      i = "{.help MapVPTSNE} and {.help mapVPTSNE} say how to take it out."
+    ), call = call)
+  }
   parts <- c("embedding", "reference", "cells", "populations", "samples", "evidence", "composition")
   if (!inherits(x, "vptsne_mapping") || !is.list(x) || !all(parts %in% names(x))) {
     abort_argument(x, "a whole result of `map_sample()`", FALSE, arg, call)
@@ -52,8 +58,8 @@ mapping_scene <- function(x, colour, components, size, palette, annotate, call =
   check_view(components, ncol(x$embedding), size, call)
   title <- if (rlang::is_string(colour, names(x$cells))) colour
   points <- plane(x$embedding, components)
-  scale <- if (is.null(colour)) {
-    kind_scale(x, components, palette, call)
+  scale <- if (is.null(colour) || identical(title, "label")) {
+    kind_scale(x, x$cells$novel & is.null(colour), components, palette, title, call)
   } else {
     colour_scale(if (is.null(title)) colour else x$cells[[title]], points, palette, title, call)
   }
@@ -63,27 +69,31 @@ mapping_scene <- function(x, colour, components, size, palette, annotate, call =
   with_outlines(scene, members, if (annotate) population_names(x))
 }
 
-# A factor of the labels, and then the novel populations.
-cell_kinds <- function(x) {
+# A factor of the labels, and then the novel populations, whose cells are those that are `apart`.
+cell_kinds <- function(x, apart) {
   kinds <- x$composition$kind
   known <- sum(is.na(x$composition$population))
-  codes <- match(as.character(x$cells$label), kinds, 1)
-  factor(kinds[ifelse(x$cells$novel, known + x$cells$population, codes)], kinds)
+  codes <- known_kinds(x$cells, x$reference_labels)
+  factor(kinds[ifelse(apart, known + x$cells$population, codes)], kinds)
 }
 
 # Labels have the colours that they have in the reference, so all its samples' plots agree.
-kind_scale <- function(x, components, palette, call) {
+kind_scale <- function(x, apart, components, palette, title, call) {
   check_palette(palette, call)
   labels <- x$reference_labels
-  known <- if (!is.null(labels)) distinct_colours(labels, plane(x$reference, components))
-  swatches <- c(known %||% plain_colour, rep(flag_colours[2], nrow(x$populations)))
-  kinds <- cell_kinds(x)
-  label_scale(kinds, given_swatches(swatches, levels(kinds), palette))
+  known <- if (is.null(labels)) {
+    plain_colour
+  } else {
+    c(distinct_colours(labels, plane(x$reference, components)), if (anyNA(labels)) missing_colour)
+  }
+  swatches <- c(known, rep(flag_colours[2], nrow(x$populations)))
+  kinds <- cell_kinds(x, apart)
+  label_scale(kinds, given_swatches(swatches, levels(kinds), palette), title)
 }
 
 # Such as "novel 1" over "SST, RBP4, LEPR".
 population_names <- function(x) {
-  kinds <- x$composition$kind[match(x$populations$population, x$composition$population)]
+  kinds <- population_kinds(x)
   vapply(seq_along(kinds), function(i) {
     top <- function(sign) {
       rownames(x$differences)[leading_rows(sign * x$differences, i, naming_features)]

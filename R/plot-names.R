@@ -12,13 +12,16 @@ cluster_names <- function(labels, points) {
   densities <- label_densities(labels, points, blur = 1)
   squares <- grid_square(points, corners_of(points))
   members <- split(seq_along(labels), labels)
+  texts <- plot_text(levels(labels), 30)
   do.call(rbind, lapply(seq_along(members), function(i) {
     own <- members[[i]]
     usual <- length(own) / sum(counts)
-    around <- mean(densities[squares[own], i] / rowSums(densities)[squares[own]])
+    # Each cell adds 1 to its own square, which is no sign of a cluster.
+    others <- pmax(rowSums(densities)[squares[own]] - 1, 1e-9)
+    around <- mean((densities[squares[own], i] - 1) / others)
     if (around > min((1 + usual) / 2, 0.15 + 1.5 * usual)) {
       cells <- main_cluster(points[own, , drop = FALSE], densities[squares[own], i])
-      name_for(plot_text(levels(labels)[i], 30), cells, outlined = FALSE)
+      name_for(texts[i], cells, outlined = FALSE)
     }
   }))
 }

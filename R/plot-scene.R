@@ -42,11 +42,23 @@ point_size <- function(points, size) {
   size %||% clamp(40 / sqrt(nrow(points)), 0.18, 0.9)
 }
 
-# Users' text on one line, and short enough to leave room for the picture.
+# Users' text on one line. Long names lose their middle, unless that would make two of them alike.
 plot_text <- function(text, width = 40) {
-  text <- gsub("\\\\", "\\", encodeString(as.character(text)), fixed = TRUE)
-  long <- nchar(text) > width
-  replace(text, long, paste0(substr(text[long], 1, width - 3), "..."))
+  text <- printable(as.character(text))
+  end <- (width - 3) %/% 2
+  short <- paste0(substr(text, 1, width - 3 - end), "...", substring(text, nchar(text) - end + 1))
+  distinct <- short[!duplicated(text)]
+  shortened <- nchar(text) > width & !short %in% distinct[duplicated(distinct)]
+  replace(text, shortened, short[shortened])
+}
+
+# In the C locale `encodeString()` would also escape letters, which devices and browsers can show.
+printable <- function(text) {
+  plain <- validUTF8(text) & Encoding(text) != "latin1" & !is.na(text) &
+    !grepl("[\001-\037]", text, useBytes = TRUE)
+  text[plain] <- iconv(text[plain], "UTF-8", "UTF-8")
+  text[!plain] <- gsub("\\\\", "\\", encodeString(text[!plain]), fixed = TRUE)
+  replace(text, text == "", '""')
 }
 
 grid_side <- 48

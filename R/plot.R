@@ -4,7 +4,8 @@
 #' @param colour A label or a number for each cell: of `newdata` if given, else of the reference,
 #'   whose own labels are the default. Names, if any, must be the cells', and decide the order.
 #'   With `newdata` it can also name a score: `"p_value"`, `"log_lik"` or `"outlier"`. Flagged cells
-#'   then stand out. Rare labels are always drawn on top.
+#'   then stand out. Rare labels and values are drawn on top. The key has the 40 commonest labels,
+#'   or the range of all but the most extreme 1% of numbers.
 #' @param newdata New cells, as for [predict.vptsne()], to draw over the reference in grey.
 #' @param type `"map"` draws a point per cell. `"density"` draws an image instead, darker where
 #'   cells are denser, which stays quick and readable at millions of cells. `"training"` draws a

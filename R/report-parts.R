@@ -4,7 +4,7 @@
 max_report_rows <- 200
 
 page_text <- function(text) {
-  replace(plot_text(text, 200), is.na(text), "")
+  replace(plot_text(text, 200), is.na(text) | text == "", "")
 }
 
 html_table <- function(columns) {
@@ -25,10 +25,15 @@ html_table <- function(columns) {
 }
 
 report_heading <- function(mapped, title) {
+  novel <- sum(mapped$cells$novel)
   counts <- cli::pluralize(
-    "{big(nrow(mapped$cells))} cells in {nrow(mapped$samples)} sample{?s}, mapped onto a ",
-    "reference of {big(nrow(mapped$reference))}. Of them, {big(sum(mapped$cells$novel))} are in ",
-    "{nrow(mapped$populations)} novel population{?s}."
+    "{big(nrow(mapped$cells))} {cli::qty(nrow(mapped$cells))}cell{?s} in {nrow(mapped$samples)} ",
+    "sample{?s}, mapped onto a reference of {big(nrow(mapped$reference))}. ",
+    if (novel == 0) {
+      "None is novel."
+    } else {
+      "Of them, {big(novel)} are in {nrow(mapped$populations)} novel population{?s}."
+    }
   )
   htmltools::tagList(htmltools::h1(page_text(title)), htmltools::p(as.character(counts)))
 }
@@ -54,11 +59,22 @@ report_populations <- function(mapped) {
   if (nrow(found) == 0) {
     return(htmltools::p("None was found."))
   }
-  html_table(list(
-    Population = paste("novel", found$population), Cells = found$cells,
-    `Nearest type` = as.character(found$label), Novelty = round(found$novelty, 1),
-    Gained = found$gained, Lost = found$lost
+  html_table(c(
+    list(Population = population_kinds(mapped), Cells = found$cells),
+    if (nrow(mapped$samples) > 1) list(From = population_sources(mapped$cells)),
+    list(
+      `Nearest type` = as.character(found$label), Novelty = round(found$novelty, 1),
+      Gained = found$gained, Lost = found$lost
+    )
   ))
+}
+
+# Such as "day 2 (40), day 1 (3)".
+population_sources <- function(cells) {
+  vapply(split(cells$sample, cells$population), function(samples) {
+    counts <- sort(c(table(droplevels(samples))), decreasing = TRUE)
+    toString(first_of(paste0(names(counts), " (", big(counts), ")"), 4))
+  }, "")
 }
 
 report_samples <- function(mapped) {

@@ -53,6 +53,12 @@ check_destination <- function(file, call = caller_env()) {
   if (!rlang::is_string(file) || !nzchar(file) || dir.exists(file)) {
     abort_argument(file, "the path of a file to write", FALSE, "file", call)
   }
+  if (grepl("[.](pdf|docx?|png|md)$", file, ignore.case = TRUE)) {
+    cli::cli_abort(c(
+      "{.arg file} is {.file {basename(file)}}, but the report is an HTML page.",
+      i = "End its name in {.val .html}. A browser can print it as a PDF."
+    ), call = call)
+  }
   if (!dir.exists(dirname(file))) {
     cli::cli_abort(c(
       "{.arg file} is in a folder that does not exist: {.file {dirname(file)}}.",

@@ -64,8 +64,8 @@ throughout, or whose name finds no room, is only in the key.}
 }
 \value{
 A ggplot. Its data has a row per coloured cell, in the order drawn: its number \code{cell},
-its place \code{x} and \code{y}, and its \code{colour}, which is a label or a position from 0 to 1 along the
-key.
+its place \code{x} and \code{y}, and the label or number that gives its \code{colour}. P-values are drawn by
+their logarithms.
 }
 \description{
 The maps that \code{\link[=plot.vptsne]{plot.vptsne()}} and \code{\link[=plot.vptsne_mapping]{plot.vptsne_mapping()}} draw, as ggplots to add to. With the

@@ -41,10 +41,11 @@ A list of class \code{vptsne_mapping}, to \link[=print.vptsne_mapping]{print()},
 \item \code{embedding}: coordinates on the reference's map. A novel population has an island of its own
 in free space, whose position and size mean little.
 \item \code{cells}: a data frame with a row per cell. \code{label} is the best known label, also for a novel
-cell, or \code{NA} if the model has none. \code{confidence} is its probability among the known labels,
-which says nothing of novelty. With several label columns these are for the first, and each
-also has \verb{label_<name>} and \verb{confidence_<name>}. \code{novelty} is higher for stranger cells;
-those above 1 that form a \code{population} are \code{novel}. \code{sample} is the cell's sample.
+cell, or \code{NA} if the reference has none for its kind. \code{confidence} is its probability among
+the known labels, which says nothing of novelty. With several label columns these are for the
+first, and each also has \verb{label_<name>} and \verb{confidence_<name>}. \code{novelty} is higher for
+stranger cells; those above 1 that form a \code{population} are \code{novel}. \code{sample} is the cell's
+sample.
 \item \code{populations}: a row per novel \code{population}, from the largest, with its number of \code{cells},
 nearest \code{label}, mean \code{novelty}, and the features most \code{gained} and \code{lost} against the
 closest blend of known types.
@@ -58,8 +59,9 @@ spread within a type.
 that have any. The \code{group} is the \code{"novel"} cells, or the nearest type in the \code{"sample"} or
 the \code{"reference"}. Means are as measured, for genes in counts per 10,000. Markers and
 the reference have no share.
-\item \code{composition}: the \code{cells} of each \code{kind}, a label or a novel \code{population}, beside the
-\code{reference}'s.
+\item \code{composition}: the \code{cells} of each \code{kind}, which is a label, unlabelled or a novel
+\code{population}, beside the \code{reference}'s. Several samples are pooled.
+\item \code{reference}, \code{reference_labels}: the reference's map, and its first label column.
 \item \code{warnings}: the text of any that mapping gave.
 }
 }

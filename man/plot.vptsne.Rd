@@ -35,7 +35,8 @@
 \item{colour}{A label or a number for each cell: of \code{newdata} if given, else of the reference,
 whose own labels are the default. Names, if any, must be the cells', and decide the order.
 With \code{newdata} it can also name a score: \code{"p_value"}, \code{"log_lik"} or \code{"outlier"}. Flagged cells
-then stand out. Rare labels are always drawn on top.}
+then stand out. Rare labels and values are drawn on top. The key has the 40 commonest labels,
+or the range of all but the most extreme 1\% of numbers.}
 
 \item{newdata}{New cells, as for \code{\link[=predict.vptsne]{predict.vptsne()}}, to draw over the reference in grey.}
 

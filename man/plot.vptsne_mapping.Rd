@@ -37,7 +37,7 @@ clusters differ. A mapped sample has its reference's colours.}
 outlined and named by its top genes; \code{"density"} is the same as an image. \code{"genes"} is a dot
 plot of those genes, for up to six populations, beside the nearest known type. The
 reference has squares, since a model keeps only means. \code{"composition"}
-sets the sample's share of each type beside the reference's.}
+sets the sample's share of each type beside the reference's. Several samples are pooled.}
 
 \item{annotate}{Whether to write names on the clusters. A label that is mixed with others
 throughout, or whose name finds no room, is only in the key.}

@@ -67,6 +67,9 @@ holds for PCA of log-normalised data, but not after regression, SCTransform or H
 reference was subset after its PCA. Then the query's reduction is used if it is the same one (it
 holds only reference cells, or only other cells with the same loadings), and otherwise the query
 is refused.
+
+Such a model knows the components alone. A sample from elsewhere then has more false alarms and
+more missed types, and its populations are named by components. To map one, fit on the counts.
 }
 
 \examples{

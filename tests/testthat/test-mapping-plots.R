@@ -27,12 +27,18 @@ test_that("the evidence is the groups' own means and shares", {
 
 test_that("the composition counts both sides' cells", {
   labels <- factor(c("z", "y", NA, "x")[groups(600, 4)], c("z", "y", "x"))
-  found <- map_sample(labelled_fit(labels = labels), sample_counts(rep(c(1, 4, 5), 2:4 * 20), 2))
-  expect_equal(found$composition, data.frame(
-    kind = c("z", "y", "x", "novel 1"), population = c(NA, NA, NA, 1),
-    reference = c(150, 150, 150, 0), cells = c(40, 0, 60, 80)
-  ))
-  expect_identical(found$reference_labels, labels)
+  for (given in list(labels, addNA(labels))) {
+    found <- map_sample(labelled_fit(labels = given), sample_counts(rep(c(1, 3:5), 1:4 * 20), 2))
+    expect_equal(found$composition, data.frame(
+      kind = c("z", "y", "x", "unlabelled", "novel 1"), population = c(NA, NA, NA, NA, 1),
+      reference = c(150, 150, 150, 150, 0), cells = c(20, 0, 60, 40, 80)
+    ))
+    expect_identical(found$reference_labels, labels)
+    expect_identical(sum(drawn_text(plot(found)) == "unlabelled"), 2L)
+    expect_output(print(found), "unlabelled (40)", fixed = TRUE)
+  }
+  pooled <- five_types(fit, sample = groups(300, 2))
+  expect_true("2 samples, pooled" %in% drawn_text(plot(pooled, type = "composition")))
   unlabelled <- five_types(labelled_fit(labels = NULL))$composition
   expect_identical(unlabelled$kind, c("known", "novel 1"))
   expect_equal(c(unlabelled$reference, unlabelled$cells), c(600, 0, 240, 60))
@@ -60,6 +66,8 @@ test_that("labels have the same colours in the reference and in all its samples"
   found <- colours(mapping_scene(five_types(fit), NULL, 1:2, NULL, NULL, FALSE))
   expect_length(own, 20)
   expect_identical(head(found, -1), own[names(head(found, -1))])
+  found <- colours(mapping_scene(five_types(fit), "label", 1:2, NULL, NULL, FALSE))
+  expect_identical(found, own[names(found)])
 })
 
 test_that("every view of any mapping is drawn, with users' text as text", {
@@ -81,6 +89,7 @@ test_that("every view of any mapping is drawn, with users' text as text", {
   for (type in c("map", "composition")) {
     expect_true(all(c(labels, "novel 1.1") %in% drawn_text(plot(cases$text, type = type))))
   }
+  expect_true("novel 1.1" %in% drawn_text(plot(cases$text, type = "genes")))
 })
 
 test_that("bad arguments to a mapping's plot are named", {

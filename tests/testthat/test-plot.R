@@ -4,7 +4,16 @@ test_that("labels are keyed as plain text, missing ones too", {
   labels <- c("alpha^2", "%s {x}", NA)[groups(300)]
   text <- drawn_text(plot(fit, colour = labels, main = "Title"))
   expect_setequal(text, c("alpha^2", "%s {x}", "NA", "Title", "VPTSNE_1", "VPTSNE_2"))
-  expect_true("and 260 more" %in% drawn_text(plot(fit, colour = rownames(blobs()))))
+  many <- drawn_text(plot(fit, colour = c(1:290, rep("zz", 10)), annotate = FALSE))
+  expect_true(all(c("zz", "and 251 rarer") %in% many))
+})
+
+test_that("long names stay distinct, and letters stay letters in any locale", {
+  long <- paste0(strrep("a", 30), c("1", "2", "1", "1"), strrep("z", 30), c("", "", "", "y"))
+  expect_identical(plot_text(long, 9), c(long[1:3], "aaa...zzy"))
+  withr::local_locale(c(LC_CTYPE = "C"))
+  text <- c("\u03b2", rawToChar(charToRaw("\u03b2")), "a\nb", "", NA)
+  expect_identical(plot_text(text), c("\u03b2", "\u03b2", "a\\nb", '""', "<NA>"))
 })
 
 test_that("cells get their label's or value's colour", {
@@ -77,6 +86,8 @@ test_that("names sit by their clusters and never overlap", {
   expect_equal(times_drawn(factor(map$labels)), 2)
   expect_equal(times_drawn(factor(map$labels), annotate = FALSE), 1)
   expect_equal(times_drawn(factor(groups(1200))), 1, label = "a label that is mixed throughout")
+  sparse <- withr::with_seed(1, matrix(runif(400), 200))
+  expect_lt(NROW(cluster_names(factor(groups(200, 25)), sparse)), 3)
 })
 
 test_that("colours are calm, and neighbouring clusters' differ", {
@@ -100,6 +111,8 @@ test_that("rare labels and flagged cells are drawn last, and ordinary cells rece
   expect_identical(tail(labels, 7), rep(c("rare", "rarest"), c(5, 2)))
   expect_gt(length(rle(labels)$values), 50)
 
+  expect_setequal(tail(drawn(rep(c(9, 0), c(3, 200)))$value, 3), 9)
+
   p <- drawn(c(0.001, 0.0499, seq(0.0501, 1, length.out = 98)), "p_value")
   expect_identical(tail(p$value, 2), c(0.0499, 0.001))
   expect_identical(p$colour == quiet_colour, p$value > 0.05)
@@ -112,6 +125,7 @@ test_that("keys have round ticks", {
   p <- 10^seq(-3.4, 0, length.out = 99)
   expect_identical(ticks(p, "p_value"), c("1", "0.05", "0.01", "0.001"))
   expect_identical(ticks(seq(0.0418, 0.937, length.out = 99), NULL), c("0.2", "0.4", "0.6", "0.8"))
+  expect_identical(ticks(c(rep(0:3, 100), 500), NULL), c("0", "1", "2", ">= 3"))
 })
 
 test_that("autoplot() gives the same map as a ggplot", {
@@ -122,8 +136,23 @@ test_that("autoplot() gives the same map as a ggplot", {
   expected <- colour_scale(labels, fit$embedding, NULL, NULL)$colours
   expect_identical(ggplot2::layer_data(made)$colour, expected[made$data$cell])
   expect_gt(sum(drawn_text(print(made)) == "%s {x}"), 1)
+  expect_true("NA" %in% drawn_text(print(made)))
+  expect_true("Commonest of 60" %in% drawn_text(print(ggplot2::autoplot(fit, factor(1:300 %% 60)))))
   scored <- ggplot2::autoplot(fit, "p_value", blobs(30, seed = 2))
   expect_true(all(c("p_value", "0.05") %in% drawn_text(print(scored))))
   expect_equal(nrow(ggplot2::layer_data(ggplot2::autoplot(tiles(3)$points))), 90)
   expect_error(ggplot2::autoplot(fit, color = labels), "color")
+})
+
+test_that("a ggplot holds the numbers themselves, in the colours that plot() gives them", {
+  new <- blobs(seed = 2) * 1.2
+  scores <- cbind(score_cells(fit, new), own = c(Inf, NA, 1000, 4:300))
+  for (column in c("p_value", "log_lik", "own")) {
+    colour <- if (column == "own") scores$own else column
+    made <- ggplot2::autoplot(fit, colour, new)
+    expect_identical(made$data$colour, scores[[column]][made$data$cell])
+    expected <- model_scene(fit, colour, new, 1:2, NULL, NULL, NULL, FALSE)$scale$colours
+    gaps <- in_lab(ggplot2::layer_data(made, 2)$colour) - in_lab(expected[made$data$cell])
+    expect_lt(quantile(abs(gaps), 0.98), 2, label = column)
+  }
 })
