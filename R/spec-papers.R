@@ -63,7 +63,7 @@ thesis_preset <- function(n, image) {
   )
 }
 
-# The paper trains "until converged", and gives no perplexity; 15 is its code's.
+# The paper trains to convergence, and gives no perplexity; 15 is its code's.
 clipping_preset <- function(n, loss) {
   training <- function(...) {
     plain_training(
