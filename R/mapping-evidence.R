@@ -10,6 +10,7 @@ naming_features <- 3
 describe_evidence <- function(query, keys, cells, populations, found, call) {
   some <- function(rows) utils::head(rows[order(keys[rows])], evidence_cells)
   groups <- Map(function(population, label) {
+    # Cells without a label may be of several types, so they make no group.
     known <- which(cells$label == label & !cells$novel)
     novel <- which(cells$population == population)
     lapply(c(list(novel = novel), if (length(known) >= 5) list(sample = known)), some)

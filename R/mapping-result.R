@@ -16,8 +16,8 @@ new_mapping <- function(query, samples, keys, fits, answers, call) {
   )))
   effects <- by_feature(object, lapply(fits, `[[`, "summary"), "shifts")
   colnames(effects) <- levels(samples)
-  populations <- describe_populations(cells, found$changes, object)
   labels <- reference_labels(object)
+  populations <- describe_populations(cells, found$changes, labels)
   structure(list(
     embedding = name_matrix(embedding, query$cells$cell_names, colnames(object$embedding)),
     cells = cells,
@@ -114,12 +114,10 @@ leading_features <- function(changes) {
   vapply(seq_len(ncol(changes)), names_of, "")
 }
 
-describe_populations <- function(cells, differences, object) {
+describe_populations <- function(cells, differences, labels) {
   members <- unname(split(seq_len(nrow(cells)), cells$population))
-  usual <- function(own) {
-    codes <- match(cells$label[own], object$labels[[1]], max_labels + 1)
-    own[match(which.max(tabulate(codes)), codes)]
-  }
+  kinds <- known_kinds(cells, labels)
+  usual <- function(own) own[match(which.max(tabulate(kinds[own])), kinds[own])]
   data.frame(
     population = seq_along(members), cells = lengths(members),
     label = cells$label[vapply(members, usual, 0L)],

@@ -12,12 +12,13 @@ cluster_names <- function(labels, points) {
   densities <- label_densities(labels, points, blur = 1)
   squares <- grid_square(points, corners_of(points))
   members <- split(seq_along(labels), labels)
+  crowds <- rowSums(densities)
   texts <- plot_text(levels(labels), 30)
   do.call(rbind, lapply(seq_along(members), function(i) {
     own <- members[[i]]
     usual <- length(own) / sum(counts)
     # Each cell adds 1 to its own square, which is no sign of a cluster.
-    others <- pmax(rowSums(densities)[squares[own]] - 1, 1e-9)
+    others <- pmax(crowds[squares[own]] - 1, 1e-9)
     around <- mean((densities[squares[own], i] - 1) / others)
     if (around > min((1 + usual) / 2, 0.15 + 1.5 * usual)) {
       cells <- main_cluster(points[own, , drop = FALSE], densities[squares[own], i])

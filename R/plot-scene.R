@@ -45,11 +45,17 @@ point_size <- function(points, size) {
 # Users' text on one line. Long names lose their middle, unless that would make two of them alike.
 plot_text <- function(text, width = 40) {
   text <- printable(as.character(text))
+  short <- without_middle(text, width)
+  distinct <- short[!duplicated(text)]
+  alike <- short %in% distinct[duplicated(distinct)]
+  replace(short, alike, text[alike])
+}
+
+without_middle <- function(text, width) {
   end <- (width - 3) %/% 2
   short <- paste0(substr(text, 1, width - 3 - end), "...", substring(text, nchar(text) - end + 1))
-  distinct <- short[!duplicated(text)]
-  shortened <- nchar(text) > width & !short %in% distinct[duplicated(distinct)]
-  replace(text, shortened, short[shortened])
+  long <- which(nchar(text) > width)
+  replace(text, long, short[long])
 }
 
 # In the C locale `encodeString()` would also escape letters, which devices and browsers can show.

@@ -44,9 +44,9 @@ report_traces <- function(mapped, scene, groups) {
     )
   }
   kinds <- Map(function(rows, name, colour) {
-    text <- I(paste0("<b>", name, "</b><br>", hover_text(mapped, rows)))
-    trace(scene$points, rows, name, colour, text = text, hoverinfo = "text")
-  }, unname(groups), plotly_text(plot_text(names(groups))), scene$scale$swatches)
+    text <- I(hover_text(mapped, rows, name))
+    trace(scene$points, rows, plotly_text(name), colour, text = text, hoverinfo = "text")
+  }, unname(groups), plot_text(names(groups)), scene$scale$swatches)
   grey <- trace(scene$backdrop, backdrop, "reference", backdrop_colour, hoverinfo = "skip")
   c(list(grey), kinds[order(-lengths(groups))])
 }
@@ -57,11 +57,13 @@ plotly_text <- function(text) {
   htmltools::htmlEscape(gsub("([<&])(?=[[:alpha:]/#])", "\\1\u2060", enc2utf8(text), perl = TRUE))
 }
 
-hover_text <- function(mapped, rows) {
+# It is written once for each cell, so names are cut even if that makes two alike.
+hover_text <- function(mapped, rows, kind) {
   cells <- mapped$cells[rows, , drop = FALSE]
-  brief <- function(text) plotly_text(plot_text(text, 30))
+  brief <- function(text) plotly_text(without_middle(printable(as.character(text)), 40))
   labelled <- !is.na(cells$confidence) & !cells$novel
   paste0(
+    "<b>", brief(kind), "</b><br>",
     brief(rownames(mapped$embedding)[rows] %||% paste("cell", rows)),
     if (nrow(mapped$samples) > 1) paste0(" in ", brief(cells$sample)),
     ifelse(labelled, sprintf(", confidence %.2f", cells$confidence), ""),

@@ -57,7 +57,8 @@ test_that("a million cells take under 10 MB, and rare kinds are kept whole", {
   mapped$cells <- as.data.frame(lapply(mapped$cells, `[`, rows))
   mapped$embedding <- mapped$reference <- mapped$embedding[rows, ] + scatter(length(rows))
   mapped$reference_labels <- mapped$reference_labels[rep_len(1:600, length(rows))]
-  rownames(mapped$embedding) <- rep_len(paste0(strrep("long", 20), 1:1000), length(rows))
+  long <- strrep("long", 100)
+  rownames(mapped$embedding) <- rep_len(paste0(long, 1:1000, long), length(rows))
   expect_lt(file.size(write_report(mapped)), 1e7)
   kept <- thinned(list(1:1000, 1001:1010, 2001:2500), 210)
   expect_identical(lengths(kept), c(100L, 10L, 100L))
