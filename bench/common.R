@@ -81,6 +81,11 @@ fit_without_map <- function(x, seed, ...) {
   vptsne(x, ..., training = training_spec(steps = 1), seed = seed)
 }
 
+held_out_accuracy <- function(task, train_map, test_map) {
+  nearest <- FNN::get.knnx(train_map, test_map, k = 1)$nn.index
+  mean(task$train_label[nearest] == task$test_label)
+}
+
 withheld_auroc <- function(split, seed, ..., batch = NULL) {
   scores <- score_cells(fit_without_map(split$train, seed, ...), split$test, batch = batch)
   scorer$auroc(-scores$p_value, split$is_new)

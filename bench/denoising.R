@@ -11,12 +11,11 @@ as_mapping <- function(task) {
 marrow <- as_mapping(first_rows(scorer$load_task("marrow"), 20000))
 digits <- as_mapping(first_rows(scorer$load_task("mnist"), 2000))
 
-spoiled <- function(task, sides, spoil) {
+spoiled <- function(task, sides, spoil, ...) {
   set.seed(1)
-  replace(task, sides, lapply(task[sides], spoil))
+  replace(task, sides, lapply(task[sides], spoil, ...))
 }
 add_noise <- function(x) x + stats::rnorm(length(x), sd = 0.5)
-mask <- function(x) x * (stats::runif(length(x)) > 0.4)
 thin <- function(x) {
   x@x <- as.double(stats::rbinom(length(x@x), x@x, 0.2))
   Matrix::drop0(x)
@@ -33,7 +32,7 @@ cases <- c(tasks[!startsWith(names(tasks), "same_")], list(
   `marrow, noise of sd 0.5` = spoiled(marrow, both, add_noise),
   `marrow, that noise in the query` = spoiled(marrow, "query", add_noise),
   `2,000 digits` = digits,
-  `2,000 digits, 40% masked` = spoiled(digits, both, mask),
+  `2,000 digits, 40% masked` = spoiled(digits, both, mask, 0.4),
   `2,000 digits without components` = unreduced(digits)
 ))
 

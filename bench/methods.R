@@ -21,10 +21,9 @@ methods <- list(
 # The scorer's measures among held-out cells, by the quicker embedding_quality().
 held_out <- function(task, fit) {
   test <- predict(fit, task$test)
-  nearest <- FNN::get.knnx(fit$embedding, test, k = 1)$nn.index
   among <- function(k) embedding_quality(head(task$test_space, 5000), head(test, 5000), k = k)
   c(
-    one_nn = mean(task$train_label[nearest] == task$test_label),
+    one_nn = held_out_accuracy(task, fit$embedding, test),
     trust = among(12)[["trustworthiness"]], among(10)[c("recall", "shepard")]
   )
 }

@@ -11,9 +11,8 @@ first_rows <- function(task, n) {
   replace(task, c("train", "train_label"), list(head(task$train, n), head(task$train_label, n)))
 }
 
-held_out_accuracy <- function(task, train_map, test_map) {
-  nearest <- FNN::get.knnx(train_map, test_map, k = 1)$nn.index
-  mean(task$train_label[nearest] == task$test_label)
+mask <- function(x, share) {
+  x * (stats::runif(length(x)) > share)
 }
 
 among_fitted <- function(task, fit, measure, k) {

@@ -22,8 +22,7 @@ judge_method <- function(method, task, seed, changes = list(), image = NULL) {
 
 # Trustworthiness is still against the whole images.
 masked <- function(task, share) {
-  mask <- function(x) x * (stats::runif(length(x)) > share)
-  replace(task, c("train", "test"), lapply(task[c("train", "test")], mask))
+  replace(task, c("train", "test"), lapply(task[c("train", "test")], mask, share))
 }
 
 figure_4_8 <- function(figure, seed) {
