@@ -19,13 +19,14 @@ among_fitted <- function(task, fit, measure, k) {
   embedding_quality(task$train, fit$embedding, task$train_label, k = k, n_probes = 5000)[[measure]]
 }
 
-# Calls `measure()` with each row of `runs` as its arguments, on a thread each, and adds the results
-# as columns. If the variable RUNS names a folder, finished runs are kept there and not repeated.
+# Calls `measure()` with each row of `runs` as its arguments, and adds the results as columns. Runs
+# have a thread each, and a lone one has both. If the variable RUNS names a folder, finished runs
+# are kept there and not repeated.
 measure_runs <- function(name, runs, measure) {
   folder <- Sys.getenv("RUNS", tempdir())
   dir.create(folder, showWarnings = FALSE, recursive = TRUE)
   files <- file.path(folder, paste0(make.names(do.call(paste, c(name, runs))), ".rds"))
-  withr::local_options(vptsne.threads = 1)
+  if (nrow(runs) > 1) withr::local_options(vptsne.threads = 1)
   results <- for_each_in_parallel(seq_len(nrow(runs)), function(row) {
     if (!file.exists(files[row])) {
       spent <- seconds(result <- do.call(measure, as.list(runs[row, , drop = FALSE])))
