@@ -37,15 +37,18 @@ lazy_store <- function(x) {
 }
 
 read_lazy <- function(x, along, lines, threads, call) {
-  failed <- function(error) {
-    cli::cli_abort(c("The cells could not be read.", i = file_cure), parent = error, call = call)
-  }
-  values <- tryCatch(error = failed, {
+  values <- explaining_failure(call = call, {
     values <- if (along == 2) x[, lines, drop = FALSE] else x[lines, , drop = FALSE]
     dense <- is_delayed(x) && !DelayedArray::is_sparse(x) || prod(dim(values)) == 0
     if (dense) as.matrix(values) else if (is_lazy(x)) methods::as(values, "dgCMatrix") else values
   })
   turned(as_cells(values, "x", along == 2, call), threads, call)
+}
+
+explaining_failure <- function(reading, call) {
+  tryCatch(reading, error = function(error) {
+    cli::cli_abort(c("The cells could not be read.", i = file_cure), parent = error, call = call)
+  })
 }
 
 file_cure <- "Check that their file is complete, is still where it was, and has not been changed."
@@ -55,7 +58,9 @@ file_cure <- "Check that their file is complete, is still where it was, and has 
 file_store <- function(seed) {
   lazy <- function() {
     group <- if (methods::.hasSlot(seed, "group")) seed@group else seed@name
-    c(lazy_store(DelayedArray::DelayedArray(seed)), list(file = seed@filepath, group = group))
+    # Newer versions of DelayedArray open the file to check the seed.
+    store <- explaining_failure(lazy_store(DelayedArray::DelayedArray(seed)), call = NULL)
+    c(store, list(file = seed@filepath, group = group))
   }
   if (!inherits(seed, "H5SparseMatrixSeed")) {
     return(lazy())
