@@ -9,18 +9,23 @@ all_rows <- function(name) {
   stats::setNames(readRDS(data_path(name))[c("x", "label")], c("train", "train_label"))
 }
 
-runs <- data.frame(
+published <- data.frame(
   method = c("nn-tsne", "nn-tsne", "nn-umap", "nn-largevis", "nn-tsne"),
   data = c("mnist", "fashion", "mnist", "mnist", "coil20")
 )
-need_data(unique(runs$data))
+need_data(unique(published$data))
 
-report_runs(measure_runs("clipping", runs, function(method, data) {
+judge <- function(method, data, schedule = "constant") {
   task <- all_rows(data)
-  fit <- fit_preset(method, task$train, seed = 1)
+  fit <- fit_preset(method, task$train, seed = 1, list(training = list(schedule = schedule)))
   c(
     `1-NN` = among_fitted(task, fit, "knn_accuracy", 1),
     `10-NN` = among_fitted(task, fit, "knn_accuracy", 10),
     trust = among_fitted(task, fit, "trustworthiness", 12)
   )
-}), c("method", "data"))
+}
+
+decaying <- cbind(published[1:2, ], schedule = "cosine")
+for (runs in list(published, decaying)) {
+  report_runs(measure_runs("clipping", runs, judge), names(runs))
+}
