@@ -16,7 +16,9 @@ first_stages <- function(stages, images) {
   training <- preset$training[c("steps", "affinity_layer")]
   if (endsWith(stages, "no recursion")) training$affinity_layer[] <- 0
   count <- stage_counts[[stages]]
-  list(loss = head(preset$loss, count), training = lapply(training, head, count))
+  changes <- list(loss = head(preset$loss, count), training = lapply(training, head, count))
+  if (!"batch_umap" %in% changes$loss) changes$network <- network_spec()["min_dist"]
+  changes
 }
 
 judge <- function(stages, images) {
