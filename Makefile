@@ -5,7 +5,7 @@ CARGO = sh tools/cargo.sh
 REQUIRE = sh tools/require.sh build
 RSCRIPT = R_LIBS="$(BUILD)/library$${R_LIBS:+:$$R_LIBS}" Rscript
 
-.PHONY: demo test lint test-engine check check-debian-13 dist check-install bench document library clean
+.PHONY: demo test lint test-engine check check-imports check-debian-13 dist check-install bench document library clean
 .NOTPARALLEL:
 
 ## Maps one donor's pancreas onto another's, and writes demo.png or PICTURE.
@@ -17,7 +17,7 @@ test:
 	$(REQUIRE) check lint
 	$(MAKE) library emulator
 	cd "$(BUILD)" && rm -f vptsne_*.tar.gz && R CMD build "$(CURDIR)"
-	$(MAKE) -o library -o emulator lint check-kernels test-engine & rest=$$!; \
+	$(MAKE) -o library -o emulator lint check-kernels test-engine check-imports & rest=$$!; \
 	  $(MAKE) -o emulator check TARBALL="$$(ls "$(BUILD)"/vptsne_*.tar.gz)"; checked=$$?; \
 	  wait $$rest && exit $$checked
 
@@ -35,6 +35,10 @@ test-engine: emulator
 check: emulator
 	$(REQUIRE) check
 	sh tools/check.sh "$(BUILD)/check" "$(TARBALL)"
+
+## The demo and the help pages' examples, with no package but those that DESCRIPTION imports.
+check-imports: library
+	$(RSCRIPT) tools/check-imports.R
 
 ## The package check again on R 4.5 and Seurat 5, in a debootstrap folder. Takes root.
 DEBIAN_13 ?= /var/tmp/vptsne-debian-13

@@ -25,6 +25,11 @@ big <- function(n) {
   format(n, big.mark = ",", scientific = FALSE, trim = TRUE)
 }
 
+# Such as "1,200 cells". cli's own `pluralize()` needs glue, which cli does not depend on.
+count_of <- function(n, noun) {
+  paste0(big(n), " ", noun, ifelse(n == 1, "", "s"), recycle0 = TRUE)
+}
+
 # A few of a user's names, quoted and escaped. Messages interpolate it, so it stays text.
 examples <- function(names, n = 3) {
   shown <- encodeString(as.character(utils::head(names, n)), quote = '"')

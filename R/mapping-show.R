@@ -20,9 +20,10 @@ print.vptsne_mapping <- function(x, ...) {
 describe_mapping <- function(x) {
   kinds <- x$composition[is.na(x$composition$population) & x$composition$cells > 0, ]
   labels <- sort(stats::setNames(kinds$cells, kinds$kind), decreasing = TRUE)
-  heading <- cli::pluralize(
-    "<vptsne_mapping> {big(nrow(x$cells))} {cli::qty(nrow(x$cells))}cell{?s} in ",
-    "{nrow(x$samples)} sample{?s}, with {nrow(x$populations)} novel population{?s}"
+  heading <- paste0(
+    "<vptsne_mapping> ", count_of(nrow(x$cells), "cell"), " in ",
+    count_of(nrow(x$samples), "sample"), ", with ",
+    count_of(nrow(x$populations), "novel population")
   )
   found <- x$populations
   populations <- paste0(

@@ -26,16 +26,17 @@ html_table <- function(columns) {
 
 report_heading <- function(mapped, title) {
   novel <- sum(mapped$cells$novel)
-  counts <- cli::pluralize(
-    "{big(nrow(mapped$cells))} {cli::qty(nrow(mapped$cells))}cell{?s} in {nrow(mapped$samples)} ",
-    "sample{?s}, mapped onto a reference of {big(nrow(mapped$reference))}. ",
+  counts <- paste0(
+    count_of(nrow(mapped$cells), "cell"), " in ", count_of(nrow(mapped$samples), "sample"),
+    ", mapped onto a reference of ", big(nrow(mapped$reference)), ". ",
     if (novel == 0) {
       "None is novel."
     } else {
-      "Of them, {big(novel)} are in {nrow(mapped$populations)} novel population{?s}."
+      populations <- count_of(nrow(mapped$populations), "novel population")
+      paste0("Of them, ", big(novel), " are in ", populations, ".")
     }
   )
-  htmltools::tagList(htmltools::h1(page_text(title)), htmltools::p(as.character(counts)))
+  htmltools::tagList(htmltools::h1(page_text(title)), htmltools::p(counts))
 }
 
 report_warnings <- function(mapped) {
