@@ -45,7 +45,7 @@ warn_if_unfamiliar <- function(scores, mapper) {
   }
 }
 
-mapping_columns <- c("label", "confidence", "novelty", "novel", "population")
+mapping_columns <- c("label", "confidence", "novelty", "novel", "population", "cluster", "artefact")
 
 map_container <- function(container, reference, name, sample, assay, layer, threads, device,
                           workers, call = caller_env()) {

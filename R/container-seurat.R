@@ -151,7 +151,8 @@ ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay =
 #' @param sample The names of columns of the query, or a vector, that split it into samples.
 #' @param verbose Whether to print what was found.
 #' @return `query`, with the reduction, the logged command, and the metadata columns `vptsne_label`,
-#'   `vptsne_confidence`, `vptsne_novelty`, `vptsne_novel` and `vptsne_population`. The whole result
+#'   `vptsne_confidence`, `vptsne_novelty`, `vptsne_novel`, `vptsne_population`,
+#'   `vptsne_cluster` and `vptsne_artefact`. The whole result
 #'   of [map_sample()] is `Misc(query[["vptsne"]], "mapping")`; subsetting does not change that.
 #' @examplesIf requireNamespace("SeuratObject", quietly = TRUE)
 #' pbmc <- SeuratObject::pbmc_small

@@ -77,3 +77,8 @@ engine_projector <- function(placer, threads, call) {
   }
   placer$projector
 }
+
+# Only the benchmark that chooses the engine's tuned numbers sets this.
+trial_tuning <- function() {
+  getOption("vptsne.tuning")
+}

@@ -123,7 +123,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   summary <- run(
     "summarise", model = model$model, cells = lend(rows$summary), scale = options$scale,
     batches = codes[rows$summary], effects = learned$effects, seed = engine_seed(seed),
-    labels = lapply(labels, function(column) column$codes[rows$summary])
+    labels = lapply(labels, function(column) column$codes[rows$summary]), tuning = trial_tuning()
   )
   if (is_source(cells$values)) release_cells(scan$gathered)
   features <- held_features(cells, model$model, codes, reading, call)

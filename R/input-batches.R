@@ -87,7 +87,7 @@ no_shift <- function(object) {
 new_shifts <- function(query, codes, call) {
   known <- as.list(query$object$parameters$alignment$shifts)
   unseen <- factor(codes, length(known):max(codes, na.rm = TRUE))
-  c(known, fit_samples(query, unseen, cell_keys(query, call), "fit_batch", call))
+  c(known, fit_samples(query, unseen, screen_cells(query, unseen, call), "fit_batch", call))
 }
 
 format_1_shifts <- function(query, codes, call) {

@@ -69,7 +69,8 @@ warn_of_missing <- function(query, padded, zeros) {
   notes <- c(
     if (length(padded) > 0) {
       "{.arg {query$cells$arg}} has only zeros for {big(length(padded))} of the features that such
-       cells should have, as if padded. They were taken as not measured."
+       cells should have ({examples(object$features[padded] %||% padded)}), as if padded. They
+       were taken as not measured."
     },
     if (shared && length(lacked) > length(used) / 2 && share > max_missing_share) {
       "{.arg {query$cells$arg}} has only {big(length(used) - length(lacked))} of the model's

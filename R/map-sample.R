@@ -4,21 +4,22 @@
 #' own effect, places and labels the cells, and reports the populations that the reference has never
 #' seen. The model alone is enough: the reference's cells are not needed.
 #'
-#' The effect is one factor for each gene, or one shift and stretch for each marker, common to all
+#' The effect is one factor for each gene, or one rising curve for each marker, common to all
 #' the sample's cells. A real response that all cells share, such as interferon's, is removed with
 #' it, so read `samples` and `effects`. Cells borrow from their neighbours in the sample, so a
 #' cell's answer depends on the others, though not on their order. [predict.vptsne()] and
 #' [score_cells()] take each cell alone.
 #'
 #' @section What `novel` can and cannot detect:
-#' A cell is novel if it belongs to a group of cells that differs from the nearest known type in a
-#' way that the sample's other types do not. That may be a new type or state, or a cluster of
-#' doublets or dying cells: look at its genes. It is a decision, not a test with a p-value.
+#' The sample is clustered, and the decision is made for each cluster. A cluster is novel if it
+#' differs from the nearest known type in a way that the sample's other types do not, and stands
+#' apart from the cells around it. That may be a new type or a new state: look at its genes. It is a
+#' decision, not a test with a p-value, and `clusters` shows the near misses.
 #'
-#' * It takes about ten cells to be seen, and five at the least. For single odd cells use
-#'   [score_cells()].
+#' * It takes about ten cells to be seen, and five at the least. The fewer they are, the more they
+#'   must differ. For single odd cells use [score_cells()].
 #' * A close relative of a known type is often missed, such as NK cells when the reference has
-#'   cytotoxic T cells.
+#'   cytotoxic T cells. So is a change that most of the sample's types share, as in a leukaemia.
 #' * In a sorted sample of one type, a new type and the sample's effect look alike. Labels hold, but
 #'   about half of new types are missed, and known ones are flagged more often. Map it together with
 #'   other cells from the same run if you can.
@@ -26,6 +27,21 @@
 #'   that alone responds strongly to a treatment.
 #' * Only genes that both sides measured are compared. With a few hundred genes, or a few hundred
 #'   counts per cell, all results are less sure.
+#' * A sample that is novel as a whole gets a warning: it may be from another tissue.
+#'
+#' @section Artefacts:
+#' These cells do not shape the sample's effect, are in no cluster or population, and are left out of
+#' `composition`.
+#'
+#' * `"doublet"`: its genes are a mixture of two lineages', and it has the counts of two cells.
+#'   Doublets of close relatives, and of markers, are not found.
+#' * `"empty"`: it has under 100 genes (up to 200 among unfiltered droplets, and fewer on a panel), or
+#'   all its markers are zero.
+#' * `"damaged"`: over a fifth of its counts are mitochondrial, and three times the sample's median.
+#' * `"off_scale"`: a marker is far beyond the whole panel's range, or all are too bright.
+#'
+#' Empty and off-scale cells have no label, and a confidence and novelty of 0. A marker that looks
+#' unstained is left out, with a warning.
 #'
 #' @inheritParams predict.vptsne
 #' @param newdata The sample's cells, as for [predict.vptsne()].
@@ -40,13 +56,16 @@
 #'     cell, or `NA` if the reference has none for its kind. `confidence` is its probability among
 #'     the known labels, which says nothing of novelty. With several label columns these are for the
 #'     first, and each also has `label_<name>` and `confidence_<name>`. `novelty` is higher for
-#'     stranger cells; those above 1 that form a `population` are `novel`. `sample` is the cell's
-#'     sample.
+#'     stranger cells, and above 1 for those in a `population`, which are `novel`. `sample` and
+#'     `cluster` are the cell's, and `artefact` is `NA` or its kind.
+#'   * `clusters`: a row per `cluster`, from the largest, with its `size`, commonest `label`,
+#'     `novelty`, `population` and `sample`. One with a novelty just under 1 is a near miss.
 #'   * `populations`: a row per novel `population`, from the largest, with its number of `cells`,
 #'     nearest `label`, mean `novelty`, and the features most `gained` and `lost` against the
 #'     closest blend of known types.
-#'   * `samples`: a row per `sample`, with its number of `cells`, of `novel` ones and of features
-#'     `shared` with the reference; its median `depth` over the reference's; the root mean square of
+#'   * `samples`: a row per `sample`, with its number of `cells`, of `novel` ones, of `artefacts`
+#'     and of features `shared` with the reference;
+#'     its median `depth` over the reference's; the root mean square of
 #'     its `effect`; and the features most `raised` and `lowered` by that.
 #'   * `differences`, `effects`: those changes in full, with a row per feature and a column per
 #'     population or sample. They are damped log2 folds for genes, and for markers multiples of the
@@ -102,7 +121,11 @@ find_mapping <- function(object, newdata, arg, sample, threads, ..., call) {
   samples <- as_batches(sample, query$cells, "sample", call) %||%
     factor(rep("sample", query$cells$n_cells))
   check_batch_sizes(samples, levels(samples), "sample", call)
-  keys <- cell_keys(query, call)
-  fits <- fit_samples(query, samples, keys, "fit_sample", call)
-  new_mapping(query, samples, keys, fits, apply_fits(query, samples, keys, fits, call), call)
+  screened <- screen_cells(query, samples, call)
+  fits <- fit_samples(query, samples, screened, "fit_sample", call)
+  warn_of_unstained(query, samples, fits)
+  answers <- set_artefacts_aside(apply_fits(query, samples, screened$keys, fits, call), screened)
+  mapping <- new_mapping(query, samples, screened$keys, fits, answers, call)
+  warn_of_foreign(query, mapping)
+  mapping
 }

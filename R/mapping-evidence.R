@@ -11,7 +11,7 @@ describe_evidence <- function(query, keys, cells, populations, found, call) {
   some <- function(rows) utils::head(rows[order(keys[rows])], evidence_cells)
   groups <- Map(function(population, label) {
     # Cells without a label may be of several types, so they make no group.
-    known <- which(cells$label == label & !cells$novel)
+    known <- which(cells$label == label & is_known(cells))
     novel <- which(cells$population == population)
     lapply(c(list(novel = novel), if (length(known) >= 5) list(sample = known)), some)
   }, populations$population, populations$label)
@@ -87,8 +87,13 @@ describe_composition <- function(labels, reference_size, cells, populations) {
     kind = make.unique(c(names(counts), novel)),
     population = c(rep(NA, length(counts)), populations$population),
     reference = c(unname(counts), 0L * populations$cells),
-    cells = c(tabulate(codes[!cells$novel], length(counts)), populations$cells)
+    cells = c(tabulate(codes[is_known(cells)], length(counts)), populations$cells)
   )
+}
+
+# Neither novel nor an artefact.
+is_known <- function(cells) {
+  !cells$novel & !is_artefact(cells)
 }
 
 # The row there of each cell's label.

@@ -2,7 +2,9 @@
 
 new_mapping <- function(query, samples, keys, fits, answers, call) {
   object <- query$object
-  found <- number_populations(query, samples, fits, answers$population, call)
+  findings <- lapply(fits, `[[`, "findings")
+  clusters <- number_clusters(samples, findings, answers$cluster)
+  found <- number_populations(query, findings, clusters, call)
   embedding <- answers$places
   if (any(found$of_cell > 0)) {
     embedding <- run_engine("islands", list(
@@ -12,9 +14,10 @@ new_mapping <- function(query, samples, keys, fits, answers, call) {
   }
   cells <- per_cell(query$cells, c(label_columns(object$labels, answers), list(
     novelty = answers$novelty, novel = found$of_cell > 0,
-    population = replace(found$of_cell, found$of_cell == 0, NA), sample = samples
+    population = replace(found$of_cell, found$of_cell == 0, NA), sample = samples,
+    cluster = clusters$of_cell, artefact = answers$artefact
   )))
-  effects <- by_feature(object, lapply(fits, `[[`, "summary"), "shifts")
+  effects <- by_feature(object, lapply(fits, `[[`, "shifts"), "shifts")
   colnames(effects) <- levels(samples)
   labels <- reference_labels(object)
   populations <- describe_populations(cells, found$changes, labels)
@@ -29,15 +32,16 @@ new_mapping <- function(query, samples, keys, fits, answers, call) {
     composition = describe_composition(labels, nrow(object$embedding), cells, populations),
     reference = object$embedding,
     reference_labels = labels,
-    assay = query$cells$origin$assay
+    assay = query$cells$origin$assay,
+    clusters = describe_clusters(cells, clusters$novelty, labels)
   ), class = "vptsne_mapping")
 }
 
 no_answers <- function(object) {
   none <- matrix(0, 0, length(object$labels))
   list(
-    places = object$embedding[0, , drop = FALSE], novelty = numeric(), population = numeric(),
-    labels = none, confidence = none
+    places = object$embedding[0, , drop = FALSE], novelty = numeric(), cluster = numeric(),
+    artefact = character(), labels = none, confidence = none
   )
 }
 
@@ -57,16 +61,34 @@ label_columns <- function(labels, answers) {
   c(pairs[[1]], if (length(labels) > 1) do.call(c, named))
 }
 
+# Numbers all samples' clusters from the largest. Each has its `novelty`, and in `part` its position
+# among all samples' populations, or 0.
+number_clusters <- function(samples, findings, within_sample) {
+  novelty <- lapply(findings, `[[`, "cluster_novelty")
+  before <- c(0, cumsum(lengths(lapply(findings, `[[`, "populations"))))
+  part <- Map(function(own, before) {
+    (own$cluster_population + before) * (own$cluster_population > 0)
+  }, findings, before[seq_along(findings)])
+  position <- c(0, cumsum(lengths(novelty)))[samples] + within_sample + 1
+  sizes <- tabulate(position, sum(lengths(novelty)))
+  kept <- order(-sizes)[seq_len(sum(sizes > 0))]
+  list(
+    of_cell = match(position, kept), novelty = as.numeric(unlist(novelty))[kept],
+    part = as.numeric(unlist(part))[kept]
+  )
+}
+
 # Populations that several samples share are made one, and all are numbered from the largest.
-number_populations <- function(query, samples, fits, within_sample, call) {
-  lists <- lapply(fits, function(fit) as.list(fit$populations))
+number_populations <- function(query, findings, clusters, call) {
+  lists <- lapply(findings, function(own) as.list(own$populations))
   populations <- do.call(c, lists)
-  part <- (c(0, cumsum(lengths(lists)))[samples] + within_sample) * (within_sample > 0)
+  part <- replace(clusters$part[clusters$of_cell], is.na(clusters$of_cell), 0)
   sizes <- tabulate(part, length(populations))
   united <- seq_along(populations)
   if (sum(lengths(lists) > 0) > 1) {
-    arguments <- list(states = query$object$parameters$states, populations = populations)
-    united <- run_engine("unite", arguments, query$threads, call = call) + 1
+    arguments <- list(populations = populations, tuning = trial_tuning())
+    same <- run_engine("unite", arguments, query$threads, call = call)
+    united[unlist(same) + 1] <- rep(seq_along(same), lengths(same))
   }
   totals <- tabulate(united[part], length(populations))
   number <- match(united, order(-totals)[seq_len(sum(totals > 0))], 0)
@@ -114,13 +136,28 @@ leading_features <- function(changes) {
   vapply(seq_len(ncol(changes)), names_of, "")
 }
 
-describe_populations <- function(cells, differences, labels) {
-  members <- unname(split(seq_len(nrow(cells)), cells$population))
+# The commonest label of each group of `members`.
+usual_labels <- function(cells, members, labels) {
   kinds <- known_kinds(cells, labels)
   usual <- function(own) own[match(which.max(tabulate(kinds[own])), kinds[own])]
+  cells$label[vapply(members, usual, 0L)]
+}
+
+describe_clusters <- function(cells, novelty, labels) {
+  members <- unname(split(seq_len(nrow(cells)), cells$cluster))
+  first <- vapply(members, `[`, 0L, 1)
+  data.frame(
+    cluster = seq_along(members), size = lengths(members),
+    label = usual_labels(cells, members, labels), novelty = novelty,
+    population = cells$population[first], sample = as.character(cells$sample[first])
+  )
+}
+
+describe_populations <- function(cells, differences, labels) {
+  members <- unname(split(seq_len(nrow(cells)), cells$population))
   data.frame(
     population = seq_along(members), cells = lengths(members),
-    label = cells$label[vapply(members, usual, 0L)],
+    label = usual_labels(cells, members, labels),
     # Sorted, so that the cells' order cannot change the rounding.
     novelty = vapply(members, function(own) mean(sort(cells$novelty[own])), 0),
     gained = leading_features(differences), lost = leading_features(-differences)
@@ -129,12 +166,13 @@ describe_populations <- function(cells, differences, labels) {
 
 describe_samples <- function(query, cells, fits, effects) {
   count <- function(samples) tabulate(samples, length(fits))
-  depth <- vapply(fits, function(fit) fit$summary$depth, 0) / query$object$parameters$states$depth
+  depth <- vapply(fits, function(fit) fit$labels$depth, 0)
   data.frame(
     sample = levels(cells$sample), cells = count(cells$sample),
     novel = count(cells$sample[cells$novel]), shared = rep(sum(query$slots > 0), length(fits)),
-    depth = replace(depth, !is.finite(depth), NA),
+    depth = replace(depth, !has_rates(query$object), NA),
     effect = unname(sqrt(colMeans(effects^2, na.rm = TRUE))),
-    raised = leading_features(effects), lowered = leading_features(-effects)
+    raised = leading_features(effects), lowered = leading_features(-effects),
+    artefacts = count(cells$sample[is_artefact(cells)])
   )
 }

@@ -1,23 +1,20 @@
-# The passes over a query's cells: to find their keys, to learn each sample from some of them, and
-# to answer for all.
+# The passes over a query's cells that learn each sample from some of them, and answer for all.
 
-# A number for each cell that depends on its values alone.
-cell_keys <- function(query, call) {
-  join_blocks(query_blocks(query, key_block, list(), call))
-}
-
-key_block <- function(block, request, call) {
-  run_engine("keys", list(cells = engine_cells(block, request$slots)), request$threads, call = call)
-}
-
-# The result of `task` for each level of `samples`. Cells that have none play no part.
-fit_samples <- function(query, samples, keys, task, call) {
+# The result of `task` for each level of `samples`. Cells that have none play no part, and neither do
+# those that were `screened` out.
+fit_samples <- function(query, samples, screened, task, call) {
+  keys <- screened$keys
   most <- if (query$object$input$n_features <= max_panel_features) 40000 else 10000
   drawn <- unname(lapply(split(seq_along(keys), samples), function(own) {
+    clean <- own[screened$artefact[own] == 0]
+    # A sample of nothing but artefacts is learned from one of them, and so left uncorrected.
+    own <- if (length(clean) > 0) clean else own[which.min(keys[own])]
     # Keys are uniform. The lowest always passes, in case the cells are copies of a few.
     own[keys[own] <= max(most / length(own), min(keys[own]))]
   }))
-  summary <- query$object$parameters[c("preprocessor", "states", "labellers")]
+  summary <- c(
+    query$object$parameters[c("preprocessor", "states", "labellers")], list(tuning = trial_tuning())
+  )
   # A source's samples are held a few at a time.
   values <- cumsum(lengths(drawn) * sum(query$seen$detected))
   fit_group <- function(group) {
@@ -37,7 +34,7 @@ apply_fits <- function(query, samples, keys, fits, call) {
   object <- query$object
   arguments <- list(
     model = cell_model_of(object), labellers = object$parameters$labellers,
-    scale = object$parameters$states$scale, gpu = query$gpu
+    states = object$parameters$states, gpu = query$gpu
   )
   query$unchecked <- FALSE
   request <- list(

@@ -1,6 +1,7 @@
 #' Print a mapped sample
 #'
-#' Lists the labels found, the novel populations, and what was removed from each sample.
+#' Lists the labels found, the novel populations, any near miss, the artefacts, and what
+#' was removed from each sample.
 #'
 #' @param x A result of [map_sample()].
 #' @param ... Not used.
@@ -39,7 +40,21 @@ describe_mapping <- function(x) {
   )
   counts <- toString(first_of(paste0(encodeString(names(labels)), " (", big(labels), ")"), 12))
   known <- if (length(labels) > 0 && !is.null(x$reference_labels)) paste("Labels:", counts)
-  c(heading, strwrap(c(known, first_of(populations), first_of(samples)), exdent = 2))
+  artefacts <- paste("Artefacts, set aside:", count_artefacts(x$cells), recycle0 = TRUE)
+  lines <- c(known, first_of(populations), near_miss(x$clusters), artefacts, first_of(samples))
+  c(heading, strwrap(lines, exdent = 2))
+}
+
+# The most novel of the clusters that are not, if it comes close.
+near_miss <- function(clusters) {
+  close <- which(is.na(clusters$population) & clusters$novelty > 0.9 & clusters$size >= min_cells)
+  if (length(close) > 0) {
+    miss <- clusters[close[which.max(clusters$novelty[close])], ]
+    paste0(
+      "Nearly novel: cluster ", miss$cluster, ", ", big(miss$size), " cells",
+      clause("nearest to", miss$label), "; novelty ", floor(100 * miss$novelty) / 100
+    )
+  }
 }
 
 clause <- function(words, text) {

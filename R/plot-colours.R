@@ -7,6 +7,7 @@
 
 plain_colour <- "#2B5C8A"
 missing_colour <- "grey65"
+artefact_colour <- "black"
 backdrop_colour <- "grey88"
 # For cells that need no attention, and from those that just do to those that do most.
 quiet_colour <- "#A5B9CB"

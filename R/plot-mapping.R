@@ -2,7 +2,7 @@
 #'
 #' @param x A result of [map_sample()].
 #' @param colour A label or a number for each cell, or the name of a column of `x$cells`. By default
-#'   known cells are coloured by label, and novel ones are red.
+#'   known cells are coloured by label, novel ones are red, and artefacts are black.
 #' @param type `"map"` draws the sample over the reference in grey, with each novel population
 #'   outlined and named by its top genes; `"density"` is the same as an image. `"genes"` is a dot
 #'   plot of those genes, for up to six populations, beside the nearest known type. The
@@ -59,22 +59,26 @@ mapping_scene <- function(x, colour, components, size, palette, annotate, call =
   title <- if (rlang::is_string(colour, names(x$cells))) colour
   points <- plane(x$embedding, components)
   scale <- if (is.null(colour) || identical(title, "label")) {
-    kind_scale(x, x$cells$novel & is.null(colour), components, palette, title, call)
+    kind_scale(x, is.null(colour), components, palette, title, call)
   } else {
     colour_scale(if (is.null(title)) colour else x$cells[[title]], points, palette, title, call)
   }
   backdrop <- plane(x$reference, components)
-  scene <- new_scene(points, backdrop, scale, size, annotate, !x$cells$novel, call)
+  scene <- new_scene(points, backdrop, scale, size, annotate, is_known(x$cells), call)
   members <- split(seq_len(nrow(points)), x$cells$population)
   with_outlines(scene, members, if (annotate) population_names(x))
 }
 
-# A factor of the labels, and then the novel populations, whose cells are those that are `apart`.
+# A factor of the labels, then the novel populations, and then artefacts if there are any. Unless
+# `apart`, novel cells and artefacts go by their labels, if they have one.
 cell_kinds <- function(x, apart) {
   kinds <- x$composition$kind
-  known <- sum(is.na(x$composition$population))
   codes <- known_kinds(x$cells, x$reference_labels)
-  factor(kinds[ifelse(apart, known + x$cells$population, codes)], kinds)
+  novel <- apart & x$cells$novel
+  codes[novel] <- sum(is.na(x$composition$population)) + x$cells$population[novel]
+  artefact <- is_artefact(x$cells) & (apart | is.na(x$cells$label))
+  if (any(artefact)) kinds <- make.unique(c(kinds, "artefact"))
+  factor(kinds[replace(codes, artefact, length(kinds))], kinds)
 }
 
 # Labels have the colours that they have in the reference, so all its samples' plots agree.
@@ -86,8 +90,9 @@ kind_scale <- function(x, apart, components, palette, title, call) {
   } else {
     c(distinct_colours(labels, plane(x$reference, components)), if (anyNA(labels)) missing_colour)
   }
-  swatches <- c(known, rep(flag_colours[2], nrow(x$populations)))
   kinds <- cell_kinds(x, apart)
+  swatches <- c(known, rep(flag_colours[2], nrow(x$populations)), artefact_colour)
+  swatches <- swatches[seq_len(nlevels(kinds))]
   label_scale(kinds, given_swatches(swatches, levels(kinds), palette), title)
 }
 

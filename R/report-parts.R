@@ -34,7 +34,8 @@ report_heading <- function(mapped, title) {
     } else {
       populations <- count_of(nrow(mapped$populations), "novel population")
       paste0("Of them, ", big(novel), " are in ", populations, ".")
-    }
+    },
+    paste0(" Set aside as artefacts: ", count_artefacts(mapped$cells), ".", recycle0 = TRUE)
   )
   htmltools::tagList(htmltools::h1(page_text(title)), htmltools::p(counts))
 }
@@ -82,6 +83,7 @@ report_samples <- function(mapped) {
   samples <- mapped$samples
   html_table(list(
     Sample = samples$sample, Cells = samples$cells, Novel = samples$novel,
+    Artefacts = samples$artefacts %||% rep(0, nrow(samples)),
     `Shared features` = samples$shared, Depth = round(samples$depth, 2),
     Effect = round(samples$effect, 2), Raised = samples$raised, Lowered = samples$lowered
   ))

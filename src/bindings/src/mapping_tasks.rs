@@ -4,18 +4,24 @@ use crate::arguments::{device, handle, take, task, with_cells};
 use crate::from_r::{Fields, Read};
 use crate::job::Task;
 use crate::to_r::{matrix_to_r, to_r};
+use extendr_api::list;
 use serde::de::{Error as _, value::Error};
 use std::sync::Arc;
+use vptsne_engine::analysis::vote::vote;
 use vptsne_engine::cell_model::CellModel;
 use vptsne_engine::cell_model::preprocess::Preprocessor;
 use vptsne_engine::embedding::Projector;
-use vptsne_engine::mapping::batches::fit_shift;
-use vptsne_engine::mapping::expression::{Expression, Source, canonical, keys};
-use vptsne_engine::mapping::labeller::Labeller;
-use vptsne_engine::mapping::populations::{Population, unite};
+use vptsne_engine::mapping::batches::shift_of;
+use vptsne_engine::mapping::effect::Effect;
+use vptsne_engine::mapping::expression::Source;
+use vptsne_engine::mapping::keys::{canonical, keys};
+use vptsne_engine::mapping::novelty::evidence;
+use vptsne_engine::mapping::novelty::populations::{Population, unite};
+use vptsne_engine::mapping::placement::islands;
+use vptsne_engine::mapping::reference::labeller::Labeller;
 use vptsne_engine::mapping::reference::{Batches, ReferenceSummary};
-use vptsne_engine::mapping::vote::vote;
-use vptsne_engine::mapping::{Effect, SampleFit, States, evidence, islands};
+use vptsne_engine::mapping::screen::cells::{self as screen, Artefact};
+use vptsne_engine::mapping::{SampleFit, States, Tuning};
 use vptsne_engine::{Progress, Result, on_device};
 
 pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
@@ -24,39 +30,56 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             take!(arguments; model: CellModel, scale, seed);
             take!(arguments; batches: Option<Vec<usize>>, labels: Vec<Vec<usize>>);
             let effects: Arc<Vec<Effect>> = handle(arguments.raw("effects")?)?;
+            let tuning = tuning(arguments)?;
             let fit = with_cells(arguments, move |cells, known, progress| {
                 let (preprocessor, correction) = (&model.preprocessor, &model.alignment);
-                let source = Source { preprocessor, scale, width: cells.features, cells, known };
+                let source = Source::of_reference(preprocessor, scale, cells, known);
                 let batches = batches.as_deref().map(|of_cell| Batches {
                     of_cell,
                     correction,
                     effects: &effects,
                 });
-                ReferenceSummary::fit(source, batches, &labels, seed, progress)
+                ReferenceSummary::fit(source, batches, &labels, &tuning, seed, progress)
             })?;
             task(to_r, fit)
         }
-        "keys" => task(to_r, with_cells(arguments, keys)?),
-        "fit_sample" => task(to_r, with_sample(arguments, SampleFit::new)?),
-        "fit_batch" => {
-            let fit = with_sample(arguments, |states, labellers, cells, progress| {
-                Ok(fit_shift(states, labellers, cells, progress)?.0)
+        "readings" => {
+            take!(arguments; preprocessor: Preprocessor, states: States, mitochondrial: Vec<usize>);
+            let read = with_cells(arguments, move |cells, known, progress| {
+                let source = Source::of_sample(&preprocessor, &states, cells, known);
+                Ok((
+                    keys(cells, known, progress)?,
+                    screen::read(source, &states, &mitochondrial, progress)?,
+                ))
             })?;
-            task(to_r, fit)
+            task(
+                |(keys, readings)| list!(keys = to_r(keys), readings = to_r(readings)).into(),
+                read,
+            )
+        }
+        "screen" => {
+            take!(arguments; readings, has_rates, features);
+            let number = |verdict: Option<Artefact>| verdict.map_or(0, |kind| kind as usize);
+            task(to_r, move |_| {
+                Ok(Vec::from_iter(
+                    screen::judge(&readings, has_rates, features).into_iter().map(number),
+                ))
+            })
+        }
+        "tuning" => task(to_r, |_| Ok(Tuning::default())),
+        "fit_sample" => task(to_r, fit_sample(arguments)?),
+        "fit_batch" => {
+            let fit = fit_sample(arguments)?;
+            task(to_r, |progress| shift_of(&fit(progress)?, progress))
         }
         "map" => {
             take!(arguments; model: CellModel);
             let projector: Arc<Projector> = handle(arguments.raw("projector")?)?;
-            take!(arguments; labellers: Vec<Labeller>, fit: SampleFit, scale, keys: Vec<f64>);
+            take!(arguments; states: States, labellers: Vec<Labeller>, fit: SampleFit, keys: Vec<f64>);
             let device = device(arguments)?;
             let map = with_cells(arguments, move |cells, known, progress| {
-                let (preprocessor, width) = (&model.preprocessor, fit.effect.gain.len());
-                let mut mapped = fit.apply(
-                    Source { preprocessor, scale, width, cells, known },
-                    &keys,
-                    &labellers,
-                    progress,
-                )?;
+                let source = Source::of_sample(&model.preprocessor, &states, cells, known);
+                let mut mapped = fit.apply((&states, &labellers), source, &keys, progress)?;
                 mapped.places = on_device!(device, |on| projector.project(
                     on,
                     &model,
@@ -68,14 +91,14 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             task(to_r, map)
         }
         "unite" => {
-            take!(arguments; states: States, populations: Vec<Population>);
-            task(to_r, move |progress| unite(&states, &populations, progress))
+            take!(arguments; populations: Vec<Population>);
+            let tuning = tuning(arguments)?;
+            task(to_r, move |progress| unite(&populations, &tuning, progress))
         }
         "evidence" => {
             take!(arguments; preprocessor: Preprocessor, states: States, question);
             let gather = with_cells(arguments, move |cells, known, progress| {
-                let States { scale, width, .. } = states;
-                let source = Source { preprocessor: &preprocessor, scale, width, cells, known };
+                let source = Source::of_sample(&preprocessor, &states, cells, known);
                 let (all, keys) = (Vec::from_iter(0..cells.count()), vec![0.0; cells.count()]);
                 let cells = source.read(&all, &keys, progress)?;
                 evidence::gather((&states, &preprocessor), &cells, &question, progress)
@@ -96,22 +119,23 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
     })
 }
 
-/// Work on the cells that a sample is learned from, in their canonical order.
-fn with_sample<T, Work: FnOnce(&States, &[Labeller], Expression, &Progress) -> Result<T> + Send>(
+/// The work of learning a sample from the given cells.
+fn fit_sample(
     arguments: &mut Fields,
-    work: Work,
-) -> Read<impl FnOnce(&Progress) -> Result<T> + Send + use<T, Work>> {
+) -> Read<impl FnOnce(&Progress) -> Result<SampleFit> + Send + use<>> {
     take!(arguments; preprocessor: Preprocessor, states: States, labellers: Vec<Labeller>);
     take!(arguments; keys: Vec<f64>, most);
+    let tuning = tuning(arguments)?;
     with_cells(arguments, move |cells, known, progress| {
-        let source = Source {
-            preprocessor: &preprocessor,
-            scale: states.scale,
-            width: states.width,
-            cells,
-            known,
-        };
+        let source = Source::of_sample(&preprocessor, &states, cells, known);
         let chosen = canonical(Vec::from_iter(0..cells.count()), &keys, most);
-        work(&states, &labellers, source.read(&chosen, &keys, progress)?, progress)
+        let cells = source.read(&chosen, &keys, progress)?;
+        Ok(SampleFit::new((&states, &labellers), cells, &tuning, progress)?.0)
     })
+}
+
+/// Only the benchmark that chooses the tuned numbers passes any.
+fn tuning(arguments: &mut Fields) -> Read<Tuning> {
+    take!(arguments; tuning: Option<Tuning>);
+    Ok(tuning.unwrap_or_default())
 }

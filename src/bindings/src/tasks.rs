@@ -60,8 +60,7 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             let fit = with_cells(arguments, move |cells, known, progress| {
                 let (batches, scale, mut effects) = (batches.as_deref(), options.scale, vec![]);
                 let align = |preprocessor: &Preprocessor, pool: &[usize], rng: &mut _| {
-                    let source =
-                        Source { preprocessor, scale, width: cells.features, cells, known };
+                    let source = Source::of_reference(preprocessor, scale, cells, known);
                     let shifts;
                     (shifts, effects) =
                         batches::align(source, batches.unwrap_or_default(), pool, rng, progress)?;

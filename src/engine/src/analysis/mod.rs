@@ -2,3 +2,4 @@
 
 pub mod feature_axes;
 pub mod quality;
+pub mod vote;

@@ -10,10 +10,10 @@ pub fn quantile(values: impl IntoIterator<Item = f32>, share: f32) -> f32 {
     below + position.fract() * (next - below)
 }
 
-/// Of (value, weight) pairs, which it reorders.
-pub fn weighted_median(pairs: &mut [(f32, f32)]) -> f32 {
+/// The value with this `share` of the weight below it, of (value, weight) pairs, which it reorders.
+pub fn weighted_quantile(pairs: &mut [(f32, f32)], share: f32) -> f32 {
     pairs.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-    let mut rest = pairs.iter().map(|pair| pair.1).sum::<f32>() / 2.0;
+    let mut rest = pairs.iter().map(|pair| pair.1).sum::<f32>() * share;
     let reached = pairs.iter().find(|pair| {
         rest -= pair.1;
         rest <= 0.0
@@ -43,7 +43,7 @@ mod tests {
 
     #[test]
     fn a_weighted_median_has_half_the_weight_on_either_side() {
-        assert_eq!(weighted_median(&mut [(5.0, 1.0), (1.0, 1.0), (3.0, 1.0)]), 3.0);
-        assert_eq!(weighted_median(&mut [(5.0, 3.0), (1.0, 1.0), (3.0, 1.0)]), 5.0);
+        assert_eq!(weighted_quantile(&mut [(5.0, 1.0), (1.0, 1.0), (3.0, 1.0)], 0.5), 3.0);
+        assert_eq!(weighted_quantile(&mut [(5.0, 3.0), (1.0, 1.0), (3.0, 1.0)], 0.5), 5.0);
     }
 }

@@ -1,11 +1,12 @@
 //! Batch correction. A batch is fitted as any sample is, and the result is put as a [`Shift`],
 //! which corrects a cell by itself alone.
 
-use super::expression::{Expression, Source, canonical, keys};
-use super::labeller::Labeller;
+use super::effect::Effect;
+use super::expression::Source;
+use super::keys::{canonical, keys};
 use super::profiles::means_of;
-use super::states::small_groups;
-use super::{Effect, FEWEST_CELLS, SampleFit, States};
+use super::reference::states::small_groups;
+use super::{FEWEST_CELLS, SampleFit, States, Tuning};
 use crate::cell_model::batch_correction::Shift;
 use crate::compute::random::{self, Rng};
 use crate::compute::statistics::{members_of, quantile};
@@ -17,19 +18,15 @@ const MAX_CELLS: usize = 5000;
 const CELLS_PER_CENTRE: usize = 10;
 const MAX_CENTRES: usize = 300;
 
-pub fn fit_shift(
-    states: &States,
-    labellers: &[Labeller],
-    cells: Expression,
-    progress: &Progress,
-) -> Result<(Shift, SampleFit)> {
-    let fit = SampleFit::new(states, labellers, cells, progress)?;
+pub fn shift_of(fit: &SampleFit, progress: &Progress) -> Result<Shift> {
     let (features, rng) = (&fit.features, &mut random::seeded(0));
     if features.nrows() < FEWEST_CELLS {
-        return Ok((Shift::none(features.ncols()), fit));
+        return Ok(Shift::none(features.ncols()));
     }
     // Novel cells get centres of their own, or they would be moved with their neighbours.
-    let mut groups = members_of(&fit.population, fit.populations.len() + 1);
+    let populations =
+        Vec::from_iter((0..features.nrows()).map(|cell| fit.findings.population_of(cell)));
+    let mut groups = members_of(&populations, 0);
     groups.retain(|own| own.len() >= FEWEST_CELLS);
     let (per_centre, mut parts) = (CELLS_PER_CENTRE.max(features.nrows() / MAX_CENTRES), vec![]);
     for own in &groups {
@@ -41,7 +38,7 @@ pub fn fit_shift(
     let spacing =
         quantile(nearest.squared_distances.row_slices().map(|row| row[row.len() - 1]), 0.5);
     let offsets = means_of(&fit.offsets, &parts);
-    Ok((Shift { centres, offsets, squared_width: (spacing / 2.0).max(1e-6) }, fit))
+    Ok(Shift { centres, offsets, squared_width: (spacing / 2.0).max(1e-6) })
 }
 
 /// A shift and an effect for each batch, learned from the cells in `pool`. The largest batch stays
@@ -58,29 +55,27 @@ pub fn align(
     let mut order = Vec::from_iter((0..members.len()).filter(|&batch| !members[batch].is_empty()));
     order.sort_by_key(|&batch| std::cmp::Reverse(members[batch].len()));
     let mut shifts = vec![Shift::none(source.preprocessor.width()); members.len()];
-    let mut effects = vec![Effect::none(source.width); members.len()];
+    let mut effects = vec![Effect::None {}; members.len()];
     let keys = keys(source.cells, source.known, progress)?;
     let read = |batch: usize| {
         source.read(&canonical(members[batch].clone(), &keys, MAX_CELLS), &keys, progress)
     };
 
+    let tuning = Tuning::default();
     let (mut aligned, mut states) = (read(order[0])?, None);
     for &batch in &order[1..] {
         let known = match &states {
             Some(known) => known,
-            None => states.insert(States::fit(&aligned, &vec![0; aligned.cells()], rng, progress)?),
+            None => states.insert(States::fit(&aligned, &vec![0; aligned.count()], rng, progress)?),
         };
-        let mut cells = read(batch)?;
-        let fit;
-        (shifts[batch], fit) = fit_shift(known, &[], cells.clone(), progress)?;
-        effects[batch] = fit.effect;
+        let (fit, mut cells) = SampleFit::new((known, &[]), read(batch)?, &tuning, progress)?;
+        (shifts[batch], effects[batch]) = (shift_of(&fit, progress)?, fit.effect);
         // Once the states are well founded, only new types are worth making them again for.
-        let wanted = (0..cells.cells())
-            .filter(|&cell| aligned.cells() < MAX_CELLS || fit.population[cell] > 0);
-        cells = cells.select(&Vec::from_iter(wanted));
-        if cells.cells() > 0 {
-            let all = Vec::from_iter(0..cells.cells());
-            cells.remove(&effects[batch], &all);
+        let is_wanted =
+            |cell: usize| aligned.count() < MAX_CELLS || fit.findings.population_of(cell) > 0;
+        cells.retain(&Vec::from_iter((0..cells.count()).map(is_wanted)));
+        if cells.count() > 0 {
+            let all = Vec::from_iter(0..cells.count());
             shifts[batch].remove(&mut cells.features, &all, progress)?;
             aligned.append(cells);
             states = None;

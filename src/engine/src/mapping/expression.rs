@@ -1,10 +1,11 @@
 //! Cells over all their features, on the scale on which samples are compared.
 
-use super::Effect;
+use super::States;
+use super::profiles::{Weights, evenly};
 use crate::cell_model::preprocess::{Cells, Preprocessor, Scale, Slots};
 use crate::compute::backend::LIBRARY_SIZE;
-use crate::compute::matrix::{self, BLOCK_ROWS};
-use crate::compute::simd;
+use crate::compute::statistics::quantile;
+use crate::compute::{matrix, simd};
 use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
 
@@ -16,12 +17,13 @@ const READ_ROWS: usize = 16;
 /// (feature, value), by ascending position among the reference's features. Rates leave out zeros.
 pub type Row = Vec<(u32, f32)>;
 
-#[derive(Clone)]
 pub struct Expression {
     pub scale: Scale,
-    /// From [`keys`].
+    /// From [`keys`](super::keys::keys).
     pub keys: Vec<f64>,
     pub rows: Vec<Row>,
+    /// The row of a cell with no signal at all.
+    pub blank: Row,
     /// The rate that one count makes in each cell. Markers have 0.
     pub grain: Vec<f32>,
     /// For each of the reference's features, whether it was measured and is compared.
@@ -39,9 +41,30 @@ pub struct Source<'a> {
     pub width: usize,
     pub cells: &'a Cells<'a>,
     pub known: &'a Slots,
+    /// The share of the reference's counts that falls on the genes that the cells have.
+    coverage: f64,
 }
 
-impl Source<'_> {
+impl<'a> Source<'a> {
+    pub fn of_reference(
+        preprocessor: &'a Preprocessor,
+        scale: Scale,
+        cells: &'a Cells<'a>,
+        known: &'a Slots,
+    ) -> Self {
+        Self { preprocessor, scale, width: cells.features, cells, known, coverage: 1.0 }
+    }
+
+    pub fn of_sample(
+        preprocessor: &'a Preprocessor,
+        states: &States,
+        cells: &'a Cells<'a>,
+        known: &'a Slots,
+    ) -> Self {
+        let coverage = f64::from(states.coverage(known));
+        Self { preprocessor, scale: states.scale, width: states.width, cells, known, coverage }
+    }
+
     /// `keys` are those of all the source's cells.
     pub fn read(&self, cells: &[usize], keys: &[f64], progress: &Progress) -> Result<Expression> {
         let Self { preprocessor, scale, .. } = *self;
@@ -69,7 +92,10 @@ impl Source<'_> {
         let (rows, grain) = blocks.collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().unzip();
         let features = preprocessor.apply_to(&reader, cells, progress)?;
         let keys = cells.iter().map(|&cell| keys[cell]).collect();
-        Ok(Expression { scale, keys, rows, grain, present, features })
+        let zero =
+            |&slot: &usize| (preprocessor.selected[slot] as u32, preprocessor.standard(slot, 0.0));
+        let blank = markers.iter().map(zero).collect();
+        Ok(Expression { scale, keys, rows, blank, grain, present, features })
     }
 
     /// `amounts` is scratch, with a list for each cell.
@@ -92,7 +118,7 @@ impl Source<'_> {
             };
             let (total, least) = row.iter().fold((0.0, f64::MAX), add);
             let one = self.scale.one_count(least, total);
-            let per_amount = LIBRARY_SIZE / total;
+            let per_amount = LIBRARY_SIZE * self.coverage / total;
             let grain = if row.is_empty() { LIBRARY_SIZE } else { one * per_amount };
             (row.drain(..).map(|(at, x)| (at, (x * per_amount) as f32)).collect(), grain as f32)
         };
@@ -113,19 +139,17 @@ fn compared_markers(preprocessor: &Preprocessor) -> Vec<usize> {
 }
 
 impl Expression {
-    pub fn cells(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.rows.len()
     }
 
-    pub fn select(&self, cells: &[usize]) -> Self {
-        Self {
-            scale: self.scale,
-            keys: cells.iter().map(|&cell| self.keys[cell]).collect(),
-            rows: cells.iter().map(|&cell| self.rows[cell].clone()).collect(),
-            grain: cells.iter().map(|&cell| self.grain[cell]).collect(),
-            present: self.present.clone(),
-            features: self.features.select_rows(cells),
-        }
+    /// Keeps the cells that are `wanted`.
+    pub fn retain(&mut self, wanted: &[bool]) {
+        let cells = Vec::from_iter((0..self.count()).filter(|&cell| wanted[cell]));
+        self.keys = cells.iter().map(|&cell| self.keys[cell]).collect();
+        self.rows = cells.iter().map(|&cell| std::mem::take(&mut self.rows[cell])).collect();
+        self.grain = cells.iter().map(|&cell| self.grain[cell]).collect();
+        self.features = self.features.select_rows(&cells);
     }
 
     pub fn append(&mut self, other: Self) {
@@ -137,45 +161,36 @@ impl Expression {
             .expect("they are equally wide");
     }
 
-    pub fn remove(&mut self, effect: &Effect, cells: &[usize]) {
-        let mut chosen = vec![false; self.cells()];
-        cells.iter().for_each(|&cell| chosen[cell] = true);
-        let rows = self.rows.par_iter_mut().zip(chosen).filter(|(_, chosen)| *chosen);
-        rows.for_each(|(row, _)| effect.remove(self.scale, row));
+    /// The reference's features that are compared, ascending.
+    pub fn compared(&self) -> Vec<usize> {
+        Vec::from_iter((0..self.present.len()).filter(|&feature| self.present[feature]))
+    }
+
+    /// The median counts per cell, as if it had all the reference's genes. Markers have 0.
+    pub fn median_depth(&self) -> f32 {
+        let grain = quantile(self.grain.iter().copied(), 0.5);
+        if grain > 0.0 { LIBRARY_SIZE as f32 / grain } else { 0.0 }
+    }
+
+    pub fn mean(&self, progress: &Progress) -> Result<Row> {
+        Ok(self.means(&[Vec::from_iter(0..self.count())], progress)?.remove(0))
     }
 
     /// The mean row of each group of cells.
     pub fn means(&self, groups: &[Vec<usize>], progress: &Progress) -> Result<Vec<Row>> {
-        let evenly = |own: &Vec<usize>| {
-            Vec::from_iter(own.iter().map(|&cell| (cell, 1.0 / own.len() as f32)))
-        };
-        self.blends(&Vec::from_iter(groups.iter().map(evenly)), progress)
+        self.blends(&Vec::from_iter(groups.iter().map(|own| evenly(own))), progress)
     }
 
     /// Σ weight · row for each group.
-    pub fn blends(&self, groups: &[Vec<(usize, f32)>], progress: &Progress) -> Result<Vec<Row>> {
-        Ok(self.blends_and_shares(groups, progress)?.0)
-    }
-
-    /// Also, for each feature, the weight of the group's cells that have any of it.
-    pub fn blends_and_shares(
-        &self,
-        groups: &[Vec<(usize, f32)>],
-        progress: &Progress,
-    ) -> Result<(Vec<Row>, Vec<Row>)> {
-        let blend = |sums: &mut Vec<[f32; 2]>, members: &Vec<(usize, f32)>| {
+    pub fn blends(&self, groups: &[Weights], progress: &Progress) -> Result<Vec<Row>> {
+        let blend = |sums: &mut Vec<f32>, members: &Weights| {
             for &(cell, weight) in members {
-                for &(at, value) in &self.rows[cell] {
-                    let [sum, share] = sums[at as usize];
-                    sums[at as usize] = [sum + weight * value, share + weight];
-                }
+                self.rows[cell].iter().for_each(|&(at, x)| sums[at as usize] += weight * x);
             }
-            let entries = (0..).zip(&*sums).filter(|(_, sum)| sum[1] != 0.0);
-            let rows = entries.map(|(at, &[sum, share])| ((at, sum), (at, share))).unzip();
-            sums.fill([0.0; 2]);
-            progress.check().map(|()| rows)
+            let entries = (0..).zip(sums.iter_mut().map(std::mem::take));
+            progress.check().map(|()| entries.filter(|entry| entry.1 != 0.0).collect())
         };
-        groups.par_iter().map_init(|| vec![[0.0; 2]; self.present.len()], blend).collect()
+        groups.par_iter().map_init(|| vec![0.0; self.present.len()], blend).collect()
     }
 }
 
@@ -232,39 +247,4 @@ impl Columns {
             },
         )
     }
-}
-
-/// A number in [0, 1) for each cell that depends on its values alone. Cells are sampled and sorted
-/// by it, so that their order in the input cannot matter.
-pub fn keys(cells: &Cells, known: &Slots, progress: &Progress) -> Result<Vec<f64>> {
-    // SplitMix64's finaliser.
-    let mix = |x: u64| {
-        let x = (x ^ x >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let x = (x ^ x >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-        x ^ x >> 31
-    };
-    let all = Vec::from_iter(0..cells.count());
-    let blocks = all.par_chunks(BLOCK_ROWS).map(|block| {
-        let mut sums = vec![1u64; block.len()];
-        cells.visit(
-            block,
-            known,
-            #[inline(always)]
-            |row, feature, x| {
-                sums[row] = sums[row].wrapping_add(mix(x.to_bits() ^ mix(feature as u64 + 1)));
-            },
-        );
-        let fraction = |sum| (mix(sum) >> 11) as f64 / (1u64 << 53) as f64;
-        progress.check().map(|()| Vec::from_iter(sums.into_iter().map(fraction)))
-    });
-    Ok(blocks.collect::<Result<Vec<_>>>()?.concat())
-}
-
-/// Up to `count` of the `candidates`, by ascending key, and one of each set of copies. Copies are
-/// each other's nearest neighbours, and pooling them would average no noise away.
-pub fn canonical(mut candidates: Vec<usize>, keys: &[f64], count: usize) -> Vec<usize> {
-    candidates.sort_by(|&a, &b| keys[a].total_cmp(&keys[b]));
-    candidates.dedup_by_key(|cell| keys[*cell]);
-    candidates.truncate(count);
-    candidates
 }

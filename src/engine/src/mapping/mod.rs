@@ -1,32 +1,130 @@
-//! From a new sample to what is in it.
+//! From a new sample to what is in it. A sample is learned from some of its cells, which pass once
+//! through the stages of [`SampleFit::new`]. [`SampleFit::apply`] then answers for all of them.
 //!
 //! ```text
-//! reference:  cells → states (mean profiles), and a labeller for each label column
-//! sample:     cells → pools of neighbours → comparison with the states
-//!                   → effect and novelty → labels, places and populations
+//! reference   what a model keeps: states, and a labeller for each label column
+//! screen      artefacts, set aside before they can shape anything
+//! groups      the sample's own neighbours, metacells and tree of clusters
+//! effect      what the lab did to all cells: a factor per gene, or a curve per marker
+//! novelty     evidence per metacell, a decision per cluster, and populations
+//! labels      the labellers' answers, without the effect
+//! placement   where each cell belongs among the model's features, and islands on the map
 //! ```
-//!
-//! [`States::fit`] and [`SampleFit::new`] are the places to start.
 
+mod answers;
 pub mod batches;
-mod comparison;
-mod effect;
-pub mod evidence;
+pub mod effect;
 pub mod expression;
-pub mod islands;
-pub mod labeller;
-mod neighbourhood;
-mod placement;
-mod pools;
-pub mod populations;
+#[cfg(test)]
+mod fixtures;
+mod groups;
+pub mod keys;
+mod labels;
+pub mod novelty;
+pub mod placement;
 mod profiles;
 pub mod reference;
-pub mod sample_fit;
-pub mod states;
-mod unlabelled;
-pub mod vote;
+pub mod screen;
+mod tuning;
 
 use crate::cell_model::FEWEST_CELLS;
-pub use effect::Effect;
-pub use sample_fit::SampleFit;
-pub use states::States;
+use crate::compute::random;
+use crate::{Matrix, Progress, Result};
+use effect::Effect;
+use expression::Expression;
+use groups::{Groups, neighbours::Neighbourhood, pools::Pools};
+use labels::Labels;
+use novelty::Findings;
+use reference::labeller::Labeller;
+pub use reference::states::States;
+use screen::Screen;
+use serde::{Deserialize, Serialize};
+pub use tuning::Tuning;
+
+/// A smaller sample has no evidence of its own effect, and is left as it is.
+const FEWEST_TO_CORRECT: usize = 10;
+
+/// What is kept per cell is for the cells that the sample was learned from, by ascending key.
+#[derive(Deserialize, Serialize)]
+pub struct SampleFit {
+    keys: Vec<f64>,
+    screen: Screen,
+    neighbourhood: Neighbourhood,
+    effect: Effect,
+    shifts: effect::Shifts,
+    findings: Findings,
+    labels: Labels,
+    /// [cells, the model's features]: as measured, and how far that is from where each cell belongs.
+    features: Matrix,
+    offsets: Matrix,
+}
+
+impl SampleFit {
+    /// There is at least one cell, and they are in the order of their keys, so that the order of the
+    /// input cannot matter. They are returned without their artefacts and effect.
+    pub fn new(
+        (states, labellers): (&States, &[Labeller]),
+        mut cells: Expression,
+        tuning: &Tuning,
+        progress: &Progress,
+    ) -> Result<(Self, Expression)> {
+        let rng = &mut random::seeded(0);
+        progress.begin("screening", 1);
+        let screen = Screen::fit(states, &mut cells, progress)?;
+
+        progress.begin("clustering", cells.count());
+        let neighbourhood = Neighbourhood::new(&cells, rng, progress)?;
+        let groups = Groups::new(&neighbourhood, states, progress)?;
+
+        progress.begin("comparing", 1);
+        let (measured, corrects) = (cells.mean(progress)?, cells.count() >= FEWEST_TO_CORRECT);
+        let mut effect = Effect::None {};
+        let comparison = if states.scale.has_rates() {
+            let mut pools = Pools::new(states, &cells, &groups, progress)?;
+            let matched = effect::genes::fit(states, &mut pools, tuning, progress)?;
+            if corrects {
+                effect = matched.effect(&pools.genes, states.width);
+            }
+            effect.remove(&mut cells);
+            novelty::genes::compare(states, (&groups, pools), &matched, tuning, progress)?
+        } else {
+            if corrects {
+                effect = effect::markers::fit(states, &cells, tuning, rng, progress)?;
+            }
+            effect.remove(&mut cells);
+            novelty::markers::compare(states, &cells, &groups, tuning, progress)?
+        };
+        let means = [measured, cells.mean(progress)?];
+        let shifts = effect::Shifts::new(states, &comparison.features, &means, progress)?;
+        let sample = (&groups, &neighbourhood.points);
+        let findings = Findings::new(&comparison, sample, tuning, rng, progress)?;
+
+        progress.begin("labelling", cells.count());
+        let labels =
+            Labels::new((states, labellers), &cells, &groups.neighbours, tuning, progress)?;
+
+        let destination = |cell: usize| {
+            let label = labels.first_of(cell, &groups.neighbours[cell]);
+            let moves = corrects && findings.population_of(cell) == 0;
+            moves.then(|| states.nearest_with(label, comparison.best_states[cell]))
+        };
+        let destinations = Vec::from_iter((0..cells.count()).map(destination));
+        let offsets = placement::offsets(states, &cells.features, &destinations, progress)?;
+
+        let (keys, features) = (cells.keys.clone(), cells.features.clone());
+        Ok((
+            Self {
+                keys,
+                screen,
+                neighbourhood,
+                effect,
+                shifts,
+                findings,
+                labels,
+                features,
+                offsets,
+            },
+            cells,
+        ))
+    }
+}

@@ -1,11 +1,32 @@
 //! Small tools for rows of levels: their extremes, their means, and groups of alike ones.
 
+use crate::compute::matrix::{self, View};
 use crate::compute::simd::{self, vectorised};
+use crate::compute::statistics::members_of;
 use crate::{Matrix, Progress, Result, RowMajor};
 use rayon::prelude::*;
 
 /// Groups are told apart by at most this many features, those that vary most.
 const TELLING: usize = 1000;
+
+/// Positions, of cells or of rows, with weights that sum to 1.
+pub type Weights = Vec<(usize, f32)>;
+
+pub fn evenly(members: &[usize]) -> Weights {
+    members.iter().map(|&member| (member, 1.0 / members.len() as f32)).collect()
+}
+
+/// Adds up the weights of equal keys, and sorts by key.
+pub fn summed<Key: Copy + Ord>(mut pairs: Vec<(Key, f32)>) -> Vec<(Key, f32)> {
+    pairs.sort_by_key(|pair| pair.0);
+    let runs = pairs.chunk_by(|a, b| a.0 == b.0);
+    runs.map(|run| (run[0].0, run.iter().map(|pair| pair.1).sum())).collect()
+}
+
+/// The member with the most weight. Ties go to the earlier.
+pub fn heaviest(members: &Weights) -> (usize, f32) {
+    members.iter().fold(members[0], |best, &next| if next.1 > best.1 { next } else { best })
+}
 
 /// The mean of the `K` highest values, where any below zero or missing count as zero.
 #[inline(always)]
@@ -44,18 +65,31 @@ pub fn argmax(scores: &[f32]) -> usize {
     (0..scores.len()).fold(0, |best, at| if scores[at] > scores[best] { at } else { best })
 }
 
-pub fn mean_of(rows: &Matrix, members: &[usize]) -> Vec<f32> {
-    let mut mean = vec![0.0; rows.ncols()];
-    for &member in members {
-        simd::add_scaled(&mut mean, 1.0 / members.len() as f32, rows.row_slice(member));
-    }
-    mean
+/// [groups, columns]: each group's weighted mean of the `rows`.
+pub fn blend(rows: &Matrix, groups: &[Weights]) -> Matrix {
+    let mean = |members: &Weights| {
+        let mut mean = vec![0.0; rows.ncols()];
+        vectorised!(for &(row, weight) in members {
+            simd::add_scaled(&mut mean, weight, rows.row_slice(row));
+        });
+        mean
+    };
+    let means: Vec<_> = groups.par_iter().map(mean).collect();
+    matrix::from_values(groups.len(), rows.ncols(), means.concat())
 }
 
-/// [groups, columns]
 pub fn means_of(rows: &Matrix, groups: &[Vec<usize>]) -> Matrix {
-    let means = groups.iter().flat_map(|members| mean_of(rows, members));
-    crate::compute::matrix::from_values(groups.len(), rows.ncols(), means.collect())
+    blend(rows, &Vec::from_iter(groups.iter().map(|members| evenly(members))))
+}
+
+pub fn mean_of(rows: &Matrix, members: &[usize]) -> Vec<f32> {
+    blend(rows, &[evenly(members)]).into_values()
+}
+
+pub fn product(a: View, b: View) -> Matrix {
+    let mut product = Matrix::zeros((a.nrows(), b.ncols()));
+    simd::product(a, b, product.values_mut());
+    product
 }
 
 pub fn select_columns(rows: &Matrix, columns: &[usize]) -> Matrix {
@@ -67,19 +101,29 @@ pub fn most_varied(rows: &Matrix, count: usize) -> Vec<usize> {
     highest(&rows.var_axis(ndarray::Axis(0), 0.0).to_vec(), count)
 }
 
-/// Groups of rows, by average linkage, that differ by less than `apart` in the four features where
-/// they differ most. Each group is ascending, and so are their first members.
+/// Groups of rows that differ by less than `apart` in the four features where they differ most.
 pub fn alike(levels: &Matrix, apart: f32, progress: &Progress) -> Result<Vec<Vec<usize>>> {
-    let (count, levels) = (levels.nrows(), select_columns(levels, &most_varied(levels, TELLING)));
-    let later = (0..count).into_par_iter().map(|a| {
-        let difference = |b| {
-            let pairs = levels.row_slice(a).iter().zip(levels.row_slice(b));
-            vectorised!(top_mean::<4>(pairs.map(|(a, b)| (a - b).abs())))
-        };
-        progress.check().map(|()| Vec::from_iter((a + 1..count).map(difference)))
-    });
-    let mut differences = later.collect::<Result<Vec<_>>>()?.concat();
-    let tree = kodama::linkage(&mut differences, count, kodama::Method::Average);
+    let levels = select_columns(levels, &most_varied(levels, TELLING));
+    let difference = |a, b| {
+        let pairs = levels.row_slice(a).iter().zip(levels.row_slice(b));
+        vectorised!(top_mean::<4>(pairs.map(|(a, b)| (a - b).abs())))
+    };
+    linked(levels.nrows(), difference, apart, progress)
+}
+
+/// Groups of `count` things, by average linkage up to the distance `apart`. Each group is ascending,
+/// and so are their first members.
+pub fn linked(
+    count: usize,
+    distance: impl Fn(usize, usize) -> f32 + Sync,
+    apart: f32,
+    progress: &Progress,
+) -> Result<Vec<Vec<usize>>> {
+    let to_later =
+        |a| progress.check().map(|()| Vec::from_iter((a + 1..count).map(|b| distance(a, b))));
+    let mut distances =
+        (0..count).into_par_iter().map(to_later).collect::<Result<Vec<_>>>()?.concat();
+    let tree = kodama::linkage(&mut distances, count, kodama::Method::Average);
     let mut groups = Vec::from_iter((0..count).map(|row| vec![row]));
     for step in tree.steps().iter().take_while(|step| step.dissimilarity < apart) {
         let mut joined =
@@ -93,17 +137,15 @@ pub fn alike(levels: &Matrix, apart: f32, progress: &Progress) -> Result<Vec<Vec
 }
 
 /// The effective number of different `kinds`, where each counts by the root of its number.
-pub fn diversity(kinds: impl Iterator<Item = usize>) -> f32 {
-    let mut kinds = Vec::from_iter(kinds);
-    kinds.sort_unstable();
-    let roots = kinds.chunk_by(|a, b| a == b).map(|same| (same.len() as f32).sqrt());
+pub fn diversity(kinds: &[usize]) -> f32 {
+    let roots = members_of(kinds, 0).into_iter().map(|same| (same.len() as f32).sqrt());
     roots.sum::<f32>().powi(2) / kinds.len() as f32
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::compute::{matrix, random};
+    use crate::compute::random;
     use crate::testing::{assert_close, blobs};
 
     #[test]

@@ -234,8 +234,9 @@ impl Preprocessor {
         (1e-4..0.4).contains(&mean_square) && self.centre.iter().all(|&mean| mean >= 0.0)
     }
 
+    /// A transformed value of the selected feature in this `slot`, standardised.
     #[inline]
-    fn standard(&self, slot: usize, x: f64) -> f32 {
+    pub fn standard(&self, slot: usize, x: f64) -> f32 {
         ((x - self.centre[slot]) / self.spread[slot]).clamp(-self.clip, self.clip) as f32
     }
 

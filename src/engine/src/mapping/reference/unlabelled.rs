@@ -1,10 +1,10 @@
 //! Unlabelled cells among labelled ones are just more of those kinds. A cluster with no labelled
 //! cell is a kind of its own, whose like must not be given the nearest label.
 
-use super::FEWEST_CELLS;
 use crate::compute::backend::Cpu;
 use crate::compute::random::Rng;
 use crate::graph::neighbours::Neighbours;
+use crate::mapping::FEWEST_CELLS;
 use crate::{Matrix, Progress, Result};
 
 /// The chance of finding any such cluster, were the labelled cells chosen at random.

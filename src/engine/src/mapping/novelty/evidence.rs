@@ -1,11 +1,11 @@
 //! What a reader needs to judge a novel population: some features in it, and in the nearest known type.
 
-use super::States;
-use super::expression::{Columns, Expression};
-use super::profiles::mean_of;
 use crate::cell_model::preprocess::Preprocessor;
 use crate::compute::simd;
 use crate::compute::statistics::members_of;
+use crate::mapping::States;
+use crate::mapping::expression::{Columns, Expression};
+use crate::mapping::profiles::{mean_of, means_of};
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::{Array1, Axis};
 use serde::{Deserialize, Serialize};
@@ -37,13 +37,9 @@ pub fn gather(
     progress: &Progress,
 ) -> Result<Evidence> {
     let members = members_of(groups, 0);
-    let evenly =
-        |own: &Vec<usize>| Vec::from_iter(own.iter().map(|&cell| (cell, 1.0 / own.len() as f32)));
-    let (means, shares) =
-        cells.blends_and_shares(&Vec::from_iter(members.iter().map(evenly)), progress)?;
-    let columns = Columns::new(features, states.width);
-    let (mut means, shares) =
-        (columns.dense(&means, |x| x, progress)?, columns.dense(&shares, |x| x, progress)?);
+    let values = Columns::new(features, states.width).dense(&cells.rows, |x| x, progress)?;
+    let mut means = means_of(&values, &members);
+    let shares = means_of(&values.mapv_into(|x| f32::from(x != 0.0)), &members);
 
     let own = nearest_states(states, &mean_of(&cells.features, &members[0]), *label);
     let mut known = states.levels(features).select_rows(&own);

@@ -3,6 +3,8 @@
 //! Each type moves as a whole onto the states that it was matched to, and takes on their shape.
 //! Novel cells have nowhere to go, and follow the mean of the rest.
 
+pub mod islands;
+
 use super::States;
 use super::profiles::mean_of;
 use crate::compute::matrix::{self, View};

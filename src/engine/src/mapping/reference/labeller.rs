@@ -2,9 +2,6 @@
 //! For genes it is a logistic regression on the labels' markers. A panel's few markers are combined
 //! in gates, which takes a hidden layer.
 
-use super::expression::{Columns, Expression};
-use super::profiles::{highest, ranked};
-use super::{FEWEST_CELLS, States};
 use crate::compute::backend::{Cpu, Part, Slot};
 use crate::compute::matrix;
 use crate::compute::nn::{
@@ -13,6 +10,9 @@ use crate::compute::nn::{
 use crate::compute::random::{self, Draws, Rng};
 use crate::compute::simd::{self, math};
 use crate::compute::statistics::members_of;
+use crate::mapping::expression::{Columns, Expression, Row};
+use crate::mapping::profiles::{highest, ranked};
+use crate::mapping::{FEWEST_CELLS, States, Tuning};
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::aview1;
 use rayon::prelude::*;
@@ -40,6 +40,7 @@ impl Labeller {
         cells: &Expression,
         labels: &[usize],
         states: &States,
+        tuning: &Tuning,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
@@ -67,16 +68,21 @@ impl Labeller {
         }
         let labelled: usize = members.iter().map(Vec::len).sum();
         let mut objective = CrossEntropy {
-            deck: deck(&members, if has_rates { 0.0 } else { 0.7 }),
-            // Heavy, so that the answer rests on many genes and survives the loss of any.
-            decay: if has_rates { 60.0 / labelled as f32 } else { 1e-4 },
+            // A reference of genes is small, and often has labels of a handful of cells.
+            deck: deck(
+                &members,
+                if has_rates { labelled as f32 / 20.0 } else { 0.0 },
+                tuning.label_balance,
+            ),
+            decay: if has_rates { tuning.label_decay / labelled as f32 } else { 1e-4 },
             tape: network.training_tape(&Cpu, MINIBATCH),
             rng: random::fork(rng),
+            jitter: states.units.iter().map(|unit| unit / 2.0).collect(),
             inputs: &inputs,
             members: &members,
             network,
         };
-        let (steps, learning_rate) = if has_rates { (300, 5e-3) } else { (1500, 2e-2) };
+        let (steps, learning_rate) = if has_rates { (500, 1e-2) } else { (1500, 2e-2) };
         let schedule = Schedule {
             optimiser: Optimiser::Adam,
             steps,
@@ -104,8 +110,14 @@ impl Labeller {
     }
 
     /// [cells, labels]: probabilities. The sample's effect must have been removed. Cells are seen as
-    /// they would be with this `share` of their counts.
-    pub fn apply(&self, cells: &Expression, share: f32, progress: &Progress) -> Result<Matrix> {
+    /// they would be with this `share` of their counts, if that is below 1. `rows` replace their own.
+    pub fn apply(
+        &self,
+        cells: &Expression,
+        rows: &[Row],
+        share: f32,
+        progress: &Progress,
+    ) -> Result<Matrix> {
         let (network, columns) =
             (self.network(), Columns::new(&self.features, cells.present.len()));
         let empty = self
@@ -115,14 +127,14 @@ impl Labeller {
             .map(|(&at, &mean)| if cells.present[at] { 0.0 } else { mean });
         let (empty, tape) =
             (Vec::from_iter(empty), || network.inference_tape(&Cpu, matrix::BLOCK_ROWS));
-        matrix::from_blocks((cells.cells(), self.labels), progress, tape, |tape, block, out| {
+        matrix::from_blocks((cells.count(), self.labels), progress, tape, |tape, block, out| {
             for (cell, input) in block.clone().zip(tape.input().chunks_exact_mut(empty.len())) {
                 input.copy_from_slice(&empty);
                 if share < 1.0 {
                     let loss = (-share).ln_1p() / cells.grain[cell];
-                    columns.scatter(&cells.rows[cell], |rate| thinned_level(rate, loss), input);
+                    columns.scatter(&rows[cell], |rate| thinned_level(rate, loss), input);
                 } else {
-                    columns.scatter(&cells.rows[cell], |x| cells.scale.level(x), input);
+                    columns.scatter(&rows[cell], |x| cells.scale.level(x), input);
                 }
                 simd::add_scaled(input, -1.0, &self.centre);
             }
@@ -170,12 +182,12 @@ fn marker_genes(
     Ok(highest(&merit, count).into_iter().map(|gene| states.features[gene]).collect())
 }
 
-/// The labels' running chances of being drawn: by their sizes to this power, so that a rare label
-/// is not outvoted, though one of under five cells counts for less.
-fn deck(members: &[Vec<usize>], power: f32) -> Vec<f32> {
+/// The labels' running chances of being drawn: by their sizes to this power, after each is given
+/// `extra` cells. So a rare label is not outvoted, though one of under five cells counts less.
+fn deck(members: &[Vec<usize>], extra: f32, power: f32) -> Vec<f32> {
     let mut total = 0.0;
     let add = |own: &Vec<usize>| {
-        total += (own.len() as f32).powf(power) * own.len().min(FEWEST_CELLS) as f32;
+        total += (own.len() as f32 + extra).powf(power) * own.len().min(FEWEST_CELLS) as f32;
         total
     };
     members.iter().map(add).collect()
@@ -187,6 +199,8 @@ struct CrossEntropy<'a> {
     members: &'a [Vec<usize>],
     deck: Vec<f32>,
     decay: f32,
+    /// For markers, the sd of noise that stands in for the drift that no correction removes.
+    jitter: Vec<f32>,
     network: Network,
     tape: Tape<Cpu>,
     rng: Rng,
@@ -206,6 +220,12 @@ impl Objective<Cpu> for CrossEntropy<'_> {
         };
         let (labels, cells): (Vec<_>, Vec<_>) = (0..MINIBATCH).map(draw).unzip();
         self.inputs.gather(&cells, self.tape.input());
+        let noise = Draws::new(&mut self.rng);
+        for (at, (x, scale)) in
+            self.tape.input().iter_mut().zip(self.jitter.iter().cycle()).enumerate()
+        {
+            *x += scale * noise.normal(at);
+        }
         self.network.forward(&Cpu, parameters, MINIBATCH, &mut self.tape);
 
         let (mut loss, (logits, delta)) = (0.0, self.tape.output_and_delta());
@@ -243,8 +263,9 @@ mod tests {
                 let objective = CrossEntropy {
                     inputs: &inputs,
                     members: &members,
-                    deck: deck(&members, 0.5),
+                    deck: deck(&members, 0.0, 0.5),
                     decay: 0.1,
+                    jitter: vec![0.1; 4],
                     network: network(),
                     tape: network().training_tape(&Cpu, MINIBATCH),
                     rng: random::seeded(3),

@@ -1,12 +1,19 @@
 //! All that a model needs of its reference to map a sample.
 
-use super::expression::{Source, keys};
-use super::labeller::Labeller;
-use super::{Effect, States, unlabelled};
+pub mod labeller;
+pub mod mixture;
+pub mod states;
+mod unlabelled;
+
+use super::effect::Effect;
+use super::expression::Source;
+use super::keys::keys;
+use super::{States, Tuning};
 use crate::cell_model::batch_correction::BatchCorrection;
 use crate::compute::random;
-use crate::compute::statistics::members_of;
 use crate::{Progress, Result};
+use labeller::Labeller;
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 #[derive(Deserialize, Serialize)]
@@ -30,6 +37,7 @@ impl ReferenceSummary {
         source: Source,
         batches: Option<Batches>,
         labels: &[Vec<usize>],
+        tuning: &Tuning,
         seed: u64,
         progress: &Progress,
     ) -> Result<Self> {
@@ -38,9 +46,8 @@ impl ReferenceSummary {
         let mut cells = source.read(&Vec::from_iter(0..count), &keys, progress)?;
         if let Some(Batches { of_cell, correction, effects }) = batches {
             correction.apply(&mut cells.features, of_cell, progress)?;
-            for (effect, own) in effects.iter().zip(members_of(of_cell, effects.len())) {
-                cells.remove(effect, &own);
-            }
+            let rows = cells.rows.par_iter_mut().zip(of_cell);
+            rows.for_each(|(row, &batch)| effects[batch].remove_from(row));
         }
         let labels = labels
             .iter()
@@ -48,8 +55,9 @@ impl ReferenceSummary {
             .collect::<Result<Vec<_>>>()?;
         progress.begin("states", 1);
         let states = States::fit(&cells, labels.first().unwrap_or(&vec![0; count]), rng, progress)?;
-        let labellers =
-            labels.iter().map(|column| Labeller::fit(&cells, column, &states, rng, progress));
+        let labellers = labels
+            .iter()
+            .map(|column| Labeller::fit(&cells, column, &states, tuning, rng, progress));
         Ok(Self { labellers: labellers.collect::<Result<_>>()?, states })
     }
 }

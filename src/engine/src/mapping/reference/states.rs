@@ -1,14 +1,15 @@
 //! What a model keeps of its reference: the mean profiles of small groups of alike cells.
 
-use super::FEWEST_CELLS;
-use super::expression::{Columns, Expression};
-use super::profiles::{alike, highest, means_of};
-use crate::cell_model::preprocess::Scale;
+use crate::cell_model::preprocess::{Scale, Slots};
+use crate::compute::backend::LIBRARY_SIZE;
 use crate::compute::matrix;
 use crate::compute::random::Rng;
 use crate::compute::simd;
-use crate::compute::statistics::{members_of, quantile};
+use crate::compute::statistics::members_of;
 use crate::graph::neighbours::{assign, kmeans};
+use crate::mapping::FEWEST_CELLS;
+use crate::mapping::expression::{Columns, Expression};
+use crate::mapping::profiles::{Weights, alike, blend, highest, means_of};
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::{Axis, aview1};
 use serde::{Deserialize, Serialize};
@@ -115,7 +116,7 @@ impl States {
             types: vec![0; members.len()],
             type_labels: vec![],
             covariances: None,
-            depth: median_depth(cells),
+            depth: cells.median_depth(),
             scale,
             width,
             features,
@@ -155,6 +156,61 @@ impl States {
     /// Each type's states.
     pub fn by_type(&self) -> Vec<Vec<usize>> {
         members_of(&self.types, self.type_labels.len())
+    }
+
+    /// Each type's number of cells.
+    pub fn type_sizes(&self) -> Vec<usize> {
+        self.by_type().iter().map(|own| own.iter().map(|&state| self.sizes[state]).sum()).collect()
+    }
+
+    /// For each type, the one that speaks for it in a sample. That is itself, unless it is a small
+    /// part of a label. Such a part is too poorly known to say what a lab did, so the largest does.
+    pub fn leaders(&self) -> Vec<usize> {
+        let (sizes, labels) = (self.type_sizes(), &self.type_labels);
+        let leader = |own: usize| {
+            let is_minor = labels[own] > 0 && sizes[own] < 2 * GENE_STATES.1;
+            let parts = (0..sizes.len()).filter(|&part| is_minor && labels[part] == labels[own]);
+            parts.max_by_key(|&part| sizes[part]).unwrap_or(own)
+        };
+        (0..sizes.len()).map(leader).collect()
+    }
+
+    /// Each type's states, weighted by their sizes.
+    fn type_weights(&self) -> Vec<Weights> {
+        let weigh = |(own, total): (Vec<usize>, usize)| {
+            own.into_iter().map(|state| (state, self.sizes[state] as f32 / total as f32)).collect()
+        };
+        self.by_type().into_iter().zip(self.type_sizes()).map(weigh).collect()
+    }
+
+    /// [types, columns]: the mean over each type's cells, from rows[states, columns].
+    pub fn type_means(&self, rows: &Matrix) -> Matrix {
+        blend(rows, &self.type_weights())
+    }
+
+    /// The rate that one count makes in each of those means.
+    pub fn type_grain(&self) -> Vec<f32> {
+        let grain = |own: &Weights| own.iter().map(|&(state, w)| w * w * self.grain[state]).sum();
+        self.type_weights().iter().map(grain).collect()
+    }
+
+    /// The state with this label, from 1, that is nearest to the `given` one, or else that itself.
+    pub fn nearest_with(&self, label: Option<usize>, given: usize) -> usize {
+        let has_label = |&state: &usize| Some(self.type_labels[self.types[state]]) == label;
+        let position = |state| self.positions.row_slice(state);
+        let distance =
+            |&state: &usize| simd::squared_distance(position(state), position(given)).to_bits();
+        let nearest = || (0..self.count()).filter(has_label).min_by_key(distance);
+        Some(given).filter(has_label).or_else(nearest).unwrap_or(given)
+    }
+
+    /// The share of the reference's counts that falls on the `known` features. Markers have 1.
+    pub fn coverage(&self, known: &Slots) -> f32 {
+        let mut is_absent = vec![self.scale.has_rates(); self.width];
+        known.iter().flatten().for_each(|&feature| is_absent[feature as usize] = false);
+        let absent = Vec::from_iter(self.features.iter().copied().filter(|&gene| is_absent[gene]));
+        let lost = self.levels(&absent).mapv_into(f32::exp_m1).sum() / self.count() as f32;
+        (1.0 - lost / LIBRARY_SIZE as f32).max(1e-3)
     }
 
     /// [states, features]. One that the profiles do not cover is silent.
@@ -198,11 +254,6 @@ fn covariance(points: Matrix) -> Vec<f32> {
     let mut covariance = vec![0.0; points.ncols().pow(2)];
     simd::product(centred.t(), (&centred / points.nrows() as f32).view(), &mut covariance);
     covariance
-}
-
-pub fn median_depth(cells: &Expression) -> f32 {
-    let grain = quantile(cells.grain.iter().copied(), 0.5);
-    if grain > 0.0 { crate::compute::backend::LIBRARY_SIZE as f32 / grain } else { 0.0 }
 }
 
 /// Each state's label and cells. Labels share the states by the roots of their sizes.

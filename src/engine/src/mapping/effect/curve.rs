@@ -1,0 +1,110 @@
+//! A rising curve of four linear pieces, from one marker's measured values to the reference's.
+
+use crate::compute::statistics::quantile;
+use crate::mapping::expression::Row;
+use nalgebra::{SMatrix, SVector};
+use serde::{Deserialize, Serialize};
+
+/// Enough for the negative and the positive peak to move apart, each with its own width.
+const PIECES: usize = 4;
+/// Rounds of coordinate ascent in one refit, which starts from the last.
+const SWEEPS: usize = 30;
+
+type Terms = SVector<f32, { PIECES + 1 }>;
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Curve {
+    /// The lower end of the reference's values.
+    floor: f32,
+    /// Where the first piece starts, and the length of each. Outside them the slope is 1.
+    start: f32,
+    length: f32,
+    /// Each piece's slope less 1, and then how far the curve moves its start.
+    changes: [f32; PIECES + 1],
+}
+
+/// Spillover that is compensated too far leaves a tail of negative values, which to a cytometrist
+/// are all just negative. It spoils one marker of a cell; to be low in several is news.
+pub fn raise_lowest(curves: &[Curve], row: &mut Row) {
+    let depth = |(entry, curve): &(&mut (u32, f32), &Curve)| curve.floor - entry.1;
+    let lowest = row.iter_mut().zip(curves).max_by(|a, b| depth(a).total_cmp(&depth(b)));
+    if let Some(((_, value), curve)) = lowest {
+        *value = value.max(curve.floor);
+    }
+}
+
+impl Curve {
+    /// The identity, with no pieces yet.
+    pub fn above(floor: f32) -> Self {
+        Self { floor, start: 0.0, length: 0.0, changes: [0.0; PIECES + 1] }
+    }
+
+    /// Lays the pieces evenly over all but the extremes of the measured `values`.
+    pub fn span(&mut self, values: &[f32]) {
+        let [low, high] = [0.005, 0.995].map(|share| quantile(values.iter().copied(), share));
+        (self.start, self.length) = (low, (high - low) / PIECES as f32);
+    }
+
+    /// Makes it the straight line of this slope that takes `from` to `to`.
+    pub fn straighten(&mut self, slope: f32, from: f32, to: f32) {
+        self.changes = [slope - 1.0; PIECES + 1];
+        self.changes[PIECES] = to + slope * (self.start - from) - self.start;
+    }
+
+    #[inline(always)]
+    pub fn corrected(&self, value: f32) -> f32 {
+        value + self.terms(value).dot(&Terms::from(self.changes))
+    }
+
+    /// The piece that holds the value, if any does.
+    #[inline(always)]
+    fn piece(&self, value: f32) -> Option<usize> {
+        let position = (value - self.start) / self.length;
+        (0.0..PIECES as f32).contains(&position).then_some(position as usize)
+    }
+
+    #[inline(always)]
+    pub fn slope(&self, value: f32) -> f32 {
+        self.piece(value).map_or(1.0, |piece| 1.0 + self.changes[piece])
+    }
+
+    /// What each of the `changes` is multiplied by: the length of each piece below the value, and 1.
+    #[inline(always)]
+    fn terms(&self, value: f32) -> Terms {
+        let below =
+            |piece| (value - self.start - piece as f32 * self.length).clamp(0.0, self.length);
+        Terms::from_fn(|term, _| if term < PIECES { below(term) } else { 1.0 })
+    }
+
+    /// The log of a gamma prior on the slopes, less its value at slopes of 1.
+    pub fn log_prior(&self) -> f32 {
+        self.changes[..PIECES].iter().map(|change| change.ln_1p() - change).sum()
+    }
+
+    /// Maximises Σ (weight · log slope + pull · move − ½ precision · move²) + prior · `log_prior`,
+    /// where each cell gives [value, weight, pull, precision] and is moved by the curve. The log
+    /// slope is the curve's Jacobian: it is what stops a fit from squashing cells together.
+    pub fn refit(&mut self, cells: impl Iterator<Item = [f32; 4]>, prior: f32) {
+        let mut curvature = SMatrix::<f32, { PIECES + 1 }, { PIECES + 1 }>::zeros();
+        let (mut pulls, mut weights) = (Terms::zeros(), [prior; PIECES]);
+        for [value, weight, pull, precision] in cells {
+            let terms = self.terms(value);
+            curvature += terms * (terms * precision).transpose();
+            pulls += terms * pull;
+            self.piece(value).into_iter().for_each(|piece| weights[piece] += weight);
+        }
+        for term in (0..=PIECES).rev().cycle().take(SWEEPS * (PIECES + 1)) {
+            self.changes[term] = 0.0;
+            let own = curvature[(term, term)];
+            let pull = pulls[term] - curvature.column(term).dot(&Terms::from(self.changes));
+            self.changes[term] = if term == PIECES {
+                pull / own
+            } else {
+                // The positive root of own · slope² − linear · slope − weight.
+                let (linear, weight) = (f64::from(pull + own - prior), f64::from(weights[term]));
+                let root = (linear * linear + 4.0 * f64::from(own) * weight).sqrt();
+                ((2.0 * weight / (root - linear)) as f32).max(1e-3) - 1.0
+            };
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! One factor per gene for a whole sample. Capture, gene length and a shared response act that way.
+//! Pools are matched to states, the factors are the medians of their ratios, and this repeats.
+
+use super::Effect;
+use crate::compute::backend::Metric;
+use crate::compute::simd::{self, math, vectorised};
+use crate::compute::statistics::{quantile, weighted_quantile};
+use crate::mapping::groups::pools::Pools;
+use crate::mapping::profiles::{argmax, diversity, most_varied, product, select_columns};
+use crate::mapping::{FEWEST_CELLS, States, Tuning};
+use crate::{Matrix, Progress, Result, RowMajor};
+use ndarray::{Array1, Axis, aview1};
+use rayon::prelude::*;
+
+/// The size of the fit: its rounds, its pools, and the genes that it matches them by.
+const ROUNDS: usize = 4;
+const POOLS: usize = 150;
+const MATCHING_GENES: usize = 500;
+
+/// A sample's pools beside the reference's states, over the pools' genes.
+pub struct Matched {
+    pub factors: Vec<f32>,
+    /// The types with cells enough to say what is usual in the reference.
+    pub common_types: Vec<usize>,
+    /// Each pool's best state, and 1 less their correlation.
+    pub best_states: Vec<usize>,
+    pub misfits: Vec<f32>,
+    /// How much of the apparent effect was believed, up to 1.
+    pub trust: f32,
+}
+
+/// Also scales each pool's rates to those of its best state.
+pub fn fit(
+    states: &States,
+    pools: &mut Pools,
+    tuning: &Tuning,
+    progress: &Progress,
+) -> Result<Matched> {
+    let (mut matcher, count) = (Matcher::new(states, &pools.genes), pools.members.len());
+    let mut some =
+        pools.rates.select_rows(&Vec::from_iter((0..count).step_by(count.div_ceil(POOLS))));
+    for round in 0..ROUNDS {
+        // Until there are factors, the sample's effect would swamp the differences between types.
+        let best_states = matcher.best(&some, round > 0).0;
+        matcher.rescale(&mut some, &best_states);
+        matcher.refit(&some, &best_states, tuning);
+        progress.check()?;
+    }
+    let best_states = matcher.best(&pools.rates, true).0;
+    matcher.rescale(&mut pools.rates, &best_states);
+    let (best_states, misfits) = matcher.best(&pools.rates, true);
+    let Matcher { factors, trust, common_types, .. } = matcher;
+    Ok(Matched { factors, trust, common_types, best_states, misfits })
+}
+
+impl Matched {
+    pub fn effect(&self, genes: &[usize], width: usize) -> Effect {
+        let mut factors = vec![1.0; width];
+        genes.iter().zip(&self.factors).for_each(|(&gene, &factor)| factors[gene] = factor);
+        Effect::Factors { factors }
+    }
+}
+
+struct Matcher<'a> {
+    states: &'a States,
+    /// [states, genes]
+    state_rates: Matrix,
+    common_types: Vec<usize>,
+    /// The genes that differ most between those types, as positions among all that are compared.
+    matching: Vec<usize>,
+    factors: Vec<f32>,
+    trust: f32,
+}
+
+impl<'a> Matcher<'a> {
+    fn new(states: &'a States, genes: &[usize]) -> Self {
+        let levels = states.levels(genes);
+        let state_rates = levels.mapv(f32::exp_m1);
+        let sizes = states.type_sizes();
+        let least = sizes.iter().copied().max().unwrap_or(0).min(FEWEST_CELLS);
+        let common_types = Vec::from_iter((0..sizes.len()).filter(|&at| sizes[at] >= least));
+        let contrasted = match common_types.len() {
+            1 => levels,
+            _ => states.type_means(&levels).select_rows(&common_types),
+        };
+        let matching = most_varied(&contrasted, MATCHING_GENES);
+        Self {
+            states,
+            state_rates,
+            common_types,
+            matching,
+            factors: vec![1.0; genes.len()],
+            trust: 1.0,
+        }
+    }
+
+    /// Each pool's best state, and 1 less their correlation over the matching genes. If
+    /// `centred`, it is that of their differences from the reference's average type.
+    fn best(&self, observed: &Matrix, centred: bool) -> (Vec<usize>, Vec<f32>) {
+        let factors = Array1::from_iter(self.matching.iter().map(|&gene| self.factors[gene]));
+        let expected = select_columns(&self.state_rates, &self.matching) * &factors;
+        let mut centre = Array1::zeros(self.matching.len());
+        if centred && self.common_types.len() > 1 {
+            let levels = self.states.type_means(&expected.mapv(f32::ln_1p));
+            centre = levels.select_rows(&self.common_types).centre_and_spread().0.into();
+        }
+        let directions = |rates: Matrix| {
+            let mut levels = rates.mapv_into(|rate| math::ln(1.0 + rate)) - &centre;
+            levels -= &(levels.sum_axis(Axis(1)) / centre.len() as f32).insert_axis(Axis(1));
+            Metric::Cosine.prepared(levels)
+        };
+        let observed = directions(select_columns(observed, &self.matching));
+        let correlations = product(observed.view(), directions(expected).t());
+        correlations
+            .row_slices()
+            .map(|row| (argmax(row), (1.0 - row[argmax(row)]).max(0.0)))
+            .unzip()
+    }
+
+    /// A few very high genes can take any share of a library, so the median gene sets the scale.
+    fn rescale(&self, observed: &mut Matrix, best_states: &[usize]) {
+        let rows = observed.values_mut().par_chunks_mut(self.factors.len());
+        rows.zip(best_states).for_each(|(row, &state)| {
+            let expected = &self.state_rates.row(state) * &aview1(&self.factors);
+            // Only genes well above the noise in the reference, or zeros would bias the ratio.
+            let bar = quantile(expected.iter().copied().filter(|&rate| rate > 1.0), 0.5).max(1.0);
+            let pairs = expected.iter().zip(&*row).filter(|pair| *pair.0 >= bar && *pair.1 > 0.0);
+            let ratio = quantile(pairs.map(|(expected, observed)| expected / observed), 0.5);
+            if ratio > 0.0 {
+                simd::scale(row, ratio);
+            }
+        });
+    }
+
+    /// Each gene's factor becomes the weighted median of its ratios over the pools.
+    fn refit(&mut self, observed: &Matrix, best_states: &[usize], tuning: &Tuning) {
+        let types = Vec::from_iter(best_states.iter().map(|&state| self.states.types[state]));
+        // A type weighs by the root of its size, so that a novel majority does not set the factors.
+        let count = |own: usize| types.iter().filter(|&&other| other == own).count() as f32;
+        let weights = Vec::from_iter(types.iter().map(|&own| count(own).sqrt().recip()));
+        // In a sample of one type, its effect cannot be told from that type's being another.
+        self.trust = (diversity(&types) - 1.0).clamp(tuning.sorted_trust, 1.0);
+        let (observed, expected) =
+            (observed.transposed(), self.state_rates.select_rows(best_states).transposed());
+        let floor = tuning.pseudocount;
+        let factor = |ratios: &mut Vec<_>, gene| {
+            // Without evidence, a gene's factor is 1.
+            ratios.clear();
+            ratios.push((1.0, floor));
+            let rates = observed.row_slice(gene).iter().zip(expected.row_slice(gene));
+            vectorised!(ratios.extend(rates.zip(&weights).map(
+                |((observed, expected), weight)| {
+                    // A ratio is as sure as its rate is high, up to where biology outweighs counting.
+                    (
+                        (observed + floor) / (expected + floor),
+                        weight * (expected + floor / 4.0).min(2.0),
+                    )
+                }
+            )));
+            weighted_quantile(ratios, 0.5).clamp(0.01, 100.0).powf(self.trust)
+        };
+        self.factors = (0..self.factors.len()).into_par_iter().map_init(Vec::new, factor).collect();
+    }
+}

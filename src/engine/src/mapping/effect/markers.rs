@@ -1,0 +1,132 @@
+//! A curve per marker, by maximum likelihood: the curves under which the sample is likeliest to have
+//! come from the reference's states. They are fitted by expectation–maximisation.
+
+use super::Effect;
+use super::curve::{Curve, raise_lowest};
+use crate::compute::random::Rng;
+use crate::compute::simd::{self, math};
+use crate::compute::statistics::quantile;
+use crate::mapping::expression::{Columns, Expression};
+use crate::mapping::reference::mixture::Mixture;
+use crate::mapping::{States, Tuning};
+use crate::{Matrix, Progress, Result, RowMajor};
+use ndarray::{Array1, Axis, aview1};
+use rayon::prelude::*;
+
+/// The size of the fit: its cells, the mixture's components, and its rounds.
+const CELLS: usize = 3000;
+const COMPONENTS: usize = 100;
+const ROUNDS: usize = 15;
+/// The prior share of cells that are of no known type. It matters little, next to their likelihoods.
+const UNKNOWN: f32 = 0.05;
+
+pub fn fit(
+    states: &States,
+    cells: &Expression,
+    tuning: &Tuning,
+    rng: &mut Rng,
+    progress: &Progress,
+) -> Result<Effect> {
+    let markers = cells.compared();
+    let mixture = Mixture::of(states, &markers);
+    let mut curves = Vec::from_iter(mixture.floors().into_iter().map(Curve::above));
+    let mut rows = cells.rows[..cells.count().min(CELLS)].to_vec();
+    rows.iter_mut().for_each(|row| raise_lowest(&curves, row));
+    let values = Columns::new(&markers, states.width).dense(&rows, |x| x, progress)?;
+    let by_marker = values.transposed();
+    curves.iter_mut().zip(by_marker.row_slices()).for_each(|(curve, own)| curve.span(own));
+
+    let (mean, variance) = mixture.moments();
+    let own_variance = values.var_axis(Axis(0), 0.0);
+    let unit_variance = aview1(&states.units_of(&markers)).pow2();
+    let spread =
+        |variance: &Array1<f32>| (variance / &unit_variance).mean().unwrap_or(1.0).max(1.0);
+    let range =
+        |own: &[f32]| quantile(own.iter().copied(), 1.0) - quantile(own.iter().copied(), 0.0);
+    // A uniform density with the reference's variance has this range, and a sorted sample gets no less.
+    let ranges = by_marker
+        .row_slices()
+        .zip(&variance)
+        .map(|(own, all)| range(own).max((12.0 * all).sqrt()).ln());
+    let problem = Problem {
+        mixture: mixture.coarse(COMPONENTS, rng, progress)?,
+        restraint: 1.0 / spread(&variance).min(spread(&own_variance)) / &unit_variance,
+        slope_prior: tuning.slope_prior * rows.len() as f32,
+        unknown: UNKNOWN.ln() - ranges.sum::<f32>(),
+        by_marker,
+    };
+    // The search finds the nearest curves that fit, which after a large drift are the wrong ones.
+    // So it also starts from those that give the sample the reference's means and variances.
+    let mut matching = curves.clone();
+    for (at, (curve, own_mean)) in matching.iter_mut().zip(values.centre_and_spread().0).enumerate()
+    {
+        let slope = (variance[at] / (own_variance[at] + unit_variance[at])).sqrt().clamp(0.5, 2.0);
+        curve.straighten(slope, own_mean, mean[at]);
+    }
+    let (near, far) =
+        rayon::join(|| problem.solve(curves, progress), || problem.solve(matching, progress));
+    let (near, far) = (near?, far?);
+    Ok(Effect::Curves { curves: if far.1 > near.1 { far.0 } else { near.0 } })
+}
+
+struct Problem {
+    mixture: Mixture,
+    /// [markers, cells], as measured.
+    by_marker: Matrix,
+    /// For each marker, the precision of a prior that holds each cell where it is. A cell is expected
+    /// to move by less than types lie apart, and in a sample of one type by less than its scatter.
+    restraint: Array1<f32>,
+    /// How many cells the prior on the slopes is worth.
+    slope_prior: f32,
+    /// The log density of a cell of no known type. It is uniform over the measured values, so that
+    /// it has no Jacobian, which would otherwise reward stretching without end.
+    unknown: f32,
+}
+
+impl Problem {
+    /// The fitted curves, and their log posterior.
+    fn solve(&self, mut curves: Vec<Curve>, progress: &Progress) -> Result<(Vec<Curve>, f32)> {
+        let (mut mixture, mut posterior) = (self.mixture.clone(), 0.0);
+        let (markers, cells) = self.by_marker.dim();
+        for _ in 0..ROUNDS {
+            let (mut corrected, mut log_slopes) = (self.by_marker.clone(), vec![0.0; cells]);
+            posterior = self.slope_prior * curves.iter().map(Curve::log_prior).sum::<f32>();
+            for (at, curve) in curves.iter().enumerate() {
+                for (x, log_slope) in corrected.row_slice_mut(at).iter_mut().zip(&mut log_slopes) {
+                    let measured = std::mem::replace(x, curve.corrected(*x));
+                    *log_slope += math::ln(curve.slope(measured));
+                    posterior -= self.restraint[at] * (*x - measured).powi(2) / 2.0;
+                }
+            }
+
+            let (mut shares, mut weights) = mixture.log_densities(corrected.t());
+            let (mut known, mut totals) = (vec![0.0; cells], vec![0.0; mixture.count()]);
+            for cell in 0..cells {
+                let shares = shares.row_slice_mut(cell);
+                let log_odds =
+                    simd::vectorised!(math::softmax(shares)) + log_slopes[cell] - self.unknown;
+                posterior += math::softplus(log_odds);
+                known[cell] = math::sigmoid(log_odds);
+                simd::add_scaled(&mut totals, known[cell], shares);
+                let weights = weights.row_slice_mut(cell).iter_mut().zip(shares);
+                weights.for_each(|(weight, share)| *weight *= *share * known[cell]);
+            }
+            // Types come in other proportions than the reference's, but halfway is as far as is safe.
+            let totals = aview1(&totals).mapv(|total| total / cells as f32);
+            mixture.shares = (totals + &self.mixture.shares) / 2.0;
+
+            let (precisions, targets) = mixture.pulls(&weights);
+            curves.par_iter_mut().zip(0..markers).for_each(|(curve, at)| {
+                let [values, precisions, targets] =
+                    [&self.by_marker, &precisions, &targets].map(|all| all.row_slice(at));
+                let cells = (0..cells).map(|cell| {
+                    let pull = targets[cell] - precisions[cell] * values[cell];
+                    [values[cell], known[cell], pull, precisions[cell] + self.restraint[at]]
+                });
+                curve.refit(cells, self.slope_prior);
+            });
+            progress.check()?;
+        }
+        Ok((curves, posterior))
+    }
+}

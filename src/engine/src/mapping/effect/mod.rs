@@ -1,0 +1,74 @@
+//! What a lab, a day or an instrument does to all of a sample's cells alike. One effect for all
+//! cells cannot explain away one population among several.
+
+mod curve;
+pub mod genes;
+pub mod markers;
+
+use super::States;
+use super::expression::{Columns, Expression, Row};
+use crate::{Progress, Result};
+use curve::Curve;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub enum Effect {
+    None {},
+    /// For each of the reference's genes, its measured rate over its true one.
+    Factors {
+        factors: Vec<f32>,
+    },
+    /// For each marker that is compared, the way from its measured values to the reference's.
+    Curves {
+        curves: Vec<Curve>,
+    },
+}
+
+impl Effect {
+    pub fn remove(&self, cells: &mut Expression) {
+        cells.rows.par_iter_mut().for_each(|row| self.remove_from(row));
+    }
+
+    pub fn remove_from(&self, row: &mut Row) {
+        match self {
+            Self::None {} => {}
+            Self::Factors { factors } => {
+                let total = |row: &Row| row.iter().map(|entry| entry.1).sum::<f32>();
+                let before = total(row);
+                row.iter_mut().for_each(|(gene, rate)| *rate /= factors[*gene as usize]);
+                let rescale = before / total(row);
+                row.iter_mut().for_each(|(_, rate)| *rate *= rescale);
+            }
+            Self::Curves { curves } => {
+                curve::raise_lowest(curves, row);
+                row.iter_mut().zip(curves).for_each(|((_, x), curve)| *x = curve.corrected(*x));
+            }
+        }
+    }
+}
+
+/// An effect as it is reported: how far it moves the levels of these features, in units.
+#[derive(Deserialize, Serialize)]
+pub struct Shifts {
+    features: Vec<usize>,
+    shifts: Vec<f32>,
+}
+
+impl Shifts {
+    /// `means` are the sample's mean row as it was measured, and as it is without the effect.
+    pub fn new(
+        states: &States,
+        features: &[usize],
+        means: &[Row; 2],
+        progress: &Progress,
+    ) -> Result<Self> {
+        let levels = Columns::new(features, states.width).dense(
+            means,
+            |x| states.scale.level(x),
+            progress,
+        )?;
+        let levels = states.in_units(levels, features);
+        Ok(Self { features: features.to_vec(), shifts: (&levels.row(0) - &levels.row(1)).to_vec() })
+    }
+}

@@ -1,0 +1,92 @@
+//! A *pool* is a metacell with the cells around it: enough of them to average the noise of counts.
+
+use super::Groups;
+use crate::mapping::States;
+use crate::mapping::expression::{Columns, Expression, Row};
+use crate::mapping::profiles::{Weights, evenly, highest, summed};
+use crate::{Matrix, Progress, Result, RowMajor};
+use ndarray::Axis;
+use rayon::prelude::*;
+
+/// Genes are compared if they reach this rate in a state or metacell, up to this many of them.
+const EXPRESSED: f32 = 1.0;
+const MAX_GENES: usize = 10_000;
+
+/// The length of the random walk that finds a pool's cells, and the most that it keeps. The limit also
+/// keeps a large sample's pools about as noisy as a small one's, so that size does not decide.
+const STEPS: usize = 3;
+const POOLED_CELLS: usize = 200;
+
+pub struct Pools {
+    /// The cells in each metacell's pool.
+    pub members: Vec<Weights>,
+    /// Those that are compared, among the reference's.
+    pub genes: Vec<usize>,
+    /// [pools, genes]: mean rates, and their standard errors as shares of them. The errors come from
+    /// the cells' own scatter, so a gene that is high in just one cell has an error near 1.
+    pub rates: Matrix,
+    pub errors: Matrix,
+    /// For each pool, the rate that one count makes.
+    pub grain: Vec<f32>,
+}
+
+impl Pools {
+    pub fn new(
+        states: &States,
+        cells: &Expression,
+        groups: &Groups,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let members: Vec<_> = groups.metacells.par_iter().map(|own| pool(own, groups)).collect();
+        let genes = expressed(states, &cells.means(&groups.metacells, progress)?, &cells.present);
+        let (columns, shape) = (Columns::new(&genes, states.width), (members.len(), genes.len()));
+        let (mut rates, mut errors) = (Matrix::zeros(shape), Matrix::zeros(shape));
+        let rows = rates
+            .values_mut()
+            .par_chunks_mut(shape.1)
+            .zip(errors.values_mut().par_chunks_mut(shape.1));
+        rows.zip(&members).try_for_each(|((rates, errors), pool)| {
+            for &(cell, weight) in pool {
+                columns.visit(&cells.rows[cell], |gene, rate| {
+                    rates[gene] += weight * rate;
+                    errors[gene] += (weight * rate).powi(2);
+                });
+            }
+            let even: f32 = pool.iter().map(|cell| cell.1 * cell.1).sum();
+            for (error, rate) in errors.iter_mut().zip(&*rates) {
+                *error = (*error / (rate * rate).max(1e-12) - even).max(0.0).sqrt();
+            }
+            progress.check()
+        })?;
+        let grain = |pool: &Weights| pool.iter().map(|&(cell, w)| w * w * cells.grain[cell]).sum();
+        Ok(Self { grain: members.iter().map(grain).collect(), members, genes, rates, errors })
+    }
+}
+
+/// The cells that a short random walk from a metacell is likeliest to reach, weighted by those chances.
+fn pool(metacell: &[usize], groups: &Groups) -> Weights {
+    let onward = |(cell, chance): (usize, f32)| {
+        groups.neighbours[cell].iter().map(move |link| (link.0, chance * link.1))
+    };
+    let mut pool = evenly(metacell);
+    for _ in 0..STEPS {
+        pool = summed(pool.into_iter().flat_map(onward).collect());
+    }
+    pool.sort_by(|a, b| b.1.total_cmp(&a.1));
+    pool.truncate(POOLED_CELLS);
+    let total: f32 = pool.iter().map(|cell| cell.1).sum();
+    pool.into_iter().map(|(cell, chance)| (cell, chance / total)).collect()
+}
+
+fn expressed(states: &States, metacells: &[Row], present: &[bool]) -> Vec<usize> {
+    let mut peaks = vec![0f32; states.width];
+    for &(gene, rate) in metacells.iter().flatten() {
+        // A metacell has fewer cells than a state, and so higher peaks by chance.
+        peaks[gene as usize] = peaks[gene as usize].max(rate / 4.0);
+    }
+    let highs = states.levels(&states.features).fold_axis(Axis(0), 0f32, |high, &x| high.max(x));
+    for (&gene, high) in states.features.iter().zip(highs).filter(|(gene, _)| present[**gene]) {
+        peaks[gene] = peaks[gene].max(high.exp_m1());
+    }
+    highest(&peaks, peaks.iter().filter(|&&peak| peak > EXPRESSED).count().clamp(1, MAX_GENES))
+}

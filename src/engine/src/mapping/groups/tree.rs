@@ -1,0 +1,137 @@
+//! Hierarchical clustering of the neighbour graph. The closest two groups are those with the most
+//! link weight between them for their volumes, as in Paris (Bonald et al. 2018).
+
+use crate::mapping::FEWEST_CELLS;
+use crate::mapping::profiles::{Weights, summed};
+use crate::{Progress, Result};
+
+/// A group of cells. A tree is a list of them: first its leaves, and each parent after its children.
+#[derive(Clone, Copy, Default)]
+pub struct Node {
+    pub children: Option<[usize; 2]>,
+    pub cells: usize,
+    /// The weight of all its cells' links, and of those that stay inside it.
+    volume: f32,
+    inside: f32,
+}
+
+impl Node {
+    /// Near 1 for a group that stands apart, and near 0 for an arbitrary piece of a larger one.
+    pub fn cohesion(&self) -> f32 {
+        if self.volume > 0.0 { self.inside / self.volume } else { 1.0 }
+    }
+}
+
+pub struct Graph {
+    groups: Vec<Node>,
+    /// Each linked pair of groups once, the lower first, and the weight between them.
+    links: Vec<((usize, usize), f32)>,
+}
+
+impl Graph {
+    /// Every cell is a group of its own.
+    pub fn new(neighbours: &[Weights]) -> Self {
+        let mut groups = vec![Node { cells: 1, ..Node::default() }; neighbours.len()];
+        let mut links = vec![];
+        for (cell, own) in neighbours.iter().enumerate() {
+            for &(other, weight) in own.iter().filter(|link| link.0 != cell) {
+                links.push(((cell.min(other), cell.max(other)), weight));
+                groups[cell].volume += weight;
+                groups[other].volume += weight;
+            }
+        }
+        Self { groups, links: summed(links) }
+    }
+
+    /// Joins groups until they have `size` cells, and returns each cell's group. A smaller one is
+    /// spared if most of its links stay inside it, since it may be all there is of a rare type.
+    pub fn coarsen(&mut self, size: usize, progress: &Progress) -> Result<Vec<usize>> {
+        let mut of_cell = Vec::from_iter(0..self.groups.len());
+        let is_small = |group: &Node| {
+            group.cells < FEWEST_CELLS || (group.cells < size && group.cohesion() < 0.5)
+        };
+        loop {
+            let mut pairs = self.closest();
+            pairs.retain(|&(group, _)| is_small(&self.groups[group]));
+            if pairs.is_empty() {
+                return Ok(of_cell);
+            }
+            let joined = self.join(&pairs);
+            of_cell.iter_mut().for_each(|group| *group = joined[*group]);
+            progress.check()?;
+        }
+    }
+
+    /// Joins groups that are each other's closest, round after round. The present groups are the
+    /// leaves. Groups with no links between them stay apart, so there may be several roots.
+    pub fn into_tree(mut self, progress: &Progress) -> Result<Vec<Node>> {
+        let (mut tree, mut nodes) = (self.groups.clone(), Vec::from_iter(0..self.groups.len()));
+        loop {
+            let closest = self.closest();
+            let chosen_by =
+                |group| closest.binary_search_by_key(&group, |pair| pair.0).map(|at| closest[at].1);
+            let pairs = Vec::from_iter(
+                closest.iter().copied().filter(|&(a, b)| a < b && chosen_by(b) == Ok(a)),
+            );
+            if pairs.is_empty() {
+                return Ok(tree);
+            }
+            let joined = self.join(&pairs);
+            let mut next = vec![0; self.groups.len()];
+            nodes.iter().zip(&joined).for_each(|(&node, &group)| next[group] = node);
+            for (a, b) in pairs {
+                next[joined[a]] = tree.len();
+                tree.push(Node { children: Some([nodes[a], nodes[b]]), ..self.groups[joined[a]] });
+            }
+            nodes = next;
+            progress.check()?;
+        }
+    }
+
+    /// (group, its closest) for each group that has a link, ascending.
+    fn closest(&self) -> Vec<(usize, usize)> {
+        let mut best = vec![(0.0, None); self.groups.len()];
+        for &((a, b), weight) in &self.links {
+            let closeness = weight / (self.groups[a].volume * self.groups[b].volume);
+            for (group, other) in [(a, b), (b, a)] {
+                if closeness > best[group].0 {
+                    best[group] = (closeness, Some((group, other)));
+                }
+            }
+        }
+        best.into_iter().filter_map(|(_, pair)| pair).collect()
+    }
+
+    /// Makes one group of each pair, or chain of pairs. Returns each old group's new number.
+    fn join(&mut self, pairs: &[(usize, usize)]) -> Vec<usize> {
+        // Each group points to a lower one that it is joined with, or to itself.
+        let mut joined = Vec::from_iter(0..self.groups.len());
+        for &(a, b) in pairs {
+            let [a, b] = [a, b].map(|mut group| {
+                while joined[group] != group {
+                    group = joined[group];
+                }
+                group
+            });
+            joined[a.max(b)] = a.min(b);
+        }
+        let mut groups: Vec<Node> = vec![];
+        for (old, group) in self.groups.iter().enumerate() {
+            joined[old] = if joined[old] == old { groups.len() } else { joined[joined[old]] };
+            groups.resize(groups.len().max(joined[old] + 1), Node::default());
+            let new = &mut groups[joined[old]];
+            new.cells += group.cells;
+            new.volume += group.volume;
+            new.inside += group.inside;
+        }
+        self.links.retain_mut(|((a, b), weight)| {
+            (*a, *b) = (joined[*a].min(joined[*b]), joined[*a].max(joined[*b]));
+            if a == b {
+                groups[*a].inside += 2.0 * *weight;
+            }
+            a != b
+        });
+        (self.groups, self.links) = (groups, summed(std::mem::take(&mut self.links)));
+        joined
+    }
+}

@@ -1,0 +1,68 @@
+//! The decision: which clusters a sample's tree is cut into, and how novel each is.
+
+use crate::compute::simd;
+use crate::mapping::FEWEST_CELLS;
+use crate::mapping::groups::tree::Node;
+use crate::{Matrix, RowMajor};
+
+/// novelty = evidence · cohesion^`cohesion` / (1 + `noise` / √cells), and above 1 a cluster is novel.
+pub struct Rule {
+    pub cohesion: f32,
+    pub noise: f32,
+    /// No cluster is less novel than this.
+    pub least: f32,
+}
+
+pub struct Cluster {
+    pub metacells: Vec<usize>,
+    pub novelty: f32,
+}
+
+/// The cut with the most Σ cells · (novelty − 1)² over its novel clusters. So a parent stands for its
+/// children unless they differ enough to be worth more apart. Where nothing is novel the cut follows
+/// modularity, weighted by novelty so that a near miss keeps a cluster of its own.
+///
+/// `evidence` has a row for each leaf, and a node's evidence is the length of its cells' mean row.
+/// Two novel clusters are joined only if they `are_same`.
+pub fn cut(
+    tree: &[Node],
+    evidence: &Matrix,
+    rule: &Rule,
+    are_same: impl Fn([&Cluster; 2]) -> bool,
+) -> Vec<Cluster> {
+    let total: f32 = tree[..evidence.nrows()].iter().map(|leaf| leaf.cells as f32).sum();
+    let mut means = Matrix::zeros((tree.len(), evidence.ncols()));
+    // For each node, its best cut, and that cut's merit by the first aim and by the second.
+    let mut cuts: Vec<(Vec<Cluster>, [f32; 2])> = vec![];
+    for (at, node) in tree.iter().enumerate() {
+        let (cells, mut parts, mut parted) = (node.cells as f32, vec![], [0.0; 2]);
+        for child in node.children.into_iter().flatten() {
+            let part = &means.row(child) * (tree[child].cells as f32 / cells);
+            means.row_mut(at).scaled_add(1.0, &part);
+            parts.append(&mut cuts[child].0);
+            parted = [0, 1].map(|aim| parted[aim] + cuts[child].1[aim]);
+        }
+        if node.children.is_none() {
+            means.row_mut(at).assign(&evidence.row(at));
+        }
+        let strength = simd::dot(means.row_slice(at), means.row_slice(at)).sqrt();
+        let novelty =
+            strength * node.cohesion().powf(rule.cohesion) / (1.0 + rule.noise / cells.sqrt());
+        let novelty = if node.cells < FEWEST_CELLS { novelty.min(1.0) } else { novelty };
+        let modularity = node.cohesion() - cells / total;
+        let whole =
+            [(novelty - 1.0).max(0.0).powi(2), modularity * novelty.powi(2)].map(|x| cells * x);
+        let are_two = |parts: &[Cluster]| matches!(parts, [a, b] if a.novelty.min(b.novelty) > 1.0 && !are_same([a, b]));
+        cuts.push(match node.children {
+            None => (vec![Cluster { metacells: vec![at], novelty }], whole),
+            Some(_) if whole < parted || are_two(&parts) => (parts, parted),
+            Some(_) => {
+                let metacells = parts.into_iter().flat_map(|part| part.metacells).collect();
+                (vec![Cluster { metacells, novelty }], whole)
+            }
+        });
+    }
+    let least = if total < FEWEST_CELLS as f32 { 0.0 } else { rule.least };
+    let raised = |own: Cluster| Cluster { novelty: own.novelty.max(least), ..own };
+    cuts.into_iter().flat_map(|cut| cut.0).map(raised).collect()
+}

@@ -1,0 +1,99 @@
+//! What is new in a sample. Evidence is gathered per metacell, and the decision is made per cluster:
+//! every type has a tail of odd cells, but a tail does not stand apart from the rest of its type.
+
+mod decision;
+pub mod evidence;
+pub mod genes;
+pub mod markers;
+pub mod populations;
+
+use super::Tuning;
+use super::groups::Groups;
+use super::profiles::{Weights, blend, heaviest, summed};
+use crate::compute::backend::Metric;
+use crate::compute::random::Rng;
+use crate::compute::simd;
+use crate::{Matrix, Progress, Result, RowMajor};
+use decision::{Cluster, Rule};
+use populations::Population;
+use serde::{Deserialize, Serialize};
+
+/// A sample's metacells against the reference.
+pub struct Comparison {
+    /// The reference's features that were compared.
+    pub features: Vec<usize>,
+    /// Each cell's best state.
+    pub best_states: Vec<usize>,
+    /// [metacells, features]: how far their levels are from the reference's, beyond the sample's effect.
+    excess: Matrix,
+    /// [metacells, any]: a cluster's strength of evidence is the length of its cells' mean row.
+    evidence: Matrix,
+    /// The strength of evidence around each cell, which ranks the cells.
+    local: Vec<f32>,
+    rule: Rule,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Findings {
+    pub populations: Vec<Population>,
+    /// Each cluster's novelty, and its population, from 1, or 0 for none.
+    cluster_novelty: Vec<f32>,
+    pub cluster_population: Vec<usize>,
+    /// Each cell's cluster, and its own novelty.
+    clusters: Vec<usize>,
+    novelty: Vec<f32>,
+}
+
+impl Findings {
+    /// `sample` is its groups, and its cells' points in its own space.
+    pub fn new(
+        comparison: &Comparison,
+        sample: (&Groups, &Matrix),
+        tuning: &Tuning,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let groups = sample.0;
+        let are_same = |clusters: [&Cluster; 2]| {
+            let shares = clusters.map(|own| groups.shares_of(&own.metacells));
+            let directions = Metric::Cosine.prepared(blend(&comparison.excess, &shares));
+            simd::dot(directions.row_slice(0), directions.row_slice(1)) > tuning.same_population
+        };
+        let found = decision::cut(&groups.tree, &comparison.evidence, &comparison.rule, are_same);
+        let (populations, cluster_population) =
+            populations::find(&found, comparison, sample, tuning, rng, progress)?;
+        let mut clusters = vec![0; groups.of_cell.len()];
+        for (at, cluster) in found.iter().enumerate() {
+            groups.cells_of(&cluster.metacells).into_iter().for_each(|cell| clusters[cell] = at);
+        }
+        let of_cell = |(&at, &local): (&usize, &f32)| cell_novelty(found[at].novelty, local);
+        Ok(Self {
+            novelty: clusters.iter().zip(&comparison.local).map(of_cell).collect(),
+            cluster_novelty: found.iter().map(|cluster| cluster.novelty).collect(),
+            populations,
+            cluster_population,
+            clusters,
+        })
+    }
+
+    /// From 1, or 0 for none.
+    pub fn population_of(&self, cell: usize) -> usize {
+        self.cluster_population[self.clusters[cell]]
+    }
+
+    /// The cluster that most of a cell's `neighbours` are in, and those neighbours' mean novelty.
+    pub fn among(&self, neighbours: &Weights) -> (usize, f32) {
+        let votes = neighbours.iter().map(|&(cell, weight)| (self.clusters[cell], weight));
+        let (cluster, share) = heaviest(&summed(votes.collect()));
+        let fellows = neighbours.iter().filter(|link| self.clusters[link.0] == cluster);
+        (cluster, fellows.map(|link| link.1 * self.novelty[link.0]).sum::<f32>() / share)
+    }
+}
+
+/// The evidence around a cell, bent so as to be above 1 just if its cluster's novelty is. Far from 1
+/// it is hardly changed.
+fn cell_novelty(cluster: f32, local: f32) -> f32 {
+    let bent = (local * local).hypot(1.0).sqrt();
+    // The margins are for the rounding of means over cells.
+    if cluster > 1.0 { bent.max(1.001) } else { (local / bent).min(0.999) }
+}

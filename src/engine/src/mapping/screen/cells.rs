@@ -1,0 +1,156 @@
+//! The artefacts that a cell shows by itself: it is empty, damaged, or off the instrument's scale.
+
+use crate::compute::matrix::BLOCK_ROWS;
+use crate::compute::statistics::quantile;
+use crate::mapping::States;
+use crate::mapping::expression::Source;
+use crate::{Progress, Result};
+use ndarray::{Axis, aview1};
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+/// A droplet with fewer genes is empty. On a panel the limit is this many per 10,000 of its genes.
+const FEWEST_GENES: f32 = 100.0;
+/// A cell is damaged if mitochondrial genes hold this share of its counts, and three times their
+/// usual share in the sample, which is high in some tissues.
+const MITOCHONDRIAL_SHARE: f32 = 0.2;
+/// With fewer markers than this, a real cell may well be blank in all, or bright in all.
+pub(super) const FEWEST_MARKERS: usize = 5;
+
+/// The numbers are those by which R names them.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Artefact {
+    Empty = 2,
+    Damaged = 3,
+    OffScale = 4,
+}
+
+/// Each has a value per cell.
+#[derive(Default, Deserialize, Serialize)]
+pub struct Readings {
+    /// The number of features that are not zero.
+    detected: Vec<f32>,
+    /// For genes, the share of counts that is mitochondrial. For markers, above 1 is off the scale.
+    excess: Vec<f32>,
+}
+
+/// `mitochondrial` has those genes' positions among the reference's.
+pub fn read(
+    source: Source,
+    states: &States,
+    mitochondrial: &[usize],
+    progress: &Progress,
+) -> Result<Readings> {
+    let all = Vec::from_iter(0..source.cells.count());
+    let readings: Vec<Vec<_>> = if states.scale.has_rates() {
+        let mut shares = vec![0.0; states.width];
+        mitochondrial.iter().for_each(|&gene| shares[gene] = 1.0);
+        let read = |block| progress.check().map(|()| read_genes(source, block, &shares));
+        all.par_chunks(BLOCK_ROWS).map(read).collect::<Result<_>>()?
+    } else {
+        let scale = PanelScale::of(source, states);
+        let read = |block| progress.check().map(|()| scale.read(source, block));
+        all.par_chunks(BLOCK_ROWS).map(read).collect::<Result<_>>()?
+    };
+    let (detected, excess) = readings.into_iter().flatten().unzip();
+    Ok(Readings { detected, excess })
+}
+
+/// `mitochondrial` is 1 for each such gene of the reference, and otherwise 0.
+fn read_genes(source: Source, cells: &[usize], mitochondrial: &[f64]) -> Vec<(f32, f32)> {
+    let mut sums = vec![[0.0; 3]; cells.len()];
+    source.cells.visit(
+        cells,
+        source.known,
+        #[inline(always)]
+        |row, gene, value| {
+            let (amount, [detected, total, own]) = (source.scale.amount(value).max(0.0), sums[row]);
+            sums[row] = [
+                detected + f64::from(amount > 0.0),
+                total + amount,
+                own + amount * mitochondrial[gene],
+            ];
+        },
+    );
+    let reading =
+        |[detected, total, own]: [f64; 3]| (detected as f32, (own / total.max(1e-30)) as f32);
+    sums.into_iter().map(reading).collect()
+}
+
+/// Where the reference's markers lie, after their transform.
+struct PanelScale {
+    /// The lowest and highest level of any marker in any state.
+    bottom: f64,
+    top: f64,
+    /// For each of the model's features, a value that is brighter than any known cell.
+    ceilings: Vec<f64>,
+}
+
+impl PanelScale {
+    fn of(source: Source, states: &States) -> Self {
+        let preprocessor = source.preprocessor;
+        let (levels, margins) = (states.levels(&states.features), &aview1(&states.units) * 3.0);
+        let lows = levels.fold_axis(Axis(0), f32::MAX, |low, &x| low.min(x)) - &margins;
+        let highs = levels.fold_axis(Axis(0), f32::MIN, |high, &x| high.max(x)) + &margins;
+        let ceilings = vec![f64::MIN; preprocessor.selected.len()];
+        let mut scale = Self { bottom: f64::MAX, top: f64::MIN, ceilings };
+        for ((marker, low), high) in states.features.iter().zip(lows).zip(highs) {
+            let slot = preprocessor.selected.binary_search(marker).expect("markers are selected");
+            let [low, high] = [low, high]
+                .map(|x| preprocessor.centre[slot] + preprocessor.spread[slot] * f64::from(x));
+            (scale.bottom, scale.top, scale.ceilings[slot]) =
+                (scale.bottom.min(low), scale.top.max(high), high);
+        }
+        scale
+    }
+
+    /// An event is off the scale if it is too bright in every marker, or if one value is further
+    /// above the whole panel than twice its span. Compensation leaves long tails below it, so there
+    /// it takes ten times.
+    fn read(&self, source: Source, cells: &[usize]) -> Vec<(f32, f32)> {
+        let reader = source.preprocessor.reader(source.cells, source.known);
+        let markers = reader.present.iter().filter(|&&present| present).count();
+        let (span, mut sums) = (self.top - self.bottom, vec![(0, 0, 0.0); cells.len()]);
+        reader.visit(cells, |row, slot, x| {
+            let (detected, bright, furthest) = &mut sums[row];
+            *detected += usize::from(x != 0.0);
+            *bright += usize::from(x > self.ceilings[slot]);
+            *furthest = f64::max(
+                *furthest,
+                f64::max((x - self.top) / 2.0, (self.bottom - x) / 10.0) / span,
+            );
+        });
+        let reading = |(detected, bright, furthest): (usize, usize, f64)| {
+            let is_saturated = bright == markers && markers >= FEWEST_MARKERS;
+            (detected as f32, if is_saturated { 2.0 } else { furthest.min(2.0) as f32 })
+        };
+        sums.into_iter().map(reading).collect()
+    }
+}
+
+/// The verdict on each of one sample's cells. It shares this many `features` with the reference.
+pub fn judge(
+    Readings { detected, excess }: &Readings,
+    has_rates: bool,
+    features: usize,
+) -> Vec<Option<Artefact>> {
+    let (fewest, most, too_much) = if has_rates {
+        let fewest = fewest_genes(detected, features);
+        let shares =
+            excess.iter().zip(detected).filter(|cell| *cell.1 >= fewest).map(|cell| *cell.0);
+        (fewest, MITOCHONDRIAL_SHARE.max(3.0 * quantile(shares, 0.5)), Artefact::Damaged)
+    } else {
+        (f32::from(features >= FEWEST_MARKERS), 1.0, Artefact::OffScale)
+    };
+    let verdict = |(&detected, &excess): (&f32, &f32)| {
+        if detected < fewest { Some(Artefact::Empty) } else { (excess > most).then_some(too_much) }
+    };
+    detected.iter().zip(excess).map(verdict).collect()
+}
+
+fn fewest_genes(detected: &[f32], genes: usize) -> f32 {
+    let fewest = (FEWEST_GENES * genes as f32 / 1e4).clamp(1.0, FEWEST_GENES);
+    // Droplets that were never filtered have a low plateau, whose upper tail is empty too.
+    let [plateau, top] = [0.25, 0.99].map(|share| quantile(detected.iter().copied(), share));
+    if plateau < top / 10.0 { (3.0 * plateau).clamp(fewest, 2.0 * FEWEST_GENES) } else { fewest }
+}

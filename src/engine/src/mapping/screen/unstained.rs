@@ -1,0 +1,40 @@
+//! Channels that were not stained: dark even in cells that the other markers say should be bright.
+
+use super::cells::FEWEST_MARKERS;
+use crate::compute::statistics::quantile;
+use crate::mapping::expression::{Columns, Expression};
+use crate::mapping::profiles::{product, select_columns};
+use crate::mapping::reference::mixture::Mixture;
+use crate::mapping::{FEWEST_CELLS, States};
+use crate::{Progress, Result};
+use ndarray::Axis;
+
+/// Enough to hold a few cells of any type that is 1 in 200.
+const CELLS: usize = 4000;
+
+/// Positions among the reference's markers.
+pub fn find(states: &States, cells: &Expression, progress: &Progress) -> Result<Vec<usize>> {
+    let (markers, some) = (cells.compared(), &cells.rows[..cells.count().min(CELLS)]);
+    let columns = Columns::new(&markers, states.width);
+    let values = columns.dense(some, |x| x, progress)?;
+    let blank = columns.dense(std::slice::from_ref(&cells.blank), |x| x, progress)?;
+    // From here on 0 is no signal, and 1 is the reference's brightest state.
+    let levels = states.levels(&markers) - &blank;
+    let tops = levels.fold_axis(Axis(0), 1e-6f32, |top, &x| top.max(x));
+    let (signals, levels) = ((&values - &blank) / &tops, levels / &tops);
+
+    let is_dark = |&at: &usize| quantile(signals.column(at).iter().map(|x| x.abs()), 0.999) < 0.5;
+    let (dark, lit): (Vec<_>, Vec<_>) = (0..markers.len()).partition(is_dark);
+    // A sorted sample is dark in many markers, and the few others say too little about it.
+    if dark.is_empty() || lit.len() < FEWEST_MARKERS.max(2 * dark.len()) {
+        return Ok(vec![]);
+    }
+    let others = Mixture::of(states, &Vec::from_iter(lit.iter().map(|&at| markers[at])));
+    let shares = others.posterior(select_columns(&values, &lit).view());
+    let expected = product(shares.view(), levels.view());
+    let should_be_lit = |&at: &usize| {
+        let bright = expected.column(at).iter().filter(|&&level| level > 0.6).count();
+        bright >= (2 * FEWEST_CELLS).max(some.len() / 200)
+    };
+    Ok(dark.into_iter().filter(should_be_lit).map(|at| markers[at]).collect())
+}
