@@ -12,7 +12,7 @@ screen_cells <- function(query, samples, call) {
   request <- list(arguments = c(object$parameters[c("preprocessor", "states")], list(
     mitochondrial = grep("^mt[-.:_]", object$features, ignore.case = TRUE, useBytes = TRUE) - 1
   )))
-  read <- join_blocks(query_blocks(query, read_block, request, call))
+  read <- join_blocks(query_blocks(query, screen_block, request, call))
   artefact <- numeric(length(samples))
   for (own in split(seq_along(samples), samples)) {
     artefact[own] <- run_engine("screen", list(
@@ -23,7 +23,7 @@ screen_cells <- function(query, samples, call) {
   list(keys = read$keys, artefact = artefact)
 }
 
-read_block <- function(block, request, call) {
+screen_block <- function(block, request, call) {
   arguments <- c(request$arguments, list(cells = engine_cells(block, request$slots)))
   run_engine("readings", arguments, request$threads, call = call)
 }

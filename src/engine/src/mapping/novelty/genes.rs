@@ -11,7 +11,7 @@
 use super::{Comparison, Rule};
 use crate::compute::matrix;
 use crate::compute::simd::{self, math, vectorised};
-use crate::compute::statistics::{members_of, quantile};
+use crate::compute::statistics::{members_of, quantile, weighted_quantile};
 use crate::mapping::effect::genes::Matched;
 use crate::mapping::groups::{Groups, pools::Pools};
 use crate::mapping::profiles::{Weights, alike, blend, heaviest, summed, top_mean};
@@ -150,9 +150,12 @@ impl Expected {
     }
 
     /// The median over types of their pools' lower quartile, which a new population hardly moves.
+    /// A type weighs by the root of its size.
     fn usual(&self, values: &[f32]) -> f32 {
-        let seen = self.by_type.iter().filter(|own| !own.is_empty());
-        quantile(seen.map(|own| quantile(own.iter().map(|&at| values[at]), 0.25)), 0.5)
+        let quartile = |own: &Vec<usize>| {
+            (quantile(own.iter().map(|&at| values[at]), 0.25), (own.len() as f32).sqrt())
+        };
+        weighted_quantile(&mut Vec::from_iter(self.by_type.iter().map(quartile)), 0.5)
     }
 }
 
