@@ -116,3 +116,32 @@ fn with_absent_markers<'a>(
     };
     Ok(Cow::Owned(cells.rows.iter().zip(nearest).map(complete).collect()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compute::matrix;
+    use crate::mapping::fixtures::*;
+    use crate::testing::assert_close;
+
+    #[test]
+    fn neighbours_can_outvote_a_cell_that_is_unsure() {
+        let probabilities = vec![matrix::from_values(2, 2, vec![0.1, 0.9, 0.3, 0.7])];
+        let labels = Labels { depth: 1.0, sharpness: 2.0, probabilities };
+        let (label, confidence) = labels.elect(0, &[0.6, 0.4], 0.5, &evenly(&[0, 1]));
+        assert_eq!(label, 2);
+        assert_close(confidence, 0.36 / (0.36 + 0.16), 1e-4);
+    }
+
+    #[test]
+    fn an_absent_marker_is_filled_in_from_the_others() {
+        let mut cells = panel(&types(8, 4), 2, |_, x| x);
+        cells.present[0] = false;
+        cells.rows.iter_mut().for_each(|row| _ = row.remove(0));
+        let rows = with_absent_markers(&panel_states(), &cells, &Progress::default()).unwrap();
+        for (cell, row) in rows.iter().enumerate() {
+            let (marker, value) = row[MARKERS - 1];
+            assert!(marker == 0 && (value - 4.0 * f32::from(cell % 4 == 0)).abs() < 1.0);
+        }
+    }
+}

@@ -108,3 +108,45 @@ impl Curve {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_close;
+
+    #[test]
+    fn a_refit_reaches_the_maximum_that_finite_differences_show() {
+        let values = Vec::from_iter((0..200).map(|at| at as f32 / 50.0));
+        let pull = |x: f32| 3.0 * (x.sin() - 0.3);
+        let mut curve = Curve::above(0.0);
+        curve.span(&values);
+        (0..20).for_each(|_| curve.refit(values.iter().map(|&x| [x, 0.7, pull(x), 3.0]), 5.0));
+        let objective = |curve: &Curve| {
+            let term = |&x: &f32| {
+                let moved = curve.corrected(x) - x;
+                f64::from(0.7 * curve.slope(x).ln() + pull(x) * moved - 1.5 * moved * moved)
+            };
+            values.iter().map(term).sum::<f64>() + f64::from(5.0 * curve.log_prior())
+        };
+        for (term, step) in (0..=PIECES).flat_map(|term| [(term, -0.01), (term, 0.01)]) {
+            let mut other = curve.clone();
+            other.changes[term] += step;
+            assert!(objective(&other) < objective(&curve));
+        }
+    }
+
+    #[test]
+    fn a_straightened_curve_is_that_line() {
+        let mut curve = Curve::above(0.0);
+        curve.span(&[0.0, 10.0]);
+        curve.straighten(0.5, 4.0, 1.0);
+        assert_close(curve.corrected(8.0), 3.0, 1e-5);
+    }
+
+    #[test]
+    fn only_the_marker_furthest_below_its_floor_is_raised() {
+        let mut row = vec![(0, -2.0), (1, -20.0), (2, 3.0)];
+        raise_lowest(&vec![Curve::above(-1.0); 3], &mut row);
+        assert_eq!(row, [(0, -2.0), (1, -1.0), (2, 3.0)]);
+    }
+}

@@ -162,3 +162,37 @@ impl<'a> Matcher<'a> {
         self.factors = (0..self.factors.len()).into_par_iter().map_init(Vec::new, factor).collect();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::mapping::fixtures::*;
+
+    /// The slope of the fitted log factors on the true ones, over the genes that all types have.
+    fn recovered(types: &[usize]) -> f32 {
+        let (states, progress) = (gene_states(), &Progress::default());
+        let cells =
+            genes(types.len(), 2, |cell, gene| mean_count(types[cell], gene) * lab_factor(gene));
+        let mut pools = Pools::new(&states, &cells, &groups(&states, &cells), progress).unwrap();
+        let matched = fit(&states, &mut pools, &Tuning::default(), progress).unwrap();
+        let Effect::Factors { factors } = matched.effect(&pools.genes, GENES) else {
+            unreachable!()
+        };
+        let sum = |of: &dyn Fn(usize) -> f32| {
+            (124..GENES).map(|at| of(at).ln() * lab_factor(at).ln()).sum::<f32>()
+        };
+        // The novel type's markers must not be taken for an effect.
+        assert!(factors[5 * MARKER_GENES..6 * MARKER_GENES].iter().all(|&factor| factor < 3.0));
+        sum(&|gene| factors[gene]) / sum(&lab_factor)
+    }
+
+    #[test]
+    fn the_factors_are_the_labs_even_if_half_the_sample_is_novel() {
+        assert!((recovered(&[types(400, 4), vec![5; 400]].concat()) - 1.0).abs() < 0.06);
+    }
+
+    #[test]
+    fn a_sorted_sample_keeps_most_of_its_effect() {
+        assert!((recovered(&[2; 200]) - Tuning::default().sorted_trust).abs() < 0.03);
+    }
+}

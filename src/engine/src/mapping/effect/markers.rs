@@ -130,3 +130,38 @@ impl Problem {
         Ok((curves, posterior))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compute::random;
+    use crate::mapping::fixtures::*;
+
+    /// For each type, the root mean square of what is left of the drift in its cells.
+    fn left_over(types: &[usize], drift: impl Fn(usize, f32) -> f32) -> Vec<f32> {
+        let (truth, mut cells) = (panel(types, 2, |_, x| x), panel(types, 2, drift));
+        let (tuning, rng) = (&Tuning::default(), &mut random::seeded(1));
+        fit(&panel_states(), &cells, tuning, rng, &Progress::default()).unwrap().remove(&mut cells);
+        let of_type = |own: Vec<usize>| {
+            let pairs = own.iter().flat_map(|&cell| cells.rows[cell].iter().zip(&truth.rows[cell]));
+            (pairs.map(|(a, b)| (a.1 - b.1).powi(2)).sum::<f32>() / (MARKERS * own.len()) as f32)
+                .sqrt()
+        };
+        crate::compute::statistics::members_of(types, 0).into_iter().map(of_type).collect()
+    }
+
+    #[test]
+    fn a_negative_peak_that_rises_and_a_positive_one_that_falls_are_put_back() {
+        // Both peaks keep their widths, so no straight line can do it.
+        let bent =
+            |marker, x: f32| if marker < 8 { x + 0.8 - 0.8 * (x - 1.0).clamp(0.0, 2.0) } else { x };
+        let left = left_over(&types(2000, 4), bent);
+        assert!(left.iter().all(|&error| error < 0.2), "{left:?}");
+    }
+
+    #[test]
+    fn a_novel_type_is_not_squashed_onto_the_known_ones() {
+        let left = left_over(&[types(1000, 5), vec![4; 600]].concat(), |_, x| x + 0.5);
+        assert!(left.iter().all(|&error| error < 0.25), "{left:?}");
+    }
+}

@@ -64,3 +64,41 @@ impl Groups {
         self.neighbours.iter().map(mean).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::pools::Pools;
+    use crate::Progress;
+    use crate::mapping::fixtures::*;
+    use crate::testing::assert_close;
+
+    #[test]
+    fn no_metacell_spans_two_types_however_rare_one_is() {
+        let types = [types(600, 4), vec![5; 8]].concat();
+        let of_genes = genes(608, 2, |cell, gene| mean_count(types[cell], gene));
+        for (states, cells) in
+            [(gene_states(), of_genes), (panel_states(), panel(&types, 2, |_, x| x))]
+        {
+            for own in groups(&states, &cells).metacells {
+                assert!(own.len() >= 5 && own.iter().all(|&cell| types[cell] == types[own[0]]));
+            }
+        }
+    }
+
+    #[test]
+    fn a_pool_has_the_error_of_its_counts_and_a_burst_has_more() {
+        let mean = |cell, gene| match (cell, gene) {
+            (0, 100) => 500.0,
+            (_, 100) => 0.0,
+            _ => mean_count(cell % 4, gene),
+        };
+        let (states, cells) = (gene_states(), genes(400, 2, mean));
+        let groups = groups(&states, &cells);
+        let pools = Pools::new(&states, &cells, &groups, &Progress::default()).unwrap();
+        let (pool, column) = (groups.of_cell[0], |gene| pools.genes.binary_search(&gene).unwrap());
+        let poisson = |gene| (pools.grain[pool] / pools.rates[[pool, column(gene)]]).sqrt();
+        let ratio = |gene| pools.errors[[pool, column(gene)]] / poisson(gene) / 100.0;
+        assert_close((200..300).map(ratio).sum::<f32>(), 1.0, 0.15);
+        assert!(pools.errors[[pool, column(100)]] > 0.95);
+    }
+}

@@ -135,3 +135,40 @@ impl Graph {
         joined
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::mapping::profiles::evenly;
+    use crate::testing::assert_close;
+
+    /// Cliques of these sizes, where each one's first cell also links to the next one's.
+    fn cliques(sizes: &[usize]) -> Vec<Weights> {
+        let mut neighbours = vec![];
+        for &size in sizes {
+            let own = Vec::from_iter(neighbours.len()..neighbours.len() + size);
+            let next = (own[0] + size) % sizes.iter().sum::<usize>();
+            neighbours.push(evenly(&[&own[..], &[next]].concat()));
+            neighbours.extend(vec![evenly(&own); size - 1]);
+        }
+        neighbours
+    }
+
+    #[test]
+    fn each_clique_is_a_node_with_the_cohesion_that_its_links_give() {
+        let tree = Graph::new(&cliques(&[6, 9, 14])).into_tree(&Progress::default()).unwrap();
+        assert_eq!((tree.len(), tree[56].cells), (57, 29));
+        assert_close(tree[56].cohesion(), 1.0, 1e-5);
+        // The first cell has 5 links of 1/7 inside and one outside, and one of 1/15 comes in.
+        let (inside, outside) = (2.0 * (5.0 / 7.0 + 25.0 / 6.0), 1.0 / 7.0 + 1.0 / 15.0);
+        let best =
+            tree.iter().filter(|node| node.cells == 6).map(Node::cohesion).fold(0.0, f32::max);
+        assert_close(best, inside / (inside + outside), 1e-5);
+    }
+
+    #[test]
+    fn a_small_group_that_stands_apart_is_not_coarsened_away() {
+        let of_cell = Graph::new(&cliques(&[6, 40, 40])).coarsen(20, &Progress::default()).unwrap();
+        assert_eq!(Vec::from_iter((0..86).filter(|&cell| of_cell[cell] == 0)), [0, 1, 2, 3, 4, 5]);
+    }
+}

@@ -66,3 +66,43 @@ pub fn cut(
     let raised = |own: Cluster| Cluster { novelty: own.novelty.max(least), ..own };
     cuts.into_iter().flat_map(|cut| cut.0).map(raised).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Progress;
+    use crate::compute::matrix;
+    use crate::mapping::groups::tree::Graph;
+    use crate::mapping::profiles::evenly;
+
+    /// Cells 0 to 99 are a ring of one type, where each is linked to its 20 nearest. Cells 100 to 109
+    /// and 110 to 119 are cliques, with one link between them. Returns the novel clusters' cells.
+    fn novel(evidence: impl Fn(usize) -> f32, are_same: bool) -> Vec<Vec<usize>> {
+        let neighbours = |cell: usize| match cell {
+            0..100 => Vec::from_iter((90..=110).map(|step| (cell + step) % 100)),
+            100 => Vec::from_iter(100..111),
+            _ => Vec::from_iter(cell / 10 * 10..cell / 10 * 10 + 10),
+        };
+        let graph = Graph::new(&Vec::from_iter((0..120).map(|cell| evenly(&neighbours(cell)))));
+        let evidence = matrix::from_values(120, 1, (0..120).map(evidence).collect());
+        let rule = Rule { cohesion: 1.0, noise: 0.0, least: 0.0 };
+        let mut clusters =
+            cut(&graph.into_tree(&Progress::default()).unwrap(), &evidence, &rule, |_| are_same);
+        assert_eq!(clusters.iter().map(|own| own.metacells.len()).sum::<usize>(), 120);
+        clusters.retain(|own| own.novelty > 1.0);
+        clusters.iter_mut().for_each(|own| own.metacells.sort_unstable());
+        clusters.into_iter().map(|own| own.metacells).collect()
+    }
+
+    #[test]
+    fn a_group_that_stands_apart_is_novel_and_a_tail_with_the_same_evidence_is_not() {
+        let evidence = |cell| if (40..50).contains(&cell) || cell >= 110 { 1.5 } else { 0.2 };
+        assert_eq!(novel(evidence, true), [Vec::from_iter(110..120)]);
+    }
+
+    #[test]
+    fn novel_groups_are_joined_only_if_they_are_the_same() {
+        let evidence = |cell| if cell >= 100 { 1.5 } else { 0.2 };
+        assert_eq!((novel(evidence, true).len(), novel(evidence, false).len()), (1, 2));
+    }
+}

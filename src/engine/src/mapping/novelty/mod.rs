@@ -97,3 +97,59 @@ fn cell_novelty(cluster: f32, local: f32) -> f32 {
     // The margins are for the rounding of means over cells.
     if cluster > 1.0 { bent.max(1.001) } else { (local / bent).min(0.999) }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::Progress;
+    use crate::mapping::expression::Expression;
+    use crate::mapping::fixtures::*;
+    use crate::mapping::{SampleFit, States, Tuning};
+
+    /// Each cell's population.
+    fn populations(states: &States, cells: Expression) -> Vec<usize> {
+        let (count, tuning) = (cells.count(), &Tuning::default());
+        let found =
+            SampleFit::new((states, &[]), cells, tuning, &Progress::default()).unwrap().0.findings;
+        let of_cell = Vec::from_iter((0..count).map(|cell| found.population_of(cell)));
+        assert!(
+            of_cell.iter().zip(&found.novelty).all(|(&own, &novelty)| (own > 0) == (novelty > 1.0))
+        );
+        of_cell
+    }
+
+    #[test]
+    fn two_new_types_are_two_populations_in_another_labs_sample() {
+        let types = types(600, 6);
+        let of_genes = genes(600, 2, |cell, gene| mean_count(types[cell], gene) * lab_factor(gene));
+        let of_markers = panel(&types, 2, |marker, x| x * (0.8 + 0.04 * marker as f32) + 0.5);
+        for found in
+            [populations(&gene_states(), of_genes), populations(&panel_states(), of_markers)]
+        {
+            assert!(found[..4] == [0; 4] && found[4] + found[5] == 3, "{found:?}");
+            assert!((0..600).all(|cell| found[cell] == found[cell % 6]));
+        }
+    }
+
+    #[test]
+    fn genes_that_every_type_gains_are_no_news_and_those_that_one_gains_are() {
+        let responding = |kinds: usize| {
+            let responds = |cell: usize, gene: usize| cell % 4 < kinds && gene / MARKER_GENES == 5;
+            let mean =
+                |cell, gene| mean_count(cell % 4, gene) + 20.0 * f32::from(responds(cell, gene));
+            populations(&gene_states(), genes(400, 2, mean))[..4].to_vec()
+        };
+        assert_eq!((responding(4), responding(1)), (vec![0; 4], vec![1, 0, 0, 0]));
+    }
+
+    #[test]
+    fn a_few_misgated_cells_vouch_for_as_few_but_not_for_a_population() {
+        let known = [types(4000, 4), vec![4; 8]].concat();
+        let states =
+            states(&panel(&known, 1, |_, x| x), &Vec::from_iter(known.iter().map(|own| own % 4)));
+        let last = |count| {
+            populations(&states, panel(&[types(2400, 4), vec![4; count]].concat(), 2, |_, x| x))
+                .pop()
+        };
+        assert_eq!((last(8), last(400)), (Some(0), Some(1)));
+    }
+}

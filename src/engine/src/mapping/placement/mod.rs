@@ -1,6 +1,7 @@
 //! How far each of a sample's cells lies from where it belongs, among the model's features.
 //!
-//! Each type moves as a whole onto the states that it was matched to, and takes on their shape.
+//! Each type moves as a whole onto the states that it was matched to, and with up to 32 features
+//! also takes on their covariance.
 //! Novel cells have nowhere to go, and follow the mean of the rest.
 
 pub mod islands;
@@ -96,7 +97,23 @@ fn transport(centred: &Matrix, wanted: View) -> Matrix {
 mod tests {
     use super::*;
     use crate::compute::random;
+    use crate::mapping::fixtures::{panel, panel_states, types};
     use crate::testing::assert_close;
+
+    #[test]
+    fn each_type_moves_onto_its_states_and_novel_cells_follow_the_rest() {
+        let (states, types) = (panel_states(), types(1000, 5));
+        let cells = panel(&types, 2, |_, x| x);
+        let moved = Matrix::from_shape_fn(cells.features.dim(), |at| {
+            cells.features[at] + types[at.0] as f32
+        });
+        let home = |&own: &usize| (own < 4).then(|| states.nearest_with(Some(own + 1), 0));
+        let homes = Vec::from_iter(types.iter().map(home));
+        let offsets = offsets(&states, &moved, &homes, &Progress::default()).unwrap();
+        for (own, wanted) in members_of(&types, 0).iter().zip([0.0, 1.0, 2.0, 3.0, 1.5]) {
+            assert!(mean_of(&offsets, own).iter().all(|offset| (offset - wanted).abs() < 0.2));
+        }
+    }
 
     #[test]
     fn transport_gives_points_the_wanted_covariance_within_its_limit() {

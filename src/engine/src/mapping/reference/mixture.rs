@@ -121,3 +121,35 @@ impl Mixture {
         (sum(&self.precisions), sum(&(&self.means * &self.precisions)))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compute::{matrix, random};
+    use crate::mapping::fixtures::{MARKERS, panel_states};
+    use crate::testing::assert_close;
+
+    #[test]
+    fn the_density_integrates_to_one() {
+        let mixture = Mixture {
+            means: matrix::from_values(2, 2, vec![-1.0, 0.0, 2.0, 1.0]),
+            precisions: matrix::from_values(2, 2, vec![1.0, 4.0, 0.5, 2.0]),
+            shares: vec![0.3, 0.7].into(),
+        };
+        let grid = Matrix::from_shape_fn((40_000, 2), |(at, axis)| {
+            [at / 200, at % 200][axis] as f32 / 5.0 - 20.0
+        });
+        let masses = mixture.log_densities(grid.view()).0.exp().sum_axis(Axis(0)) / 25.0;
+        assert_close(masses[0], 0.3, 1e-3);
+        assert_close(masses[1], 0.7, 1e-3);
+    }
+
+    #[test]
+    fn a_coarser_mixture_has_the_same_moments() {
+        let fine = Mixture::of(&panel_states(), &Vec::from_iter(0..MARKERS));
+        let coarse = fine.coarse(3, &mut random::seeded(1), &Progress::default()).unwrap();
+        let (fine, moments) = (fine.moments(), coarse.moments());
+        assert!(coarse.count() <= 3);
+        assert!((fine.0 - moments.0).iter().chain(&(fine.1 - moments.1)).all(|x| x.abs() < 1e-3));
+    }
+}

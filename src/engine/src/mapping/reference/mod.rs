@@ -61,3 +61,34 @@ impl ReferenceSummary {
         Ok(Self { labellers: labellers.collect::<Result<_>>()?, states })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::mapping::fixtures::*;
+    use crate::testing::assert_close;
+
+    #[test]
+    fn a_label_of_two_types_is_split_and_its_small_part_follows_the_large() {
+        let types = [types(600, 2), vec![2; 40]].concat();
+        let cells = genes(640, 1, |cell, gene| mean_count(types[cell], gene));
+        let states = states(&cells, &Vec::from_iter(types.iter().map(|own| own % 2)));
+        let (sizes, leaders) = (states.type_sizes(), states.leaders());
+        let small = sizes.iter().position(|&size| size == 40).unwrap();
+        assert_eq!(
+            (sizes.len(), sizes[leaders[small]], states.type_labels[leaders[small]]),
+            (3, 300, 1)
+        );
+    }
+
+    #[test]
+    fn coverage_is_the_share_of_counts_on_the_genes_that_are_known() {
+        let total =
+            |genes: std::ops::Range<usize>| genes.map(|gene| mean_count(0, gene)).sum::<f32>();
+        let known = Vec::from_iter((0..200).map(Some));
+        assert_close(
+            gene_states().coverage(&known),
+            f64::from(total(0..200) / total(0..GENES)),
+            0.01,
+        );
+    }
+}

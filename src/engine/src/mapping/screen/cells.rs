@@ -154,3 +154,43 @@ fn fewest_genes(detected: &[f32], genes: usize) -> f32 {
     let [plateau, top] = [0.25, 0.99].map(|share| quantile(detected.iter().copied(), share));
     if plateau < top / 10.0 { (3.0 * plateau).clamp(fewest, 2.0 * FEWEST_GENES) } else { fewest }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Artefact::*;
+    use super::*;
+
+    /// The verdicts on the `odd` cells, beside 100 `usual` ones, as (detected, excess).
+    fn verdicts(
+        usual: (f32, f32),
+        odd: &[(f32, f32)],
+        has_rates: bool,
+        features: usize,
+    ) -> Vec<Option<Artefact>> {
+        let (detected, excess) = odd.iter().copied().chain([usual; 100]).unzip();
+        judge(&Readings { detected, excess }, has_rates, features)[..odd.len()].to_vec()
+    }
+
+    #[test]
+    fn the_limits_follow_the_panel_and_the_sample() {
+        let odd = [(0.0, 0.0), (60.0, 0.0), (150.0, 0.0), (2000.0, 0.3), (2000.0, 0.1)];
+        let genes = |usual, features| verdicts(usual, &odd, true, features);
+        assert_eq!(
+            genes((900.0, 0.02), 20_000),
+            [Some(Empty), Some(Empty), None, Some(Damaged), None]
+        );
+        // A panel has few genes to detect, and heart muscle is rich in mitochondria.
+        assert_eq!(genes((900.0, 0.25), 300), [Some(Empty), None, None, None, None]);
+        // Unfiltered droplets.
+        assert_eq!(genes((70.0, 0.02), 20_000)[2], Some(Empty));
+    }
+
+    #[test]
+    fn a_blank_event_is_empty_unless_the_markers_are_very_few() {
+        let markers = |count| verdicts((3.0, 0.0), &[(0.0, 0.0), (3.0, 2.0)], false, count);
+        assert_eq!(
+            (markers(8), markers(3)),
+            (vec![Some(Empty), Some(OffScale)], vec![None, Some(OffScale)])
+        );
+    }
+}

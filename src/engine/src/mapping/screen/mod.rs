@@ -47,3 +47,46 @@ impl Screen {
         self.doublets.as_ref().map_or(vec![false; cells.count()], |known| known.among(cells))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::mapping::fixtures::*;
+
+    /// How many of 400 singlets, and of 40 cells with these means, are called doublets.
+    fn doublets(mean: impl Fn(usize) -> f32) -> (usize, usize) {
+        let make = |seed| {
+            let mean =
+                |cell, gene| if cell < 400 { mean_count(cell % 4, gene) } else { mean(gene) };
+            genes(440, seed, |cell, gene| mean(cell, gene) * lab_factor(gene))
+        };
+        let mut cells = make(2);
+        let screen = Screen::fit(&gene_states(), &mut cells, &Progress::default()).unwrap();
+        let count = |calls: &[bool]| calls.iter().filter(|&&is| is).count();
+        assert_eq!(cells.count() + count(&screen.apply(&mut make(2))), 440);
+        let others = screen.apply(&mut make(3));
+        (count(&others[..400]), count(&others[400..]))
+    }
+
+    #[test]
+    fn sums_of_two_types_are_doublets_and_types_between_them_are_not() {
+        let sum = |gene| mean_count(0, gene) + mean_count(1, gene);
+        assert_eq!(doublets(sum), (0, 40));
+        // One has the counts of a single cell. The other has only half of the first type's markers.
+        assert_eq!(doublets(|gene| sum(gene) / 2.0), (0, 0));
+        assert_eq!(doublets(|gene| if gene < MARKER_GENES / 2 { 0.2 } else { sum(gene) }), (0, 0));
+    }
+
+    #[test]
+    fn a_dark_channel_is_unstained_only_if_its_cells_are_there() {
+        let states = states(&panel(&types(3000, 6), 1, |_, x| x), &types(3000, 6));
+        let unstained = |kinds| {
+            let mut cells =
+                panel(&types(600, kinds), 2, |marker, x| if marker == 11 { x.min(0.5) } else { x });
+            let screen = Screen::fit(&states, &mut cells, &Progress::default()).unwrap();
+            assert_eq!(cells.rows[0].len(), MARKERS - screen.unstained.len());
+            screen.unstained
+        };
+        assert_eq!((unstained(6), unstained(5)), (vec![11], vec![]));
+    }
+}
