@@ -53,6 +53,45 @@ test_that("two unseen types are two populations, from the larger", {
   expect_equal(accuracy(mapped$embedding, types), 1)
 })
 
+test_that("clusters account for every cell, and say which are novel", {
+  for (kind in c("counts", "panel")) {
+    x <- sample_makers[[kind]](rep(types, 2), seed = 2, lab = 1)
+    mapped <- map_sample(fits[[kind]], x, sample = rep(c("one", "two"), each = 300))
+    clusters <- mapped$clusters
+    expect_identical(clusters$size, tabulate(mapped$cells$cluster))
+    expect_identical(clusters$novelty > 1, !is.na(clusters$population))
+    expect_identical(mapped$cells$novelty > 1, mapped$cells$novel)
+    of_cell <- clusters[mapped$cells$cluster, ]
+    expect_identical(of_cell$population, mapped$cells$population)
+    expect_identical(of_cell$sample, as.character(mapped$cells$sample))
+    expect_identical(of_cell$label[!mapped$cells$novel], mapped$cells$label[!mapped$cells$novel])
+  }
+})
+
+test_that("a near miss is printed", {
+  mapped <- map_sample(fit, new)
+  expect_no_match(capture.output(print(mapped)), "Nearly")
+  known <- which(is.na(mapped$clusters$population))[1]
+  mapped$clusters$novelty[known] <- 0.999
+  expect_output(print(mapped), paste0("Nearly novel: cluster ", known, ", 60 cells.*novelty 0.99"))
+})
+
+test_that("a large replicate has no novel population", {
+  for (kind in c("counts", "panel")) {
+    mapped <- map_sample(fits[[kind]], sample_makers[[kind]](groups(9000, 4), seed = 2, lab = 1))
+    expect_identical(nrow(mapped$populations), 0L)
+  }
+})
+
+test_that("a sample from another tissue is novel as a whole, with a warning", {
+  other <- sample_counts(groups(300, 4), seed = 2)
+  other[] <- other[, withr::with_seed(1, sample(400))]
+  mapped <- with_one_warning(map_sample(fit, other), "As a whole, `newdata` is unlike")
+  expect_gt(mean(mapped$cells$novel), 0.98)
+  both <- rep(c("near", "far"), each = 300)
+  with_one_warning(map_sample(fit, rbind(new, other), sample = both), "sample \"far\" is unlike")
+})
+
 test_that("the effect that is reported is the one that was put in", {
   mapped <- map_sample(fit, sample_counts(groups(400, 4), 2, lab = 1, depth = 0.5))
   truth <- stats::setNames(log2(lab_factors(1)), colnames(new))[rownames(mapped$effects)]
@@ -112,6 +151,9 @@ test_that("threads, the cells' order and the matrix's form change nothing", {
 test_that("genes that the sample lacks are left out, not taken for lost", {
   mapped <- expect_silent(map_sample(fit, new[, -seq(1, 400, by = 3)]))
   expect_identical(mapped$cells$novel, types == 5)
+  depth <- function(x) map_sample(fit, x)$samples$depth
+  same <- sample_counts(groups(300, 4), seed = 2)
+  expect_equal(depth(same[, -seq(1, 400, by = 3)]), depth(same), tolerance = 0.05)
   expect_warning(map_sample(fit, new[, 1:100]), "only 100 of the model's 400")
   expect_error(map_sample(fit, new[, 1:20]), "newdata")
 })

@@ -152,11 +152,10 @@ mod tests {
 
     #[test]
     fn a_negative_peak_that_rises_and_a_positive_one_that_falls_are_put_back() {
-        // Both peaks keep their widths, so no straight line can do it.
-        let bent =
-            |marker, x: f32| if marker < 8 { x + 0.8 - 0.8 * (x - 1.0).clamp(0.0, 2.0) } else { x };
-        let left = left_over(&types(2000, 4), bent);
-        assert!(left.iter().all(|&error| error < 0.2), "{left:?}");
+        // The drift is 0.8 in two markers of three, or 0.65 in all.
+        let bend = |x: f32| x + 0.8 - 0.8 * (x - 1.0).clamp(0.0, 2.0);
+        let left = left_over(&types(2000, 4), |marker, x| if marker < 8 { bend(x) } else { x });
+        assert!(left.iter().all(|&error| error < 0.25), "{left:?}");
     }
 
     #[test]

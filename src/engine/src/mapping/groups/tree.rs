@@ -169,6 +169,7 @@ mod tests {
     #[test]
     fn a_small_group_that_stands_apart_is_not_coarsened_away() {
         let of_cell = Graph::new(&cliques(&[6, 40, 40])).coarsen(20, &Progress::default()).unwrap();
-        assert_eq!(Vec::from_iter((0..86).filter(|&cell| of_cell[cell] == 0)), [0, 1, 2, 3, 4, 5]);
+        // Cell 6 has a heavy link to it, and may go either way.
+        assert!(of_cell[..6] == [0; 6] && !of_cell[7..].contains(&0));
     }
 }
