@@ -33,6 +33,7 @@ new_mapping <- function(query, samples, keys, fits, answers, call) {
     reference = object$embedding,
     reference_labels = labels,
     assay = query$cells$origin$assay,
+    warnings = character(),
     clusters = describe_clusters(cells, clusters$novelty, labels)
   ), class = "vptsne_mapping")
 }
@@ -170,7 +171,7 @@ describe_samples <- function(query, cells, fits, effects) {
   data.frame(
     sample = levels(cells$sample), cells = count(cells$sample),
     novel = count(cells$sample[cells$novel]), shared = rep(sum(query$slots > 0), length(fits)),
-    depth = replace(depth, !has_rates(query$object), NA),
+    depth = if (has_rates(query$object)) depth else NA * depth,
     effect = unname(sqrt(colMeans(effects^2, na.rm = TRUE))),
     raised = leading_features(effects), lowered = leading_features(-effects),
     artefacts = count(cells$sample[is_artefact(cells)])

@@ -77,7 +77,7 @@ impl Default for Tuning {
             marker_cohesion: 4.0,
             marker_noise: 10.0,
             state_ration: 3.5,
-            same_population: 0.4,
+            same_population: 0.35,
             label_decay: 60.0,
             label_balance: 0.7,
             label_sharpening: 0.4,

@@ -10,7 +10,6 @@ pub mod populations;
 use super::Tuning;
 use super::groups::Groups;
 use super::profiles::{Weights, blend, heaviest, summed};
-use crate::compute::backend::Metric;
 use crate::compute::random::Rng;
 use crate::compute::simd;
 use crate::{Matrix, Progress, Result, RowMajor};
@@ -56,7 +55,7 @@ impl Findings {
         let groups = sample.0;
         let are_same = |clusters: [&Cluster; 2]| {
             let shares = clusters.map(|own| groups.shares_of(&own.metacells));
-            let directions = Metric::Cosine.prepared(blend(&comparison.excess, &shares));
+            let directions = populations::directions(blend(&comparison.excess, &shares));
             simd::dot(directions.row_slice(0), directions.row_slice(1)) > tuning.same_population
         };
         let found = decision::cut(&groups.tree, &comparison.evidence, &comparison.rule, are_same);

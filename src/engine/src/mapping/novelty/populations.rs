@@ -3,6 +3,7 @@
 use super::Comparison;
 use super::decision::Cluster;
 use crate::cell_model::preprocess::principal_axes;
+use crate::compute::backend::Metric;
 use crate::compute::random::Rng;
 use crate::compute::simd;
 use crate::mapping::Tuning;
@@ -55,6 +56,12 @@ pub(super) fn find(
     Ok((populations, of_cluster))
 }
 
+/// Rows of excess, at length 1. Losses count half, since any two strangers that are nearest to one type
+/// both lack its markers.
+pub(super) fn directions(excess: Matrix) -> Matrix {
+    Metric::Cosine.prepared(excess.mapv_into(|x| x.max(x / 2.0)))
+}
+
 /// Which populations are the same, in one sample or in several: those that differ from the
 /// reference in the same direction.
 pub fn unite(
@@ -66,13 +73,11 @@ pub fn unite(
     features.sort_unstable();
     features.dedup();
     let columns = Columns::new(&features, features.last().map_or(0, |last| last + 1));
-    let mut directions = Matrix::zeros((populations.len(), features.len()));
-    for (row, own) in populations.iter().enumerate() {
-        let entries = own.features.iter().map(|&at| at as u32).zip(own.excess.iter().copied());
-        let out = directions.row_slice_mut(row);
-        columns.scatter(&entries.collect(), |x| x, out);
-        simd::scale(out, simd::dot(out, out).max(1e-12).powf(-0.5));
-    }
+    let row = |own: &Population| {
+        own.features.iter().map(|&at| at as u32).zip(own.excess.clone()).collect()
+    };
+    let directions =
+        directions(columns.dense(&Vec::from_iter(populations.iter().map(row)), |x| x, progress)?);
     let distance = |a, b| 1.0 - simd::dot(directions.row_slice(a), directions.row_slice(b));
     linked(populations.len(), distance, 1.0 - tuning.same_population, progress)
 }
