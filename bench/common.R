@@ -3,7 +3,7 @@ library(vptsne)
 
 scorer <- new.env()
 # The scorers look for a folder "data" beside them, and warn that there is none.
-suppressWarnings(sys.source("bench/mapping.R", scorer, chdir = TRUE))
+suppressWarnings(sys.source("bench/real-samples.R", scorer, chdir = TRUE))
 scorer$DATA_DIR <- c(commandArgs(trailingOnly = TRUE), "")[1] # nolint: object_name_linter.
 
 data_path <- function(name) {
@@ -69,6 +69,11 @@ with_mean <- function(rows, name = "mean") {
 mapping_tasks <- function() {
   there <- Filter(function(task) all(task$file %in% available(task$file)), scorer$MAPPING_TASKS)
   for_each(names(there), scorer$load_mapping)
+}
+
+real_tasks <- function() {
+  there <- Filter(function(task) all(task$file %in% available(task$file)), scorer$REAL_TASKS)
+  for_each(names(there), scorer$load_real)
 }
 
 withheld_populations <- list(

@@ -9,10 +9,11 @@ for (line in c(parse("bench/common.R"), parse("bench/papers.R"))) {
   if (rlang::is_call(line, "<-") && rlang::is_call(line[[3]], "function")) eval(line)
 }
 
-# The two scorers are kept as they were written, so that they stay independent of what they judge.
+# The scorers are kept as they were written, so that they stay independent of what they judge.
 styles <- paste0(c("commented_code", "line_length", "object_name", "object_usage"), "_linter")
 as_written <- sapply(styles, function(style) Inf, simplify = FALSE)
-bench <- lintr::lint_dir("bench", exclusions = list(quality.R = as_written, mapping.R = as_written))
+scorers <- list(quality.R = as_written, mapping.R = as_written, `real-samples.R` = as_written)
+bench <- lintr::lint_dir("bench", exclusions = scorers)
 lints <- c(lintr::lint_package(), bench, lintr::lint_dir("tools"))
 invisible(lapply(lints, print))
 quit(status = length(lints) > 0)
