@@ -1,5 +1,7 @@
 # Shared by the benchmarks. Their one argument is the data folder that docs/benchmarks.md describes.
 library(vptsne)
+# A sparse matrix that is read from a file has no methods until this is done.
+invisible(loadNamespace("Matrix"))
 
 scorer <- new.env()
 # The scorers look for a folder "data" beside them, and warn that there is none.

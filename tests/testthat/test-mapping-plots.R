@@ -20,9 +20,13 @@ test_that("the evidence is the groups' own means and shares", {
       expect_equal(own$share, if (counted) colMeans(x > 0) else NA * own$mean, tolerance = 1e-4)
     }
   }
-  shown <- unique(mapped$evidence$feature)
+  # A relative of type 3, which has kept half of its markers.
+  x <- sample_counts(groups(300, 5), seed = 2)
+  kept <- markers_of(3)[1:6]
+  x[groups(300, 5) == 5, kept] <- sample_counts(rep(3, 60), seed = 3)[, kept]
+  shown <- unique(map_sample(labelled_fit(), x)$evidence$feature)
   expect_true(all(shown[1:6] %in% markers_of(5)))
-  expect_true(all(shown[7:9] %in% markers_of(match(mapped$populations$label, letters))))
+  expect_true(all(shown[7:9] %in% markers_of(3)[7:12]))
 })
 
 test_that("the composition counts both sides' cells", {

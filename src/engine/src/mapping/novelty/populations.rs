@@ -69,6 +69,9 @@ pub fn unite(
     tuning: &Tuning,
     progress: &Progress,
 ) -> Result<Vec<Vec<usize>>> {
+    if populations.is_empty() {
+        return Ok(vec![]);
+    }
     let mut features = Vec::from_iter(populations.iter().flat_map(|own| &own.features).copied());
     features.sort_unstable();
     features.dedup();
