@@ -42,7 +42,8 @@ disk, so they must be able to open the files; a matrix in memory is sent to each
 }
 \value{
 \code{query}, with the reduced dimension, and the \code{colData()} columns \code{vptsne_label},
-\code{vptsne_confidence}, \code{vptsne_novelty}, \code{vptsne_novel} and \code{vptsne_population}. The whole result
+\code{vptsne_confidence}, \code{vptsne_novelty}, \code{vptsne_novel}, \code{vptsne_population},
+\code{vptsne_cluster} and \code{vptsne_artefact}. The whole result
 of \code{\link[=map_sample]{map_sample()}} is \code{metadata(query)$vptsne_mapping$VPTSNE}; subsetting does not change that.
 }
 \description{

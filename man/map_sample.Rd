@@ -44,13 +44,16 @@ in free space, whose position and size mean little.
 cell, or \code{NA} if the reference has none for its kind. \code{confidence} is its probability among
 the known labels, which says nothing of novelty. With several label columns these are for the
 first, and each also has \verb{label_<name>} and \verb{confidence_<name>}. \code{novelty} is higher for
-stranger cells; those above 1 that form a \code{population} are \code{novel}. \code{sample} is the cell's
-sample.
+stranger cells, and above 1 for those in a \code{population}, which are \code{novel}. \code{sample} and
+\code{cluster} are the cell's, and \code{artefact} is \code{NA} or its kind.
+\item \code{clusters}: a row per \code{cluster}, from the largest, with its \code{size}, commonest \code{label},
+\code{novelty}, \code{population} and \code{sample}. One with a novelty just under 1 is a near miss.
 \item \code{populations}: a row per novel \code{population}, from the largest, with its number of \code{cells},
 nearest \code{label}, mean \code{novelty}, and the features most \code{gained} and \code{lost} against the
 closest blend of known types.
-\item \code{samples}: a row per \code{sample}, with its number of \code{cells}, of \code{novel} ones and of features
-\code{shared} with the reference; its median \code{depth} over the reference's; the root mean square of
+\item \code{samples}: a row per \code{sample}, with its number of \code{cells}, of \code{novel} ones, of \code{artefacts}
+and of features \code{shared} with the reference;
+its median \code{depth} over the reference's; the root mean square of
 its \code{effect}; and the features most \code{raised} and \code{lowered} by that.
 \item \code{differences}, \code{effects}: those changes in full, with a row per feature and a column per
 population or sample. They are damped log2 folds for genes, and for markers multiples of the
@@ -71,7 +74,7 @@ own effect, places and labels the cells, and reports the populations that the re
 seen. The model alone is enough: the reference's cells are not needed.
 }
 \details{
-The effect is one factor for each gene, or one shift and stretch for each marker, common to all
+The effect is one factor for each gene, or one rising curve for each marker, common to all
 the sample's cells. A real response that all cells share, such as interferon's, is removed with
 it, so read \code{samples} and \code{effects}. Cells borrow from their neighbours in the sample, so a
 cell's answer depends on the others, though not on their order. \code{\link[=predict.vptsne]{predict.vptsne()}} and
@@ -79,14 +82,15 @@ cell's answer depends on the others, though not on their order. \code{\link[=pre
 }
 \section{What \code{novel} can and cannot detect}{
 
-A cell is novel if it belongs to a group of cells that differs from the nearest known type in a
-way that the sample's other types do not. That may be a new type or state, or a cluster of
-doublets or dying cells: look at its genes. It is a decision, not a test with a p-value.
+The sample is clustered, and the decision is made for each cluster. A cluster is novel if it
+differs from the nearest known type in a way that the sample's other types do not, and stands
+apart from the cells around it. That may be a new type or a new state: look at its genes. It is a
+decision, not a test with a p-value, and \code{clusters} shows the near misses.
 \itemize{
-\item It takes about ten cells to be seen, and five at the least. For single odd cells use
-\code{\link[=score_cells]{score_cells()}}.
+\item It takes about ten cells to be seen, and five at the least. The fewer they are, the more they
+must differ. For single odd cells use \code{\link[=score_cells]{score_cells()}}.
 \item A close relative of a known type is often missed, such as NK cells when the reference has
-cytotoxic T cells.
+cytotoxic T cells. So is a change that most of the sample's types share, as in a leukaemia.
 \item In a sorted sample of one type, a new type and the sample's effect look alike. Labels hold, but
 about half of new types are missed, and known ones are flagged more often. Map it together with
 other cells from the same run if you can.
@@ -94,7 +98,25 @@ other cells from the same run if you can.
 that alone responds strongly to a treatment.
 \item Only genes that both sides measured are compared. With a few hundred genes, or a few hundred
 counts per cell, all results are less sure.
+\item A sample that is novel as a whole gets a warning: it may be from another tissue.
 }
+}
+
+\section{Artefacts}{
+
+These cells do not shape the sample's effect, are in no cluster or population, and are left out of
+\code{composition}.
+\itemize{
+\item \code{"doublet"}: its genes are a mixture of two lineages', and it has the counts of two cells.
+Doublets of close relatives, and of markers, are not found.
+\item \code{"empty"}: it has under 100 genes (up to 200 among unfiltered droplets, and fewer on a panel), or
+all its markers are zero.
+\item \code{"damaged"}: over a fifth of its counts are mitochondrial, and three times the sample's median.
+\item \code{"off_scale"}: a marker is far beyond the whole panel's range, or all are too bright.
+}
+
+Empty and off-scale cells have no label, and a confidence and novelty of 0. A marker that looks
+unstained is left out, with a warning.
 }
 
 \examples{

@@ -20,7 +20,7 @@
 \item{x}{A result of \code{\link[=map_sample]{map_sample()}}.}
 
 \item{colour}{A label or a number for each cell, or the name of a column of \code{x$cells}. By default
-known cells are coloured by label, and novel ones are red.}
+known cells are coloured by label, novel ones are red, and artefacts are black.}
 
 \item{components}{The one or two map dimensions to show.}
 

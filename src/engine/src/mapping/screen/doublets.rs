@@ -22,7 +22,7 @@ const MARKERS: usize = 20;
 const LINEAGES_TRIED: usize = 4;
 const FIRST_SHARES: [f32; 3] = [0.2, 0.5, 0.8];
 /// The log of the prior odds against a cell's being a doublet of two given lineages.
-const LOG_ODDS: f32 = 8.0;
+const LOG_ODDS: f32 = 12.0;
 /// How many cells the reference's profile of a type is worth, beside the sample's own.
 const PRIOR_CELLS: f32 = 5.0;
 const ROUNDS: usize = 2;
@@ -30,7 +30,7 @@ const ROUNDS: usize = 2;
 /// between such types are common, and a doublet of them does little harm.
 const LINEAGES_APART: f32 = 2.5;
 /// The least share of two cells' counts that a doublet has, and that a pair's median doublet has.
-const LEAST_DEPTH: f32 = 0.45;
+const LEAST_DEPTH: f32 = 0.5;
 const LEAST_USUAL_DEPTH: f32 = 0.6;
 /// The least that a pair's doublets have of their parents' markers, as a share of what they should.
 const LEAST_BREADTH: f32 = 0.65;
