@@ -20,6 +20,8 @@ const GENE_STATES: (usize, usize) = (200, 30);
 const MARKER_STATES: (usize, usize) = (800, 15);
 /// The genes that reach the highest rates. The rest count as silent.
 const MAX_GENES: usize = 8000;
+/// A part of a label is minor if it has fewer cells than two states of genes.
+const MINOR_TYPE: usize = 2 * GENE_STATES.1;
 /// The most features for which each type's covariance is worth its size.
 const MAX_SHAPED: usize = 32;
 
@@ -168,7 +170,7 @@ impl States {
     pub fn leaders(&self) -> Vec<usize> {
         let (sizes, labels) = (self.type_sizes(), &self.type_labels);
         let leader = |own: usize| {
-            let is_minor = labels[own] > 0 && sizes[own] < 2 * GENE_STATES.1;
+            let is_minor = labels[own] > 0 && sizes[own] < MINOR_TYPE;
             let parts = (0..sizes.len()).filter(|&part| is_minor && labels[part] == labels[own]);
             parts.max_by_key(|&part| sizes[part]).unwrap_or(own)
         };
