@@ -74,7 +74,8 @@ warn_of_foreign <- function(query, mapping) {
     cli::cli_warn(c(
       "As a whole, {in_samples(query, mapping$cells$sample, foreign)} {cli::qty(sum(foreign))}{?is/are}
        unlike the reference: nearly all cells are novel, and their labels mean little.",
-      i = "It may be from another tissue or species. Check that this is the right reference."
+      i = "It may be from another tissue or species: check that this is the right reference. If it
+           is sorted, map it together with other cells from the same run."
     ), class = "vptsne_foreign_sample")
   }
 }

@@ -50,7 +50,7 @@ pub fn fit(
         .map(|(own, all)| range(own).max((12.0 * all).sqrt()).ln());
     let problem = Problem {
         mixture: mixture.coarse(COMPONENTS, rng, progress)?,
-        restraint: 1.0 / spread(&variance).min(spread(&own_variance)) / &unit_variance,
+        restraint: 1.0 / spread(&variance).min(4.0 * spread(&own_variance)) / &unit_variance,
         slope_prior: tuning.slope_prior * rows.len() as f32,
         unknown: UNKNOWN.ln() - ranges.sum::<f32>(),
         by_marker,
@@ -74,7 +74,8 @@ struct Problem {
     /// [markers, cells], as measured.
     by_marker: Matrix,
     /// For each marker, the precision of a prior that holds each cell where it is. A cell is expected
-    /// to move by less than types lie apart, and in a sample of one type by less than its scatter.
+    /// to move by less than types lie apart, and in a sample of one type by about twice its
+    /// scatter.
     restraint: Array1<f32>,
     /// How many cells the prior on the slopes is worth.
     slope_prior: f32,
