@@ -78,6 +78,21 @@ real_tasks <- function() {
   for_each(names(there), scorer$load_real)
 }
 
+# A task whose query has 30 plasma cells among 30,000 of marrow, and whose reference has none.
+rare_task <- function(seed) {
+  marrow <- readRDS(data_path("marrow"))
+  set.seed(seed)
+  plasma <- sample(which(marrow$label == "Plasma cell"), 30)
+  others <- sample(which(marrow$label != "Plasma cell"))
+  query <- c(plasma, others[1:29970])
+  reference <- setdiff(others, query)
+  list(
+    reference = marrow$x[reference, ], reference_label = as.character(marrow$label[reference]),
+    query = marrow$x[query, ], query_label = as.character(marrow$label[query]),
+    unseen = "Plasma cell"
+  )
+}
+
 withheld_populations <- list(
   marrow = c("NK", "Plasma cell", "Plasmacytoid DC", "Mature CD38lo B", "Naive CD8+ T"),
   pbmc3k = c("B", "NK", "CD14+ Mono", "FCGR3A+ Mono")

@@ -31,14 +31,10 @@ for (size in c(500, 2000, nrow(blood$query))) {
   })
 }
 
-marrow <- read_set("marrow")
-rows$`marrow: 30 plasma cells found among 30,000` <- by_seed(function(seed) {
-  set.seed(seed)
-  plasma <- sample(which(marrow$label == "Plasma cell"), 30)
-  others <- sample(which(marrow$label != "Plasma cell"))
-  known <- others[-(1:29970)]
-  query <- marrow$x[c(plasma, others[1:29970]), ]
-  mean(cells_of(marrow$x[known, ], marrow$label[known], query, seed)$novel[1:30])
+rare <- sapply(seeds, function(seed) scorer$score_real(rare_task(seed), method(seed)))
+rows$`marrow: 30 plasma cells found among 30,000` <- by_seed(function(seed) rare["found", seed])
+rows$`marrow: false populations beside them` <- by_seed(function(seed) {
+  rare["false_populations", seed]
 })
 
 pbmc <- read_set("pbmc3k")

@@ -26,7 +26,7 @@ ours <- function(x) {
   apply(replicate(3, cost(map_sample(fit, x))), 1, median)
 }
 
-rows <- lapply(c(`10,000` = 1e4, `30,000` = 3e4, `100,000` = 1e5), function(n) ours(enlarged(n)))
+rows <- lapply(c(`10,000` = 1e4, `40,000` = 4e4, `400,000` = 4e5), function(n) ours(enlarged(n)))
 names(rows) <- paste("map_sample(),", names(rows))
 query <- enlarged(1e4)
 normalised <- seurat_normalised(query)
@@ -35,3 +35,14 @@ rows$`map_sample(), the same 10,000 as a Seurat object` <- ours(normalised)
 rows$`Seurat, 10,000` <- cost(peers$seurat(normalised))
 rows$`SingleR, 10,000` <- cost(peers$singler(query))
 report(lapply(rows, function(row) c(row, ratio = row[[1]] / rows[[1]][[1]])), "method, cells", 1)
+
+# What labels add to the time of a fit, on real references.
+tasks <- real_tasks()
+references <- intersect(c("flow_miami", "merfish", "nuclei", "tumour"), names(tasks))
+report(for_each(references, function(name) {
+  time <- function(labels) {
+    median(replicate(3, seconds(vptsne(tasks[[name]]$reference, labels = labels, seed = 1))))
+  }
+  times <- c(`fit s` = time(NULL), `with labels` = time(tasks[[name]]$reference_label))
+  c(times, ratio = times[[2]] / times[[1]])
+}), "reference", 2)

@@ -4,6 +4,7 @@
 source("bench/common.R")
 options(vptsne.threads = 1)
 
+seeds <- 1:2
 worthwhile <- 0.01
 steps <- c(2 / 3, 3 / 2)
 current <- vptsne:::run_engine("tuning", list(), 1L)
@@ -14,11 +15,13 @@ of_fit <- c("label_decay", "label_balance")
 # Tasks that share cells are one study.
 studies <- list(
   cytof = c("cytof_same_instrument", "cytof_other_instrument"), flow = c("flow_yale", "flow_miami"),
-  marrow = "same_marrow", merfish = "merfish", cortex = c("nuclei", "fine_types"),
+  marrow = c("same_marrow", "rare"), merfish = "merfish", cortex = c("nuclei", "fine_types"),
   pancreas = c("tumour", "pancreas_enge", "pancreas_lawlor"), chemistry = "chemistry",
   blood = c("blood_donors", "blood", "interferon", "same_pbmc3k"), cell_lines = "cell_lines"
 )
-tasks <- c(real_tasks(), mapping_tasks())
+tasks <- c(real_tasks(), mapping_tasks(), if (file.exists(data_path("marrow"))) list(
+  rare = rare_task(1)
+))
 studies <- Filter(function(names) all(names %in% names(tasks)), studies)
 is_panel <- function(name) ncol(tasks[[name]]$reference) < 50
 

@@ -30,8 +30,8 @@ pub struct Tuning {
     pub anchor_misfit: f32,
     /// Two types' anchors are taken for one population if their levels differ by less than this.
     pub same_anchor: f32,
-    /// For genes, the power of a cluster's cohesion that its novelty is multiplied by. Raising it
-    /// drops more tails of known types, and more new types that shade into a known one.
+    /// For genes, a cluster of n cells has its novelty multiplied by cohesion^(this · ln n). Raising
+    /// it drops more tails of known types, and more new types that shade into a known one.
     pub gene_cohesion: f32,
     /// For genes, a cluster of n cells needs 1 + this / √n times the evidence of a very large one.
     pub gene_noise: f32,
@@ -71,11 +71,11 @@ impl Default for Tuning {
             least_gain: 0.5,
             anchor_misfit: 0.05,
             same_anchor: 1.5,
-            gene_cohesion: 0.6,
+            gene_cohesion: 0.105,
             gene_noise: 2.0,
             marker_tolerance: 0.42,
-            marker_cohesion: 4.0,
-            marker_noise: 6.8,
+            marker_cohesion: 0.55,
+            marker_noise: 4.2,
             state_ration: 2.8,
             same_population: 0.35,
             label_decay: 60.0,

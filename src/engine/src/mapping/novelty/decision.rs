@@ -5,7 +5,8 @@ use crate::mapping::FEWEST_CELLS;
 use crate::mapping::groups::tree::Node;
 use crate::{Matrix, RowMajor};
 
-/// novelty = evidence · cohesion^`cohesion` / (1 + `noise` / √cells), and above 1 a cluster is novel.
+/// novelty = evidence · cohesion^(`cohesion` · ln cells) / (1 + `noise` / √cells), and above 1 a cluster
+/// is novel. The power grows because any large piece of a graph keeps most of its links inside.
 pub struct Rule {
     pub cohesion: f32,
     pub noise: f32,
@@ -46,8 +47,8 @@ pub fn cut(
             means.row_mut(at).assign(&evidence.row(at));
         }
         let strength = simd::dot(means.row_slice(at), means.row_slice(at)).sqrt();
-        let novelty =
-            strength * node.cohesion().powf(rule.cohesion) / (1.0 + rule.noise / cells.sqrt());
+        let apartness = node.cohesion().powf(rule.cohesion * cells.ln());
+        let novelty = strength * apartness / (1.0 + rule.noise / cells.sqrt());
         let novelty = if node.cells < FEWEST_CELLS { novelty.min(1.0) } else { novelty };
         let modularity = node.cohesion() - cells / total;
         let whole =
@@ -85,7 +86,7 @@ mod tests {
         };
         let graph = Graph::new(&Vec::from_iter((0..120).map(|cell| evenly(&neighbours(cell)))));
         let evidence = matrix::from_values(120, 1, (0..120).map(evidence).collect());
-        let rule = Rule { cohesion: 1.0, noise: 0.0, least: 0.0 };
+        let rule = Rule { cohesion: 0.4, noise: 0.0, least: 0.0 };
         let mut clusters =
             cut(&graph.into_tree(&Progress::default()).unwrap(), &evidence, &rule, |_| are_same);
         assert_eq!(clusters.iter().map(|own| own.metacells.len()).sum::<usize>(), 120);
