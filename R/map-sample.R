@@ -30,13 +30,13 @@
 #' * A sample that is novel as a whole gets a warning: it may be from another tissue.
 #'
 #' @section Artefacts:
-#' These cells do not shape the sample's effect, are in no cluster or population, and are left out of
-#' `composition`.
+#' These cells do not shape the sample's effect, are in no cluster or population, and are left out
+#' of `composition`.
 #'
 #' * `"doublet"`: its genes are a mixture of two lineages', and it has the counts of two cells.
 #'   Doublets of close relatives, and of markers, are not found.
-#' * `"empty"`: it has under 100 genes (up to 200 among unfiltered droplets, and fewer on a panel), or
-#'   all its markers are zero.
+#' * `"empty"`: it has under 100 genes (up to 200 among unfiltered droplets, and fewer on a panel),
+#'   or all its markers are zero.
 #' * `"damaged"`: over a fifth of its counts are mitochondrial, and three times the sample's median.
 #' * `"off_scale"`: a marker is far beyond the whole panel's range, or all are too bright.
 #'

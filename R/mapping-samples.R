@@ -1,7 +1,7 @@
 # The passes over a query's cells that learn each sample from some of them, and answer for all.
 
-# The result of `task` for each level of `samples`. Cells that have none play no part, and neither do
-# those that were `screened` out.
+# The result of `task` for each level of `samples`. Cells that have none play no part, and neither
+# do those that were `screened` out.
 fit_samples <- function(query, samples, screened, task, call) {
   keys <- screened$keys
   most <- if (query$object$input$n_features <= max_panel_features) 40000 else 10000

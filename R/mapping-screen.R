@@ -5,8 +5,8 @@ artefact_kinds <- c("doublet", "empty", "damaged", "off_scale")
 # These have nothing that a label could be read from.
 unreadable_kinds <- c("empty", "off_scale")
 
-# For each cell, a number in `keys` that depends on its values alone, and in `artefact` the number of
-# the kind that it shows by itself, or 0. Doublets show only once their sample has been learned.
+# For each cell, a number in `keys` that depends on its values alone, and in `artefact` the number
+# of the kind that it shows by itself, or 0. Doublets show only once their sample has been learned.
 screen_cells <- function(query, samples, call) {
   object <- query$object
   request <- list(arguments = c(object$parameters[c("preprocessor", "states")], list(
@@ -72,8 +72,9 @@ warn_of_foreign <- function(query, mapping) {
   foreign <- clean >= min_cells & found$novel >= 0.9 * clean
   if (any(foreign)) {
     cli::cli_warn(c(
-      "As a whole, {in_samples(query, mapping$cells$sample, foreign)} {cli::qty(sum(foreign))}{?is/are}
-       unlike the reference: nearly all cells are novel, and their labels mean little.",
+      "As a whole, {in_samples(query, mapping$cells$sample, foreign)}
+       {cli::qty(sum(foreign))}{?is/are} unlike the reference: nearly all cells are novel, and their
+       labels mean little.",
       i = "It may be from another tissue or species: check that this is the right reference. If it
            is sorted, map it together with other cells from the same run."
     ), class = "vptsne_foreign_sample")

@@ -62,6 +62,10 @@ for_each_in_parallel <- function(names, measure) {
   rows
 }
 
+by_seed <- function(measure) {
+  stats::setNames(unlist(parallel::mclapply(seeds, measure, mc.cores = 2)), paste("seed", seeds))
+}
+
 with_mean <- function(rows, name = "mean") {
   if (length(rows) > 0) rows[[name]] <- Reduce(`+`, rows) / length(rows)
   rows

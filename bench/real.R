@@ -11,17 +11,15 @@ runs <- for_each_in_parallel(names(tasks), function(name) {
 })
 report(with_mean(lapply(runs, rowMeans, na.rm = TRUE)), "task")
 
-# A row for each case, with a column for each seed.
-by_seed <- function(measure) {
-  stats::setNames(unlist(parallel::mclapply(seeds, measure, mc.cores = 2)), paste("seed", seeds))
-}
+# A row for each further case, with a column for each seed.
 cells_of <- function(reference, labels, query, seed, ...) {
   fit <- fit_without_map(reference, seed, labels = labels)
   suppressWarnings(map_sample(fit, query, ...))$cells
 }
 read_set <- function(name) readRDS(data_path(name))
 need_data("tumour", "pbmc3k", "kang_donors", "marrow", "pancreas", "aml")
-rows <- list(`tumour: cancer cells found` = by_seed(function(seed) runs$tumour["found_first", seed]))
+rows <- list()
+rows$`tumour: cancer cells found` <- by_seed(function(seed) runs$tumour["found_first", seed])
 
 blood <- tasks$blood_donors
 for (size in c(500, 2000, nrow(blood$query))) {

@@ -104,13 +104,13 @@ counts per cell, all results are less sure.
 
 \section{Artefacts}{
 
-These cells do not shape the sample's effect, are in no cluster or population, and are left out of
-\code{composition}.
+These cells do not shape the sample's effect, are in no cluster or population, and are left out
+of \code{composition}.
 \itemize{
 \item \code{"doublet"}: its genes are a mixture of two lineages', and it has the counts of two cells.
 Doublets of close relatives, and of markers, are not found.
-\item \code{"empty"}: it has under 100 genes (up to 200 among unfiltered droplets, and fewer on a panel), or
-all its markers are zero.
+\item \code{"empty"}: it has under 100 genes (up to 200 among unfiltered droplets, and fewer on a panel),
+or all its markers are zero.
 \item \code{"damaged"}: over a fifth of its counts are mitochondrial, and three times the sample's median.
 \item \code{"off_scale"}: a marker is far beyond the whole panel's range, or all are too bright.
 }
