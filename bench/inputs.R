@@ -50,7 +50,7 @@ report(for_each(sets, function(name) {
 need_data("pbmc3k", "marrow")
 accuracy <- function(task, reference, query) {
   fit <- fit_without_map(reference, 1, labels = task$reference_label)
-  right <- function(labels) mean(labels == task$query_label)
+  right <- function(labels) mean((labels == task$query_label) %in% TRUE)
   voted <- outcome(right(transfer_labels(fit, reference, task$reference_label, query)$label))
   mapped <- outcome(right(map_sample(fit, query)$cells$label))
   shown <- function(found) sprintf(if (found[2] > 0) "%.3f, warned" else "%.3f", found[1])

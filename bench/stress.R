@@ -22,7 +22,7 @@ score_case <- function(task, fits, query = task$query, rows = seq_len(nrow(query
     suppressWarnings(map_sample(fit, query[rows, ], threads = 1))$cells
   })
   c(
-    accuracy = mean((cells$whole$label == truth)[known]),
+    accuracy = mean((cells$whole$label == truth)[known] %in% TRUE),
     false_alarms = mean(cells$whole$novel[known]),
     auroc = scorer$auroc(cells$without$novelty[known], new[known]),
     found = mean(cells$without$novel[new])

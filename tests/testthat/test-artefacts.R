@@ -79,3 +79,15 @@ test_that("plots and containers keep artefacts apart", {
   query <- suppressWarnings(mapVPTSNE(as_sce(x), fit))
   expect_identical(query$vptsne_artefact, mapped$cells$artefact)
 })
+
+test_that("a replicate with many markers has no novel population, and a new type in it is one", {
+  # Each type is a cloud in 12 of 150 dimensions, which a few states cannot cover finely.
+  axes <- withr::with_seed(1, matrix(rnorm(12 * 150, sd = 0.4), 12))
+  centres <- withr::with_seed(2, matrix(rnorm(4 * 150, sd = 2), 4))
+  draw <- function(types, seed) {
+    centres[types, ] + withr::with_seed(seed, matrix(rnorm(12 * length(types)), ncol = 12)) %*% axes
+  }
+  fit <- quick_fit(draw(groups(600), 3), vae = NULL)
+  cells <- expect_silent(map_sample(fit, draw(groups(2000, 4), 4)))$cells
+  expect_equal(cells$novel, groups(2000, 4) == 4)
+})

@@ -30,6 +30,8 @@ pub fn compare(
     let features = cells.compared();
     let (mut mixture, units) = (Mixture::of(states, &features), states.units_of(&features));
     let spread = (mixture.moments().1 / aview1(&units).pow2()).mean().unwrap_or(1.0).sqrt();
+    // States cover many markers less finely than a few, so the tolerance grows with their number.
+    let spread = spread.max((units.len() as f32 / 2.0).sqrt());
     let values = Columns::new(&features, states.width).dense(&cells.rows, |x| x, progress)?;
     ration(&mut mixture, states, values.slice(s![..cells.count().min(CELLS), ..]), tuning);
 

@@ -11,10 +11,15 @@ use ndarray::Axis;
 
 /// Enough to hold a few cells of any type that is 1 in 200.
 const CELLS: usize = 4000;
+/// More features than any panel has are not channels.
+const MAX_CHANNELS: usize = 100;
 
 /// Positions among the reference's markers.
 pub fn find(states: &States, cells: &Expression, progress: &Progress) -> Result<Vec<usize>> {
     let (markers, some) = (cells.compared(), &cells.rows[..cells.count().min(CELLS)]);
+    if markers.len() > MAX_CHANNELS {
+        return Ok(vec![]);
+    }
     let columns = Columns::new(&markers, states.width);
     let values = columns.dense(some, |x| x, progress)?;
     let blank = columns.dense(std::slice::from_ref(&cells.blank), |x| x, progress)?;
