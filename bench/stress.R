@@ -21,8 +21,9 @@ score_case <- function(task, fits, query = task$query, rows = seq_len(nrow(query
   cells <- lapply(fits, function(fit) {
     suppressWarnings(map_sample(fit, query[rows, ], threads = 1))$cells
   })
+  right <- (cells$whole$label == truth) %in% TRUE
   c(
-    accuracy = mean((cells$whole$label == truth)[known] %in% TRUE),
+    accuracy = if (is.null(fits$whole$labels)) NA else mean(right[known]),
     false_alarms = mean(cells$whole$novel[known]),
     auroc = scorer$auroc(cells$without$novelty[known], new[known]),
     found = mean(cells$without$novel[new])
