@@ -7,15 +7,13 @@ layer_cells <- function(reader, assay, layer, arg, call) {
   check_available(layer, reader$layers(assay), reader$layer_word, arg, call)
   cells <- as_cells(reader$layer(assay, layer), arg, by_cell = TRUE, call = call)
   cells$annotations <- reader$annotations(cells$cell_names)
-  table <- reader$feature_table(assay, cells$feature_names)
-  cells$aliases <- c(as_aliases(table, cells$feature_names), cells$aliases)
+  cells <- with_feature_table(cells, reader$feature_table(assay, cells$feature_names))
   cells$origin <- list(assay = assay, layer = layer)
   if (layer == "counts") {
     # A few features may be antibodies, which have no meaningful library size. Beside RNA they are.
     beside <- !assay %in% c("RNA", reader$main_assay) && length(reader$assays) > 1
-    channels <- grepl("^CD[0-9]|[0-9]D[id]$|-A$", cells$feature_names, useBytes = TRUE)
-    panel <- if (beside || sum(channels) > cells$n_features / 2) "raw" else "either"
-    cells$expected <- if (cells$n_features > max_panel_features) "counts" else panel
+    panel <- if (beside || are_channels(cells$feature_names)) "raw" else "layer"
+    cells$hint <- if (cells$n_features > max_panel_features) "counts" else panel
   }
   cells
 }
@@ -35,14 +33,14 @@ fullest_layer <- function(reader, assay, layers) {
 }
 
 # The cells of a container, in the form that a model takes.
-cells_for_model <- function(object, reader, arg, assay, layer, threads, call) {
+cells_for_model <- function(object, reader, arg, assay, layer, values, threads, call) {
   asked <- list(assay = assay, layer = layer)
   assay <- by_position(assay, setdiff(reader$assays, reader$main_assay))
   if (!is.null(assay)) check_available(assay, reader$assays, reader$assay_word, arg, call)
   assay <- assay %||% best_assay(object, reader)
   layer <- by_position(layer, reader$layers(assay))
   if (!is.null(object$origin$reduction)) {
-    return(reduced_cells_for_model(object, reader, assay, asked, arg, threads, call))
+    return(reduced_cells_for_model(object, reader, assay, asked, values, arg, threads, call))
   }
   layer <- layer %||% fullest_layer(reader, assay, wanted_layers(object, reader$layers(assay)))
   cells <- layer_cells(reader, assay, layer, arg, call)

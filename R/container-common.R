@@ -84,8 +84,6 @@ fit_container <- function(cells, features, ..., preprocess = preprocess_spec(), 
   overruled <- idle(!is.null(features), "features", "when features are also given", "preprocess")
   warn_if_idle(overruled, mget("preprocess"), vptsne)
   preprocess["features"] <- list(features %||% preprocess$features %||% variable)
-  named <- is.character(batch) && length(batch) < cells$n_cells
-  if (named && !is.null(cells$origin)) cells$origin$batch <- batch
   vptsne(cells, ..., preprocess = preprocess, batch = batch)
 }
 

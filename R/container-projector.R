@@ -74,11 +74,13 @@ expression_source <- function(reader, normalised, rows, selected, threads, call)
   }
   # logNormCounts() scales to each object's own mean library, so a query is taken to the
   # reference's.
-  glance <- glance_at(engine_cells(as_it_is$some), counts$n_features, threads, call)
-  library_size <- stats::median(by_cell(glance, sum, amounts(glance$value, 2)))
+  lent <- engine_cells(as_it_is$some)
+  seen <- summarise_values(lent, counts$n_features, NULL, NULL, threads, call)
+  totals <- amounts_at(seen, 2)$totals
+  library_size <- stats::median(totals[totals > 0])
   conversion <- list(total = library_size, to = 2, slots = seq_len(counts$n_features))
   counts$origin$library_size <- library_size
-  counts$expected <- NULL
+  counts$hint <- NULL
   scater <- if (isTRUE(library_size > 0)) {
     source(convert_cells(counts, conversion, threads, call), list(name = "none"))
   }

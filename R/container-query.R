@@ -2,7 +2,7 @@
 # `embedding` and the new per-cell `columns`.
 
 project_container <- function(container, reference, name, labels, batch, assay, layer, alpha,
-                              threads, device, workers, call = caller_env()) {
+                              threads, device, workers, values, call = caller_env()) {
   object <- find_model(reference, name, "reference", call)
   check_number(alpha, above = 0, max = 1, call = call)
   if (!is.null(labels) && inherits(reference, "vptsne")) {
@@ -13,7 +13,7 @@ project_container <- function(container, reference, name, labels, batch, assay, 
   }
   query <- new_query(
     object, container, "query", threads, batch, assay = assay, layer = layer, device = device,
-    workers = workers, call = call
+    workers = workers, values = values, call = call
   )
   scored <- !is.null(object$settings$vae)
   warn_if_idle(idle(!scored, "alpha", "on a model without a VAE"), mget("alpha"), score_cells)
@@ -30,7 +30,7 @@ project_container <- function(container, reference, name, labels, batch, assay, 
   }
   list(
     model = object, assay = query$cells$origin$assay, embedding = predict_query(query, call = call),
-    columns = container_columns(columns)
+    columns = columns
   )
 }
 
@@ -48,20 +48,37 @@ warn_if_unfamiliar <- function(scores, mapper) {
 mapping_columns <- c("label", "confidence", "novelty", "novel", "population", "cluster", "artefact")
 
 map_container <- function(container, reference, name, sample, assay, layer, threads, device,
-                          workers, call = caller_env()) {
+                          workers, values, call = caller_env()) {
   object <- find_model(reference, name, "reference", call)
   mapping <- map_cells(
     object, container, "query", sample, threads,
-    assay = assay, layer = layer, device = device, workers = workers, call = call
+    assay = assay, layer = layer, device = device, workers = workers, values = values, call = call
   )
   list(
     model = object, assay = mapping$assay, embedding = mapping$embedding, mapping = mapping,
-    columns = container_columns(as.list(mapping$cells[names(mapping$cells) != "sample"]))
+    columns = as.list(mapping$cells[names(mapping$cells) != "sample"])
   )
 }
 
-# Columns from an earlier call would describe another map, so they are set to NULL.
-container_columns <- function(columns) {
-  columns[setdiff(c(score_columns, mapping_columns), names(columns))] <- list(NULL)
-  stats::setNames(columns, paste0("vptsne_", names(columns)))
+# A result's `columns` under the names that they have in a container, where `vptsne_*` is the latest
+# result and `<name>_*` that of the map with this name. Those among the `present` ones that an
+# earlier call wrote would be stale, and are set to NULL. `maps` names the container's own maps.
+container_columns <- function(columns, name, default_name, present, maps) {
+  if (is.null(columns)) {
+    return(list())
+  }
+  prefixed <- function(stem) {
+    stats::setNames(columns, paste0(stem, "_", names(columns), recycle0 = TRUE))
+  }
+  ours <- paste0(
+    "^(", paste(c(score_columns, mapping_columns), collapse = "|"), "|(label|confidence)_.*)$"
+  )
+  stale <- function(stem) {
+    own <- present[startsWith(present, paste0(stem, "_"))]
+    own[grepl(ours, substring(own, nchar(stem) + 2))]
+  }
+  stems <- unique(c("vptsne", setdiff(name, default_name)))
+  written <- do.call(c, lapply(stems, prefixed))
+  removed <- setdiff(unlist(lapply(intersect(stems, c("vptsne", maps)), stale)), names(written))
+  c(written, sapply(removed, function(column) NULL, simplify = FALSE))
 }

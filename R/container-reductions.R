@@ -34,7 +34,7 @@ nearly_equal <- function(found, expected) {
   isTRUE(max(abs(found - expected)) <= 1e-3 * max(abs(expected)))
 }
 
-reduced_cells_for_model <- function(object, reader, assay, asked, arg, threads, call) {
+reduced_cells_for_model <- function(object, reader, assay, asked, values, arg, threads, call) {
   origin <- object$origin
   projector <- origin$projector
   layer <- by_position(asked$layer, reader$layers(assay))
@@ -59,12 +59,12 @@ reduced_cells_for_model <- function(object, reader, assay, asked, arg, threads, 
            cells' coordinates in that very reduction, pass the matrix to {.fn predict}."
     ), call = call)
   }
-  cells <- cells_for_model(projector, reader, arg, asked$assay, layer, threads, call)
-  query <- matched_query(projector, cells, arg, threads, call = call)
+  cells <- cells_for_model(projector, reader, arg, asked$assay, layer, values, threads, call)
+  query <- matched_query(projector, cells, arg, threads, values = values, call = call)
   cells$depth_ratio <- depth_ratio(query, call)
-  values <- name_matrix(project_query(query, call), cells$cell_names, NULL)
+  reduced <- name_matrix(project_query(query, call), cells$cell_names, object$features)
   kept <- intersect(c("annotations", "origin", "depth_ratio"), names(cells))
-  replace(as_cells(values, arg), kept, cells[kept])
+  replace(as_cells(reduced, arg), kept, cells[kept])
 }
 
 # Merging objects can put two spaces under one name and one set of loadings. So loadings count only

@@ -7,7 +7,7 @@
 #' which get `asinh()`. Delayed and on-disk assays are read in blocks.
 #'
 #' @param x A SingleCellExperiment, or a SummarizedExperiment, which becomes one.
-#'   `calculateVPTSNE()` also takes a matrix with a column per cell.
+#'   `calculateVPTSNE()` also takes a matrix with a column per cell, or a file's path.
 #' @param ncomponents The number of map dimensions.
 #' @param assay.type The name or position of the assay to read. By default the first there is of
 #'   `"exprs"` (transformed cytometry), `"counts"` and `"logcounts"`. Starting from counts lets a
@@ -22,7 +22,7 @@
 #'   [vptsne()].
 #' @param transposed Whether a matrix has a row per cell.
 #' @param name The name of the new reduced dimension.
-#' @param ... For `calculateVPTSNE()`, passed to [vptsne()]: for example `seed`, or
+#' @param ... For `calculateVPTSNE()`, passed to [vptsne()]: for example `seed`, `values`, or
 #'   `labels`, which may name `colData()` columns, for [mapVPTSNE()] to give.
 #'   For `runVPTSNE()`, any argument of `calculateVPTSNE()`.
 #' @return A matrix with a row per cell, or `x` with the map added.
@@ -55,6 +55,7 @@ runVPTSNE <- function(x, ..., altexp = NULL, name = "VPTSNE") {
 #' Project a SingleCellExperiment query onto a reference's map
 #'
 #' @inherit ProjectVPTSNE description
+#' @inheritSection ProjectVPTSNE Several references
 #' @inheritSection ProjectVPTSNE Models fitted on a reduction
 #' @param query A SingleCellExperiment, or a SummarizedExperiment, which becomes one.
 #' @param assay.type,altexp Where the query's values are. By default, where the reference's were.
@@ -73,13 +74,13 @@ runVPTSNE <- function(x, ..., altexp = NULL, name = "VPTSNE") {
 #' @export
 projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.type = NULL,
                           altexp = NULL, reference_name = NULL, name = "VPTSNE", alpha = 0.05,
-                          threads = NULL, device = "cpu", BPPARAM = NULL) {
+                          threads = NULL, device = "cpu", BPPARAM = NULL, values = "auto") {
   query <- as_experiment(query)
   require_reader(query, "SingleCellExperiment", "query")
   check_string(name)
   result <- project_container(
     query, reference, reference_name, labels, batch, altexp, assay.type, alpha, threads, device,
-    BPPARAM
+    BPPARAM, values
   )
   store_in_experiment(query, result, name)
 }
@@ -87,6 +88,7 @@ projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.t
 #' Map a SingleCellExperiment sample onto a reference
 #'
 #' @inherit MapVPTSNE description
+#' @inheritSection ProjectVPTSNE Several references
 #' @inheritSection ProjectVPTSNE Models fitted on a reduction
 #' @inheritParams MapVPTSNE
 #' @inheritParams projectVPTSNE
@@ -104,12 +106,12 @@ projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.t
 #' @export
 mapVPTSNE <- function(query, reference, sample = NULL, assay.type = NULL, altexp = NULL,
                       reference_name = NULL, name = "VPTSNE", threads = NULL, device = "cpu",
-                      BPPARAM = NULL) {
+                      BPPARAM = NULL, values = "auto") {
   query <- as_experiment(query)
   require_reader(query, "SingleCellExperiment", "query")
   check_string(name)
   result <- map_container(
-    query, reference, reference_name, sample, altexp, assay.type, threads, device, BPPARAM
+    query, reference, reference_name, sample, altexp, assay.type, threads, device, BPPARAM, values
   )
   store_in_experiment(query, result, name)
 }
@@ -131,7 +133,8 @@ fit_experiment <- function(x, ..., ncomponents = 2, assay.type = NULL, subset_ro
     requirement <- "a SingleCellExperiment to have assays or reduced dimensions"
     abort_argument(x, requirement, FALSE, "x", call)
   } else {
-    as_cells(x, "x", by_cell = !transposed, call = call)
+    wanted <- stated_kind(list(...)$values %||% "auto", call = call)
+    as_cells(x, "x", by_cell = !transposed, call = call, wanted = wanted)
   }
   if (is.logical(subset_row)) {
     subset_row <- which(per_feature_flags(subset_row, cells$n_features, call))
@@ -162,8 +165,10 @@ experiment_cells <- function(x, altexp, layer, dimred, n_dimred, call) {
 
 # `result` is as from `map_container()`.
 store_in_experiment <- function(x, result, name) {
-  for (column in names(result$columns)) {
-    x[[column]] <- result$columns[[column]]
+  present <- names(SummarizedExperiment::colData(x))
+  columns <- container_columns(result$columns, name, "VPTSNE", present, names(stored_models(x)))
+  for (column in names(columns)) {
+    x[[column]] <- columns[[column]]
   }
   SingleCellExperiment::reducedDim(x, name) <- result$embedding
   metadata <- S4Vectors::metadata(x)

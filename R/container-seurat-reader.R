@@ -91,7 +91,9 @@ join_layers <- function(parts, features) {
   features <- intersect(features, unlist(lapply(parts, rownames)))
   names <- list(features, unlist(lapply(parts, colnames), use.names = FALSE))
   if (lazy) {
-    aligned <- function(part) subset_source(as_source(part, 1), 1, match(features, rownames(part)))
+    aligned <- function(part) {
+      subset_source(as_source(part, 1, "object", NULL), 1, match(features, rownames(part)))
+    }
     return(replace(bind_sources(lapply(parts, aligned), 2), "dimnames", list(names)))
   }
   do.call(cbind, lapply(parts, function(part) {

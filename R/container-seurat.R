@@ -19,7 +19,7 @@
 #' @param reduction.name,reduction.key The new reduction's name, and its columns' prefix.
 #' @param seed.use The seed, or `NULL` to draw one from R's generator.
 #' @param verbose Whether to report the chosen settings and show a progress bar.
-#' @param ... Passed to [vptsne()].
+#' @param ... Passed to [vptsne()]: for example `values`, to say what the layer holds.
 #' @param labels The names of metadata columns, or a vector, with labels for [MapVPTSNE()] to give.
 #' @return `object`, with the reduction added and the command logged.
 #' @seealso [vptsne_model()]
@@ -70,7 +70,10 @@ with_all_cells <- function(result, reader, ..., call = caller_env()) {
     return(result)
   }
   given <- list(...)
-  query <- new_query(model, reader$x, "object", given$threads, workers = given$BPPARAM, call = call)
+  query <- new_query(
+    model, reader$x, "object", given$threads, workers = given$BPPARAM,
+    values = given$values %||% "auto", call = call
+  )
   embedding <- predict_query(query, call = call)
   list(model = model, embedding = embedding, assay = query$cells$origin$assay)
 }
@@ -81,6 +84,10 @@ with_all_cells <- function(result, reader, ..., call = caller_env()) {
 #' label them as [transfer_labels()] does. The reference does not change. Each cell is taken as it
 #' is, so for a sample from another day, lab or chemistry use [MapVPTSNE()] or [mapVPTSNE()]. A
 #' warning says so when most cells are outliers.
+#'
+#' @section Several references:
+#' The `vptsne_*` columns always hold the latest result. One that is stored under another name than
+#' the default is also kept in `<name>_label` and so on, until that name is used again.
 #'
 #' @section Models fitted on a reduction:
 #' A query's own PCA is never mixed with the reference's. A query is taken through the reference's
@@ -118,7 +125,7 @@ with_all_cells <- function(result, reader, ..., call = caller_env()) {
 ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay = NULL, layer = NULL,
                           reference.reduction = NULL, reduction.name = "vptsne",
                           reduction.key = "VPTSNE_", alpha = 0.05, threads = NULL, verbose = TRUE,
-                          device = "cpu", BPPARAM = NULL) {
+                          device = "cpu", BPPARAM = NULL, values = "auto") {
   # nolint end
   require_reader(query, "Seurat", "query")
   check_reduction_names(reduction.name, reduction.key)
@@ -126,11 +133,11 @@ ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay =
   rlang::local_options(vptsne.progress = verbose)
   result <- project_container(
     query, reference, reference.reduction, labels, batch, assay, layer, alpha, threads, device,
-    BPPARAM
+    BPPARAM, values
   )
   assay <- result$assay
   query <- store_in_seurat(query, result, reduction.name, reduction.key)
-  outliers <- result$columns$vptsne_outlier
+  outliers <- result$columns$outlier
   if (verbose && !is.null(outliers)) {
     cli::cli_inform(
       "Projected {big(length(outliers))} cells; {big(sum(outliers))} flagged as outliers."
@@ -143,6 +150,7 @@ ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay =
 #'
 #' Runs [map_sample()], whose help says how to read the results, and stores them in the query.
 #'
+#' @inheritSection ProjectVPTSNE Several references
 #' @inheritSection ProjectVPTSNE Models fitted on a reduction
 #' @inheritParams ProjectVPTSNE
 #' @inheritParams RunVPTSNE
@@ -164,14 +172,14 @@ ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay =
 MapVPTSNE <- function(query, reference, sample = NULL, assay = NULL, layer = NULL,
                       reference.reduction = NULL, reduction.name = "vptsne",
                       reduction.key = "VPTSNE_", threads = NULL, verbose = TRUE, device = "cpu",
-                      BPPARAM = NULL) {
+                      BPPARAM = NULL, values = "auto") {
   # nolint end
   require_reader(query, "Seurat", "query")
   check_reduction_names(reduction.name, reduction.key)
   check_flag(verbose)
   rlang::local_options(vptsne.progress = verbose)
   result <- map_container(
-    query, reference, reference.reduction, sample, assay, layer, threads, device, BPPARAM
+    query, reference, reference.reduction, sample, assay, layer, threads, device, BPPARAM, values
   )
   assay <- result$assay
   query <- store_in_seurat(query, result, reduction.name, reduction.key)
@@ -189,6 +197,8 @@ check_reduction_names <- function(name, key, call = caller_env()) {
 # `result` is as from `map_container()`.
 store_in_seurat <- function(object, result, name, key) {
   embedding <- result$embedding
+  maps <- names(Filter(function(own) !is.null(own@misc[["vptsne"]]), object@reductions))
+  columns <- container_columns(result$columns, name, "vptsne", names(object@meta.data), maps)
   stem <- function(text) gsub("[^[:alnum:]]", "", text)
   key <- paste0(stem(key), "_")
   # Seurat would replace a key that is in use with one of its own making, and warn.
@@ -200,8 +210,8 @@ store_in_seurat <- function(object, result, name, key) {
     misc = Filter(Negate(is.null), list(vptsne = result$model, mapping = result$mapping))
   )
   rows <- match(rownames(object@meta.data), rownames(embedding))
-  for (column in names(result$columns)) {
-    object@meta.data[[column]] <- result$columns[[column]][rows]
+  for (column in names(columns)) {
+    object@meta.data[[column]] <- columns[[column]][rows]
   }
   object
 }

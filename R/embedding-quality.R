@@ -31,15 +31,15 @@
 #' embedding_quality(iris[1:4], prcomp(iris[1:4])$x[, 1:2], iris$Species)
 #' @export
 embedding_quality <- function(x, embedding, labels = NULL, ..., k = 10, n_probes = 10000,
-                              preprocess = NULL, threads = NULL) {
+                              preprocess = NULL, threads = NULL, values = "auto") {
   call <- environment()
   rlang::check_required(x)
   rlang::check_required(embedding)
   rlang::check_dots_empty()
   threads <- resolve_threads(threads)
   preprocess <- as_spec(preprocess, "preprocess_spec", null = TRUE)
-  cells <- plain_cells(x, "its principal components", preprocess$features, call)
-  cells <- ready_cells(cells, threads)
+  cells <- training_cells(x, preprocess, values, "Pass its principal components.", call)
+  cells <- all_in_memory(ready_cells(cells, threads), threads, call)
   n <- cells$n_cells
   if (missing(k)) k <- min(k, (n - 1) %/% 2)
   check_whole(k, min = 1, max = min((n - 1) %/% 2, 1000))
@@ -52,7 +52,9 @@ embedding_quality <- function(x, embedding, labels = NULL, ..., k = 10, n_probes
   check_training_values(seen, list(preprocess = preprocess), cells)
   warn_if_idle(idle_in_preprocess(preprocess), asked, embedding_quality, resolve)
 
-  if (inherits(embedding, "vptsne")) embedding <- predict(embedding, x, threads = threads)
+  if (inherits(embedding, "vptsne")) {
+    embedding <- predict(embedding, x, threads = threads, values = values)
+  }
   map <- as_coordinates(embedding, cells, NCOL(embedding), "embedding", call, limit = 1e100)
   # The engine's numbers have a smaller range and fewer digits.
   map <- sweep(map, 2, colMeans(map))

@@ -12,7 +12,7 @@ run_engine <- function(task, arguments, threads, verbose = FALSE, call = caller_
   }
   repeat {
     state <- .Call(wrap__job_poll, started$job, 0.05)
-    abort_on_failure(state, call)
+    abort_on_failure(state, call, arguments[["file"]])
     if (!is.null(state$value)) {
       # For benchmarks, which set it to a function.
       getOption("vptsne.timer", function(...) NULL)(state$stages, state$seconds)
@@ -47,7 +47,7 @@ stage_label <- function(stage) {
   )
 }
 
-abort_on_failure <- function(state, call) {
+abort_on_failure <- function(state, call, file = NULL) {
   if (is.null(state$failure)) {
     return(invisible())
   }
@@ -58,12 +58,7 @@ abort_on_failure <- function(state, call) {
       i = "Or use {.code device = \"cpu\"}. {.fn vptsne_devices} lists what is usable."
     ), call = call)
   }
-  if (state$failure == "unreadable") {
-    cli::cli_abort(
-      c("The cells could not be read: {state$detail}.", i = file_cure),
-      class = "vptsne_unreadable", call = call
-    )
-  }
+  if (state$failure == "unreadable") abort_unreadable(file, state$detail, call)
   message <- switch(state$failure,
     no_variation = c(
       "There is nothing to learn: the cells are all equal.",

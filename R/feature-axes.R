@@ -20,7 +20,8 @@
 #' axes[1, , ]
 #' plot(axes, colour = iris$Species, regions = 3)
 #' @export
-feature_axes <- function(object, newdata, ..., features = NULL, batch = NULL, threads = NULL) {
+feature_axes <- function(object, newdata, ..., features = NULL, batch = NULL, threads = NULL,
+                         values = "auto") {
   call <- environment()
   rlang::check_dots_empty()
   check_model(object)
@@ -34,20 +35,18 @@ feature_axes <- function(object, newdata, ..., features = NULL, batch = NULL, th
   used <- used_features(object)
   names <- (object$features %||% as.character(seq_len(object$input$n_features)))[used]
   wanted <- pick_features(features, names, used, call)
-  query <- new_query(object, newdata, "newdata", threads, batch)
+  query <- new_query(object, newdata, "newdata", threads, batch, values = values)
   shape <- c(query$cells$n_cells, length(wanted), ncol(object$embedding))
   check_memory(20 * prod(shape), "The result", "Pass fewer cells, or choose `features`")
 
   if (is_source(query$cells$values)) {
-    bytes <- query$cells$n_cells * cell_size(query$cells, query$threads)$bytes
-    check_memory(bytes, "Holding the cells", "Pass fewer cells")
-    held <- some_cells(query$cells, seq_len(query$cells$n_cells), query$threads, call)
+    held <- all_in_memory(query$cells, query$threads, call)
     survey <- survey_cells(held, query$slots, object$input$n_features, query$threads)
     check_range(survey, object, "newdata", call)
-    query$cells <- replace(held, "rows", list(NULL))
+    query$cells <- held
   }
   axes <- run_engine("axes", list(
-    model = cell_model_of(object), map = object$parameters$map, wanted = wanted - 1,
+    model = cell_model_of(query$object), map = object$parameters$map, wanted = wanted - 1,
     cells = engine_cells(query$cells, query$slots), batches = query$batches
   ), query$threads)
   structure(

@@ -1,16 +1,18 @@
 # The cells of a fit: checking them, choosing those to learn from, and finding all their features.
 
-training_cells <- function(x, preprocess, threads, call = caller_env()) {
+# The cells to learn from. A container is refused, with what to use `instead`.
+training_cells <- function(x, preprocess, values, instead, call, fewest = min_cells) {
   if (!is.null(container_reader(x, call))) {
     cli::cli_abort(c(
-      "{.arg x} must be a matrix or data frame, not {describe(x)}.",
-      i = "Use {.fn RunVPTSNE} for Seurat objects and {.fn runVPTSNE} for SingleCellExperiments."
+      "{.arg x} must be a matrix, data frame or path, not {describe(x)}.", i = instead
     ), call = call)
   }
-  cells <- as_cells(x, "x", call = call)
+  stated <- stated_kind(values, call = call)
+  cells <- as_cells(x, "x", call = call, wanted = stated)
+  cells$stated <- stated
   check_no_id_columns(x, "x", preprocess$features, call)
-  check_size(cells, call)
-  ready_cells(cells, threads, call)
+  check_size(cells, fewest, call)
+  without_other_types(cells, preprocess$features, call)
 }
 
 # The cells that the `model` learns from, and those of the `summary`.
@@ -50,11 +52,12 @@ hold_block <- function(block, request, call) {
   ), request$threads, call = call)
 }
 
-check_size <- function(cells, call = caller_env()) {
-  if (cells$n_cells < min_cells || cells$n_features < 1) {
+check_size <- function(cells, fewest, call = caller_env()) {
+  if (cells$n_cells < fewest || cells$n_features < 1) {
     cli::cli_abort(c(
       "{.arg {cells$arg}} has {cells$n_cells} cell{?s} and {cells$n_features} feature{?s}.",
-      i = "A map needs at least {min_cells} cells and one feature."
+      i = "A map needs at least {min_cells} cells and one feature. Bulk profiles of genes may be
+           fewer, if they have {.arg labels}."
     ), call = call)
   }
 }

@@ -5,10 +5,21 @@
 #' defaults suit raw counts, transformed cytometry and principal components alike. A setting that
 #' cannot take effect, such as `min_dist` without the UMAP loss, gets a warning.
 #'
+#' @section Files:
+#' `x` may be the path of an AnnData (`.h5ad`) or MuData (`.h5mu`) file, of Cell Ranger's `.h5`, or
+#' of its `matrix.mtx.gz` or the folder with that. Of several matrices the raw counts are read,
+#' unless `values` asks for another kind, and a message says which. `labels` and `batch` may name
+#' columns of `obs`. Features that a file or container marks as antibodies, hashtags, guides or
+#' peaks are left out, unless `preprocess` names them.
+#'
+#' @section Bulk references:
+#' With `labels`, the rows may be bulk or pseudobulk profiles, down to one for each type, as counts
+#' or logged. [map_sample()] then labels single cells from them. A map of a few profiles means
+#' little, and a warning says so.
+#'
 #' @param x A numeric matrix, sparse matrix, data frame, DelayedArray or BPCells matrix with a row
-#'   per cell, at least 10. The last two are read in blocks, and only a sample of their cells is
-#'   held. Files of 10x Genomics and AnnData are best opened with `HDF5Array::TENxMatrix()` and
-#'   `H5ADMatrix()`, and then transposed.
+#'   per cell, at least 10, or the path of a file. What is on disk is read in blocks, and only a
+#'   sample of its cells is held.
 #' @param n_components The number of map dimensions.
 #' @param perplexity The effective number of neighbours of each cell. Larger values favour broad
 #'   structure. By default 15, or less for tiny data; at most a third of the other cells. The UMAP
@@ -41,6 +52,11 @@
 #' @param BPPARAM A BiocParallel back end on which to read cells from disk, with one thread per
 #'   worker unless `threads` is given. The model is the same. Training, and all work on cells in
 #'   memory, stays in this process.
+#' @param values What the values are: `"counts"` of genes, also if fractional or scaled to a total;
+#'   those `"logged"`, or an array's log intensities; `"scaled"`, which is centred on each feature;
+#'   a cytometer's raw `"intensities"`; or `"transformed"` values that need nothing more, such as
+#'   asinh intensities or components. `"auto"` guesses. What is stated is believed, unless it is
+#'   impossible. The `transform` of [preprocess_spec()] still decides what is done to them.
 #' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()] and usually about 1 MB,
 #'   plus the coordinates. Of each cell it keeps the name, coordinates, batch and first label.
 #'   Unless refined, it holds no cell's values, and no mean of fewer than 5 cells unless they are a
@@ -63,7 +79,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
                    preprocess = preprocess_spec(), vae = vae_spec(), network = network_spec(),
                    training = training_spec(), refine = FALSE, seed = NULL, threads = NULL,
                    device = "cpu", verbose = interactive(), batch = NULL, labels = NULL,
-                   BPPARAM = NULL) { # nolint: object_name_linter.
+                   BPPARAM = NULL, values = "auto") { # nolint: object_name_linter.
   rlang::check_required(x)
   check_whole(n_components, min = 1, max = 100)
   check_number(perplexity, min = 1, null = TRUE)
@@ -84,10 +100,16 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   threads <- resolve_threads(threads)
   call <- environment()
 
-  cells <- training_cells(x, preprocess, threads)
+  instead <- "Use `RunVPTSNE()` for Seurat objects and `runVPTSNE()` for SingleCellExperiments."
+  fewest <- if (is.null(labels)) min_cells else 2
+  cells <- ready_cells(training_cells(x, preprocess, values, instead, call, fewest), threads, call)
   if (!is_source(cells$values)) reading <- list(threads = threads, workers = NULL)
   batches <- as_batches(batch, cells, "batch")
   check_training_batches(batches)
+  # A query's batches are then looked for in the same columns.
+  if (is.character(batch) && length(batch) < cells$n_cells && !is.null(cells$annotations)) {
+    cells$origin$batch <- batch
+  }
   codes <- if (!is.null(batches)) as.integer(batches) - 1
   labels <- as_label_columns(labels, cells)
   seed <- resolve_seed(seed)
@@ -97,12 +119,17 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   lend <- function(rows) engine_cells(gathered_cells(scan$gathered, rows))
   glanced <- lend(rows$model[glance_rows(length(rows$model))])
   seen <- inspect_training(cells, scan$survey, glanced, preprocess, threads, call)
+  is_bulk <- check_bulk(cells, seen, labels, preprocess, call)
+  # A handful of profiles are each shown to the networks several times.
+  copies <- if (cells$n_cells < min_cells) ceiling(3 * min_cells / cells$n_cells) else 1
+  rows$model <- rep(rows$model, copies)
+  shown <- replace(cells, "n_cells", cells$n_cells * copies)
 
   asked <- mget(c(
     "n_components", "perplexity", "loss", "preprocess", "vae", "network", "training", "refine",
     "seed"
   ))
-  resolve <- function(asked) resolve_settings(asked, cells, seen, length(rows$model), call)
+  resolve <- function(asked) resolve_settings(asked, shown, seen, length(rows$model), call)
   settings <- resolve(asked)
   check_training_values(seen, settings, cells)
   check_fit_memory(settings, cells$n_cells)
@@ -120,16 +147,19 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   )
   model <- learned$fitted
   input <- describe_input(cells, seen, model$model$preprocessor, threads, call)
+  if (is_bulk) input$is_bulk <- TRUE
   summary <- run(
     "summarise", model = model$model, cells = lend(rows$summary), scale = options$scale,
     batches = codes[rows$summary], effects = learned$effects, seed = engine_seed(seed),
-    labels = lapply(labels, function(column) column$codes[rows$summary]), tuning = trial_tuning()
+    labels = lapply(labels, function(column) column$codes[rows$summary]), tuning = trial_tuning(),
+    is_bulk = is_bulk
   )
   if (is_source(cells$values)) release_cells(scan$gathered)
   features <- held_features(cells, model$model, codes, reading, call)
+  if (copies > 1) features$order <- rep(features$order %||% (seq_len(cells$n_cells) - 1), copies)
   embedder <- run(
     "fit_embedder", model = model$model, blocks = features$blocks, order = features$order,
-    options = embedder_options(settings, cells$n_cells, gpu), gpu = gpu
+    options = embedder_options(settings, shown$n_cells, gpu), gpu = gpu
   )
   new_model(model, embedder, summary, cells, input, batches, labels, settings)
 }

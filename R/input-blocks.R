@@ -9,7 +9,9 @@ ready_cells <- function(cells, threads, call = caller_env()) {
   side <- 1 + cells$by_cell
   pieces <- Filter(function(piece) length(piece$sides[[side]]$to) > 0, cells$values$pieces)
   cells$values$pieces <- lapply(pieces, function(piece) {
-    by_feature <- isTRUE(piece$store$along != piece$sides[[side]]$side) && cells$n_features > 0
+    own <- piece$sides[[side]]$side
+    by_feature <- isTRUE(piece$store$along != own) && cells$n_features > 0
+    piece$store <- with_density(piece$store, if (by_feature) 3 - own else own, call)
     if (by_feature) spill(piece, side, threads, call) else piece
   })
   cells

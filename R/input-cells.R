@@ -1,18 +1,21 @@
 # Any accepted input becomes "cells": its `values`, which side of them the cells are on, and their
 # names. The values are a base matrix or dgCMatrix, copied only to change its type; a source, which
 # is read in blocks; or the engine's packed lines. Cells from a container also have `annotations`
-# (its per-cell columns) and an `origin`. `aliases` are other names for the features.
+# (its per-cell columns) and an `origin`. `aliases` are other names for the features, and `stated`
+# is the kind of values, if the user gave one.
 
-as_cells <- function(x, arg, by_cell = FALSE, call = caller_env()) {
+# If `x` is the path of a file with several matrices, one of the `wanted` kind is read.
+as_cells <- function(x, arg, by_cell = FALSE, call = caller_env(), wanted = NULL) {
   if (inherits(x, "vptsne_cells")) {
-    return(x)
+    x
+  } else if (is_path(x)) {
+    file_cells(x, arg, wanted, call)
+  } else if (is_lazy(x) || is_source(x)) {
+    source <- as_source(x, 2 - by_cell, arg, call)
+    with_feature_table(new_cells(source, arg, by_cell), source$feature_table)
+  } else {
+    new_cells(as_numeric_matrix(x, arg, call), arg, by_cell)
   }
-  if (is_lazy(x)) x <- as_source(x, 2 - by_cell)
-  cells <- new_cells(if (is_source(x)) x else as_numeric_matrix(x, arg, call), arg, by_cell)
-  if (is_source(x)) {
-    cells$aliases <- as_aliases(stored_names(x, 2 - by_cell, -1), cells$feature_names)
-  }
-  cells
 }
 
 new_cells <- function(values, arg, by_cell) {
@@ -30,25 +33,6 @@ new_cells <- function(values, arg, by_cell) {
   ), class = "vptsne_cells")
 }
 
-# For functions that take neither a container nor a source.
-plain_cells <- function(x, instead, features, call) {
-  if (!is.null(container_reader(x, call))) {
-    cli::cli_abort(c(
-      "{.arg x} must be a matrix or data frame, not {describe(x)}.", i = "Pass {instead}."
-    ), call = call)
-  }
-  cells <- as_cells(x, "x", call = call)
-  if (is_source(cells$values)) {
-    cli::cli_abort(c(
-      "{.arg x} must be in memory here, but it is {describe(x)}.",
-      i = "Read some cells' values with {.fn as.matrix} or {.code as(x, \"dgCMatrix\")}."
-    ), call = call)
-  }
-  check_no_id_columns(x, "x", features, call)
-  check_size(cells, call)
-  cells
-}
-
 as_numeric_matrix <- function(x, arg, call) {
   if (inherits(x, "DataFrame")) x <- as.data.frame(x, optional = TRUE)
   if (is.data.frame(x)) {
@@ -63,14 +47,14 @@ as_numeric_matrix <- function(x, arg, call) {
   } else if (is_other_matrix(x)) {
     return(methods::as(x, "dgCMatrix"))
   }
-  if (!is.matrix(x) || !(is_plain_number(x) || is.logical(x))) {
+  if (!is.matrix(x) || !(is_plain_number(x) || is.logical(x) || is.raw(x))) {
     cli::cli_abort(c(
-      "{.arg {arg}} must be a numeric matrix, sparse matrix or data frame, not
+      "{.arg {arg}} must be a numeric matrix, sparse matrix, data frame or path, not
        {describe(x)}{if (is_delayed(x)) paste(' of type', DelayedArray::type(x)) else ''}.",
       i = "Rows are cells and columns are features. Keep labels and ids out of the matrix."
     ), call = call)
   }
-  if (is.logical(x)) storage.mode(x) <- "integer"
+  if (!is.numeric(x)) storage.mode(x) <- "integer"
   x
 }
 
@@ -83,7 +67,7 @@ as_sparse <- function(x) {
   Reduce(methods::as, c("CsparseMatrix", "generalMatrix", "dMatrix"), x)
 }
 
-plain_types <- c("double", "integer", "logical")
+plain_types <- c("double", "integer", "logical", "raw")
 
 # bit64 stores its integers in the bits of doubles, which would be misread.
 is_plain_number <- function(x) {

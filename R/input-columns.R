@@ -96,6 +96,15 @@ is_instrument <- function(names) {
   is_counter(names) | grepl(records, names, ignore.case = TRUE, useBytes = TRUE)
 }
 
+# Whether features are named like antibodies or detectors, such as CD45RA, Nd142Di, FITC-A or V1.
+are_channels <- function(names) {
+  patterns <- c(
+    "CD[0-9]+(R[AO]|[a-z]?($|[^A-Za-z0-9]))", "[0-9]D[id]$", "-[AHW]$", "^p[A-Z]", "TotalSeq|ADT",
+    "^(V|X|FL|[Cc]h(annel)?|[Mm]arker)[-_. ]?[0-9]+"
+  )
+  isTRUE(mean(grepl(paste(patterns, collapse = "|"), names, useBytes = TRUE)) > 1 / 3)
+}
+
 # Those of the `features` that say what kind of values a panel has.
 marker_channels <- function(features, names) {
   markers <- if (length(names) %in% seq_len(max_channels)) features[!is_instrument(names[features])]
@@ -103,13 +112,13 @@ marker_channels <- function(features, names) {
 }
 
 # Distances are all that a map sees, so a column with a far wider spread than the rest is the map.
-warn_of_dominant_columns <- function(glance, cells, preprocess) {
+warn_of_dominant_columns <- function(seen, cells, preprocess, call) {
   used <- preprocess$features %||% seq_len(cells$n_features)
-  if (length(used) < 3 || glance$n_cells * as.numeric(glance$width) > 4e6) {
+  if (length(used) < 3 || seen$glanced * as.numeric(seen$width) > 4e6) {
     return(invisible())
   }
-  glance$value <- after_asinh(glance, if (preprocess$transform == "asinh") preprocess$cofactor)
-  spreads <- column_spreads(glance_matrix(glance)[, used, drop = FALSE])
+  cofactor <- if (preprocess$transform == "asinh") preprocess$cofactor
+  spreads <- sizes_after(seen, seen$channels, cofactor, 1, call)$spreads[used]
   names <- cells$feature_names[used] %||% character(length(used))
   names <- ifelse(nzchar(names), names, paste("column", used))
   own <- is_instrument(names)

@@ -7,19 +7,15 @@ min_compared_cells <- 20
 # The query, with its cells on the model's scale, and what was `seen` of them.
 on_model_scale <- function(query, call) {
   query$seen <- inspect_query(query, call)
-  conversion <- if (length(query$seen$glance$value) > 0) find_conversion(query)
-  if (is.null(conversion)) {
-    query$rescaled <- check_scale(query, call)
-  } else {
-    # A reduction's loadings may be for a scale that new counts are always taken to.
-    if (is.null(query$object$origin$library_size) || query$seen$kind$name != "counts") {
-      cure <- "It was converted. Pass it on the model's scale to avoid this warning."
-      cli::cli_warn(c("{contrast_kinds(query)}.", i = cure), class = "vptsne_other_scale")
-    }
-    query$cells <- convert_cells(
-      query$cells, c(conversion, list(slots = query$slots)), query$threads, call
-    )
+  conversion <- if (query$seen$filled > 0) find_conversion(query)
+  if (!is.null(conversion)) {
+    report_conversion(query)
+    conversion$slots <- query$slots
+    query$cells <- convert_cells(query$cells, conversion, query$threads, call)
+    query$cells$stated <- NULL
     query$seen <- inspect_query(query, call)
+  } else if (query$seen$filled > 0) {
+    query$rescaled <- check_scale(query, call)
   }
   check_range(query$seen, query$object, query$cells$arg, call)
   query
@@ -32,36 +28,32 @@ inspect_query <- function(query, call) {
   rows <- glance_rows(query$cells$n_cells, if (width > max_channels) 256 else 1024)
   some <- some_cells(query$cells, rows, query$threads, call)
   surveyed <- if (query$unchecked) some else query$cells
-  survey <- survey_cells(surveyed, query$slots, width, query$threads, call)
-  glance <- glance_at(engine_cells(some, query$slots), width, query$threads, call)
-  channels <- marker_channels(sort(query$slots[query$slots > 0]), object$features)
-  counted <- object$settings$preprocess$transform == "counts"
-  expected <- if (counted) "counts" else if (width <= max_panel_features) "either"
-  kind <- kind_of_values(survey, glance, channels, expected %||% query$cells$expected)
-  c(survey, list(glance = glance, kind = kind))
-}
-
-reference_kind <- function(object) {
-  input <- object$input
-  total <- object$origin$library_size
-  if (!is.null(total)) {
-    list(name = "logged", base = 2, certain = TRUE, total = total, spread = 0)
-  } else if (!is.null(input$kind)) {
-    input$kind
-  } else {
-    counted <- object$settings$preprocess$transform == "counts"
-    list(name = if (counted && (input$whole || input$largest > max_logged)) "counts" else "unknown")
-  }
+  present <- sort(query$slots[query$slots > 0])
+  channels <- intersect(present, which(!is.na(object$input$profile$high)))
+  if (length(channels) == 0) channels <- marker_channels(present, object$features)
+  transform <- object$parameters$preprocessor$transform
+  seen <- c(survey_cells(surveyed, query$slots, width, query$threads, call), summarise_values(
+    engine_cells(some, query$slots), width, channels, transform$cofactor, query$threads, call
+  ))
+  of_genes <- transform$name == "counts" || width <= max_panel_features && has_rates(object)
+  hint <- if (of_genes) "counts" else if (width <= max_panel_features) "panel" else query$cells$hint
+  c(seen, list(kind = kind_of_values(seen, query$cells, NULL, hint, call)))
 }
 
 contrast_kinds <- function(query) {
   own <- reference_kind(query$object)
   new <- query$seen$kind
   fitted <- if (own$name != "unknown") describe_kind(own, query$object$input$whole)
-  given <- paste("like", describe_kind(new, query$seen$whole))
+  given <- if (!is.null(query$cells$stated)) {
+    paste("has", describe_kind(new, query$seen$whole))
+  } else if (new$name == "scaled") {
+    "looks scaled"
+  } else {
+    paste("looks like", describe_kind(new, query$seen$whole))
+  }
   paste0(
-    "The model was fitted on ", fitted %||% "normalised values", ", but `", query$cells$arg,
-    "` looks ", if (new$name == "scaled") "scaled" else given
+    "The model was fitted on ", fitted %||% "normalised values", ", but `", query$cells$arg, "` ",
+    given
   )
 }
 
@@ -69,24 +61,23 @@ contrast_kinds <- function(query) {
 find_conversion <- function(query) {
   own <- reference_kind(query$object)
   new <- query$seen$kind
+  stated <- query$cells$stated
   transform <- query$object$parameters$preprocessor$transform
   if (transform$name == "counts") {
     normalised <- isTRUE(new$stepped) && (abs(new$least - 1) > 1e-3)
     needs_counts <- identical(query$object$settings$vae$likelihood, "negative_binomial")
-    if (own$name == "counts" && (isTRUE(new$certain) || normalised && needs_counts)) {
+    logged <- isTRUE(new$certain) || identical(stated, "logged")
+    if (own$name == "counts" && (logged || normalised && needs_counts)) {
       list(from = new$base, to_counts = new$stepped)
     }
-  } else if (isTRUE(own$certain) && (new$name == "counts" || isTRUE(new$certain))) {
-    logged_conversion(own, new, coverage(query))
-  } else if (transform$name == "asinh" && is_transformed(query)) {
-    list(cofactor = rep_len(transform$cofactor, query$seen$glance$width))
+  } else if (transform$name == "asinh") {
+    if (is_transformed(query)) list(cofactor = rep_len(transform$cofactor, query$seen$width))
+  } else if (own$name == "logged" && (new$name == "counts" || isTRUE(new$certain))) {
+    exact <- if (own$certain) logged_conversion(own, new, coverage(query))
+    # A mapping compares rates, so the reference's total need not be met exactly.
+    rough <- query$mapping && (new$name == "counts" || isTRUE(query$object$input$is_bulk))
+    exact %||% if (rough) list(from = new$base, total = own$total * coverage(query), to = own$base)
   }
-}
-
-# The share of the reference's counts that is in the query's features.
-coverage <- function(query) {
-  shares <- reference_shares(query$object)
-  if (is.null(shares)) 1 else max(1 - sum(shares[-query$slots]), 1e-6)
 }
 
 logged_conversion <- function(own, new, coverage) {
@@ -108,11 +99,32 @@ totals_differ <- function(own, new, coverage) {
   abs(log(new$total / coverage / own$total)) > slack
 }
 
-# Whether values for the asinh are too small after it, and as they should be without.
+# Whether values for the asinh have had it. Unless that is stated, they must be too small after it,
+# and as they should be without.
 is_transformed <- function(query) {
   seen <- query$seen
-  seen$glance$n_cells >= min_compared_cells && !seen$whole &&
-    identical(size_difference(query), "smaller") && is.null(size_difference(query, NULL))
+  if (!is.null(query$cells$stated)) {
+    return(query$cells$stated == "transformed")
+  }
+  seen$glanced >= min_compared_cells && !seen$whole &&
+    identical(size_difference(query), "smaller") && is.null(size_difference(query, seen$sizes))
+}
+
+# Counts are what a user has for a bulk reference, or for a reduction that scater normalised.
+report_conversion <- function(query) {
+  object <- query$object
+  kind <- query$seen$kind
+  usual <- !is.null(object$origin$library_size) || isTRUE(object$input$is_bulk)
+  if (usual && kind$name == "counts") {
+    return(invisible())
+  }
+  guessed <- if (isFALSE(kind$certain)) "Its base was taken to be {signif(kind$base, 3)}."
+  said <- c("{contrast_kinds(query)}. It was converted.", i = guessed)
+  if (!is.null(query$cells$stated)) {
+    return(cli::cli_inform(said, class = "vptsne_other_scale"))
+  }
+  cure <- "To avoid this warning, pass it on the model's scale."
+  cli::cli_warn(c(said, i = cure, i = guess_cure(query$cells)), class = "vptsne_other_scale")
 }
 
 # What is checked of every value.
@@ -124,43 +136,4 @@ check_range <- function(survey, object, arg, call) {
     ), call = call)
   }
   check_support(survey, object$settings$vae$likelihood, arg, call)
-}
-
-# Whether it warned.
-check_scale <- function(query, call) {
-  if (length(query$seen$glance$value) == 0) {
-    return(FALSE)
-  }
-  counted <- query$object$settings$preprocess$transform == "counts"
-  if (if (counted) is_uncounted(query) else is_unwanted_counts(query)) {
-    cure <- if (counted) "Pass raw counts: the model normalises them itself."
-    cure <- cure %||% "Normalise it as the reference was, or fit the model on counts."
-    cli::cli_abort(c("{contrast_kinds(query)}.", i = cure), call = call)
-  }
-  difference <- if (counted) flatness(query) else scale_difference(query)
-  if (!is.null(difference)) {
-    cli::cli_warn(c(
-      "{.arg {query$cells$arg}} {difference}.",
-      `!` = "{name_scales(query)}.",
-      i = "New cells must be transformed and scaled exactly as the reference's were, with the same
-           cofactor, and only once."
-    ), class = "vptsne_other_scale")
-  }
-  !is.null(difference)
-}
-
-is_uncounted <- function(query) {
-  input <- query$object$input
-  seen <- query$seen
-  # Shallow cells of estimated counts can pass for logged ones.
-  doubtful <- !input$whole || seen$n_cells < min_compared_cells
-  shallow <- doubtful && seen$largest >= 0.7 * (input$profile$peak[1] %||% 0)
-  seen$kind$name != "counts" && seen$negative == 0 &&
-    reference_kind(query$object)$name == "counts" && !shallow
-}
-
-is_unwanted_counts <- function(query) {
-  own <- reference_kind(query$object)$name
-  whole_for_fractional <- query$seen$whole && !query$object$input$whole && own != "counts"
-  query$seen$kind$name == "counts" && (own %in% c("logged", "scaled") || whole_for_fractional)
 }

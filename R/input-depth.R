@@ -2,19 +2,18 @@
 
 # Each cell's `depth`, the log of its number of counts, and its `direction`. NULL if that number was
 # normalised away.
-cell_depths <- function(glance, kind, preprocessor, threads, call) {
+cell_depths <- function(seen, preprocessor, threads, call) {
+  kind <- seen$kind
   if (!isTRUE(kind$stepped) && (kind$name != "counts" || is_even(kind))) {
     return(NULL)
   }
-  values <- amounts(glance$value, kind$base)
-  one <- by_cell(glance, min, values)
-  if (!kind$stepped) one <- 1
-  arguments <- list(preprocessor = preprocessor, cells = glance$lent)
+  amounts <- amounts_at(seen, kind$base)
+  filled <- amounts$totals > 0
+  arguments <- list(preprocessor = preprocessor, cells = seen$lent)
   features <- run_engine("preprocess", arguments, threads, call = call)
-  features <- features[unique(glance$cell), seq_len(min(ncol(features), 20)), drop = FALSE]
   list(
-    depth = log(by_cell(glance, sum, values) / one),
-    direction = unit_rows(features)
+    depth = log(amounts$totals[filled] / if (kind$stepped) amounts$leasts[filled] else 1),
+    direction = unit_rows(features[filled, seq_len(min(ncol(features), 20)), drop = FALSE])
   )
 }
 
@@ -24,8 +23,7 @@ unit_rows <- function(x) {
 
 # Kinds of cell differ in depth severalfold, so a sorted sample is held against its own kind. The
 # groups are few, or they would follow depth itself.
-group_depths <- function(glance, kind, preprocessor, threads, call) {
-  cells <- cell_depths(glance, kind, preprocessor, threads, call)
+group_depths <- function(cells) {
   if (length(cells$depth) < min_compared_cells) {
     return(NULL)
   }
@@ -59,14 +57,11 @@ spread_out <- function(directions, count) {
 # matter. That is surely by a third, which costs blood cells about five points of accuracy.
 depth_ratio <- function(query, call) {
   own <- query$object$input$profile$depths
-  glance <- query$seen$glance
-  told <- isTRUE(query$rescaled) || coverage(query) < 0.7
-  if (is.null(own) || length(unique(glance$cell)) < min_compared_cells || told) {
+  if (is.null(own) || isTRUE(query$rescaled) || coverage(query) < 0.7) {
     return(NULL)
   }
-  preprocessor <- projector_preprocessor(query$object)
-  new <- cell_depths(glance, query$seen$kind, preprocessor, query$threads, call)
-  if (!is.null(new)) {
+  new <- cell_depths(query$seen, projector_preprocessor(query$object), query$threads, call)
+  if (length(new$depth) >= min_compared_cells) {
     nearest <- max.col(tcrossprod(new$direction, own$direction), "first")
     ratios <- new$depth - log(coverage(query)) - own$depth[nearest]
     error <- 1.25 * stats::mad(ratios) / sqrt(length(ratios))

@@ -11,9 +11,11 @@ with_slots <- function(query, call) {
   given <- cells$feature_names
   if (is.null(known) || is.null(given) || identical(known, given)) {
     check_width(object, cells, call)
+    warn_of_position(object, cells)
     return(c(query, list(slots = seq_len(cells$n_features), absent = integer())))
   }
-  found <- match_namings(known, object$input$aliases, given, cells$aliases)
+  namings <- lapply(c(list(given), cells$aliases), without_namesakes, cells, object)
+  found <- match_namings(known, object$input$aliases, namings[[1]], namings[-1])
   used <- used_features(object)
   genes <- !is.null(reference_shares(object)) || has_rates(object)
   # One gene among many can be done without.
@@ -49,6 +51,18 @@ check_width <- function(object, cells, call) {
       i = transposition_hint(object, cells) %||% "Without names on both sides, features are matched
           by position. Give the same columns in the same order."
     ), call = call)
+  }
+}
+
+warn_of_position <- function(object, cells) {
+  # These are what a data frame calls columns that have no names.
+  is_named <- function(names) !all(grepl("^[VX][0-9]+$", names, useBytes = TRUE))
+  if (is_named(object$features) != is_named(cells$feature_names)) {
+    cli::cli_warn(c(
+      "{if (is_named(object$features)) paste0('`', cells$arg, '`') else 'The model'} has no feature
+       names, so features were matched by position.",
+      i = "That is right only if both have the same features in one order. Name them to be sure."
+    ), class = "vptsne_by_position")
   }
 }
 

@@ -1,4 +1,4 @@
-# The one place that decides what values are. A kind has a `name`:
+# The one place that decides what values are, unless the user has said. A kind has a `name`:
 #
 # * "counts", whole or not, and also when scaled to a common total;
 # * "logged": log(1 + x) of such, to a `base`, which is `certain` or a guess;
@@ -13,117 +13,151 @@
 max_panel_features <- 60
 # A panel with all its instrument's channels can be this wide.
 max_channels <- 200
-# No logarithm of a gene's amount is larger.
-max_logged <- 30
 
-# `channels` are the slots that may be a panel's markers. `expected` is "counts", "raw" or "either"
-# if the values come with that claim, which settles doubtful cases.
-kind_of_values <- function(survey, glance, channels, expected = NULL) {
-  claimed <- survey$negative == 0 && (survey$whole || survey$largest > max_logged)
-  narrow <- glance$width <= max_panel_features
-  name <- if (length(glance$value) == 0) {
-    expected %||% "other"
-  } else if (identical(expected, "raw") && claimed) {
-    "raw"
-  } else if (narrow && !identical(expected, "counts") ||
-    survey$negative > 0 && glance$width <= max_channels) {
-    panel_name(glance_matrix(glance)[, channels, drop = FALSE], !is.null(expected))
-  }
-  if (!is.null(name) && (narrow || name != "other")) {
-    list(name = name)
-  } else if (survey$negative > 0 || length(glance$value) == 0) {
-    list(name = if (survey$negative > 0.25) "scaled" else "other")
-  } else {
-    gene_kind(survey, glance, claimed && identical(expected, "counts"))
-  }
+# The kind that each choice of the argument `values` states.
+stated_kinds <- list(
+  auto = NULL, counts = "counts", logged = "logged", scaled = "scaled", intensities = "raw",
+  transformed = "transformed"
+)
+
+stated_kind <- function(values, arg = "values", call = caller_env()) {
+  check_choice(values, names(stated_kinds), arg = arg, call = call)
+  stated_kinds[[values]]
 }
 
-# Intensities are large only when positive. Raw ones also have a long tail, in each channel and in
-# the cells' brightest.
-panel_name <- function(values, claimed_raw) {
-  sizes <- abs(values)
-  peaks <- quantile_of(row_maxima(sizes), c(0.5, 0.99))
-  ends <- quantile_of(values, c(0.005, 0.995))
-  is_raw <- function() {
-    highs <- column_quantiles(sizes, 0.99)
-    tail <- quantile_of(highs / column_quantiles(sizes, 0.5), 0.5)
-    mean(highs > 15) >= 1 / 4 && (claimed_raw || peaks[2] >= 1.8 * peaks[1] && isTRUE(tail >= 5))
-  }
-  if (-ends[1] > 0.4 * ends[2]) {
-    "other"
-  } else if (peaks[1] >= 50 && peaks[1] < 1e7 && is_raw()) {
-    "raw"
-  } else if (peaks[1] > 1 && peaks[2] <= 15) {
-    "transformed"
-  } else {
-    "other"
-  }
+values_argument <- function(arg) {
+  if (arg == "reference") "reference_values" else "values"
 }
 
-# For values that are not negative.
-gene_kind <- function(survey, glance, claimed) {
-  sparse <- length(glance$value) <= 0.95 * glance$n_cells * sum(glance$lent$slots > 0)
-  loggable <- !survey$whole && survey$largest > 1 && survey$largest <= max_logged
-  logged <- if (loggable) best_logarithm(glance, sparse)
-  if (isTRUE(logged$certain)) {
-    return(logged)
-  }
-  counts <- c(list(name = "counts"), describe_amounts(glance, glance$value, survey$whole))
-  if (claimed || looks_like_counts(survey, glance, sparse, is_even(counts))) {
-    counts
-  } else if (!is.null(logged) && sparse && survey$largest > 2) {
-    logged
-  } else {
-    list(name = "other")
-  }
+# Ends each message that rests on a guess of the kind.
+guess_cure <- function(cells) {
+  arg <- values_argument(cells$arg)
+  if (is.null(cells$stated)) paste0("If that is misjudged, say what the values are in `", arg, "`.")
 }
 
-looks_like_counts <- function(survey, glance, sparse, even) {
-  if (survey$whole) {
-    pixels <- survey$largest <= 255 && survey$median >= 32
-    return(survey$largest > 1 && !pixels)
+# The first rule that holds gives the kind. The terms are those of `value_signs()`. A `hint` settles
+# doubtful cases: it is "counts" or "raw" if those are expected, "panel" for the query of a panel's
+# model, "layer" for a few features in a container's counts, and otherwise "none".
+kind_rules <- alist(
+  other = filled == 0,
+  raw = hint == "raw" && linear,
+  counts = hint %in% c("none", "layer") && gene_panel,
+  raw = panel && bright && (tailed || hint != "none"),
+  counts = hint == "layer" && whole && negative == 0,
+  raw = hint == "layer" && linear,
+  transformed = panel && dim,
+  other = narrow && hint != "counts",
+  scaled = negative > 0.25,
+  logged = loggable && logarithm$certain,
+  counts = negative == 0 && (hint == "counts" && linear || counted),
+  logged = loggable && sparse && largest > 2,
+  logged = arrayed,
+  other = TRUE
+)
+
+value_signs <- function(seen, names, hint) {
+  peaks <- seen$sizes$peaks
+  narrow <- seen$width <= max_panel_features
+  sparse <- seen$filled <= 0.95
+  # Intensities are large only when positive.
+  panel <- (narrow && hint != "counts" || seen$negative > 0 && seen$width <= max_channels) &&
+    -seen$sizes$ends[1] <= 0.4 * seen$sizes$ends[2]
+  bright <- peaks[2] >= 50 && peaks[2] < 1e7 && isTRUE(mean(seen$sizes$high > 15) >= 1 / 4)
+  c(seen, list(
+    hint = hint, narrow = narrow, sparse = sparse, panel = panel, bright = bright,
+    dim = peaks[2] > 1 && peaks[4] <= 15,
+    # Raw intensities have a long tail, in each channel and in the cells' brightest.
+    tailed = peaks[4] >= 1.8 * peaks[2] && seen$sizes$tail >= 5,
+    linear = seen$negative == 0 && (seen$whole || !could_be_logged(seen)),
+    loggable = seen$negative == 0 && !seen$whole && seen$largest > 1 && could_be_logged(seen),
+    logarithm = best_logarithm(seen, sparse),
+    counted = looks_counted(seen, sparse),
+    # Only names tell bright counts of a few genes from a cytometer's.
+    gene_panel = all(
+      narrow, seen$width >= 15, seen$whole, seen$negative == 0, sparse,
+      seen$largest >= 5 * seen$middle, if (is.null(names)) !bright else !are_channels(names)
+    ),
+    # An array gives every gene a level, which is published as its log2.
+    arrayed = all(
+      seen$width > max_channels, !seen$whole, !sparse, seen$negative < 0.01, seen$middle > 2,
+      peaks[2] > 8, could_be_logged(seen)
+    )
+  ))
+}
+
+could_be_logged <- function(seen) {
+  length(seen$amounts) > 1 && seen$largest <= 30
+}
+
+looks_counted <- function(seen, sparse) {
+  if (seen$whole) {
+    pixels <- seen$largest <= 255 && seen$median >= 32
+    return(seen$largest > 1 && !pixels)
   }
-  long_tailed <- survey$largest > max(if (!even) 12, 10 * stats::median(glance$value))
+  even <- is_even(amounts_at(seen, NULL))
+  long_tailed <- seen$largest > max(if (!even) 12, 10 * seen$middle)
   # Removing ambient RNA leaves most counts near whole numbers.
-  near_whole <- survey$largest > 1.5 && survey$median >= 0.5 && misfit(glance$value) < 0.12
+  near_whole <- seen$largest > 1.5 && seen$median >= 0.5 && seen$off_whole < 0.12
   (sparse || even) && (long_tailed || near_whole)
 }
 
-# Undoing the right logarithm gives back the steps of whole counts, or else even totals.
-best_logarithm <- function(glance, sparse) {
-  first <- glance$cell <= glance$cell[1] + 100
-  glance[c("value", "cell")] <- list(glance$value[first], glance$cell[first])
-  kinds <- lapply(c(exp(1), 2, 10), function(base) {
-    c(list(name = "logged", base = base), describe_amounts(glance, amounts(glance$value, base)))
-  })
-  measure <- function(name) vapply(kinds, `[[`, 0, name)
-  stepped <- kinds[[which.min(measure("misfit"))]]
-  evenest <- kinds[[which.min(measure("spread"))]]
+# Undoing the right logarithm gives back the steps of whole counts, or else even totals. Failing
+# both, only base 2 takes a cell's peak far above the natural logarithm of 10,000.
+best_logarithm <- function(seen, sparse) {
+  kinds <- lapply(seen$amounts[-1], function(amounts) gene_kind("logged", amounts, TRUE))
+  best <- function(measure) kinds[[which.min(vapply(kinds, `[[`, 0, measure))]]
+  if (length(kinds) == 0) {
+    return(NULL)
+  }
   # Many values of any kind have nearly even totals if none is zero.
-  even <- is_even(evenest) && (sparse || evenest$spread < 1e-4)
-  c(if (stepped$stepped && !(even && evenest$stepped)) stepped else evenest,
-    certain = stepped$stepped || even)
+  even <- is_even(best("spread")) && (sparse || best("spread")$spread < 1e-4)
+  if (best("misfit")$stepped && !(even && best("spread")$stepped)) {
+    best("misfit")
+  } else if (even) {
+    best("spread")
+  } else {
+    replace(kinds[[1 + (seen$sizes$peaks[2] > 9)]], "certain", FALSE)
+  }
 }
 
-amounts <- function(values, base) {
-  if (is.null(base)) values else expm1(pmin(values * log(base), 50))
+gene_kind <- function(name, amounts, certain = NULL, stepped = amounts$misfit < 0.04) {
+  fields <- amounts[c("base", "total", "least", "spread", "misfit")]
+  Filter(Negate(is.null), c(list(name = name), fields, list(stepped = stepped, certain = certain)))
 }
 
-describe_amounts <- function(glance, values, whole = FALSE) {
-  totals <- by_cell(glance, sum, values)
-  least <- by_cell(glance, min, values)
-  steps <- if (!whole) values / rep.int(least, rle(glance$cell)$lengths)
-  steps <- steps[steps > 1.001 & steps < 10]
-  error <- if (length(steps) >= 10 && any(steps > 1.5)) misfit(steps) else 1
-  list(
-    total = stats::median(totals), least = stats::median(least),
-    spread = if (length(totals) >= 5) stats::IQR(log(totals)) / 1.35 else Inf,
-    misfit = error, stepped = error < 0.04
+# `seen` is a survey and a summary of the `cells`, whose features in use have these `names`.
+kind_of_values <- function(seen, cells, names, hint, call) {
+  signs <- value_signs(seen, names, hint %||% "none")
+  name <- cells$stated %||% first_rule(kind_rules, signs)
+  if (!is.null(cells$stated)) check_possible(name, seen, cells$arg, call)
+  counts <- amounts_at(seen, NULL)
+  switch(name,
+    counts = gene_kind(name, counts, stepped = !seen$whole && counts$misfit < 0.04),
+    logged = signs$logarithm,
+    list(name = name)
   )
 }
 
-misfit <- function(x) {
-  mean(abs(x - round(x)))
+# The name of the first of the `rules` that holds, or NULL.
+first_rule <- function(rules, signs) {
+  holds <- function(rule) isTRUE(eval(rule, signs, environment(first_rule)))
+  at <- Position(holds, rules)
+  if (!is.na(at)) names(rules)[at]
+}
+
+check_possible <- function(name, seen, arg, call) {
+  # Logarithms of counts per million are sometimes a little negative.
+  problem <- if (seen$negative > switch(name, counts = 0, logged = 0.25, 1)) {
+    "has negative values"
+  } else if (name == "logged" && !could_be_logged(seen)) {
+    paste("has", seen$location)
+  }
+  if (!is.null(problem)) {
+    cli::cli_abort(c(
+      "{.arg {arg}} {problem}, so it cannot be {name}.",
+      i = "Pass the values that you meant, or correct {.arg {values_argument(arg)}}."
+    ), call = call)
+  }
 }
 
 is_even <- function(kind) {

@@ -143,7 +143,7 @@ feature_positions <- function(features, cells, call) {
     if (length(found$ambiguous) > 0) abort_ambiguous(names[found$ambiguous], "features", call)
     found$columns[match(features, names)]
   } else {
-    replace(features, features > cells$n_features, NA)
+    match(features, cells$kept %||% seq_len(cells$n_features))
   }
   if (anyNA(positions)) {
     cli::cli_abort(c(

@@ -11,23 +11,22 @@ describe_input <- function(cells, seen, preprocessor, threads, call) {
   profile <- list(detected = signif(seen$detected, 2))
   if (transform$name == "counts" || seen$kind$name == "logged") {
     # Counts have exact shares in the preprocessor.
-    if (transform$name != "counts") profile$shares <- gene_shares(seen$glance, seen$kind)
-    profile$depths <- group_depths(seen$glance, seen$kind, preprocessor, threads, call)
+    shares <- amounts_at(seen, seen$kind$base)$shares
+    if (transform$name != "counts") profile$shares <- signif(shares, 2)
+    profile$depths <- group_depths(cell_depths(seen, preprocessor, threads, call))
   }
   channels <- intersect(seen$channels, preprocessor$selected + 1)
   if (length(channels) == 0) channels <- seen$channels
-  sizes <- value_sizes(seen$glance, channels, transform)
-  profile[c("high", "departure")] <- sizes[c("high", "departure")]
-  profile$peak <- quantile_of(sizes$peaks, c(0.01, 0.5, 0.95))
+  sizes <- sizes_after(seen, channels, transform$cofactor, threads, call)
+  if (!is.null(channels)) {
+    profile$high <- replace(rep(NA, seen$width), channels, sizes$high)
+    profile$departure <- sizes$departure
+  }
+  profile$peak <- sizes$peaks[1:3]
   c(
     cells[c("n_cells", "n_features")], seen[c("negative", "whole", "median", "high", "largest")],
     list(kind = seen$kind, profile = profile, aliases = stored_aliases(cells$aliases))
   )
-}
-
-gene_shares <- function(glance, kind) {
-  sums <- rowsum(amounts(glance$value, kind$base), glance$slot)
-  replace(numeric(glance$width), sort(unique(glance$slot)), signif(sums / sum(sums), 2))
 }
 
 # Each feature's share of the reference's counts, if it has counts.
@@ -36,28 +35,19 @@ reference_shares <- function(object) {
   if (transform$name == "counts") transform$shares else object$input$profile$shares
 }
 
-# After any asinh: each cell's peak, and for a panel each of the `channels`' high value, and their
-# `departure` from a mean of 0 and a standard deviation of 1.
-value_sizes <- function(glance, channels, transform) {
-  glance$value <- after_asinh(glance, transform$cofactor)
-  if (glance$width > max_channels) {
-    return(list(peaks = by_cell(glance, max, abs(glance$value)), high = NULL, departure = NULL))
-  }
-  values <- glance_matrix(glance)[, channels, drop = FALSE]
-  departures <- abs(colMeans(values)) + abs(log(column_spreads(values)))
-  list(
-    peaks = row_maxima(abs(values)), departure = quantile_of(departures, 0.9),
-    high = replace(rep(NA, glance$width), channels, column_quantiles(abs(values), 0.99))
-  )
+# The share of the reference's counts that is in the query's features.
+coverage <- function(query) {
+  shares <- reference_shares(query$object)
+  if (is.null(shares)) 1 else max(1 - sum(shares[-query$slots]), 1e-6)
 }
 
-after_asinh <- function(glance, cofactor) {
-  if (is.null(cofactor)) {
-    return(glance$value)
+reference_kind <- function(object) {
+  input <- object$input
+  total <- object$origin$library_size
+  counted <- object$settings$preprocess$transform == "counts" && (input$whole || input$largest > 30)
+  if (!is.null(total)) {
+    list(name = "logged", base = 2, certain = TRUE, total = total, spread = 0)
+  } else {
+    input$kind %||% list(name = if (counted) "counts" else "unknown")
   }
-  asinh(glance$value / rep_len(cofactor, glance$width)[glance$slot])
-}
-
-column_spreads <- function(values) {
-  sqrt(colMeans(sweep(values, 2, colMeans(values))^2))
 }

@@ -4,7 +4,9 @@ new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "
                       call = caller_env()) {
   query <- matched_query(object, newdata, arg, threads, ..., call = call)
   query <- with_batches(query, batch, batch_arg, call)
-  if (is.null(query$batches) && nlevels(object$batches) < 2) {
+  if (isTRUE(object$input$is_bulk)) {
+    warn_of_cells_on_bulk(query)
+  } else if (is.null(query$batches) && nlevels(object$batches) < 2) {
     ratio <- query$cells$depth_ratio %||% depth_ratio(query, call)
     if (!is.null(ratio)) warn_of_depth(ratio, arg)
   }
@@ -13,18 +15,22 @@ new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "
 
 # The same without batches. With `mapping`, the sample's own effect will be removed.
 matched_query <- function(object, newdata, arg, threads, assay = NULL, layer = NULL, device = "cpu",
-                          workers = NULL, mapping = FALSE, call = caller_env()) {
+                          workers = NULL, mapping = FALSE, values = "auto", call = caller_env()) {
+  stated <- stated_kind(values, values_argument(arg), call)
   gpu <- resolve_device(device, call)
   threads <- worker_threads(threads, workers, call)
   reader <- container_reader(newdata, call)
   if (!is.null(reader)) {
-    newdata <- cells_for_model(object, reader, arg, assay, layer, threads, call)
+    newdata <- cells_for_model(object, reader, arg, assay, layer, values, threads, call)
+    # What was stated is of the expression values from which a reduction is found.
+    if (!is.null(object$origin$reduction)) stated <- NULL
   } else if (is.data.frame(newdata) || inherits(newdata, "DataFrame")) {
     newdata <- drop_unused_text(newdata, object)
   } else if (is.numeric(newdata) && is.null(dim(newdata))) {
     newdata <- t(newdata)
   }
-  cells <- as_cells(newdata, arg, call = call)
+  cells <- as_cells(newdata, arg, call = call, wanted = stated %||% reference_kind(object)$name)
+  cells$stated <- stated
   query <- list(
     object = object, cells = cells, threads = threads, gpu = gpu, workers = workers,
     mapping = mapping, unchecked = is_source(cells$values)

@@ -16,6 +16,16 @@ some_cells <- function(cells, rows, threads, call, workers = NULL) {
   gathered_cells(join_kept(cells, parts), rows)
 }
 
+all_in_memory <- function(cells, threads, call) {
+  if (!is_source(cells$values)) {
+    return(cells)
+  }
+  bytes <- cells$n_cells * cell_size(cells, threads, call)$bytes
+  check_memory(bytes, "Holding the cells", "Pass fewer cells", call)
+  held <- some_cells(cells, seq_len(cells$n_cells), threads, call)
+  with_values(cells, held)
+}
+
 # A block's cells among `rows`, or all.
 keep_cells <- function(block, rows, threads, call) {
   if (!is.null(rows)) block <- view_of(block, which(block$rows %in% rows))

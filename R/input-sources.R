@@ -32,43 +32,55 @@ is_lazy <- function(x) {
   is_other_matrix(x) && !inherits(x, c("SparseArray", "SparseArraySeed"))
 }
 
-# `x` is any matrix, with its features on this side.
-as_source <- function(x, feature_side) {
-  source <- if (is_delayed(x)) unwrap(x@seed)
+# `x` is any matrix, with its features on this side. The source's `feature_table` has what its files
+# say of them.
+as_source <- function(x, feature_side, arg, call) {
+  named <- if (is_source(x)) x else if (is_delayed(x)) unwrap(x@seed)
   # A piece must hold its cells whole.
   whole <- function(piece) {
     from <- piece$sides[[feature_side]]$from
-    length(from) == dim(x)[feature_side] && !anyDuplicated(from)
+    length(from) == named$dim[feature_side] && !anyDuplicated(from)
   }
-  if (is.null(source) || !all(vapply(source$pieces, whole, NA))) {
-    source <- whole_source(lazy_store(x))
-  }
+  is_plain <- !is.null(named) && !isTRUE(named$computed) && all(vapply(named$pieces, whole, NA))
+  source <- if (is_plain || is_source(x)) named else whole_source(lazy_store(x))
+  given <- if (is_source(x)) x$dimnames else dimnames(x)
+  source$feature_table <- stored_table(named, feature_side, arg, call)
   source$dimnames <- lapply(1:2, function(side) {
-    dimnames(x)[[side]] %||% stored_names(source, side, 1)[[1]]
+    given[[side]] %||%
+      if (side == feature_side) source$feature_table[[1]] else stored_table(named, side)[[1]]
   })
   source
 }
 
-# The source for a tree of delayed operations, if they only rearrange the contents of single-cell
-# files. DelayedArray would read those a hundred times as slowly.
+# The source for a tree of delayed operations on single-cell files. DelayedArray would read those a
+# hundred times as slowly. If its values are `computed` from the files', it is good only for names.
 unwrap <- function(node) {
-  inner <- if (inherits(node, c("DelayedSubset", "DelayedAperm", "DelayedSetDimnames"))) {
-    unwrap(node@seed)
+  if (inherits(node, c("H5SparseMatrixSeed", "HDF5ArraySeed"))) {
+    store <- if (length(dim(node)) == 2) seed_store(node)
+    # A dense array is a single-cell file's only if it has annotations.
+    is_known <- length(store$columns[[1]]) > 0 || inherits(node, "H5SparseMatrixSeed")
+    return(if (is_known) whole_source(store))
   }
-  if (inherits(node, c("H5SparseMatrixSeed", "H5ADMatrixSeed"))) {
-    whole_source(file_store(node))
-  } else if (inherits(node, "DelayedAbind") && node@along <= 2) {
-    parts <- lapply(node@seeds, unwrap)
-    if (all(vapply(parts, is_source, NA))) bind_sources(parts, node@along)
-  } else if (is.null(inner) || length(dim(node)) != 2) {
+  if (!inherits(node, "DelayedOp") || length(dim(node)) != 2) {
+    return(NULL)
+  }
+  parts <- lapply(if (methods::.hasSlot(node, "seeds")) node@seeds else list(node@seed), unwrap)
+  inner <- Find(is_source, parts)
+  source <- if (is.null(inner)) {
     NULL
+  } else if (inherits(node, "DelayedAbind")) {
+    if (all(vapply(parts, is_source, NA))) bind_sources(parts, node@along)
   } else if (inherits(node, "DelayedSubset")) {
     subset_source(subset_source(inner, 1, node@index[[1]]), 2, node@index[[2]])
   } else if (inherits(node, "DelayedAperm")) {
     if (!anyNA(node@perm)) permute_source(inner, node@perm)
-  } else {
+  } else if (inherits(node, c("DelayedSetDimnames", "DelayedDimnames"))) {
     inner
+  } else if (inherits(node, c("DelayedUnaryIsoOp", "DelayedNaryIsoOp"))) {
+    replace(inner, "computed", TRUE)
   }
+  if (!is.null(source) && any(unlist(lapply(parts, `[[`, "computed")))) source$computed <- TRUE
+  source
 }
 
 change_side <- function(source, side, change) {
@@ -106,17 +118,29 @@ bind_sources <- function(sources, side) {
   new_source(do.call(c, unname(moved)), replace(sources[[1]]$dim, side, as.integer(sum(sizes))))
 }
 
-# What files call a side's lines: the `which` of their namings, the first being the main one.
-stored_names <- function(source, side, which) {
-  namings <- lapply(source$pieces, function(piece) {
-    own <- piece$sides[[side]]
-    lapply(file_names(piece$store, own$side, which), `[`, own$from)
-  })
-  to <- unlist(lapply(source$pieces, function(piece) piece$sides[[side]]$to))
-  shared <- Reduce(intersect, lapply(namings, names))
-  if (length(shared) > 0) {
-    sapply(shared, function(name) {
-      replace(character(source$dim[side]), to, unlist(lapply(namings, `[[`, name)))
-    }, simplify = FALSE)
+# The annotations that all of a source's files have for this side, with the names first. Given the
+# `arg`, files that were joined must have their features in one order.
+stored_table <- function(source, side, arg = NULL, call = NULL) {
+  sides <- lapply(source$pieces, function(piece) piece$sides[[side]])
+  tables <- Map(function(piece, own) {
+    lapply(file_annotations(piece$store, own$side, call), `[`, own$from)
+  }, source$pieces, sides)
+  to <- unlist(lapply(sides, `[[`, "to"))
+  join <- function(column) {
+    values <- unlist(lapply(tables, `[[`, column))
+    joined <- replace(character(source$dim[side]), rev(to), rev(values))
+    moved <- values != joined[to] & values %in% joined
+    if (!is.null(arg) && identical(column, 1) && any(moved)) {
+      cli::cli_abort(c(
+        "{.arg {arg}} joins files whose features are in different orders, such as
+         {examples(values[moved])}.",
+        i = "Give each file its names, and put them in one order before joining them."
+      ), call = call)
+    }
+    joined
+  }
+  if (length(tables) > 0 && all(lengths(tables) > 0)) {
+    shared <- Reduce(intersect, lapply(tables, function(table) names(table)[-1]))
+    stats::setNames(lapply(c(list(1), shared), join), c(names(tables[[1]])[1], shared))
   }
 }

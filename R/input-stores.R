@@ -11,7 +11,7 @@
 read_lines <- function(store, along, lines, slots, width, threads, call) {
   if (store$kind == "hdf5") {
     selection <- c(store$arrays, list(starts = store$starts[lines], lengths = store$sizes[lines]))
-    arguments <- list(selection = selection, slots = slots)
+    arguments <- list(file = store$file, selection = selection, slots = slots)
     parts <- run_packing("read_hdf5", arguments, threads, call)
     return(packed_cells(parts, length(lines), width))
   }
@@ -31,18 +31,44 @@ lazy_store <- function(x) {
   } else if (sum(chunk < dim(x)) == 1) {
     which(chunk < dim(x))
   }
-  # A sparse one is taken to be an eighth full.
-  density <- if (!is_lazy(x)) 0 else if (is_delayed(x) && !DelayedArray::is_sparse(x)) 1 else 1 / 8
+  density <- if (is_lazy(x)) 1 else 0
   list(kind = "lazy", x = x, dim = dim(x), along = along %||% NA, density = density, chunk = chunk)
 }
 
+# The store, with the density of a first small block of its lines. Until then it counts as full.
+with_density <- function(store, along, call) {
+  if (store$kind != "lazy" || store$density == 0 || is_dense(store$x) || prod(store$dim) == 0) {
+    return(store)
+  }
+  width <- store$dim[3 - along]
+  lines <- glance_rows(store$dim[along], 16 * clamp(block_values() %/% (16 * width), 1, 16))
+  values <- lazy_lines(store$x, along, lines, call)
+  replace(store, "density", max(Matrix::nnzero(values, na.counted = TRUE), 1) / prod(dim(values)))
+}
+
+is_dense <- function(x) {
+  is_delayed(x) && !DelayedArray::is_sparse(x)
+}
+
 read_lazy <- function(x, along, lines, threads, call) {
-  values <- explaining_failure(call = call, {
+  turned(as_cells(lazy_lines(x, along, lines, call), "x", along == 2, call), threads, call)
+}
+
+lazy_lines <- function(x, along, lines, call) {
+  explaining_failure(call = call, {
     values <- if (along == 2) x[, lines, drop = FALSE] else x[lines, , drop = FALSE]
-    dense <- is_delayed(x) && !DelayedArray::is_sparse(x) || prod(dim(values)) == 0
-    if (dense) as.matrix(values) else if (is_lazy(x)) methods::as(values, "dgCMatrix") else values
+    if (is_delayed(x) && DelayedArray::type(x) == "raw") DelayedArray::type(values) <- "integer"
+    if (is_dense(x) || prod(dim(values)) == 0) {
+      as.matrix(values)
+    } else if (is_delayed(x)) {
+      # Older versions of DelayedArray cannot keep every operation sparse.
+      tryCatch(methods::as(values, "dgCMatrix"), error = function(error) as.matrix(values))
+    } else if (is_lazy(x)) {
+      methods::as(values, "dgCMatrix")
+    } else {
+      values
+    }
   })
-  turned(as_cells(values, "x", along == 2, call), threads, call)
 }
 
 explaining_failure <- function(reading, call) {
@@ -51,58 +77,25 @@ explaining_failure <- function(reading, call) {
   })
 }
 
-file_cure <- "Check that their file is complete, is still where it was, and has not been changed."
-
-## The compressed sparse matrix of a 10x Genomics or AnnData file, read by the engine.
-
-file_store <- function(seed) {
-  lazy <- function() {
-    group <- if (methods::.hasSlot(seed, "group")) seed@group else seed@name
-    # Newer versions of DelayedArray open the file to check the seed.
-    store <- explaining_failure(lazy_store(DelayedArray::DelayedArray(seed)), call = NULL)
-    c(store, list(file = seed@filepath, group = group))
-  }
-  if (!inherits(seed, "H5SparseMatrixSeed")) {
-    return(lazy())
-  }
-  subdata <- if (methods::.hasSlot(seed, "subdata")) seed@subdata
-  store <- list(
-    kind = "hdf5", dim = dim(seed), along = 1 + inherits(seed, "CSC_H5SparseMatrixSeed"),
-    starts = seed@indptr_ranges$start - 1, sizes = seed@indptr_ranges$width,
-    file = seed@filepath, group = seed@group, arrays = list(
-      file = enc2utf8(seed@filepath), indices = paste0(seed@group, "/indices"),
-      values = paste(c(seed@group, "data", subdata), collapse = "/")
-    )
-  )
-  # HDF5Array knows a few more kinds of compression, such as LZF.
-  width <- store$dim[3 - store$along]
-  tryCatch(vptsne_unreadable = function(error) lazy(), {
+# The store for a seed of HDF5Array. The engine reads its file, unless that has a layout or a kind
+# of compression that only HDF5Array knows. Even then it may know the names.
+seed_store <- function(seed) {
+  group <- if (methods::.hasSlot(seed, "group")) seed@group else seed@name
+  unless_unreadable <- function(code) tryCatch(code, vptsne_unreadable = function(error) NULL)
+  store <- unless_unreadable(hdf5_store(enc2utf8(seed@filepath), group, NULL))
+  if (!identical(store$dim, dim(seed))) store <- NULL
+  readable <- if (!is.null(store)) {
+    width <- store$dim[3 - store$along]
     longest <- which.max(store$sizes)
-    briefly(read_lines(store, store$along, longest, seq_len(width), width, 1, NULL)$n_cells, NULL)
-    store
-  })
-}
-
-# A named list of the `which` of a file's namings for its genes, on side 1, or its cells. HDF5Array
-# gives only Ensembl IDs for a 10x file, and no names for some AnnData files.
-file_names <- function(store, side, which) {
-  if (is.null(store$file)) {
-    return(list())
+    read <- function() read_lines(store, store$along, longest, seq_len(width), width, 1, NULL)
+    unless_unreadable(briefly(read()$n_cells, NULL))
   }
-  raw <- if (startsWith(store$group, "/raw/")) "/raw"
-  annotations <- if (side == 1) paste0(raw, "/var") else "/obs"
-  places <- list(index = list(annotations, NULL))
-  if (side == 1) {
-    columns <- c("gene_ids", "gene_symbols", "feature_name")
-    places <- c(places, sapply(columns, function(name) list(annotations, name), simplify = FALSE))
-    places$name <- list(store$group, "features/name")
-    places$gene_names <- list(store$group, "gene_names")
+  if (!is.null(readable)) {
+    return(store)
   }
-  names <- lapply(places[which], function(place) {
-    arguments <- list(file = enc2utf8(store$file), group = place[[1]], column = place[[2]])
-    run_engine("hdf5_names", arguments, 1)
-  })
-  Filter(function(names) length(names) == store$dim[side], names)
+  # Newer versions of DelayedArray open the file to check the seed.
+  lazy <- explaining_failure(lazy_store(DelayedArray::DelayedArray(seed)), NULL)
+  c(lazy, store[c("file", "columns")])
 }
 
 ## A store that lies along its features would be read whole for every block of cells. So it is read

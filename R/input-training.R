@@ -1,19 +1,14 @@
 # Judging the values that a model or layout is learned from.
 
-# The survey, with a `glance` at the cells that are `lent`, and their `kind`. `preprocess` is as the
+# The survey, with a summary of the cells that are `lent`, and their `kind`. `preprocess` is as the
 # user gave it.
 inspect_training <- function(cells, survey, lent, preprocess, threads, call) {
-  glance <- glance_at(lent, cells$n_features, threads, call)
   used <- seq_len(cells$n_features)
   if (!is.null(preprocess$features)) used <- select_features(preprocess$features, cells, call)
   channels <- marker_channels(used, cells$feature_names)
-  expected <- if (identical(preprocess$transform, "counts")) "counts" else cells$expected
-  kind <- kind_of_values(survey, glance, channels, expected)
-  # A container's counts that are dim for a panel's are a few genes', if they are whole.
-  if (identical(expected, "either") && kind$name != "raw" && survey$negative == 0) {
-    kind <- kind_of_values(survey, glance, channels, if (survey$whole) "counts" else "raw")
-  }
-  c(survey, list(glance = glance, kind = kind, channels = channels))
+  seen <- c(survey, summarise_values(lent, cells$n_features, channels, NULL, threads, call))
+  hint <- if (identical(preprocess$transform, "counts")) "counts" else cells$hint
+  c(seen, list(kind = kind_of_values(seen, cells, cells$feature_names[used], hint, call)))
 }
 
 # The same for cells in memory, of which no sample is drawn.
@@ -33,8 +28,7 @@ automatic_transform <- function(vae, kind) {
 
 # Flow cytometry's values run a hundred times as high as mass cytometry's, and are not whole.
 automatic_cofactor <- function(seen, usual) {
-  peaks <- row_maxima(abs(glance_matrix(seen$glance)[, seen$channels, drop = FALSE]))
-  if (stats::median(peaks) > 4000 && (seen$negative > 0 || !seen$whole)) 150 else usual
+  if (seen$sizes$peaks[2] > 4000 && (seen$negative > 0 || !seen$whole)) 150 else usual
 }
 
 # What the engine takes the values to measure: "counts", "markers", or the base of logged counts.
@@ -68,16 +62,16 @@ check_training_values <- function(seen, settings, cells, call = caller_env()) {
   }
   if (!is.null(problem)) cli::cli_abort(problem, call = call)
   check_support(seen, settings$vae$likelihood, arg, call)
-  warn_of_training_values(seen, settings$preprocess, cells)
+  warn_of_training_values(seen, settings$preprocess, cells, call)
 }
 
-warn_of_training_values <- function(seen, preprocess, cells) {
+warn_of_training_values <- function(seen, preprocess, cells, call) {
   if (preprocess$transform != "counts") {
-    if (is.null(cells$origin$reduction)) warn_of_dominant_columns(seen$glance, cells, preprocess)
-  } else if (isTRUE(seen$kind$certain)) {
+    if (is.null(cells$origin$reduction)) warn_of_dominant_columns(seen, cells, preprocess, call)
+  } else if (isTRUE(seen$kind$certain) && is.null(cells$stated)) {
     cli::cli_warn(c(
       "{.arg {cells$arg}} looks like {describe_kind(seen$kind, FALSE)}, but is read as counts.",
-      i = "Leave {.arg transform} NULL, or pass raw counts."
+      i = "Leave {.arg transform} NULL, or pass raw counts.", i = guess_cure(cells)
     ), class = "vptsne_other_scale")
   }
 }

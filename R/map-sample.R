@@ -46,8 +46,8 @@
 #' @inheritParams predict.vptsne
 #' @param newdata The sample's cells, as for [predict.vptsne()].
 #' @param sample Splits `newdata` into samples, each with its own effect: a value per cell, a data
-#'   frame of several, or names of a container's columns. By default it is one sample. One of under
-#'   10 cells is left uncorrected, with a warning.
+#'   frame of several, or names of columns of a container or an AnnData file. By default it is one
+#'   sample. One of under 10 cells is left uncorrected, with a warning.
 #' @return A list of class `vptsne_mapping`, to [print()][print.vptsne_mapping],
 #'   [plot()][plot.vptsne_mapping] or send as a [mapping_report()].
 #'   * `embedding`: coordinates on the reference's map. A novel population has an island of its own
@@ -88,11 +88,13 @@
 #' plot(mapped)
 #' @export
 map_sample <- function(object, newdata, sample = NULL, ..., threads = NULL, device = "cpu",
-                       BPPARAM = NULL) { # nolint: object_name_linter.
+                       BPPARAM = NULL, values = "auto") { # nolint: object_name_linter.
   rlang::check_dots_empty()
   check_model(object)
   rlang::check_required(newdata)
-  map_cells(object, newdata, "newdata", sample, threads, device = device, workers = BPPARAM)
+  map_cells(
+    object, newdata, "newdata", sample, threads, device = device, workers = BPPARAM, values = values
+  )
 }
 
 # The warnings are also kept, for the report.

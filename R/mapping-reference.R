@@ -6,14 +6,18 @@ max_labels <- 1000
 as_label_columns <- function(labels, cells, call = caller_env()) {
   lapply(per_cell_columns(labels, cells, "labels", call), function(values) {
     choices <- label_choices(values, call)
-    if (length(choices) > min(max_labels, cells$n_cells / 2)) {
-      cli::cli_abort(c(
-        "{.arg labels} has {big(length(choices))} different values, such as {examples(choices)}.",
-        i = "It should name kinds of cell: at most {big(max_labels)}, and half as many as cells."
-      ), call = call)
-    }
+    check_label_count(choices, max_labels, call)
     list(choices = choices, codes = match(values, choices, 0))
   })
+}
+
+check_label_count <- function(choices, most, call) {
+  if (length(choices) > most) {
+    cli::cli_abort(c(
+      "{.arg labels} has {big(length(choices))} different values, such as {examples(choices)}.",
+      i = "It should name kinds of cell: at most {big(max_labels)}, and half as many as cells."
+    ), call = call)
+  }
 }
 
 label_choices <- function(labels, call) {

@@ -12,10 +12,10 @@
 #' @param reference The labelled cells, in any form that `newdata` takes. The model keeps no copy of
 #'   them. They need not be the cells that it was fitted on.
 #' @param labels A label for each reference cell, a data frame of several such columns, or for a
-#'   Seurat or SingleCellExperiment reference their names. Cells labelled `NA` do not vote.
+#'   container or an AnnData file their names. Cells labelled `NA` do not vote.
 #' @param newdata The cells to label, as for [predict.vptsne()].
 #' @param k The number of voters.
-#' @param reference_batch Like `batch`, for the reference.
+#' @param reference_batch,reference_values Like `batch` and `values`, for the reference.
 #' @return A data frame with a row per new cell: its `label`, of the same type as `labels`, and the
 #'   `confidence`, which is that label's share of the vote. With several label columns these are for
 #'   the first, and each also has `label_<name>` and `confidence_<name>`.
@@ -26,15 +26,17 @@
 #' table(votes$label, truth = iris$Species[new])
 #' @export
 transfer_labels <- function(object, reference, labels, newdata, ..., k = 15, batch = NULL,
-                            reference_batch = NULL, threads = NULL) {
+                            reference_batch = NULL, threads = NULL, values = "auto",
+                            reference_values = "auto") {
   rlang::check_dots_empty()
   check_model(object)
   check_whole(k, min = 1, max = 1000)
   rlang::check_required(newdata)
   reference <- new_query(
-    object, reference, "reference", threads, reference_batch, "reference_batch"
+    object, reference, "reference", threads, reference_batch, "reference_batch",
+    values = reference_values
   )
-  query <- new_query(object, newdata, "newdata", threads, batch)
+  query <- new_query(object, newdata, "newdata", threads, batch, values = values)
   label_query(query, reference, labels, k)
 }
 

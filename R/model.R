@@ -7,9 +7,14 @@ new_model <- function(model, embedder, summary, cells, input, batches, labels, s
   stages <- sub(" 1$", "", paste("map", seq_along(embedder$losses), recycle0 = TRUE))
   curves <- Map(loss_curve, c("vae", stages), c(list(model$losses), embedder$losses))
   if (length(labels) > 0) input$label_codes <- as.integer(labels[[1]]$codes)
+  # The rows after the cells' own are copies of them.
+  places <- function(all) {
+    own <- if (nrow(all) > cells$n_cells) all[seq_len(cells$n_cells), , drop = FALSE] else all
+    name_matrix(own, cells$cell_names, prefix = "VPTSNE_")
+  }
   fit <- structure(list(
     format_version = format_version,
-    embedding = name_matrix(embedder$embedding, cells$cell_names, prefix = "VPTSNE_"),
+    embedding = places(embedder$embedding),
     features = cells$feature_names,
     settings = settings,
     history = do.call(rbind, unname(curves)),
@@ -19,9 +24,7 @@ new_model <- function(model, embedder, summary, cells, input, batches, labels, s
     origin = cells$origin,
     parameters = c(model$model, embedder$embedder, summary)
   ), class = "vptsne")
-  if (length(embedder$earlier) > 0) {
-    fit$earlier <- lapply(embedder$earlier, name_matrix, cells$cell_names, prefix = "VPTSNE_")
-  }
+  if (length(embedder$earlier) > 0) fit$earlier <- lapply(embedder$earlier, places)
   fit$checksum <- model_checksum(fit)
   fit
 }

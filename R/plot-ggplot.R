@@ -17,11 +17,13 @@
 #' @exportS3Method ggplot2::autoplot
 autoplot.vptsne <- function(object, colour = NULL, newdata = NULL, # nolint: object_name_linter.
                             components = seq_len(min(2, ncol(object$embedding))), size = NULL,
-                            palette = NULL, batch = NULL, annotate = TRUE, ...) {
+                            palette = NULL, batch = NULL, annotate = TRUE, ..., values = "auto") {
   rlang::check_dots_empty()
   check_model(object)
-  warn_if_idle(idle(is.null(newdata), "batch", "without `newdata`"), mget("batch"), plot.vptsne)
-  as_ggplot(model_scene(object, colour, newdata, components, size, palette, batch, annotate))
+  unused <- mget(c("batch", "values"))
+  warn_if_idle(idle(is.null(newdata), names(unused), "without `newdata`"), unused, plot.vptsne)
+  scene <- model_scene(object, colour, newdata, components, size, palette, batch, annotate, values)
+  as_ggplot(scene)
 }
 
 #' @rdname autoplot.vptsne

@@ -23,6 +23,7 @@
 #' @param ... Passed to [plot.default()], for example `main` or `xlim`.
 #' @return Invisibly, the coordinates of the coloured cells, or for `"training"` the losses.
 #' @seealso [autoplot.vptsne()] for a ggplot.
+#' @inheritParams vptsne
 #' @examples
 #' known <- iris$Species != "setosa"
 #' fit <- vptsne(iris[known, 1:4], seed = 1)
@@ -34,20 +35,20 @@
 #' @export
 plot.vptsne <- function(x, colour = NULL, newdata = NULL, type = "map",
                         components = seq_len(min(2, ncol(x$embedding))), size = NULL,
-                        palette = NULL, batch = NULL, ..., annotate = TRUE) {
+                        palette = NULL, batch = NULL, ..., annotate = TRUE, values = "auto") {
   check_model(x)
   check_choice(type, c("map", "density", "training"))
   check_graphics_arguments(...names())
-  about_cells <- mget(c("colour", "newdata", "size", "palette", "batch", "annotate"))
+  about_cells <- mget(c("colour", "newdata", "size", "palette", "batch", "annotate", "values"))
   if (!missing(components)) about_cells$components <- components
   warn_if_idle(c(
     idle(type == "training", names(about_cells), "on the training curves"),
-    idle(is.null(newdata), "batch", "without `newdata`")
+    idle(is.null(newdata), c("batch", "values"), "without `newdata`")
   ), about_cells, plot.vptsne)
   if (type == "training") {
     return(plot_history(x$history, x$settings$loss, ...))
   }
-  scene <- model_scene(x, colour, newdata, components, size, palette, batch, annotate)
+  scene <- model_scene(x, colour, newdata, components, size, palette, batch, annotate, values)
   draw_scene(scene, type, ...)
   invisible(scene$cells)
 }
@@ -62,10 +63,12 @@ plot.tsne_layout <- function(x, colour = NULL, type = "map", components = seq_le
   invisible(x)
 }
 
-model_scene <- function(x, colour, newdata, components, size, palette, batch, annotate,
+model_scene <- function(x, colour, newdata, components, size, palette, batch, annotate, values,
                         call = caller_env()) {
   check_view(components, ncol(x$embedding), size, call)
-  query <- if (!is.null(newdata)) new_query(x, newdata, "newdata", NULL, batch, call = call)
+  query <- if (!is.null(newdata)) {
+    new_query(x, newdata, "newdata", NULL, batch, values = values, call = call)
+  }
   cells <- if (is.null(query)) x$embedding else predict_query(query, call = call)
   title <- if (rlang::is_string(colour, score_columns)) colour
   if (!is.null(title)) {

@@ -6,7 +6,8 @@
 #' @section Matching features:
 #' Features are matched by name: exactly, or else ignoring case, kind of separator, Ensembl versions
 #' and a genome's prefix, or by a container's other names for them. Their order, extra features and
-#' unused columns of text do not matter. If either side has no names, they are matched by position.
+#' unused columns of text do not matter. If either side has no names, they are matched by position,
+#' with a warning unless neither has any.
 #'
 #' Missing features get a warning. Genes that were dropped for being undetected count as zero.
 #' Others, also if padded with zeros, are filled with the reference's means. The query is refused if
@@ -19,13 +20,13 @@
 #'
 #' @param object A model from [vptsne()].
 #' @param newdata A matrix, sparse matrix, data frame, DelayedArray or BPCells matrix with a row
-#'   per cell, one cell as a vector, or a Seurat or SingleCellExperiment object. Without it,
-#'   `predict()` returns the reference's coordinates.
+#'   per cell, one cell as a vector, a file's path as for [vptsne()], or a Seurat or
+#'   SingleCellExperiment object. Without it, `predict()` returns the reference's coordinates.
 #' @param type `"embedding"` for map coordinates, `"latent"` for the VAE's posterior means, or
 #'   `"reconstruction"` for denoised values of the features that the model uses. Reconstructions are
 #'   in the input's units, except for counts: a Gaussian VAE returns them log-normalised, and a
 #'   negative-binomial VAE as expected counts per 10,000. They are batch-corrected.
-#' @param batch Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
+#' @param batch Each cell's batch, or one name for all; for a container or an AnnData file,
 #'   a vector or the name of a column. A batch that the model knows by name gets its stored
 #'   correction. Any other is fitted to these cells with the model frozen, which works best with
 #'   hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
@@ -45,19 +46,21 @@
 #' @export
 predict.vptsne <- function(object, newdata, type = "embedding", ..., batch = NULL,
                            threads = NULL, device = "cpu",
-                           BPPARAM = NULL) { # nolint: object_name_linter.
+                           BPPARAM = NULL, values = "auto") { # nolint: object_name_linter.
   rlang::check_dots_empty()
   check_model(object)
   check_choice(type, c("embedding", "latent", "reconstruction"))
   if (type != "embedding") {
     check_has_vae(object, paste0('`type = "', type, '"`'))
   } else if (missing(newdata)) {
-    unused <- mget(c("batch", "device", "BPPARAM"))
+    unused <- mget(c("batch", "device", "BPPARAM", "values"))
     warn_if_idle(idle(TRUE, names(unused), "without `newdata`"), unused, predict.vptsne)
     return(object$embedding)
   }
   rlang::check_required(newdata)
-  query <- new_query(object, newdata, "newdata", threads, batch, device = device, workers = BPPARAM)
+  query <- new_query(
+    object, newdata, "newdata", threads, batch, device = device, workers = BPPARAM, values = values
+  )
   predict_query(query, type)
 }
 

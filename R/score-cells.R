@@ -33,13 +33,16 @@
 #' table(iris$Species, outlier = scores$outlier)
 #' @export
 score_cells <- function(object, newdata, ..., alpha = 0.05, batch = NULL, threads = NULL,
-                        device = "cpu", BPPARAM = NULL) { # nolint: object_name_linter.
+                        device = "cpu", BPPARAM = NULL, # nolint: object_name_linter.
+                        values = "auto") {
   rlang::check_dots_empty()
   check_model(object)
   check_has_vae(object, "Scoring")
   check_number(alpha, above = 0, max = 1)
   rlang::check_required(newdata)
-  query <- new_query(object, newdata, "newdata", threads, batch, device = device, workers = BPPARAM)
+  query <- new_query(
+    object, newdata, "newdata", threads, batch, device = device, workers = BPPARAM, values = values
+  )
   score_query(query, alpha)
 }
 

@@ -1,11 +1,11 @@
 # What tsne_layout() takes: `cells`, `distances`, or a graph's `index` and `distance`. Each comes
 # with `n_cells`, `cell_names` and a `checksum`.
 
-layout_input <- function(x, given, preprocess, threads, call = caller_env()) {
+layout_input <- function(x, given, preprocess, values, threads, call = caller_env()) {
   if (!inherits(x, "dist") && !(is.list(x) && !is.object(x))) {
-    return(cells_input(x, preprocess, threads, call))
+    return(cells_input(x, preprocess, values, threads, call))
   }
-  for (name in intersect(given, search_arguments)) {
+  for (name in c(intersect(given, search_arguments), if (!identical(values, "auto")) "values")) {
     cli::cli_abort(c(
       "{.arg {name}} is for finding neighbours among cells, but {.arg x} gives them already.",
       i = "Leave it out."
@@ -20,15 +20,16 @@ layout_input <- function(x, given, preprocess, threads, call = caller_env()) {
   c(input, checksum = .Call(wrap__data_checksum, x))
 }
 
-cells_input <- function(x, preprocess, threads, call) {
+cells_input <- function(x, preprocess, values, threads, call) {
   preprocess <- as_spec(preprocess, "preprocess_spec", arg = "preprocess", call = call)
-  instead <- "its principal components, or fit it with `refine = TRUE`"
-  cells <- plain_cells(x, instead, preprocess$features, call)
-  checksum <- .Call(wrap__data_checksum, Filter(Negate(is.null), engine_cells(cells)))
-  values <- cells$values
-  cells <- ready_cells(cells, threads, call)
+  instead <- "Pass its principal components, or fit it with `refine = TRUE`."
+  given <- training_cells(x, preprocess, values, instead, call)
+  cells <- all_in_memory(ready_cells(given, threads, call), threads, call)
   seen <- inspect_cells(cells, preprocess, threads, call)
-  if (looks_pairwise(values)) {
+  on_disk <- is_source(given$values)
+  marks <- if (on_disk) seen$amounts else Filter(Negate(is.null), engine_cells(given))
+  checksum <- .Call(wrap__data_checksum, marks)
+  if (!on_disk && looks_pairwise(given$values)) {
     cli::cli_warn(c(
       "{.arg x} looks like distances or links between cells, but is read as cells by features.",
       i = "Pass {.code as.dist(x)} for distances, or two matrices for a graph."

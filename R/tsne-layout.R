@@ -23,7 +23,7 @@
 #' | `check_duplicates`, `normalize` | Not needed |
 #' | `$Y`, the last of `$itercosts` | The result, and its attribute `kl_divergence` |
 #'
-#' @param x A matrix, sparse matrix or data frame with a row per cell; a `dist` object; or a
+#' @param x Cells, as for [vptsne()], which are all held in memory; a `dist` object; or a
 #'   neighbour graph, which is a list of two matrices with a row per cell: its neighbours' row
 #'   numbers, and their distances. The results of FNN, RANN, BiocNeighbors and uwot will do. A cell
 #'   that is listed as its own neighbour is ignored. Copies of a cell share one place.
@@ -76,7 +76,7 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
                         preprocess = preprocess_spec(), metric = "euclidean", neighbours = NULL,
                         precision = 0.98, exact_cells = NULL, watch = NULL, watch_every = 50,
                         resume = NULL, seed = NULL, threads = NULL, verbose = interactive(),
-                        coarse_iterations = NULL, device = "cpu") {
+                        coarse_iterations = NULL, device = "cpu", values = "auto") {
   rlang::check_required(x)
   rlang::check_dots_empty()
   if (!is.null(watch) && !is.function(watch)) {
@@ -87,7 +87,7 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
   threads <- resolve_threads(threads)
   gpu <- resolve_device(device)
   given <- intersect(names(match.call()), layout_arguments)
-  input <- layout_input(x, given, preprocess, threads)
+  input <- layout_input(x, given, preprocess, values, threads)
 
   # What was asked for is kept apart from what was chosen, so that a resumed run chooses afresh.
   asked <- mget(layout_arguments)
@@ -124,7 +124,9 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
 
 search_arguments <- c("preprocess", "metric", "precision", "exact_cells")
 start_arguments <- c("n_components", "perplexity", "init", "seed")
-running_arguments <- c("x", "...", "watch", "watch_every", "resume", "threads", "verbose", "device")
+running_arguments <- c(
+  "x", "values", "...", "watch", "watch_every", "resume", "threads", "verbose", "device"
+)
 # All that shape the result.
 layout_arguments <- c(
   setdiff(names(formals(tsne_layout)), c(running_arguments, search_arguments)), search_arguments

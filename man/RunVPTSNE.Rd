@@ -44,7 +44,7 @@ dimensions. \code{dims} alone means \code{"pca"}. See \code{\link[=ProjectVPTSNE
 
 \item{verbose}{Whether to report the chosen settings and show a progress bar.}
 
-\item{...}{Passed to \code{\link[=vptsne]{vptsne()}}.}
+\item{...}{Passed to \code{\link[=vptsne]{vptsne()}}: for example \code{values}, to say what the layer holds.}
 
 \item{labels}{The names of metadata columns, or a vector, with labels for \code{\link[=MapVPTSNE]{MapVPTSNE()}} to give.}
 }

@@ -15,7 +15,8 @@ autoplot.vptsne(
   palette = NULL,
   batch = NULL,
   annotate = TRUE,
-  ...
+  ...,
+  values = "auto"
 )
 
 autoplot.vptsne_mapping(
@@ -61,6 +62,12 @@ clusters differ. A mapped sample has its reference's colours.}
 throughout, or whose name finds no room, is only in the key.}
 
 \item{...}{Must be empty.}
+
+\item{values}{What the values are: \code{"counts"} of genes, also if fractional or scaled to a total;
+those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is centred on each feature;
+a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
+asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
+impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
 }
 \value{
 A ggplot. Its data has a row per coloured cell, in the order drawn: its number \code{cell},

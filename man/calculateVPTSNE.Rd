@@ -22,7 +22,7 @@ runVPTSNE(x, ..., altexp = NULL, name = "VPTSNE")
 }
 \arguments{
 \item{x}{A SingleCellExperiment, or a SummarizedExperiment, which becomes one.
-\code{calculateVPTSNE()} also takes a matrix with a column per cell.}
+\code{calculateVPTSNE()} also takes a matrix with a column per cell, or a file's path.}
 
 \item{ncomponents}{The number of map dimensions.}
 
@@ -44,7 +44,7 @@ a query.}
 
 \item{transposed}{Whether a matrix has a row per cell.}
 
-\item{...}{For \code{calculateVPTSNE()}, passed to \code{\link[=vptsne]{vptsne()}}: for example \code{seed}, or
+\item{...}{For \code{calculateVPTSNE()}, passed to \code{\link[=vptsne]{vptsne()}}: for example \code{seed}, \code{values}, or
 \code{labels}, which may name \code{colData()} columns, for \code{\link[=mapVPTSNE]{mapVPTSNE()}} to give.
 For \code{runVPTSNE()}, any argument of \code{calculateVPTSNE()}.}
 

@@ -12,7 +12,8 @@ embedding_quality(
   k = 10,
   n_probes = 10000,
   preprocess = NULL,
-  threads = NULL
+  threads = NULL,
+  values = "auto"
 )
 }
 \arguments{
@@ -35,6 +36,12 @@ against. By default counts and raw intensities are prepared as \code{\link[=vpts
 values are taken as they are.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
+
+\item{values}{What the values are: \code{"counts"} of genes, also if fractional or scaled to a total;
+those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is centred on each feature;
+a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
+asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
+impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
 }
 \value{
 A named vector. For \code{stress} 0 is best, and for the rest 1. The first two are \code{NA}

@@ -10,7 +10,8 @@ feature_axes(
   ...,
   features = NULL,
   batch = NULL,
-  threads = NULL
+  threads = NULL,
+  values = "auto"
 )
 }
 \arguments{
@@ -23,7 +24,7 @@ feature_axes(
 \item{features}{Some of the features that the model uses, by name or by position in the data it
 was fitted on. By default all.}
 
-\item{batch}{Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
+\item{batch}{Each cell's batch, or one name for all; for a container or an AnnData file,
 a vector or the name of a column. A batch that the model knows by name gets its stored
 correction. Any other is fitted to these cells with the model frozen, which works best with
 hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
@@ -31,6 +32,12 @@ batches looks for its own column, then recognises its own cells, and otherwise w
 corrects nothing.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
+
+\item{values}{What the values are: \code{"counts"} of genes, also if fractional or scaled to a total;
+those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is centred on each feature;
+a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
+asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
+impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
 }
 \value{
 An array of cells by features by map dimensions, of class \code{vptsne_axes}. Subsetting gives

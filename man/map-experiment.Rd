@@ -14,7 +14,8 @@ mapVPTSNE(
   name = "VPTSNE",
   threads = NULL,
   device = "cpu",
-  BPPARAM = NULL
+  BPPARAM = NULL,
+  values = "auto"
 )
 }
 \arguments{
@@ -39,6 +40,12 @@ The model does not remember it.}
 \item{BPPARAM}{A BiocParallel back end to run blocks of cells on, with one thread per worker
 unless \code{threads} is given. The result is the same. Workers read their own blocks from
 disk, so they must be able to open the files; a matrix in memory is sent to each.}
+
+\item{values}{What the values are: \code{"counts"} of genes, also if fractional or scaled to a total;
+those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is centred on each feature;
+a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
+asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
+impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
 }
 \value{
 \code{query}, with the reduced dimension, and the \code{colData()} columns \code{vptsne_label},
@@ -49,6 +56,12 @@ of \code{\link[=map_sample]{map_sample()}} is \code{metadata(query)$vptsne_mappi
 \description{
 Runs \code{\link[=map_sample]{map_sample()}}, whose help says how to read the results, and stores them in the query.
 }
+\section{Several references}{
+
+The \verb{vptsne_*} columns always hold the latest result. One that is stored under another name than
+the default is also kept in \verb{<name>_label} and so on, until that name is used again.
+}
+
 \section{Models fitted on a reduction}{
 
 A query's own PCA is never mixed with the reference's. A query is taken through the reference's

@@ -11,7 +11,8 @@ map_sample(
   ...,
   threads = NULL,
   device = "cpu",
-  BPPARAM = NULL
+  BPPARAM = NULL,
+  values = "auto"
 )
 }
 \arguments{
@@ -20,8 +21,8 @@ map_sample(
 \item{newdata}{The sample's cells, as for \code{\link[=predict.vptsne]{predict.vptsne()}}.}
 
 \item{sample}{Splits \code{newdata} into samples, each with its own effect: a value per cell, a data
-frame of several, or names of a container's columns. By default it is one sample. One of under
-10 cells is left uncorrected, with a warning.}
+frame of several, or names of columns of a container or an AnnData file. By default it is one
+sample. One of under 10 cells is left uncorrected, with a warning.}
 
 \item{...}{Must be empty.}
 
@@ -33,6 +34,12 @@ The model does not remember it.}
 \item{BPPARAM}{A BiocParallel back end to run blocks of cells on, with one thread per worker
 unless \code{threads} is given. The result is the same. Workers read their own blocks from
 disk, so they must be able to open the files; a matrix in memory is sent to each.}
+
+\item{values}{What the values are: \code{"counts"} of genes, also if fractional or scaled to a total;
+those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is centred on each feature;
+a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
+asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
+impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
 }
 \value{
 A list of class \code{vptsne_mapping}, to \link[=print.vptsne_mapping]{print()},

@@ -15,7 +15,8 @@
   palette = NULL,
   batch = NULL,
   ...,
-  annotate = TRUE
+  annotate = TRUE,
+  values = "auto"
 )
 
 \method{plot}{tsne_layout}(
@@ -60,6 +61,12 @@ clusters differ. A mapped sample has its reference's colours.}
 
 \item{annotate}{Whether to write names on the clusters. A label that is mixed with others
 throughout, or whose name finds no room, is only in the key.}
+
+\item{values}{What the values are: \code{"counts"} of genes, also if fractional or scaled to a total;
+those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is centred on each feature;
+a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
+asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
+impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
 }
 \value{
 Invisibly, the coordinates of the coloured cells, or for \code{"training"} the losses.

@@ -12,15 +12,16 @@
   batch = NULL,
   threads = NULL,
   device = "cpu",
-  BPPARAM = NULL
+  BPPARAM = NULL,
+  values = "auto"
 )
 }
 \arguments{
 \item{object}{A model from \code{\link[=vptsne]{vptsne()}}.}
 
 \item{newdata}{A matrix, sparse matrix, data frame, DelayedArray or BPCells matrix with a row
-per cell, one cell as a vector, or a Seurat or SingleCellExperiment object. Without it,
-\code{predict()} returns the reference's coordinates.}
+per cell, one cell as a vector, a file's path as for \code{\link[=vptsne]{vptsne()}}, or a Seurat or
+SingleCellExperiment object. Without it, \code{predict()} returns the reference's coordinates.}
 
 \item{type}{\code{"embedding"} for map coordinates, \code{"latent"} for the VAE's posterior means, or
 \code{"reconstruction"} for denoised values of the features that the model uses. Reconstructions are
@@ -29,7 +30,7 @@ negative-binomial VAE as expected counts per 10,000. They are batch-corrected.}
 
 \item{...}{Must be empty.}
 
-\item{batch}{Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
+\item{batch}{Each cell's batch, or one name for all; for a container or an AnnData file,
 a vector or the name of a column. A batch that the model knows by name gets its stored
 correction. Any other is fitted to these cells with the model frozen, which works best with
 hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
@@ -44,6 +45,12 @@ The model does not remember it.}
 \item{BPPARAM}{A BiocParallel back end to run blocks of cells on, with one thread per worker
 unless \code{threads} is given. The result is the same. Workers read their own blocks from
 disk, so they must be able to open the files; a matrix in memory is sent to each.}
+
+\item{values}{What the values are: \code{"counts"} of genes, also if fractional or scaled to a total;
+those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is centred on each feature;
+a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
+asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
+impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
 }
 \value{
 A matrix with a row per cell, in order and with the cells' names.
@@ -56,7 +63,8 @@ unless a new \code{batch} is being fitted to them.
 
 Features are matched by name: exactly, or else ignoring case, kind of separator, Ensembl versions
 and a genome's prefix, or by a container's other names for them. Their order, extra features and
-unused columns of text do not matter. If either side has no names, they are matched by position.
+unused columns of text do not matter. If either side has no names, they are matched by position,
+with a warning unless neither has any.
 
 Missing features get a warning. Genes that were dropped for being undetected count as zero.
 Others, also if padded with zeros, are filled with the reference's means. The query is refused if

@@ -12,7 +12,8 @@ score_cells(
   batch = NULL,
   threads = NULL,
   device = "cpu",
-  BPPARAM = NULL
+  BPPARAM = NULL,
+  values = "auto"
 )
 }
 \arguments{
@@ -25,7 +26,7 @@ score_cells(
 \item{alpha}{Cells with a p-value below this are outliers. It is the share of ordinary cells that
 will be flagged; there is no correction for multiple testing.}
 
-\item{batch}{Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
+\item{batch}{Each cell's batch, or one name for all; for a container or an AnnData file,
 a vector or the name of a column. A batch that the model knows by name gets its stored
 correction. Any other is fitted to these cells with the model frozen, which works best with
 hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
@@ -40,6 +41,12 @@ The model does not remember it.}
 \item{BPPARAM}{A BiocParallel back end to run blocks of cells on, with one thread per worker
 unless \code{threads} is given. The result is the same. Workers read their own blocks from
 disk, so they must be able to open the files; a matrix in memory is sent to each.}
+
+\item{values}{What the values are: \code{"counts"} of genes, also if fractional or scaled to a total;
+those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is centred on each feature;
+a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
+asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
+impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
 }
 \value{
 A data frame with a row per cell: \code{log_lik}, \code{p_value} and \code{outlier}. Row names are the

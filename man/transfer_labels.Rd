@@ -13,7 +13,9 @@ transfer_labels(
   k = 15,
   batch = NULL,
   reference_batch = NULL,
-  threads = NULL
+  threads = NULL,
+  values = "auto",
+  reference_values = "auto"
 )
 }
 \arguments{
@@ -23,7 +25,7 @@ transfer_labels(
 them. They need not be the cells that it was fitted on.}
 
 \item{labels}{A label for each reference cell, a data frame of several such columns, or for a
-Seurat or SingleCellExperiment reference their names. Cells labelled \code{NA} do not vote.}
+container or an AnnData file their names. Cells labelled \code{NA} do not vote.}
 
 \item{newdata}{The cells to label, as for \code{\link[=predict.vptsne]{predict.vptsne()}}.}
 
@@ -31,16 +33,22 @@ Seurat or SingleCellExperiment reference their names. Cells labelled \code{NA} d
 
 \item{k}{The number of voters.}
 
-\item{batch}{Each cell's batch, or one name for all; for a Seurat or SingleCellExperiment object,
+\item{batch}{Each cell's batch, or one name for all; for a container or an AnnData file,
 a vector or the name of a column. A batch that the model knows by name gets its stored
 correction. Any other is fitted to these cells with the model frozen, which works best with
 hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
 batches looks for its own column, then recognises its own cells, and otherwise warns and
 corrects nothing.}
 
-\item{reference_batch}{Like \code{batch}, for the reference.}
+\item{reference_batch, reference_values}{Like \code{batch} and \code{values}, for the reference.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
+
+\item{values}{What the values are: \code{"counts"} of genes, also if fractional or scaled to a total;
+those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is centred on each feature;
+a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
+asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
+impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
 }
 \value{
 A data frame with a row per new cell: its \code{label}, of the same type as \code{labels}, and the

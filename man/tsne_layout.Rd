@@ -30,11 +30,12 @@ tsne_layout(
   threads = NULL,
   verbose = interactive(),
   coarse_iterations = NULL,
-  device = "cpu"
+  device = "cpu",
+  values = "auto"
 )
 }
 \arguments{
-\item{x}{A matrix, sparse matrix or data frame with a row per cell; a \code{dist} object; or a
+\item{x}{Cells, as for \code{\link[=vptsne]{vptsne()}}, which are all held in memory; a \code{dist} object; or a
 neighbour graph, which is a list of two matrices with a row per cell: its neighbours' row
 numbers, and their distances. The results of FNN, RANN, BiocNeighbors and uwot will do. A cell
 that is listed as its own neighbour is ignored. Copies of a cell share one place.}
@@ -100,6 +101,12 @@ cells. It is 0 with fewer, with the exact \code{method}, and if you give \code{i
 
 \item{device}{Where to compute: \code{"cpu"}, or \code{"cuda"} for an NVIDIA GPU; see \code{\link[=vptsne_devices]{vptsne_devices()}}.
 The model does not remember it.}
+
+\item{values}{What the values are: \code{"counts"} of genes, also if fractional or scaled to a total;
+those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is centred on each feature;
+a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
+asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
+impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
 }
 \value{
 A matrix of class \code{tsne_layout} with a row per cell. Its attributes are \code{kl_divergence},

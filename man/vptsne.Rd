@@ -20,14 +20,14 @@ vptsne(
   verbose = interactive(),
   batch = NULL,
   labels = NULL,
-  BPPARAM = NULL
+  BPPARAM = NULL,
+  values = "auto"
 )
 }
 \arguments{
 \item{x}{A numeric matrix, sparse matrix, data frame, DelayedArray or BPCells matrix with a row
-per cell, at least 10. The last two are read in blocks, and only a sample of their cells is
-held. Files of 10x Genomics and AnnData are best opened with \code{HDF5Array::TENxMatrix()} and
-\code{H5ADMatrix()}, and then transposed.}
+per cell, at least 10, or the path of a file. What is on disk is read in blocks, and only a
+sample of its cells is held.}
 
 \item{n_components}{The number of map dimensions.}
 
@@ -75,6 +75,12 @@ give to new cells. \code{NA} is an unlabelled cell, and new cells like a whole c
 \item{BPPARAM}{A BiocParallel back end on which to read cells from disk, with one thread per
 worker unless \code{threads} is given. The model is the same. Training, and all work on cells in
 memory, stays in this process.}
+
+\item{values}{What the values are: \code{"counts"} of genes, also if fractional or scaled to a total;
+those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is centred on each feature;
+a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
+asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
+impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
 }
 \value{
 A model of class \code{vptsne}. It is plain data, safe to \code{\link[=saveRDS]{saveRDS()}} and usually about 1 MB,
@@ -97,6 +103,22 @@ Fits a function from cells to coordinates. The data is preprocessed, a variation
 defaults suit raw counts, transformed cytometry and principal components alike. A setting that
 cannot take effect, such as \code{min_dist} without the UMAP loss, gets a warning.
 }
+\section{Files}{
+
+\code{x} may be the path of an AnnData (\code{.h5ad}) or MuData (\code{.h5mu}) file, of Cell Ranger's \code{.h5}, or
+of its \code{matrix.mtx.gz} or the folder with that. Of several matrices the raw counts are read,
+unless \code{values} asks for another kind, and a message says which. \code{labels} and \code{batch} may name
+columns of \code{obs}. Features that a file or container marks as antibodies, hashtags, guides or
+peaks are left out, unless \code{preprocess} names them.
+}
+
+\section{Bulk references}{
+
+With \code{labels}, the rows may be bulk or pseudobulk profiles, down to one for each type, as counts
+or logged. \code{\link[=map_sample]{map_sample()}} then labels single cells from them. A map of a few profiles means
+little, and a warning says so.
+}
+
 \examples{
 fit <- vptsne(iris[1:4], seed = 1)
 fit

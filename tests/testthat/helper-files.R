@@ -97,3 +97,35 @@ tasks_of <- function(code) {
   force(code)
   stats::setNames(tasks, vapply(tasks, `[[`, "", "task"))
 }
+
+fixture_file <- function(name) {
+  test_path("fixtures", "files", name)
+}
+
+# What those files hold.
+fixture_counts <- function() {
+  x <- outer(0:11, 0:69, function(cell, gene) (7 * cell + 3 * gene) %% 11 %/% 6 * (1 + gene %% 4))
+  `dimnames<-`(x, list(paste0("cell", 1:12), paste0("gene", 1:70)))
+}
+
+# Writes cells in rows as Cell Ranger's folder, whose files may have a `prefix`.
+write_folder <- function(x, types = "Gene Expression", prefix = "", ending = ".gz") {
+  folder <- tempfile("counts")
+  dir.create(folder)
+  at <- which(t(x) != 0, arr.ind = TRUE)
+  parts <- list(
+    matrix.mtx = c(
+      "%%MatrixMarket matrix coordinate integer general", "%metadata_json: {}",
+      paste(ncol(x), nrow(x), nrow(at)), paste(at[, 1], at[, 2], t(x)[at])
+    ),
+    features.tsv = paste(sprintf("ENSG%011d", seq_len(ncol(x))), colnames(x), types, sep = "\t"),
+    barcodes.tsv = rownames(x)
+  )
+  for (name in names(parts)) {
+    path <- file.path(folder, paste0(prefix, name, ending))
+    connection <- if (nzchar(ending)) gzfile(path, "w") else file(path, "w")
+    writeLines(parts[[name]], connection)
+    close(connection)
+  }
+  folder
+}

@@ -78,3 +78,11 @@ test_that("the plot names the feature that drives a map, and points its way", {
   one <- feature_axes(quick_fit(x, n_components = 1), x[1, ])
   expect_true("CD2_a" %in% drawn_text(plot(one, features = 2, colour = "a")))
 })
+
+test_that("a batch that the model has not seen is fitted for the derivatives too", {
+  fit <- quick_fit(blobs())
+  new <- blobs(seed = 2) + 1
+  axes <- feature_axes(fit, new, batch = "new")
+  expect_finite(axes[, , 1])
+  expect_identical(attr(axes, "embedding"), predict(fit, new, batch = "new"))
+})

@@ -65,7 +65,7 @@ test_that("bad values on disk are found, with their cell", {
   expect_error(vptsne(broken), 'NA in cell 650 \\("cell1.650"\\), feature 3')
   expect_error(predict(fit, broken), "NA in cell 650")
   expect_error(predict(fit, on_disk(replace(x, 700, -1))), "looks scaled")
-  expect_error(tsne_layout(broken), "must be in memory")
+  expect_error(tsne_layout(broken), "NA in cell 650")
   expect_error(vptsne(DelayedArray::DelayedArray(matrix("a", 20, 2))), "must be a numeric matrix")
   expect_error(predict(fit, x, BPPARAM = 2), "`BPPARAM` must be")
 })

@@ -41,7 +41,7 @@ test_that("a layer that the query lacks is made from the one that it has", {
 
 test_that("a SummarizedExperiment and other sparse classes are used", {
   skip_if_not_installed("DelayedArray")
-  plain <- function(x) methods::as(as_sce(x), "SummarizedExperiment")
+  plain <- function(x) SummarizedExperiment::SummarizedExperiment(list(counts = t(x)))
   fit <- quick_fit(x)
   expect_identical(map_of(quick_sce(plain(x))), fit$embedding)
   expect_identical(predict(fit, plain(new)), predict(fit, new))

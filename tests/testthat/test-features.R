@@ -120,7 +120,10 @@ test_that("features that were padded with zeros count as absent", {
 test_that("unnamed features match by position at equal width only", {
   x <- blobs()
   named <- quick_fit(x)
-  expect_identical(predict(named, unname(x)), `rownames<-`(named$embedding, NULL))
+  placed <- with_one_warning(predict(named, unname(x)), "`newdata` has no feature names")
+  expect_identical(placed, `rownames<-`(named$embedding, NULL))
+  with_one_warning(predict(quick_fit(unname(x)), x), "The model has no feature names")
+  expect_silent(predict(quick_fit(unname(x)), as.data.frame(unname(x))))
   expect_error(predict(named, unname(x[, -1])), "has 7 features and the model takes 8")
   expect_error(predict(quick_fit(unname(x)), cbind(x, 1)), "by position")
 })

@@ -65,9 +65,9 @@ test_that("unsorted indices are read, and a damaged or missing file is an error"
   expect_error(predict(fit, file), "index is out of range")
   path <- DelayedArray::path(file)
   writeBin(readBin(path, "raw", file.size(path) %/% 2), path)
-  expect_error(predict(fit, file), "could not be read")
+  expect_error(suppressWarnings(predict(fit, file)), "could not be read")
   unlink(path)
-  expect_error(predict(fit, file), "could not be read")
+  expect_error(suppressWarnings(predict(fit, file)), "could not be read")
 })
 
 test_that("BPCells' matrices are read in blocks, by cell or by gene, also for a reduction", {
@@ -90,7 +90,15 @@ test_that("BPCells' matrices are read in blocks, by cell or by gene, also for a 
   placed <- function(reference) map_of(projectVPTSNE(as_sce(new), reference))
   expect_equal(placed(quick_sce(sce, dimred = "PCA")), placed(expected), tolerance = 1e-3)
   expect_lt(max(loads), length(x))
-  expect_error(tsne_layout(iterable(x)), "must be in memory")
+})
+
+test_that("blocks of a lazy matrix are sized by how full it is", {
+  local_small_blocks()
+  for (values in list(x + 1, x * (x > 2))) {
+    loads <- list()
+    quick_fit(iterable(values, function(dim) loads <<- c(loads, prod(dim)), TRUE), vae = NULL)
+    expect_equal(max(unlist(loads)) * mean(values != 0), block_values(), tolerance = 0.25)
+  }
 })
 
 test_that("split layers of BPCells stay on disk in Seurat 5", {

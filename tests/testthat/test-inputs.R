@@ -92,7 +92,8 @@ test_that("text that the model does not use is ignored, and a bad cell is shown"
   for (new in list(frame, tibble::as_tibble(frame))) {
     expect_identical(unname(predict(fit, new)), unname(fit$embedding))
   }
-  expect_identical(predict(quick_fit(unname(x)), frame), fit$embedding)
+  placed <- with_one_warning(predict(quick_fit(unname(x)), frame), "by position")
+  expect_identical(placed, fit$embedding)
   frame$CD2_a[250] <- "#DIV/0!"
   shown <- 'Column "CD2_a" has "#DIV/0!" in row 250'
   expect_error(map_sample(fit, frame), shown, fixed = TRUE)

@@ -26,7 +26,7 @@ test_that("the kind of values is recognised, and the fit says which", {
   expect_kind(5 * sinh(panel), "asinh", "raw intensities")
   expect_kind(panel, "none", "transformed intensities or the like")
   others <- list(
-    blobs(p = 50), counts(p = 20), x > 0, pmin(counts() * 60, 255), 100 * panel, blobs(p = 90) + 50
+    blobs(p = 50), counts(p = 12), x > 0, pmin(counts() * 60, 255), 100 * panel, blobs(p = 90) + 50
   )
   for (other in others) expect_kind(other, "none", "other measurements")
 })
@@ -164,4 +164,49 @@ test_that("a model in format 1 has no profile, and still tells scales apart", {
   placed <- with_one_warning(predict(models$counts, log_normalise(new), batch = 2), "converted")
   expect_equal(placed, expected, tolerance = 1e-4)
   expect_warning(predict(models$plain, 1000 * blobs(30)), "far larger")
+})
+
+test_that("a stated kind is believed, and an impossible one is refused", {
+  transform <- function(x, ...) quick_fit(x, vae = NULL, ...)$settings$preprocess$transform
+  expect_equal(transform(panel - min(panel), values = "counts"), "counts")
+  expect_equal(transform(x, values = "intensities"), "asinh")
+  expect_equal(transform(x, values = "transformed"), "none")
+  expect_equal(transform(x, values = "counts", preprocess = preprocess_spec("none")), "none")
+  expect_error(transform(blobs(), values = "counts"), "negative values, so it cannot be counts")
+  expect_error(predict(quick_fit(x), 20 * new, values = "logged"), "cannot be logged")
+  expect_error(transform(x, values = "raw"), "`values` must be one of")
+
+  # The reference, a query that is doubted, and what it is.
+  unsure <- log_normalise(fractional(new))[, 1:380] * seq(0.7, 1.3, length.out = 120)
+  cases <- list(
+    list(20 * x, round(log_normalise(new)), "counts"), list(x[, 1:380], unsure, "counts"),
+    list(panel, asinh(new_panel / 5), "transformed"),
+    list(5 * sinh(panel), new_panel, "intensities")
+  )
+  for (case in cases) {
+    fit <- quick_fit(case[[1]])
+    doubt <- tryCatch(map_sample(fit, case[[2]]), condition = conditionMessage)
+    expect_match(doubt, "`values`")
+    expect_silent(feature_axes(fit, case[[2]], batch = "new", values = case[[3]]))
+  }
+})
+
+test_that("a stated kind is converted to the model's, or refused, in every entry point", {
+  fit <- quick_fit(5 * sinh(panel), labels = groups(400, 4))
+  one <- new_panel[1:12, ]
+  container <- function(x) as_sce(x, assay = "exprs")
+  askers <- list(
+    predict, score_cells, function(...) map_sample(...)$embedding,
+    function(fit, x, ...) map_of(projectVPTSNE(container(x), fit, ...)),
+    function(fit, x, ...) transfer_labels(fit, 5 * sinh(panel), groups(400, 4), x, ...)
+  )
+  for (ask in askers) {
+    expect_message(found <- ask(fit, one, values = "transformed"), "has transformed.*converted")
+    expect_equal(found, ask(fit, 5 * sinh(one)), tolerance = 1e-4)
+  }
+  fit <- quick_fit(x[, 1:380])
+  unsure <- log_normalise(fractional(new))[, 1:380] * seq(0.9, 1.1, length.out = 120)
+  expect_message(map_sample(fit, unsure, values = "logged"), "base was taken to be 2.72")
+  expect_error(predict(fit, unsure, values = "transformed"), "Pass raw counts")
+  expect_error(predict(quick_fit(panel), new_panel, values = "intensities"), "Transform it")
 })

@@ -31,9 +31,9 @@ test_that("a type with five reference cells wins its own cells, and few others",
   # Noise in many dimensions makes all voters about equally far.
   noisy <- function(types, seed) {
     noise <- withr::with_seed(seed + 9, matrix(rnorm(40 * length(types)), ncol = 40))
-    cbind(sample_panel(types, seed), noise)
+    unname(cbind(sample_panel(types, seed), noise))
   }
-  reference <- unname(noisy(types, 1))
+  reference <- noisy(types, 1)
   votes <- transfer_labels(quick_fit(reference, vae = NULL), reference, types, noisy(new_types, 2))
   expect_gt(min(tapply(votes$label == new_types, new_types, mean)), 0.93)
 })

@@ -27,7 +27,7 @@ use vptsne_engine::{Progress, Result, on_device};
 pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
     Ok(match name {
         "summarise" => {
-            take!(arguments; model: CellModel, scale, seed);
+            take!(arguments; model: CellModel, scale, seed, is_bulk);
             take!(arguments; batches: Option<Vec<usize>>, labels: Vec<Vec<usize>>);
             let effects: Arc<Vec<Effect>> = handle(arguments.raw("effects")?)?;
             let tuning = tuning(arguments)?;
@@ -39,7 +39,7 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
                     correction,
                     effects: &effects,
                 });
-                ReferenceSummary::fit(source, batches, &labels, &tuning, seed, progress)
+                ReferenceSummary::fit(source, batches, (&labels, is_bulk), &tuning, seed, progress)
             })?;
             task(to_r, fit)
         }

@@ -1,19 +1,17 @@
 //! The tasks that look at cells' values, or move them from one form of storage to another.
 
 use crate::arguments::{take, task, with_cells};
-use crate::cells::as_slots;
+use crate::file_tasks;
+use crate::files::unreadable;
 use crate::from_r::{Fields, Read};
-use crate::hdf5::{self, Selection};
 use crate::held::Held;
 use crate::job::Task;
-use crate::mapping_tasks;
 use crate::to_r::to_r;
-use extendr_api::prelude::{Robj, Strings};
 use std::fs::{self, File};
 use std::io::Write;
 use vptsne_engine::cell_model::preprocess::lines::{self, Line, Packed};
 use vptsne_engine::cell_model::preprocess::{
-    Cells, Conversion, Extract, Reader, Storage, Survey, Transform, copy,
+    Cells, Conversion, Reader, Storage, Summary, Survey, Transform, copy,
 };
 
 pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
@@ -25,7 +23,13 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             })?;
             task(to_r, survey)
         }
-        "extract" => task(to_r, with_cells(arguments, Extract::of)?),
+        "summary" => {
+            take!(arguments; question);
+            let summarise = with_cells(arguments, move |cells, slots, progress| {
+                Summary::of(cells, slots, &question, progress)
+            })?;
+            task(to_r, summarise)
+        }
         "moments" => {
             take!(arguments; transform: Transform, selected: Vec<usize>);
             let moments = with_cells(arguments, move |cells, slots, progress| {
@@ -68,35 +72,16 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
         "read_spilled" => {
             take!(arguments; file: String, first, end);
             task(Held::to_r, move |progress| {
-                let words =
-                    bytemuck::pod_collect_to_vec(&fs::read(file).map_err(hdf5::unreadable)?);
+                let words = bytemuck::pod_collect_to_vec(&fs::read(file).map_err(unreadable)?);
                 lines::turn(&Vec::from_iter(Line::unpack(&words)), first..end, progress)
                     .map(Held::new)
             })
         }
-        "read_hdf5" => {
-            take!(arguments; selection: Selection, slots);
-            task(Held::to_r, move |progress| {
-                selection.read(&as_slots(slots), progress).map(Held::new)
-            })
-        }
-        "hdf5_names" => {
-            take!(arguments; file: String, group: String, column: Option<String>);
-            // A job's value is never NULL, so no names are none.
-            task(names_to_r, move |_| {
-                Ok(hdf5::names(&file, &group, column.as_deref()).unwrap_or_default())
-            })
-        }
-        _ => return mapping_tasks::prepare(name, arguments),
+        _ => return file_tasks::prepare(name, arguments),
     })
 }
 
 fn lines_of<'a>(cells: &'a Cells) -> &'a [Line<'a>] {
     let Storage::Sparse(lines) = &cells.storage else { panic!("the matrix must be sparse") };
     lines
-}
-
-fn names_to_r(names: &impl AsRef<[String]>) -> Robj {
-    // R's text cannot hold a NUL.
-    Strings::from_values(names.as_ref().iter().map(|name| name.replace('\0', ""))).into()
 }

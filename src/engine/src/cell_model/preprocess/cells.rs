@@ -31,7 +31,7 @@ pub enum Numbers<'a> {
 }
 
 /// R's NA, which is one of the NaNs.
-const MISSING: f64 = f64::from_bits(0x7ff8_0000_0000_07a2);
+pub const MISSING: f64 = f64::from_bits(0x7ff8_0000_0000_07a2);
 
 impl Numbers<'_> {
     #[inline(always)]

@@ -8,15 +8,17 @@ mod pca;
 mod reader;
 mod scale;
 mod sparse;
+mod summary;
 mod survey;
 mod variable;
 
-pub use cells::{Cells, Numbers, Slots, Storage};
+pub use cells::{Cells, MISSING, Numbers, Slots, Storage};
 pub use conversion::{Conversion, copy};
 pub use pca::{PASSES, principal_axes};
 pub use reader::{Reader, Transform};
 pub use scale::Scale;
-pub use survey::{Entry, Extract, Survey};
+pub use summary::Summary;
+pub use survey::{Entry, Survey};
 pub use variable::trend;
 
 use sparse::{SparseRows, Tiled};

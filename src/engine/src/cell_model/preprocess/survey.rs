@@ -1,4 +1,4 @@
-//! What R is told of a matrix, to find unusable values and to judge what kind of data it holds.
+//! Counts of all of a matrix's values, which find unusable ones and can be added up over blocks.
 
 use super::cells::{Cells, Slots};
 use crate::compute::matrix::BLOCK_ROWS;
@@ -85,26 +85,5 @@ impl Survey {
         self.exponents.iter_mut().zip(&other.exponents).for_each(|(own, other)| *own += other);
         other.extreme.into_iter().for_each(|entry| self.keep_extreme(entry));
         self
-    }
-}
-
-/// The non-zero values of a few cells, by cell and then by slot.
-#[derive(Serialize)]
-pub struct Extract {
-    /// How many each cell has.
-    pub lengths: Vec<usize>,
-    pub slots: Vec<usize>,
-    pub values: Vec<f64>,
-}
-
-impl Extract {
-    pub fn of(cells: &Cells, slots: &Slots, progress: &Progress) -> Result<Self> {
-        let mut rows = vec![vec![]; cells.count()];
-        let all = Vec::from_iter(0..cells.count());
-        cells.visit(&all, slots, |row, slot, value| rows[row].push((slot, value)));
-        rows.iter_mut().for_each(|row| row.sort_unstable_by_key(|entry| entry.0));
-        let lengths = rows.iter().map(Vec::len).collect();
-        let (slots, values) = rows.into_iter().flatten().unzip();
-        progress.check().map(|()| Self { lengths, slots, values })
     }
 }

@@ -23,6 +23,9 @@ const MARKERS_PER_PAIR: usize = 100;
 const MAX_MARKERS: usize = 2000;
 const MINIBATCH: usize = 256;
 
+/// So few genes tell types apart only in combination, as markers do, which takes a hidden layer.
+const PANEL_GENES: usize = 60;
+
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Labeller {
     /// The reference's features that it reads.
@@ -53,7 +56,7 @@ impl Labeller {
                 states.features.clone()
             },
             centre: vec![],
-            hidden: if has_rates { vec![] } else { vec![64] },
+            hidden: if has_rates && states.width > PANEL_GENES { vec![] } else { vec![64] },
             labels: members.len(),
             parameters: vec![],
         };
@@ -63,7 +66,7 @@ impl Labeller {
 
         let network = labeller.network();
         let mut initial = vec![0.0; network.end()];
-        if !has_rates {
+        if !labeller.hidden.is_empty() {
             network.initialise(&mut initial, 0.1, rng);
         }
         let labelled: usize = members.iter().map(Vec::len).sum();

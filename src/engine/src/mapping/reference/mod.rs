@@ -1,5 +1,6 @@
 //! All that a model needs of its reference to map a sample.
 
+mod bulk;
 pub mod labeller;
 pub mod mixture;
 pub mod states;
@@ -33,10 +34,11 @@ pub struct Batches<'a> {
 impl ReferenceSummary {
     /// Each column of `labels` has a number per cell, from 1, or 0 for none. The first shapes the
     /// states. A labeller answers with one more than the highest number for an unlabelled cluster.
+    /// If the reference `is_bulk`, each of its rows is the profile of many cells.
     pub fn fit(
         source: Source,
         batches: Option<Batches>,
-        labels: &[Vec<usize>],
+        (labels, is_bulk): (&[Vec<usize>], bool),
         tuning: &Tuning,
         seed: u64,
         progress: &Progress,
@@ -48,6 +50,14 @@ impl ReferenceSummary {
             correction.apply(&mut cells.features, of_cell, progress)?;
             let rows = cells.rows.par_iter_mut().zip(of_cell);
             rows.for_each(|(row, &batch)| effects[batch].remove_from(row));
+        }
+        let mut labels = labels.to_vec();
+        if is_bulk {
+            let profiles;
+            (cells, profiles) = bulk::draw_cells(&cells, &labels, rng, progress)?;
+            for column in &mut labels {
+                *column = profiles.iter().map(|&at| column[at]).collect();
+            }
         }
         let labels = labels
             .iter()

@@ -1,5 +1,6 @@
-# Two looks at a matrix's values. A *survey* counts all of them, and refuses unusable ones. A
-# *glance* takes a few cells' values into R. Both see features by slot, of which there are `width`.
+# What the engine sees of a matrix's values. A *survey* counts all of them, and refuses unusable
+# ones. A *summary* has the statistics of a few hundred cells; `summary.rs` defines them. Both see
+# features by slot, of which there are `width`.
 
 # For cells in memory.
 survey_cells <- function(cells, slots, width, threads, call = caller_env()) {
@@ -61,35 +62,24 @@ glance_rows <- function(n, size = 1024) {
   as.integer(outer(seq_len(run), floor(seq(0, n - run, length.out = 16)), "+"))
 }
 
-# `lent` is as from `engine_cells()`. The result has each non-zero's `value`, `slot` and `cell`.
-glance_at <- function(lent, width, threads, call) {
-  found <- lapply(run_engine("extract", list(cells = lent), threads, call = call), as.numeric)
-  list(
-    n_cells = length(found$lengths), width = width, lent = lent, value = found$values,
-    slot = found$slots + 1, cell = rep.int(seq_along(found$lengths), found$lengths)
-  )
+# `lent` is as from `engine_cells()`, and `channels` are the slots that may be a panel's markers.
+summarise_values <- function(lent, width, channels, cofactor, threads, call) {
+  channels <- if (width <= max_channels) channels
+  slots <- if (!is.null(channels)) channels - 1
+  question <- list(width = width, channels = slots, cofactor = cofactor)
+  summary <- run_engine("summary", list(cells = lent, question = question), threads, call = call)
+  c(summary, list(lent = lent, width = width, channels = channels))
 }
 
-# `summary()` of each cell's part of `values`, for the cells that have any.
-by_cell <- function(glance, summary, values = glance$value) {
-  ends <- cumsum(tabulate(glance$cell, glance$n_cells))
-  starts <- c(0, ends) + 1
-  vapply(which(diff(starts) > 0), function(i) summary(values[starts[i]:ends[i]]), 0)
+# The summary's amounts once the logarithm to this `base`, if any, is undone.
+amounts_at <- function(seen, base) {
+  Find(function(amounts) identical(amounts$base, base), seen$amounts)
 }
 
-# [cells, slots]
-glance_matrix <- function(glance) {
-  replace(matrix(0, glance$n_cells, glance$width), cbind(glance$cell, glance$slot), glance$value)
-}
-
-quantile_of <- function(x, probability) {
-  stats::quantile(x, probability, na.rm = TRUE, names = FALSE)
-}
-
-column_quantiles <- function(values, probability) {
-  vapply(seq_len(ncol(values)), function(j) quantile_of(values[, j], probability), 0)
-}
-
-row_maxima <- function(values) {
-  values[cbind(seq_len(nrow(values)), max.col(values, "first"))]
+# The summary's sizes for these channels, after any asinh.
+sizes_after <- function(seen, channels, cofactor, threads, call) {
+  if (is.null(cofactor) && identical(channels, seen$channels)) {
+    return(seen$sizes)
+  }
+  summarise_values(seen$lent, seen$width, channels, cofactor, threads, call)$transformed
 }

@@ -1,0 +1,92 @@
+//! Reads some lines of a matrix: cells, or genes if it is stored by gene.
+
+use super::{open, read_numbers, read_values};
+use crate::files::unreadable;
+use hdf5_reader::Dataset;
+use rayon::prelude::*;
+use serde::Deserialize;
+use std::ops::Range;
+use vptsne_engine::cell_model::preprocess::Slots;
+use vptsne_engine::cell_model::preprocess::lines::{Entries, Packed, pack};
+use vptsne_engine::{Progress, Result};
+
+/// The values that a thread reads at a time, unless the file's chunks are larger.
+const RUN: usize = 1 << 19;
+/// Skipping fewer values than this saves nothing.
+const GAP: usize = 1 << 14;
+
+/// Some lines of a matrix, by their places in its arrays.
+#[derive(Deserialize)]
+pub struct Selection {
+    values: String,
+    /// A dense matrix has none.
+    indices: Option<String>,
+    /// From 0, ascending.
+    starts: Vec<usize>,
+    lengths: Vec<usize>,
+}
+
+/// Neighbouring lines, and the span of the arrays that they need.
+struct Run {
+    lines: Range<usize>,
+    span: Range<usize>,
+}
+
+impl Selection {
+    /// A line's indices are their slots.
+    pub fn read(&self, path: &str, slots: &Slots, progress: &Progress) -> Result<Vec<Packed>> {
+        let file = open(path)?;
+        let dataset = |name: &str| file.dataset(name).map_err(unreadable);
+        let (values, indices) =
+            (dataset(&self.values)?, self.indices.as_deref().map(dataset).transpose()?);
+        let chunk = |of: &Dataset| {
+            let rows = of.chunks().and_then(|dims| dims.first().copied()).unwrap_or(0);
+            rows as usize * of.shape().get(1).map_or(1, |&width| width as usize)
+        };
+        let runs = self.runs(chunk(&values).max(indices.as_ref().map_or(0, chunk)));
+        let are_in_place = (0..).zip(slots).all(|(at, &slot)| slot == Some(at));
+        let read_run = |(x, at, entries): &mut (Vec<f64>, Vec<u32>, Entries), run: Run| {
+            let Run { lines, span } = run;
+            read_values(&values, &span, x)?;
+            let index = |at: i64| u32::try_from(at).unwrap_or(u32::MAX);
+            if let Some(indices) = &indices {
+                read_numbers(indices, &span, at, index, |at| index(at as i64))?;
+            } else {
+                *at = Vec::from_iter((0..slots.len() as u32).cycle().take(span.len()));
+            }
+            if at.iter().fold(0, |most, &at| most.max(at)) as usize >= slots.len().max(1) {
+                return Err(unreadable("an index is out of range"));
+            }
+            let mut out = Packed::with_capacity(span.len() + lines.len());
+            for line in lines {
+                let first = self.starts[line] - span.start;
+                let own = at[first..][..self.lengths[line]].iter().zip(&x[first..]);
+                if are_in_place && indices.is_some() {
+                    entries.extend(own.map(|(&at, &x)| (at, x)));
+                } else {
+                    let stored = own.filter(|entry| *entry.1 != 0.0);
+                    entries.extend(stored.filter_map(|(&at, &x)| Some((slots[at as usize]?, x))));
+                }
+                pack(entries, &mut out);
+            }
+            out.shrink_to_fit();
+            progress.check().map(|()| out)
+        };
+        runs.into_par_iter().map_init(Default::default, read_run).collect()
+    }
+
+    fn runs(&self, chunk: usize) -> Vec<Run> {
+        let mut runs: Vec<Run> = vec![];
+        for (line, (&start, &length)) in self.starts.iter().zip(&self.lengths).enumerate() {
+            match runs.last_mut() {
+                Some(Run { lines, span })
+                    if span.len() < RUN.max(4 * chunk) && start <= span.end + GAP.max(chunk) =>
+                {
+                    (lines.end, span.end) = (line + 1, span.end.max(start + length));
+                }
+                _ => runs.push(Run { lines: line..line + 1, span: start..start + length }),
+            }
+        }
+        runs
+    }
+}

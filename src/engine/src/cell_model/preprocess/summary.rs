@@ -1,0 +1,240 @@
+//! The statistics of a few hundred cells from which R judges what kind of values a matrix has, and
+//! whether they are on a model's scale.
+
+use super::cells::{Cells, Slots};
+use super::reader::of_feature;
+use super::scale::Scale;
+use crate::compute::statistics::quantile;
+use crate::{Progress, Result};
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+/// No logarithm of a gene's amount is larger.
+const MAX_LOGGED: f64 = 30.0;
+
+/// A cell's values that are not zero: (slot, value), by ascending slot.
+type Row = Vec<(usize, f64)>;
+
+#[derive(Deserialize)]
+pub struct Question {
+    /// The number of slots.
+    pub width: usize,
+    /// The slots of a panel's markers. Without them, the values are too wide to be a panel's.
+    pub channels: Option<Vec<usize>>,
+    /// That of an asinh, for all slots or for each.
+    pub cofactor: Option<Vec<f64>>,
+}
+
+#[derive(Serialize)]
+pub struct Summary {
+    /// The number of cells that were summarised.
+    pub glanced: usize,
+    /// The share of their values that are not zero, the median of those, and their mean distance from
+    /// a whole number.
+    pub filled: f64,
+    pub middle: f32,
+    pub off_whole: f64,
+    /// Of the values as they are, and after any asinh.
+    pub sizes: Sizes,
+    pub transformed: Sizes,
+    /// Of the values as they are. If they could be logarithms, also with bases e, 2 and 10 undone.
+    pub amounts: Vec<Amounts>,
+}
+
+#[derive(Clone, Default, Serialize)]
+pub struct Sizes {
+    /// The 1%, 50%, 95% and 99% quantiles of each cell's largest magnitude.
+    pub peaks: [f32; 4],
+    /// Each slot's standard deviation.
+    pub spreads: Vec<f64>,
+    /// The rest is for a panel. For each channel, the 99% quantile of its magnitudes.
+    pub high: Vec<f32>,
+    /// The median over channels of that quantile over their median magnitude.
+    pub tail: f32,
+    /// The 0.5% and 99.5% quantiles of all values.
+    pub ends: [f32; 2],
+    /// How far nine in ten channels are, at most, from a mean of 0 and a standard deviation of 1.
+    pub departure: f32,
+}
+
+/// The values taken as amounts of genes.
+#[derive(Serialize)]
+pub struct Amounts {
+    /// That of the logarithm that was undone.
+    pub base: Option<f64>,
+    /// Each cell's total and least amount, or 0 if it has none.
+    pub totals: Vec<f64>,
+    pub leasts: Vec<f64>,
+    /// Their medians, and a robust standard deviation of the totals' logarithms.
+    pub total: f32,
+    pub least: f32,
+    pub spread: f32,
+    /// How far a cell's small amounts are from multiples of its least. Scaled counts have about 0.
+    pub misfit: f64,
+    /// Each slot's share of all amounts.
+    pub shares: Vec<f64>,
+}
+
+impl Summary {
+    pub fn of(
+        cells: &Cells,
+        slots: &Slots,
+        question: &Question,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let mut rows: Vec<Row> = vec![vec![]; cells.count()];
+        let all = Vec::from_iter(0..cells.count());
+        cells.visit(&all, slots, |row, slot, value| rows[row].push((slot, value)));
+        rows.iter_mut().for_each(|row| row.sort_unstable_by_key(|entry| entry.0));
+        let values = || rows.iter().flatten().map(|entry| entry.1);
+        let wanted = slots[..cells.features].iter().flatten().count();
+
+        let sizes = Sizes::of(&rows, question);
+        let transformed = question.cofactor.as_ref().map_or(sizes.clone(), |cofactor| {
+            let asinh =
+                |&(slot, x): &(usize, f64)| (slot, (x / of_feature(cofactor, slot)).asinh());
+            let rows = Vec::from_iter(rows.iter().map(|row| row.iter().map(asinh).collect()));
+            Sizes::of(&rows, question)
+        });
+        let bases = [None, Some(std::f64::consts::E), Some(2.0), Some(10.0)];
+        let bases = &bases[..if values().all(|x| x <= MAX_LOGGED) { 4 } else { 1 }];
+        let amounts = bases.par_iter().map(|&base| Amounts::of(&rows, base, question.width));
+        let summary = Self {
+            glanced: rows.len(),
+            filled: values().count() as f64 / (rows.len() * wanted).max(1) as f64,
+            middle: quantile(values().map(|x| x as f32), 0.5),
+            off_whole: mean_off_whole(values()),
+            amounts: amounts.collect(),
+            sizes,
+            transformed,
+        };
+        progress.check().map(|()| summary)
+    }
+}
+
+impl Sizes {
+    fn of(rows: &[Row], question: &Question) -> Self {
+        let (means, spreads) = moments(rows, question.width);
+        let quantiles =
+            |peaks: &[f32]| [0.01, 0.5, 0.95, 0.99].map(|at| quantile(peaks.to_vec(), at));
+        let Some(channels) = &question.channels else {
+            let peak = |row: &Row| row.iter().map(|entry| entry.1.abs() as f32).reduce(f32::max);
+            let peaks = quantiles(&Vec::from_iter(rows.iter().filter_map(peak)));
+            return Self { peaks, spreads, ..Self::default() };
+        };
+        let mut columns = vec![vec![0f32; rows.len()]; question.width];
+        for (cell, row) in rows.iter().enumerate() {
+            row.iter().for_each(|&(slot, x)| columns[slot][cell] = x as f32);
+        }
+        let panel = || channels.iter().map(|&slot| &columns[slot]);
+        let magnitude = |column: &Vec<f32>, at| quantile(column.iter().map(|x| x.abs()), at);
+        let peak = |cell: usize| panel().map(|column| column[cell].abs()).fold(0.0, f32::max);
+        let high = Vec::from_iter(panel().map(|column| magnitude(column, 0.99)));
+        // The bounds keep a channel that is mostly zero, or constant, from being infinitely far off.
+        let tail = |(high, column): (&f32, _)| (high / magnitude(column, 0.5)).min(1e30);
+        let lit = high.iter().zip(panel()).filter(|channel| *channel.0 > 0.0);
+        let departure =
+            |&slot: &usize| (means[slot].abs() + spreads[slot].ln().abs()).min(1e30) as f32;
+        Self {
+            peaks: quantiles(&Vec::from_iter((0..rows.len()).map(peak))),
+            tail: quantile(lit.map(tail), 0.5),
+            ends: [0.005, 0.995].map(|at| quantile(panel().flatten().copied(), at)),
+            departure: quantile(channels.iter().map(departure), 0.9),
+            high,
+            spreads,
+        }
+    }
+}
+
+/// Each slot's mean and standard deviation.
+fn moments(rows: &[Row], width: usize) -> (Vec<f64>, Vec<f64>) {
+    let count = rows.len().max(1) as f64;
+    let (mut means, mut zeros) = (vec![0.0; width], vec![count; width]);
+    for &(slot, x) in rows.iter().flatten() {
+        means[slot] += x / count;
+        zeros[slot] -= 1.0;
+    }
+    let mut squares =
+        Vec::from_iter(means.iter().zip(zeros).map(|(mean, zeros)| zeros * mean * mean));
+    rows.iter().flatten().for_each(|&(slot, x)| squares[slot] += (x - means[slot]).powi(2));
+    (means, squares.into_iter().map(|sum| (sum / count).sqrt()).collect())
+}
+
+impl Amounts {
+    fn of(rows: &[Row], base: Option<f64>, width: usize) -> Self {
+        let scale = base.map_or(Scale::Counts, Scale::Logged);
+        let (mut totals, mut leasts, mut shares, mut steps) =
+            (vec![], vec![], vec![0.0; width], vec![]);
+        for row in rows {
+            let amounts = Vec::from_iter(row.iter().map(|entry| scale.amount(entry.1)));
+            row.iter().zip(&amounts).for_each(|(entry, amount)| shares[entry.0] += amount);
+            let least = amounts.iter().copied().reduce(f64::min).unwrap_or(0.0);
+            // Rounding in the input would blur larger multiples.
+            steps.extend(
+                amounts.iter().map(|x| x / least).filter(|&step| step > 1.001 && step < 10.0),
+            );
+            totals.push(amounts.iter().sum());
+            leasts.push(least);
+        }
+        let all: f64 = totals.iter().sum();
+        let median =
+            |values: &[f64]| quantile(values.iter().filter(|&&x| x != 0.0).map(|&x| x as f32), 0.5);
+        let logs = Vec::from_iter(totals.iter().filter(|&&x| x > 0.0).map(|x| x.ln() as f32));
+        let quartiles = quantile(logs.clone(), 0.75) - quantile(logs.clone(), 0.25);
+        let has_steps = steps.len() >= 10 && steps.iter().any(|&step| step > 1.5);
+        Self {
+            total: median(&totals),
+            least: median(&leasts),
+            spread: if logs.len() >= 5 { quartiles / 1.35 } else { f32::INFINITY },
+            misfit: if has_steps { mean_off_whole(steps.into_iter()) } else { 1.0 },
+            shares: shares.into_iter().map(|sum| sum / all).collect(),
+            base,
+            totals,
+            leasts,
+        }
+    }
+}
+
+fn mean_off_whole(values: impl Iterator<Item = f64>) -> f64 {
+    let add = |(sum, count), x: f64| (sum + (x - x.round()).abs(), count + 1.0);
+    let (sum, count) = values.fold((0.0, 0.0), add);
+    sum / f64::max(count, 1.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cell_model::preprocess::{Numbers, Storage};
+    use crate::testing::assert_close;
+
+    /// Six cells of eight features, where cell `i` has `value(counts)` of 0, 1, ..., 7 times `i + 1`.
+    fn summary(value: impl Fn(f64) -> f64, cofactor: Option<Vec<f64>>) -> Summary {
+        let values = Vec::from_iter((0..48).map(|at| value(f64::from(at % 8 * (at / 8 + 1)))));
+        let storage = Storage::ByCell(Numbers::Real(&values));
+        let cells = Cells { stored: 6, subset: None, features: 8, storage };
+        let question = Question { width: 8, channels: Some(vec![1, 2]), cofactor };
+        Summary::of(&cells, &cells.all_slots(), &question, &Progress::default()).unwrap()
+    }
+
+    #[test]
+    fn only_the_right_base_gives_back_whole_steps_and_the_totals() {
+        let found = summary(|x| (1.0 + x).log2(), None).amounts;
+        assert_eq!(
+            Vec::from_iter(found.iter().map(|own| own.misfit < 1e-9)),
+            [false, false, true, false]
+        );
+        assert_close(found[2].total, 28.0 * 3.5, 1e-5);
+        assert_close(found[2].shares[7] as f32, 0.25, 1e-6);
+    }
+
+    #[test]
+    fn sizes_are_those_of_the_channels_before_and_after_the_asinh() {
+        let found = summary(|x| x, Some(vec![5.0]));
+        assert_eq!((found.filled, found.off_whole, found.amounts.len()), (7.0 / 8.0, 0.0, 1));
+        // The channels hold 1 to 6, and twice that.
+        assert_close(found.sizes.peaks[1], 7.0, 1e-6);
+        assert_close(found.sizes.high[0], 5.95, 1e-6);
+        assert_close(found.sizes.spreads[1] as f32, (35.0f64 / 12.0).sqrt(), 1e-6);
+        assert_close(found.transformed.peaks[1], (1.2f64.asinh() + 1.6f64.asinh()) / 2.0, 1e-6);
+    }
+}
