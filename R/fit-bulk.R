@@ -25,7 +25,8 @@ check_bulk <- function(cells, seen, labels, preprocess, call) {
 # A single cell shows a small share of the genes, and a type is given by many cells.
 looks_bulk <- function(seen, codes) {
   shown <- mean(seen$detected[seen$detected > 0])
-  few <- stats::median(tabulate(codes)) < min_cells
+  # More labels than any bulk reference has are the names of cells.
+  few <- stats::median(tabulate(codes)) < min_cells && max(codes) <= 500
   isTRUE(if (few) shown > 0.3 else shown > 0.6 && seen$width >= 1000)
 }
 

@@ -63,8 +63,8 @@ plot.tsne_layout <- function(x, colour = NULL, type = "map", components = seq_le
   invisible(x)
 }
 
-model_scene <- function(x, colour, newdata, components, size, palette, batch, annotate, values,
-                        call = caller_env()) {
+model_scene <- function(x, colour, newdata, components, size, palette, batch, annotate,
+                        values = "auto", call = caller_env()) {
   check_view(components, ncol(x$embedding), size, call)
   query <- if (!is.null(newdata)) {
     new_query(x, newdata, "newdata", NULL, batch, values = values, call = call)
