@@ -132,7 +132,8 @@ check_range <- function(survey, object, arg, call) {
   if (object$settings$preprocess$transform == "counts" && survey$negative > 0) {
     cli::cli_abort(c(
       "The model was fitted on raw counts, but {.arg {arg}} looks scaled: it has negative values.",
-      i = "Pass raw counts: the model normalises them itself."
+      i = "Pass raw counts: the model normalises them itself. No choice of
+           {.arg {values_argument(arg)}} can undo scaling."
     ), call = call)
   }
   check_support(survey, object$settings$vae$likelihood, arg, call)

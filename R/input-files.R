@@ -49,6 +49,10 @@ abort_unreadable <- function(path, cause, call) {
   )
 }
 
+unless_unreadable <- function(code) {
+  tryCatch(code, vptsne_unreadable = function(error) NULL)
+}
+
 file_cure <- "Check that the file is complete, is still where it was, and has not been changed."
 
 ## HDF5
@@ -57,7 +61,7 @@ file_cure <- "Check that the file is complete, is still where it was, and has no
 choose_matrix <- function(path, wanted, call) {
   found <- run_engine("hdf5_matrices", list(file = path), 1, call = call)
   processed <- vapply(found, function(own) max(2 * own$negative, !own$whole), 0)
-  aim <- switch(wanted %||% "counts", counts = , raw = 0, logged = , transformed = 1, 2)
+  aim <- switch(wanted %||% "counts", scaled = 2, logged = , transformed = , unknown = 1, 0)
   # Equally unprocessed matrices come with the rawest first, and the main matrix last.
   groups <- vapply(found, `[[`, "", "group")
   chosen <- groups[order(abs(processed - aim), seq_along(groups) * if (aim == 0) 1 else -1)[1]]
@@ -106,7 +110,7 @@ file_annotations <- function(store, side, call) {
     abort_unreadable(store$file, "its names do not match its matrix", call)
   }
   others <- lapply(if (side == 1) columns[-1], function(column) {
-    tryCatch(hdf5_column(store$file, column, call), vptsne_unreadable = function(error) NULL)
+    unless_unreadable(hdf5_column(store$file, column, call))
   })
   table <- stats::setNames(c(list(names), others), basename(columns[seq(0, length(others)) + 1]))
   is_text <- function(own) !is.numeric(own) && length(own) == length(names)

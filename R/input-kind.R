@@ -13,6 +13,8 @@
 max_panel_features <- 60
 # A panel with all its instrument's channels can be this wide.
 max_channels <- 200
+# No logarithm of a gene's amount is larger.
+max_logged <- 30
 
 # The kind that each choice of the argument `values` states.
 stated_kinds <- list(
@@ -86,7 +88,7 @@ value_signs <- function(seen, names, hint) {
 }
 
 could_be_logged <- function(seen) {
-  length(seen$amounts) > 1 && seen$largest <= 30
+  length(seen$amounts) > 1 && seen$largest <= max_logged
 }
 
 looks_counted <- function(seen, sparse) {

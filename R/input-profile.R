@@ -44,7 +44,8 @@ coverage <- function(query) {
 reference_kind <- function(object) {
   input <- object$input
   total <- object$origin$library_size
-  counted <- object$settings$preprocess$transform == "counts" && (input$whole || input$largest > 30)
+  counted <- object$settings$preprocess$transform == "counts" &&
+    (input$whole || input$largest > max_logged)
   if (!is.null(total)) {
     list(name = "logged", base = 2, certain = TRUE, total = total, spread = 0)
   } else {

@@ -81,7 +81,6 @@ explaining_failure <- function(reading, call) {
 # of compression that only HDF5Array knows. Even then it may know the names.
 seed_store <- function(seed) {
   group <- if (methods::.hasSlot(seed, "group")) seed@group else seed@name
-  unless_unreadable <- function(code) tryCatch(code, vptsne_unreadable = function(error) NULL)
   store <- unless_unreadable(hdf5_store(enc2utf8(seed@filepath), group, NULL))
   if (!identical(store$dim, dim(seed))) store <- NULL
   readable <- if (!is.null(store)) {

@@ -65,11 +65,15 @@ resolve_preprocess <- function(spec, vae, cells, seen, n_training, call) {
 # One cofactor, or one for each of the cells' features.
 resolve_cofactor <- function(spec, cells, call) {
   cofactor <- spec$cofactor
+  # Positions count the features that were left out for not being genes.
+  if (!is.null(cells$kept) && length(cofactor) == length(cells$other_types)) {
+    cofactor <- cofactor[cells$kept]
+  }
   if (length(cofactor) == 1 && is.null(names(cofactor))) {
     return(cofactor)
   }
   all <- seq_len(cells$n_features)
-  used <- feature_positions(spec$features %||% all, cells, call)
+  used <- if (is.null(spec$features)) all else feature_positions(spec$features, cells, call)
   given <- if (!is.null(names(cofactor)) && !is.null(cells$feature_names)) {
     # It may name more channels than the data has.
     match_namings(names(cofactor), NULL, cells$feature_names, cells$aliases)$columns

@@ -65,8 +65,10 @@ The model does not remember it.}
 
 \item{batch}{Each cell's sample or batch, or a data frame of several whose combinations count.
 The other batches are moved onto the largest, type by type, as \code{\link[=map_sample]{map_sample()}} moves a sample.
-A type that only one batch has stays apart, but a real difference that a batch's cells share
-is removed. One of under 10 cells is left uncorrected, with a warning.}
+A type that only one batch has stays apart and is known in later samples, but a real difference
+that a batch's cells share is removed. If a batch has no type in common with the others, give
+\code{labels}: a close relative could otherwise pass for that batch's effect. One of under 10 cells
+is left uncorrected, with a warning.}
 
 \item{labels}{Each cell's type, or a data frame of several such columns, for \code{\link[=map_sample]{map_sample()}} to
 give to new cells. \code{NA} is an unlabelled cell, and new cells like a whole cluster of those get

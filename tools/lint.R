@@ -5,7 +5,7 @@ library(testthat)
 source("tests/testthat/helper-data.R")
 source("tests/testthat/helper-samples.R")
 scorer <- new.env()
-for (line in c(parse("bench/common.R"), parse("bench/papers.R"))) {
+for (line in c(parse("bench/common.R"), parse("bench/papers.R"), parse("bench/peers.R"))) {
   if (rlang::is_call(line, "<-") && rlang::is_call(line[[3]], "function")) eval(line)
 }
 
@@ -16,4 +16,11 @@ scorers <- list(quality.R = as_written, mapping.R = as_written, `real-samples.R`
 bench <- lintr::lint_dir("bench", exclusions = scorers)
 lints <- c(lintr::lint_package(), bench, lintr::lint_dir("tools"))
 invisible(lapply(lints, print))
-quit(status = length(lints) > 0)
+
+# Of two definitions with one name, the later would silently replace the earlier.
+definitions <- Filter(function(line) rlang::is_call(line, "<-"), do.call(c, lapply(
+  dir("R", full.names = TRUE), function(file) as.list(parse(file))
+)))
+defined <- vapply(definitions, function(line) deparse1(line[[2]]), "")
+for (name in defined[duplicated(defined)]) message("`", name, "` is defined twice in R/.")
+quit(status = length(lints) > 0 || anyDuplicated(defined) > 0)

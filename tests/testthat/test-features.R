@@ -147,3 +147,13 @@ test_that("awkward names stay text", {
     expect_error(vptsne(x), shown, fixed = TRUE)
   }
 })
+
+test_that("cofactors by position count the features that are left out for their type", {
+  sce <- as_sce(counts(60)[, 1:5])
+  SummarizedExperiment::rowData(sce)$feature_type <- c("Antibody Capture", rep("Gene", 4))
+  for (cofactor in list(1:5, 2:5)) {
+    spec <- preprocess_spec(cofactor = cofactor)
+    fitted <- suppressMessages(runVPTSNE(sce, preprocess = spec, vae = NULL))
+    expect_equal(S4Vectors::metadata(fitted)$vptsne[[1]]$settings$preprocess$cofactor, 2:5)
+  }
+})

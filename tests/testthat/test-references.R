@@ -65,3 +65,12 @@ test_that("each named result keeps its columns, and none is stale", {
     expect_equal(columns(query)$b_cluster, rep(7, 90))
   }
 })
+
+test_that("a type that only one batch has is known in a sample from another, and no other is", {
+  x <- rbind(sample_counts(types), sample_counts(rep(5, 60), 3, lab = 2))
+  fit <- quick_fit(x, labels = c(types, rep(5, 60)), batch = rep(1:2, c(600, 60)))
+  truth <- groups(360, 6)
+  cells <- map_sample(fit, sample_counts(truth, 2))$cells
+  expect_equal(cells$label[truth < 6], truth[truth < 6])
+  expect_equal(cells$novel, truth == 6)
+})

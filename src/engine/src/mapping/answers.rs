@@ -130,9 +130,12 @@ impl SampleFit {
                 simd::product(point, axes, mapped.within.row_slice_mut(row));
             }
 
+            // A recognised cluster's label comes from the cells that were learned from.
+            let is_recognised = self.findings.recognised(mapped.cluster[row]).is_some();
+            let own_share = if is_recognised { 0.0 } else { cells.own_share };
             for (column, own) in cells.probabilities.iter().enumerate() {
                 let (label, confidence) =
-                    self.labels.elect(column, own.row_slice(cell), cells.own_share, neighbours);
+                    self.labels.elect(column, own.row_slice(cell), own_share, neighbours);
                 mapped.labels[[row, column]] = label as f32;
                 mapped.confidence[[row, column]] = confidence;
             }

@@ -66,10 +66,20 @@ pub fn align(
     for &batch in &order[1..] {
         let known = match &states {
             Some(known) => known,
-            None => states.insert(States::fit(&aligned, &vec![0; aligned.count()], rng, progress)?),
+            None => states.insert(States::fit(
+                &aligned,
+                &vec![0; aligned.count()],
+                None,
+                rng,
+                progress,
+            )?),
         };
         let (fit, mut cells) = SampleFit::new((known, &[]), read(batch)?, &tuning, progress)?;
-        (shifts[batch], effects[batch]) = (shift_of(&fit, progress)?, fit.effect);
+        shifts[batch] = shift_of(&fit, progress)?;
+        // Part of a sorted batch's apparent effect is its type's markers, which the states must keep.
+        if !fit.is_sorted {
+            effects[batch] = fit.effect;
+        }
         // Once the states are well founded, only new types are worth making them again for.
         let is_wanted =
             |cell: usize| aligned.count() < MAX_CELLS || fit.findings.population_of(cell) > 0;

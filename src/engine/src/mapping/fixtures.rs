@@ -71,7 +71,7 @@ fn cells(scale: Scale, values: &Matrix, grain: Vec<f32>, features: Matrix) -> Ex
 /// The states of cells that are labelled by their `types`.
 pub fn states(cells: &Expression, types: &[usize]) -> States {
     let labels = Vec::from_iter(types.iter().map(|own| own + 1));
-    States::fit(cells, &labels, &mut random::seeded(1), &Progress::default()).unwrap()
+    States::fit(cells, &labels, None, &mut random::seeded(1), &Progress::default()).unwrap()
 }
 
 /// References of four types.

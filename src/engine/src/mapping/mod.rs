@@ -51,6 +51,8 @@ pub struct SampleFit {
     screen: Screen,
     neighbourhood: Neighbourhood,
     effect: Effect,
+    /// Whether it has under two types' worth of cells, so that its effect is confounded with them.
+    is_sorted: bool,
     shifts: effect::Shifts,
     findings: Findings,
     labels: Labels,
@@ -78,10 +80,11 @@ impl SampleFit {
 
         progress.begin("comparing", 1);
         let (measured, corrects) = (cells.mean(progress)?, cells.count() >= FEWEST_TO_CORRECT);
-        let mut effect = Effect::None {};
+        let (mut effect, mut is_sorted) = (Effect::None {}, false);
         let comparison = if states.scale.has_rates() {
             let mut pools = Pools::new(states, &cells, &groups, progress)?;
             let matched = effect::genes::fit(states, &mut pools, tuning, progress)?;
+            is_sorted = matched.trust < 1.0;
             if corrects {
                 effect = matched.effect(&pools.genes, states.width);
             }
@@ -97,7 +100,14 @@ impl SampleFit {
         let means = [measured, cells.mean(progress)?];
         let shifts = effect::Shifts::new(states, &comparison.features, &means, progress)?;
         let sample = (&groups, &neighbourhood.points);
-        let findings = Findings::new(&comparison, sample, tuning, rng, progress)?;
+        let findings = Findings::new(&comparison, sample, (states, &cells), tuning, rng, progress)?;
+        // The labellers would be misled as the matching was, so they read a recognised type's profile.
+        let mut best_states = comparison.best_states;
+        for (cell, &cluster) in findings.clusters.iter().enumerate() {
+            if let Some(known) = findings.recognised(cluster) {
+                (best_states[cell], cells.rows[cell]) = (known.state, known.profile.clone());
+            }
+        }
 
         progress.begin("labelling", cells.count());
         let labels =
@@ -106,7 +116,7 @@ impl SampleFit {
         let destination = |cell: usize| {
             let label = labels.first_of(cell, &groups.neighbours[cell]);
             let moves = corrects && findings.population_of(cell) == 0;
-            moves.then(|| states.nearest_with(label, comparison.best_states[cell]))
+            moves.then(|| states.nearest_with(label, best_states[cell]))
         };
         let destinations = Vec::from_iter((0..cells.count()).map(destination));
         let offsets = placement::offsets(states, &cells.features, &destinations, progress)?;
@@ -118,6 +128,7 @@ impl SampleFit {
                 screen,
                 neighbourhood,
                 effect,
+                is_sorted,
                 shifts,
                 findings,
                 labels,

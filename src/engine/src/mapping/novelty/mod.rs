@@ -6,15 +6,18 @@ pub mod evidence;
 pub mod genes;
 pub mod markers;
 pub mod populations;
+mod recognition;
 
-use super::Tuning;
+use super::expression::Expression;
 use super::groups::Groups;
 use super::profiles::{Weights, blend, heaviest, summed};
+use super::{States, Tuning};
 use crate::compute::random::Rng;
 use crate::compute::simd;
 use crate::{Matrix, Progress, Result, RowMajor};
 use decision::{Cluster, Rule};
 use populations::Population;
+use recognition::Recognised;
 use serde::{Deserialize, Serialize};
 
 /// A sample's metacells against the reference.
@@ -38,8 +41,10 @@ pub struct Findings {
     /// Each cluster's novelty, and its population, from 1, or 0 for none.
     cluster_novelty: Vec<f32>,
     pub cluster_population: Vec<usize>,
+    /// The clusters that were novel at first, and known at a second look.
+    recognised: Vec<Recognised>,
     /// Each cell's cluster, and its own novelty.
-    clusters: Vec<usize>,
+    pub clusters: Vec<usize>,
     novelty: Vec<f32>,
 }
 
@@ -48,6 +53,7 @@ impl Findings {
     pub fn new(
         comparison: &Comparison,
         sample: (&Groups, &Matrix),
+        (states, cells): (&States, &Expression),
         tuning: &Tuning,
         rng: &mut Rng,
         progress: &Progress,
@@ -58,7 +64,9 @@ impl Findings {
             let directions = populations::directions(blend(&comparison.excess, &shares));
             simd::dot(directions.row_slice(0), directions.row_slice(1)) > tuning.same_population
         };
-        let found = decision::cut(&groups.tree, &comparison.evidence, &comparison.rule, are_same);
+        let mut found =
+            decision::cut(&groups.tree, &comparison.evidence, &comparison.rule, are_same);
+        let recognised = recognition::second_look(&mut found, (states, cells, groups), progress)?;
         let (populations, cluster_population) =
             populations::find(&found, comparison, sample, tuning, rng, progress)?;
         let mut clusters = vec![0; groups.of_cell.len()];
@@ -71,6 +79,7 @@ impl Findings {
             cluster_novelty: found.iter().map(|cluster| cluster.novelty).collect(),
             populations,
             cluster_population,
+            recognised,
             clusters,
         })
     }
@@ -78,6 +87,11 @@ impl Findings {
     /// From 1, or 0 for none.
     pub fn population_of(&self, cell: usize) -> usize {
         self.cluster_population[self.clusters[cell]]
+    }
+
+    /// What a cluster was recognised as, if it looked new at first.
+    pub fn recognised(&self, cluster: usize) -> Option<&Recognised> {
+        self.recognised.iter().find(|own| own.cluster == cluster)
     }
 
     /// The cluster that most of a cell's `neighbours` are in, and those neighbours' mean novelty.

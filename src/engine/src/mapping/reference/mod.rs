@@ -7,11 +7,12 @@ pub mod states;
 mod unlabelled;
 
 use super::effect::Effect;
-use super::expression::Source;
+use super::expression::{Expression, Source};
 use super::keys::keys;
 use super::{States, Tuning};
 use crate::cell_model::batch_correction::BatchCorrection;
 use crate::compute::random;
+use crate::compute::statistics::members_of;
 use crate::{Progress, Result};
 use labeller::Labeller;
 use rayon::prelude::*;
@@ -31,6 +32,35 @@ pub struct Batches<'a> {
     pub effects: &'a [Effect],
 }
 
+impl Batches<'_> {
+    /// A batch that shares none of its `labels` with another keeps its effect in genes, since that
+    /// cannot be told from its types' markers.
+    fn remove(
+        &self,
+        cells: &mut Expression,
+        labels: Option<&Vec<usize>>,
+        progress: &Progress,
+    ) -> Result<()> {
+        let mut is_corrected =
+            vec![labels.is_none() || !cells.scale.has_rates(); self.effects.len()];
+        for own in members_of(labels.map_or(&[], Vec::as_slice), 1) {
+            let is_shared = own.iter().any(|&cell| self.of_cell[cell] != self.of_cell[own[0]]);
+            own.iter().for_each(|&cell| is_corrected[self.of_cell[cell]] |= is_shared);
+        }
+        let rows = cells.rows.par_iter_mut().zip(self.of_cell).filter(|own| is_corrected[*own.1]);
+        rows.for_each(|(row, &batch)| self.effects[batch].remove_from(row));
+        self.correction.apply(&mut cells.features, self.of_cell, progress)
+    }
+
+    /// Whether each cell is in the batch that the others were moved onto: the largest with no effect.
+    fn in_main(&self) -> Vec<bool> {
+        let members = members_of(self.of_cell, 0);
+        let rank = |&batch: &usize| (self.effects[batch] == Effect::None {}, members[batch].len());
+        let main = (0..members.len()).max_by_key(rank);
+        self.of_cell.iter().map(|&own| Some(own) == main).collect()
+    }
+}
+
 impl ReferenceSummary {
     /// Each column of `labels` has a number per cell, from 1, or 0 for none. The first shapes the
     /// states. A labeller answers with one more than the highest number for an unlabelled cluster.
@@ -46,10 +76,10 @@ impl ReferenceSummary {
         let (rng, count) = (&mut random::seeded(seed), source.cells.count());
         let keys = keys(source.cells, source.known, progress)?;
         let mut cells = source.read(&Vec::from_iter(0..count), &keys, progress)?;
-        if let Some(Batches { of_cell, correction, effects }) = batches {
-            correction.apply(&mut cells.features, of_cell, progress)?;
-            let rows = cells.rows.par_iter_mut().zip(of_cell);
-            rows.for_each(|(row, &batch)| effects[batch].remove_from(row));
+        let mut in_main_batch = None;
+        if let Some(batches) = batches {
+            batches.remove(&mut cells, labels.first(), progress)?;
+            in_main_batch = Some(batches.in_main());
         }
         let mut labels = labels.to_vec();
         if is_bulk {
@@ -58,13 +88,16 @@ impl ReferenceSummary {
             for column in &mut labels {
                 *column = profiles.iter().map(|&at| column[at]).collect();
             }
+            in_main_batch = in_main_batch.map(|all| profiles.iter().map(|&at| all[at]).collect());
         }
         let labels = labels
             .iter()
             .map(|column| unlabelled::number_clusters(&cells.features, column, rng, progress))
             .collect::<Result<Vec<_>>>()?;
         progress.begin("states", 1);
-        let states = States::fit(&cells, labels.first().unwrap_or(&vec![0; count]), rng, progress)?;
+        let unlabelled = vec![0; count];
+        let first = labels.first().unwrap_or(&unlabelled);
+        let states = States::fit(&cells, first, in_main_batch.as_deref(), rng, progress)?;
         let labellers = labels
             .iter()
             .map(|column| Labeller::fit(&cells, column, &states, tuning, rng, progress));

@@ -42,6 +42,8 @@ pub struct States {
     pub types: Vec<usize>,
     /// Each type's label, from 1, or 0 for none.
     pub type_labels: Vec<usize>,
+    /// For genes, the types that the reference's main batch lacks, if there are any.
+    pub confounded_types: Option<Vec<usize>>,
     /// [types, the model's features squared], unless those are many.
     pub covariances: Option<Matrix>,
     /// For markers, how far a cell usually is from its state in each.
@@ -86,6 +88,7 @@ impl States {
     pub fn fit(
         cells: &Expression,
         labels: &[usize],
+        in_main_batch: Option<&[bool]>,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
@@ -117,6 +120,7 @@ impl States {
             grain: members.iter().map(grain).collect(),
             types: vec![0; members.len()],
             type_labels: vec![],
+            confounded_types: None,
             covariances: None,
             depth: cells.median_depth(),
             scale,
@@ -134,14 +138,20 @@ impl States {
                 states.type_labels.push(label);
             }
         }
-        if cells.features.ncols() <= MAX_SHAPED {
-            let cells_of = |own: &Vec<usize>| {
-                Vec::from_iter(own.iter().flat_map(|&at| members[at].iter().copied()))
+        let cells_of = |own: &Vec<usize>| {
+            Vec::from_iter(own.iter().flat_map(|&at| members[at].iter().copied()))
+        };
+        let by_type = Vec::from_iter(states.by_type().iter().map(cells_of));
+        if let Some(in_main_batch) = in_main_batch.filter(|_| scale.has_rates()) {
+            let is_confounded = |&own: &usize| {
+                let in_main = by_type[own].iter().filter(|&&cell| in_main_batch[cell]).count();
+                in_main < FEWEST_CELLS.min(by_type[own].len())
             };
-            let by_type = states.by_type();
-            let each = by_type
-                .iter()
-                .flat_map(|own| covariance(cells.features.select_rows(&cells_of(own))));
+            let found = Vec::from_iter((0..by_type.len()).filter(is_confounded));
+            states.confounded_types = Some(found).filter(|found| !found.is_empty());
+        }
+        if cells.features.ncols() <= MAX_SHAPED {
+            let each = by_type.iter().flat_map(|own| covariance(cells.features.select_rows(own)));
             states.covariances = Some(matrix::from_values(
                 by_type.len(),
                 cells.features.ncols().pow(2),
