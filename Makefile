@@ -56,10 +56,10 @@ check-install: dist
 	sh tools/check-install.sh "$(BUILD)"/dist/vptsne_*.tar.gz
 
 ## The figures in docs/benchmarks.md. DATA is the folder of data sets that it describes.
-BENCHMARKS = real artefacts samples stress sample-speed inputs references maps fastest speed tsne scale atlas rare outliers \
+BENCHMARKS = real artefacts samples stress sample-speed inputs references fcs maps fastest speed tsne scale atlas rare outliers \
   labels counts batches methods denoising scores agreement
 ## Those in docs/papers.md and `tuning` take hours, and run only when ONLY names them.
-NEED_PYTHON = speed tsne agreement convolutions
+NEED_PYTHON = fcs speed tsne agreement convolutions
 bench: library
 	$(REQUIRE) bench check
 	$(if $(filter $(NEED_PYTHON),$(or $(ONLY),$(BENCHMARKS))),$(MAKE) "$(BUILD)/python")
@@ -69,7 +69,7 @@ bench: library
 
 $(BUILD)/python:
 	$(REQUIRE) bench
-	python3 -m pip install --quiet --target "$@" openTSNE==1.0.4 scikit-learn
+	python3 -m pip install --quiet --target "$@" openTSNE==1.0.4 scikit-learn flowio==1.4.0
 
 ## Rewrites man/ and NAMESPACE from the comments in R/.
 document:

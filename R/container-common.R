@@ -4,7 +4,7 @@
 
 # NULL for anything that is not a container.
 container_reader <- function(x, call = caller_env()) {
-  if (!isS4(x)) {
+  if (!isS4(x) || is_flow_object(x)) {
     return(NULL)
   }
   rlang::check_installed(setdiff(attr(class(x), "package"), ".GlobalEnv"), call = call)

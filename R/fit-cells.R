@@ -8,7 +8,7 @@ training_cells <- function(x, preprocess, values, instead, call, fewest = min_ce
     ), call = call)
   }
   stated <- stated_kind(values, call = call)
-  cells <- as_cells(x, "x", call = call, wanted = stated)
+  cells <- as_cells(x, "x", call = call, wanted = stated, features = preprocess$features)
   cells$stated <- stated
   check_no_id_columns(x, "x", preprocess$features, call)
   check_size(cells, fewest, call)

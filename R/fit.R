@@ -12,6 +12,13 @@
 #' columns of `obs`. Features that a file or container marks as antibodies, hashtags, guides or
 #' peaks are left out, unless `preprocess` names them.
 #'
+#' @section Cytometry:
+#' `x` may be the paths of FCS files, a folder of them, or flowCore's `flowFrame` or `flowSet`.
+#' Their markers are read and compensated as by [read_fcs()], and `preprocess` can name any other
+#' channel. The transform and its cofactor follow from the instrument. Several files are the
+#' reference's batches, unless `batch` is given, or `labels` has one value per file, as for exported
+#' gates.
+#'
 #' @section Bulk references:
 #' With `labels`, the rows may be bulk or pseudobulk profiles, down to one for each type, as counts
 #' or logged. [map_sample()] then labels single cells from them. A map of a few profiles means
@@ -106,7 +113,8 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   fewest <- if (is.null(labels)) min_cells else 2
   cells <- ready_cells(training_cells(x, preprocess, values, instead, call, fewest), threads, call)
   if (!is_source(cells$values)) reading <- list(threads = threads, workers = NULL)
-  batches <- as_batches(batch, cells, "batch")
+  by_file <- is.null(batch) && NROW(cells$files) > 1 && !is_per_file(labels, cells)
+  batches <- as_batches(if (by_file) cells$files$name else batch, cells, "batch")
   check_training_batches(batches)
   # A query's batches are then looked for in the same columns.
   if (is.character(batch) && length(batch) < cells$n_cells && !is.null(cells$annotations)) {
@@ -150,6 +158,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   model <- learned$fitted
   input <- describe_input(cells, seen, model$model$preprocessor, threads, call)
   if (is_bulk) input$is_bulk <- TRUE
+  if (by_file) input$batches_are_files <- TRUE
   summary <- run(
     "summarise", model = model$model, cells = lend(rows$summary), scale = options$scale,
     batches = codes[rows$summary], effects = learned$effects, seed = engine_seed(seed),

@@ -6,7 +6,12 @@ as_batches <- function(batch, cells, arg, call = caller_env()) {
     return(NULL)
   }
   if (length(batch) == 1 && is.atomic(batch) && is.null(cells$annotations)) {
-    batch <- rep(batch, cells$n_cells)
+    batch <- rep(unname(batch), nrow(cells$files) %||% cells$n_cells)
+  }
+  if (is_per_file(batch, cells)) {
+    of_file <- as_batches(batch, as_one_per_file(cells, batch), arg, call)
+    filled <- cells$files$events > 0
+    return(rep(factor(of_file[filled], unique(of_file[filled])), cells$files$events[filled]))
   }
   columns <- per_cell_columns(batch, cells, arg, call)
   batch <- do.call(paste, c(unname(columns), sep = ":"))
@@ -109,6 +114,9 @@ implied_batches <- function(query, arg, call) {
   }
   if (!is.null(object$origin$batch) && all(object$origin$batch %in% names(cells$annotations))) {
     return(object$origin$batch)
+  }
+  if (isTRUE(object$input$batches_are_files) && !is.null(cells$files)) {
+    return(cells$files$name)
   }
   # Names and positions can agree by chance, so the cells must also land where the model's did.
   by_name <- match(cells$cell_names, rownames(object$embedding))

@@ -152,6 +152,7 @@ read_block <- function(cells, plan, threads, call) {
     lines <- unique(plan$lines)
     block <- read_lines(piece$store, along, lines, slots, cells$n_features, threads, call)
     if (length(lines) < length(plan$lines)) block <- view_of(block, match(plan$lines, lines))
+    block$lacking <- piece$store$lacking
   }
   own <- list(plan$rows, cells$cell_names[plan$rows], cells$feature_names, cells$arg)
   block[c("rows", "cell_names", "feature_names", "arg")] <- own

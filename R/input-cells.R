@@ -4,9 +4,12 @@
 # (its per-cell columns) and an `origin`. `aliases` are other names for the features, and `stated`
 # is the kind of values, if the user gave one.
 
-# If `x` is the path of a file with several matrices, one of the `wanted` kind is read.
-as_cells <- function(x, arg, by_cell = FALSE, call = caller_env(), wanted = NULL) {
-  if (inherits(x, "vptsne_cells")) {
+# If `x` is the path of a file with several matrices, one of the `wanted` kind is read. Of a
+# cytometer's channels, the `features` are, or else the markers.
+as_cells <- function(x, arg, by_cell = FALSE, call = caller_env(), wanted = NULL, features = NULL) {
+  if (is_cytometry(x)) {
+    cytometry_reference(x, arg, features, call)
+  } else if (inherits(x, "vptsne_cells")) {
     x
   } else if (is_path(x)) {
     file_cells(x, arg, wanted, call)
@@ -14,8 +17,19 @@ as_cells <- function(x, arg, by_cell = FALSE, call = caller_env(), wanted = NULL
     source <- as_source(x, 2 - by_cell, arg, call)
     with_feature_table(new_cells(source, arg, by_cell), source$feature_table)
   } else {
-    new_cells(as_numeric_matrix(x, arg, call), arg, by_cell)
+    with_fcs_origin(new_cells(as_numeric_matrix(x, arg, call), arg, by_cell))
   }
+}
+
+# A whole matrix from `read_fcs()` knows its file and instrument.
+with_fcs_origin <- function(cells) {
+  origin <- attr(cells$values, "fcs", exact = TRUE)
+  shape <- c(origin$files$events, length(origin$detectors))
+  if (!identical(shape, as.numeric(c(cells$n_cells, cells$n_features)))) {
+    return(cells)
+  }
+  cells$files <- origin$files
+  with_instrument(cells, origin$instrument, origin$detectors)
 }
 
 new_cells <- function(values, arg, by_cell) {
@@ -51,7 +65,11 @@ as_numeric_matrix <- function(x, arg, call) {
     cli::cli_abort(c(
       "{.arg {arg}} must be a numeric matrix, sparse matrix, data frame or path, not
        {describe(x)}{if (is_delayed(x)) paste(' of type', DelayedArray::type(x)) else ''}.",
-      i = "Rows are cells and columns are features. Keep labels and ids out of the matrix."
+      i = if (is.character(x) && is.null(dim(x))) {
+        "Give one path, or those of FCS files. Did a pattern in {.fn Sys.glob} match nothing?"
+      } else {
+        "Rows are cells and columns are features. Keep labels and ids out of the matrix."
+      }
     ), call = call)
   }
   if (!is.numeric(x)) storage.mode(x) <- "integer"

@@ -37,6 +37,7 @@ inspect_query <- function(query, call) {
   ))
   of_genes <- transform$name == "counts" || width <= max_panel_features && has_rates(object)
   hint <- if (of_genes) "counts" else if (width <= max_panel_features) "panel" else query$cells$hint
+  if (!is.null(object$input$instrument) && !of_genes) hint <- "cytometer"
   c(seen, list(kind = kind_of_values(seen, query$cells, NULL, hint, call)))
 }
 

@@ -15,6 +15,8 @@ max_panel_features <- 60
 max_channels <- 200
 # No logarithm of a gene's amount is larger.
 max_logged <- 30
+# Nor is a transformed intensity larger than this.
+max_transformed <- 15
 
 # The kind that each choice of the argument `values` states.
 stated_kinds <- list(
@@ -39,10 +41,12 @@ guess_cure <- function(cells) {
 
 # The first rule that holds gives the kind. The terms are those of `value_signs()`. A `hint` settles
 # doubtful cases: it is "counts" or "raw" if those are expected, "panel" for the query of a panel's
-# model, "layer" for a few features in a container's counts, and otherwise "none".
+# model or an unknown instrument's file, "cytometer" for a known one's, "layer" for a few features
+# in a container's counts, and otherwise "none".
 kind_rules <- alist(
   other = filled == 0,
   raw = hint == "raw" && linear,
+  raw = hint == "cytometer" && sizes$peaks[4] > max_transformed,
   counts = hint %in% c("none", "layer") && gene_panel,
   raw = panel && bright && (tailed || hint != "none"),
   counts = hint == "layer" && whole && negative == 0,
@@ -67,7 +71,7 @@ value_signs <- function(seen, names, hint) {
   bright <- peaks[2] >= 50 && peaks[2] < 1e7 && isTRUE(mean(seen$sizes$high > 15) >= 1 / 4)
   c(seen, list(
     hint = hint, narrow = narrow, sparse = sparse, panel = panel, bright = bright,
-    dim = peaks[2] > 1 && peaks[4] <= 15,
+    dim = peaks[2] > 1 && peaks[4] <= max_transformed,
     # Raw intensities have a long tail, in each channel and in the cells' brightest.
     tailed = peaks[4] >= 1.8 * peaks[2] && seen$sizes$tail >= 5,
     linear = seen$negative == 0 && (seen$whole || !could_be_logged(seen)),

@@ -1,8 +1,8 @@
 # The one place that matches features' names.
 
 # Names are tried in these spellings, in order. Those with a `note` are reported.
-spellings <- function() {
-  list(
+spellings <- function(is_panel) {
+  c(list(
     list(spell = enc2utf8),
     list(spell = loose_spelling),
     list(spell = without_version, note = "without their Ensembl versions"),
@@ -12,7 +12,7 @@ spellings <- function() {
       note = "without their Ensembl versions or genome's prefix"
     ),
     list(spell = as_column_name, note = "as `read.csv()` spells them")
-  )
+  ), if (is_panel) list(list(spell = marker_spelling, note = "without their metals or dyes")))
 }
 
 loose_spelling <- function(names) {
@@ -42,7 +42,7 @@ as_column_name <- function(names) {
 match_names <- function(known, given) {
   found <- list(columns = rep(NA_integer_, length(known)), ambiguous = integer(), notes = NULL)
   free <- seq_along(given)
-  for (spelling in spellings()) {
+  for (spelling in spellings(max(length(known), length(given)) <= max_channels)) {
     open <- setdiff(which(is.na(found$columns)), found$ambiguous)
     if (length(open) == 0 || length(free) == 0) break
     wanted <- spelling$spell(known[open])
@@ -137,7 +137,7 @@ select_features <- function(features, cells, call) {
 }
 
 feature_positions <- function(features, cells, call) {
-  positions <- if (is.character(features)) {
+  positions <- if (is.character(features) && !is.character(cells$kept)) {
     names <- unique(features)
     found <- match_namings(names, NULL, as.character(cells$feature_names), cells$aliases)
     if (length(found$ambiguous) > 0) abort_ambiguous(names[found$ambiguous], "features", call)

@@ -1,15 +1,20 @@
 # Things that a user gives for each cell: labels, batches, colours and coordinates.
 
 # `values` is a vector with an element per cell, or the name of a container's column. If it has
-# the cells' names, they decide its order.
+# the cells' names, they decide its order. Cells from cytometers' files may have a value per file.
 per_cell_values <- function(values, cells, arg, call) {
+  if (is_per_file(values, cells)) {
+    of_file <- per_cell_values(values, as_one_per_file(cells, values), arg, call)
+    return(rep(of_file, cells$files$events))
+  }
   if (rlang::is_string(values) && !is.null(cells$annotations)) {
     check_available(values, names(cells$annotations), "column", cells$arg, call)
     values <- cells$annotations[[values]]
   }
   if (!is.atomic(values) || length(values) != cells$n_cells) {
     requirement <- paste0(
-      "a value for each of the ", big(cells$n_cells), " cells of `", cells$arg, "`"
+      "a value for each of the ", big(cells$n_cells), " cells of `", cells$arg, "`",
+      if (NROW(cells$files) > 1) paste(" or for each of its", nrow(cells$files), "files")
     )
     abort_argument(values, requirement, FALSE, arg, call)
   }

@@ -25,7 +25,8 @@ describe_input <- function(cells, seen, preprocessor, threads, call) {
   profile$peak <- sizes$peaks[1:3]
   c(
     cells[c("n_cells", "n_features")], seen[c("negative", "whole", "median", "high", "largest")],
-    list(kind = seen$kind, profile = profile, aliases = stored_aliases(cells$aliases))
+    list(kind = seen$kind, profile = profile, aliases = stored_aliases(cells$aliases)),
+    if (!is.null(cells$instrument)) cells["instrument"]
   )
 }
 

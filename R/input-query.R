@@ -24,6 +24,8 @@ matched_query <- function(object, newdata, arg, threads, assay = NULL, layer = N
     newdata <- cells_for_model(object, reader, arg, assay, layer, values, threads, call)
     # What was stated is of the expression values from which a reduction is found.
     if (!is.null(object$origin$reduction)) stated <- NULL
+  } else if (is_cytometry(newdata)) {
+    newdata <- cytometry_query(newdata, arg, object, call)
   } else if (is.data.frame(newdata) || inherits(newdata, "DataFrame")) {
     newdata <- drop_unused_text(newdata, object)
   } else if (is.numeric(newdata) && is.null(dim(newdata))) {
@@ -32,8 +34,8 @@ matched_query <- function(object, newdata, arg, threads, assay = NULL, layer = N
   cells <- as_cells(newdata, arg, call = call, wanted = stated %||% reference_kind(object)$name)
   cells$stated <- stated
   query <- list(
-    object = object, cells = cells, threads = threads, gpu = gpu, workers = workers,
-    mapping = mapping, unchecked = is_source(cells$values)
+    object = with_current_states(object), cells = cells, threads = threads, gpu = gpu,
+    workers = workers, mapping = mapping, unchecked = is_source(cells$values)
   )
   query <- with_slots(query, call)
   query$cells <- ready_cells(cells, threads, call)
@@ -76,6 +78,7 @@ query_blocks <- function(query, work, request, call) {
 }
 
 checked_block <- function(block, work, request, unchecked, call) {
+  request$slots[block$lacking] <- 0L
   survey <- if (unchecked) survey_block(block, request$slots, request$width, request$threads, call)
   list(survey = survey, answer = work(block, request, call))
 }

@@ -4,11 +4,16 @@
 # * the side `along` which its *lines* are cheap to read, or NA for either;
 # * the `sizes` of those in values, perhaps estimated, and the `chunk` of them that is read
 #   together;
-# * a `kind`, for which `read_lines()` knows how to read some.
+# * a `kind`, for which `read_lines()` knows how to read some;
+# * for a cytometer's file among several, the features that it is `lacking`, which read as zeros.
 
 # Cells in memory, one for each of these lines, which ascend. `slots` says where each position of
 # the store's other side goes among their `width` features.
 read_lines <- function(store, along, lines, slots, width, threads, call) {
+  if (store$kind == "fcs") {
+    channels <- replace(integer(width), slots[slots > 0], store$channels[slots > 0])
+    return(new_cells(read_events(store$tube, lines, channels, threads, call), "x", by_cell = FALSE))
+  }
   if (store$kind == "hdf5") {
     selection <- c(store$arrays, list(starts = store$starts[lines], lengths = store$sizes[lines]))
     arguments <- list(file = store$file, selection = selection, slots = slots)

@@ -27,8 +27,13 @@ automatic_transform <- function(vae, kind) {
 }
 
 # Flow cytometry's values run a hundred times as high as mass cytometry's, and are not whole.
-automatic_cofactor <- function(seen, usual) {
-  if (seen$sizes$peaks[2] > 4000 && (seen$negative > 0 || !seen$whole)) 150 else usual
+automatic_cofactor <- function(seen, instrument, usual) {
+  peak <- seen$sizes$peaks[2]
+  if (identical(instrument$kind, "flow") && !is.null(instrument$cofactor)) {
+    # Some instruments declare a range far above the values that they write.
+    return(min(instrument$cofactor, signif(seen$sizes$peaks[4] / 50, 1)))
+  }
+  instrument$cofactor %||% if (peak > 4000 && (seen$negative > 0 || !seen$whole)) 150 else usual
 }
 
 # What the engine takes the values to measure: "counts", "markers", or the base of logged counts.

@@ -47,7 +47,8 @@
 #' @param newdata The sample's cells, as for [predict.vptsne()].
 #' @param sample Splits `newdata` into samples, each with its own effect: a value per cell, a data
 #'   frame of several, or names of columns of a container or an AnnData file. By default it is one
-#'   sample. One of under 10 cells is left uncorrected, with a warning.
+#'   sample, but each FCS file is its own, and for those a value per file will do. One of under 10
+#'   cells is left uncorrected, with a warning.
 #' @return A list of class `vptsne_mapping`, to [print()][print.vptsne_mapping],
 #'   [plot()][plot.vptsne_mapping] or send as a [mapping_report()].
 #'   * `embedding`: coordinates on the reference's map. A novel population has an island of its own
@@ -77,6 +78,7 @@
 #'   * `composition`: the `cells` of each `kind`, which is a label, unlabelled or a novel
 #'     `population`, beside the `reference`'s. Several samples are pooled.
 #'   * `reference`, `reference_labels`: the reference's map, and its first label column.
+#'   * `files`: for FCS files, a row for each with its `name`, `path` and number of `events`.
 #'   * `warnings`: the text of any that mapping gave.
 #' @seealso [MapVPTSNE()] for Seurat and [mapVPTSNE()] for SingleCellExperiment objects.
 #' @examples
@@ -118,16 +120,14 @@ find_mapping <- function(object, newdata, arg, sample, threads, ..., call) {
   }
   query <- matched_query(object, newdata, arg, threads, ..., mapping = TRUE, call = call)
   if (query$cells$n_cells == 0) {
-    return(new_mapping(query, factor(), numeric(), list(), no_answers(object), call))
+    return(new_mapping(query, factor(), list(), no_answers(object), call))
   }
-  samples <- as_batches(sample, query$cells, "sample", call) %||%
+  samples <- as_batches(sample %||% query$cells$files$name, query$cells, "sample", call) %||%
     factor(rep("sample", query$cells$n_cells))
   check_batch_sizes(samples, levels(samples), "sample", call)
-  screened <- screen_cells(query, samples, call)
-  fits <- fit_samples(query, samples, screened, "fit_sample", call)
-  warn_of_unstained(query, samples, fits)
-  answers <- set_artefacts_aside(apply_fits(query, samples, screened$keys, fits, call), screened)
-  mapping <- new_mapping(query, samples, screened$keys, fits, answers, call)
+  found <- map_samples(query, samples, call)
+  warn_of_unstained(query, samples, found$fits)
+  mapping <- new_mapping(query, samples, found$fits, found$answers, call)
   warn_of_foreign(query, mapping)
   mapping
 }

@@ -1,49 +1,65 @@
 # From the engine's answers to the object that `map_sample()` returns.
 
-new_mapping <- function(query, samples, keys, fits, answers, call) {
+# The most known cells that islands are kept clear of. More would cover no more of the map.
+max_obstacles <- 2e5
+
+new_mapping <- function(query, samples, fits, answers, call) {
   object <- query$object
   findings <- lapply(fits, `[[`, "findings")
-  clusters <- number_clusters(samples, findings, answers$cluster)
+  clusters <- number_clusters(samples, findings, take_answer(answers, "cluster"))
   found <- number_populations(query, findings, clusters, call)
-  embedding <- answers$places
-  if (any(found$of_cell > 0)) {
-    embedding <- run_engine("islands", list(
-      reference = object$embedding + 0, embedding = embedding, population = found$of_cell,
-      within = answers$within
-    ), query$threads, call = call)
-  }
+  population <- found$of_cluster[clusters$of_cell]
+  embedding <- with_islands(query, answers, population, call)
   cells <- per_cell(query$cells, c(label_columns(object$labels, answers), list(
-    novelty = answers$novelty, novel = found$of_cell > 0,
-    population = replace(found$of_cell, found$of_cell == 0, NA), sample = samples,
-    cluster = clusters$of_cell, artefact = answers$artefact
+    novelty = answers$novelty, novel = !is.na(population), population = population,
+    sample = samples, cluster = clusters$of_cell, artefact = answers$artefact
   )))
+  rm("labels", "confidence", envir = answers)
   effects <- by_feature(object, lapply(fits, `[[`, "shifts"), "shifts")
   colnames(effects) <- levels(samples)
   labels <- reference_labels(object)
   populations <- describe_populations(cells, found$changes, labels)
   structure(list(
-    embedding = name_matrix(embedding, query$cells$cell_names, colnames(object$embedding)),
+    embedding = embedding,
     cells = cells,
     populations = populations,
     samples = describe_samples(query, cells, fits, effects),
     differences = found$changes,
     effects = effects,
-    evidence = describe_evidence(query, keys, cells, populations, found, call),
+    evidence = describe_evidence(query, answers$keys, cells, populations, found, call),
     composition = describe_composition(labels, nrow(object$embedding), cells, populations),
     reference = object$embedding,
     reference_labels = labels,
     assay = query$cells$origin$assay,
     warnings = character(),
-    clusters = describe_clusters(cells, clusters$novelty, labels)
+    clusters = describe_clusters(cells, clusters$novelty, labels),
+    files = query$cells$files
   ), class = "vptsne_mapping")
+}
+
+# The cells' places, with each novel population moved to an island of its own.
+with_islands <- function(query, answers, population, call) {
+  reference <- query$object$embedding
+  embedding <- take_answer(answers, "places")
+  novel <- which(!is.na(population))
+  if (length(novel) > 0) {
+    known <- setdiff(which(answers$keys <= max_obstacles / length(population)), novel)
+    embedding[novel, ] <- run_engine("islands", list(
+      reference = reference + 0, embedding = embedding[c(novel, known), , drop = FALSE],
+      population = c(population[novel], 0 * known), within = answers$within,
+      cells = length(population)
+    ), query$threads, call = call)[seq_along(novel), ]
+  }
+  dimnames(embedding) <- list(query$cells$cell_names, colnames(reference))
+  embedding
 }
 
 no_answers <- function(object) {
   none <- matrix(0, 0, length(object$labels))
-  list(
-    places = object$embedding[0, , drop = FALSE], novelty = numeric(), cluster = numeric(),
+  list2env(list(
+    places = object$embedding[0, , drop = FALSE], novelty = numeric(), cluster = integer(),
     artefact = character(), labels = none, confidence = none
-  )
+  ))
 }
 
 # The first label column is `label`. If there are several, each also goes by its own name. The
@@ -62,20 +78,20 @@ label_columns <- function(labels, answers) {
   c(pairs[[1]], if (length(labels) > 1) do.call(c, named))
 }
 
-# Numbers all samples' clusters from the largest. Each has its `novelty`, and in `part` its position
-# among all samples' populations, or 0.
+# Numbers all samples' clusters from the largest. Each has its `novelty` and size, and in `part` its
+# position among all samples' populations, or 0.
 number_clusters <- function(samples, findings, within_sample) {
   novelty <- lapply(findings, `[[`, "cluster_novelty")
   before <- c(0, cumsum(lengths(lapply(findings, `[[`, "populations"))))
   part <- Map(function(own, before) {
     (own$cluster_population + before) * (own$cluster_population > 0)
   }, findings, before[seq_along(findings)])
-  position <- c(0, cumsum(lengths(novelty)))[samples] + within_sample + 1
+  position <- c(1L, cumsum(lengths(novelty)) + 1L)[samples] + within_sample
   sizes <- tabulate(position, sum(lengths(novelty)))
   kept <- order(-sizes)[seq_len(sum(sizes > 0))]
   list(
     of_cell = match(position, kept), novelty = as.numeric(unlist(novelty))[kept],
-    part = as.numeric(unlist(part))[kept]
+    part = as.numeric(unlist(part))[kept], sizes = sizes[kept]
   )
 }
 
@@ -83,7 +99,7 @@ number_clusters <- function(samples, findings, within_sample) {
 number_populations <- function(query, findings, clusters, call) {
   lists <- lapply(findings, function(own) as.list(own$populations))
   populations <- do.call(c, lists)
-  part <- replace(clusters$part[clusters$of_cell], is.na(clusters$of_cell), 0)
+  part <- rep(clusters$part, clusters$sizes * (clusters$part > 0))
   sizes <- tabulate(part, length(populations))
   united <- seq_along(populations)
   if (sum(lengths(lists) > 0) > 1) {
@@ -101,7 +117,7 @@ number_populations <- function(query, findings, clusters, call) {
   differences <- as.matrix(replace(excess, is.na(excess), 0) %*% weights)
   colnames(differences) <- seq_len(ncol(differences))
   list(
-    of_cell = as.integer(c(0, number)[part + 1]), changes = differences,
+    of_cluster = c(NA, number)[clusters$part + 1], changes = differences,
     features = features_in(populations)
   )
 }
@@ -167,10 +183,10 @@ describe_populations <- function(cells, differences, labels) {
 
 describe_samples <- function(query, cells, fits, effects) {
   count <- function(samples) tabulate(samples, length(fits))
-  depth <- vapply(fits, function(fit) fit$labels$depth, 0)
+  depth <- vapply(fits, `[[`, 0, "depth")
   data.frame(
     sample = levels(cells$sample), cells = count(cells$sample),
-    novel = count(cells$sample[cells$novel]), shared = rep(sum(query$slots > 0), length(fits)),
+    novel = count(cells$sample[cells$novel]), shared = vapply(fits, `[[`, 0L, "shared"),
     depth = if (has_rates(query$object)) depth else NA * depth,
     effect = unname(sqrt(colMeans(effects^2, na.rm = TRUE))),
     raised = leading_features(effects), lowered = leading_features(-effects),

@@ -1,5 +1,73 @@
 # The passes over a query's cells that learn each sample from some of them, and answer for all.
 
+# The `answers` for all cells, and what is reported of each sample's fit. Samples that are whole
+# files go through one at a time, so that only one is ever held. A study can have 100 million cells,
+# so the answers are an environment, from which each is removed once it has been used.
+map_samples <- function(query, samples, call) {
+  by_sample <- files_by_sample(query$cells, samples)
+  if (length(by_sample) < 2) {
+    found <- map_together(query, samples, call)
+    return(replace(found, "answers", list(list2env(found$answers))))
+  }
+  parts <- with_progress(by_sample, "Mapping samples", function(own) {
+    query$cells <- files_cells(query$cells, own)
+    one <- structure(rep(1L, query$cells$n_cells), levels = "sample", class = "factor")
+    found <- briefly(map_together(query, one, call), call)
+    replace(found, "answers", list(list2env(found$answers)))
+  })
+  rows <- if (is.unsorted(unlist(by_sample))) order(samples)
+  answers <- new.env()
+  join <- function(name, rows) {
+    join_blocks(lapply(parts, function(part) take_answer(part$answers, name)), rows)
+  }
+  novel <- unlist(lapply(parts, function(part) part$answers$novelty > 1))
+  answers$within <- join("within", rows[novel])
+  for (name in names(parts[[1]]$answers)) answers[[name]] <- join(name, rows)
+  list(answers = answers, fits = do.call(c, lapply(parts, `[[`, "fits")))
+}
+
+take_answer <- function(answers, name) {
+  on.exit(rm(list = name, envir = answers))
+  answers[[name]]
+}
+
+# Each sample's files, or NULL unless the cells are on disk and no file has several samples.
+files_by_sample <- function(cells, samples) {
+  filled <- which(cells$files$events > 0)
+  events <- cells$files$events[filled]
+  of_file <- samples[cumsum(events)]
+  if (is_source(cells$values) && identical(rep(of_file, events), samples)) split(filled, of_file)
+}
+
+map_together <- function(query, samples, call) {
+  screened <- screen_cells(query, samples, call)
+  fits <- fit_samples(query, samples, screened, "fit_sample", call)
+  answers <- set_artefacts_aside(apply_fits(query, samples, screened$keys, fits, call), screened)
+  answers$keys <- screened$keys
+  # Only a novel cell has a place within its population.
+  answers$within <- answers$within[answers$novelty > 1, , drop = FALSE]
+  reported <- function(fit, first) {
+    list(
+      findings = fit$findings[c("populations", "cluster_novelty", "cluster_population")],
+      shifts = fit$shifts, unstained = fit$screen$unstained, depth = fit$labels$depth,
+      shared = sum(slots_of(query, first) > 0)
+    )
+  }
+  fits <- Map(reported, fits, match(seq_along(fits), as.integer(samples)))
+  list(answers = answers, fits = fits)
+}
+
+# The query's slots, less those that the file of any of these `rows` lacks.
+slots_of <- function(query, rows) {
+  events <- query$cells$files$events
+  if (is.null(events) || !is_source(query$cells$values)) {
+    return(query$slots)
+  }
+  files <- unique(findInterval(rows - 1, cumsum(events[events > 0]))) + 1
+  pieces <- query$cells$values$pieces[files]
+  replace(query$slots, unlist(lapply(pieces, function(piece) piece$store$lacking)), 0L)
+}
+
 # The result of `task` for each level of `samples`. Cells that have none play no part, and neither
 # do those that were `screened` out.
 fit_samples <- function(query, samples, screened, task, call) {
@@ -20,7 +88,7 @@ fit_samples <- function(query, samples, screened, task, call) {
   fit_group <- function(group) {
     held <- some_cells(query$cells, sort(unlist(group)), query$threads, call, query$workers)
     lapply(group, function(rows) {
-      cells <- engine_cells(gathered_cells(held, rows), query$slots)
+      cells <- engine_cells(gathered_cells(held, rows), slots_of(query, rows))
       arguments <- c(summary, list(cells = cells, keys = keys[rows], most = 2 * most))
       run_engine(task, arguments, query$threads, call = call)
     })

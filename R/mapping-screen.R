@@ -33,7 +33,9 @@ screen_block <- function(block, request, call) {
 set_artefacts_aside <- function(answers, screened) {
   kind <- ifelse(screened$artefact > 0, screened$artefact, answers$doublet)
   answers$artefact <- c(NA, artefact_kinds)[kind + 1]
-  answers$cluster[kind > 0] <- NA
+  answers$doublet <- NULL
+  answers$cluster <- replace(as.integer(answers$cluster), kind > 0, NA)
+  storage.mode(answers$labels) <- "integer"
   answers$novelty[kind > 0] <- pmin(answers$novelty[kind > 0], 1)
   unreadable <- answers$artefact %in% unreadable_kinds
   answers$novelty[unreadable] <- 0
@@ -54,7 +56,7 @@ count_artefacts <- function(cells) {
 }
 
 warn_of_unstained <- function(query, samples, fits) {
-  unstained <- lapply(fits, function(fit) fit$screen$unstained)
+  unstained <- lapply(fits, `[[`, "unstained")
   markers <- feature_names_of(query$object, sort(unique(unlist(unstained))))
   if (length(markers) > 0) {
     cli::cli_warn(c(

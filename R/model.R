@@ -1,6 +1,6 @@
 # The model object: building it, and checking one that comes back from a user.
 
-format_version <- 2L
+format_version <- 3L
 
 # `model`, `embedder` and `summary` are the engine's parts of a fit.
 new_model <- function(model, embedder, summary, cells, input, batches, labels, settings) {
@@ -78,6 +78,12 @@ check_model <- function(object, arg = caller_arg(object), call = caller_env()) {
       i = "Load it again from a good copy, or fit it again."
     ), call = call)
   }
+}
+
+# A checked model, with what its format lacks for mapping.
+with_current_states <- function(object) {
+  if (object$format_version == 2) object$parameters$states["confounded_types"] <- list(NULL)
+  object
 }
 
 is_intact <- function(object) {

@@ -20,7 +20,7 @@
 #'
 #' @param object A model from [vptsne()].
 #' @param newdata A matrix, sparse matrix, data frame, DelayedArray or BPCells matrix with a row
-#'   per cell, one cell as a vector, a file's path as for [vptsne()], or a Seurat or
+#'   per cell, one cell as a vector, files' paths as for [vptsne()], or a Seurat or
 #'   SingleCellExperiment object. Without it, `predict()` returns the reference's coordinates.
 #' @param type `"embedding"` for map coordinates, `"latent"` for the VAE's posterior means, or
 #'   `"reconstruction"` for denoised values of the features that the model uses. Reconstructions are

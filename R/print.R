@@ -34,6 +34,7 @@ summary.vptsne <- function(object, ...) {
   )
   fields <- c(object$input[c("n_cells", "n_features")], object[c("settings", "batches")])
   fields[c("kind", "whole")] <- list(object$input$kind, object$input$whole)
+  fields$instrument <- object$input$instrument
   fields$stages <- stages
   structure(fields, class = "summary.vptsne")
 }
@@ -61,6 +62,7 @@ describe_model <- function(x) {
 # `input` has the values' `kind`, unless it is of format 1.
 describe_settings <- function(settings, input) {
   lines <- c(
+    Instrument = describe_cytometer(input$instrument),
     Values = if (!is.null(input$kind)) describe_kind(input$kind, input$whole),
     Preprocessing = describe_preprocess(settings$preprocess),
     VAE = if (is.null(settings$vae)) "none" else describe_vae(settings$vae),
@@ -68,6 +70,12 @@ describe_settings <- function(settings, input) {
     Seed = format(settings$seed, scientific = FALSE)
   )
   paste(format(paste0(names(lines), ":")), lines)
+}
+
+describe_cytometer <- function(instrument) {
+  if (!is.null(instrument)) {
+    toString(c(encodeString(as.character(instrument$name)), paste(instrument$kind, "cytometry")))
+  }
 }
 
 describe_map <- function(settings) {

@@ -47,7 +47,9 @@ clamp <- function(x, low, high) {
 resolve_preprocess <- function(spec, vae, cells, seen, n_training, call) {
   if (is.null(spec$transform)) {
     spec$transform <- automatic_transform(vae, seen$kind)
-    if (spec$transform == "asinh") spec$cofactor <- automatic_cofactor(seen, spec$cofactor)
+    if (spec$transform == "asinh") {
+      spec$cofactor <- automatic_cofactor(seen, cells$instrument, spec$cofactor)
+    }
   }
   if (spec$transform == "asinh") spec$cofactor <- resolve_cofactor(spec, cells, call)
   counts <- spec$transform == "counts"

@@ -22,7 +22,8 @@ map_sample(
 
 \item{sample}{Splits \code{newdata} into samples, each with its own effect: a value per cell, a data
 frame of several, or names of columns of a container or an AnnData file. By default it is one
-sample. One of under 10 cells is left uncorrected, with a warning.}
+sample, but each FCS file is its own, and for those a value per file will do. One of under 10
+cells is left uncorrected, with a warning.}
 
 \item{...}{Must be empty.}
 
@@ -72,6 +73,7 @@ the reference have no share.
 \item \code{composition}: the \code{cells} of each \code{kind}, which is a label, unlabelled or a novel
 \code{population}, beside the \code{reference}'s. Several samples are pooled.
 \item \code{reference}, \code{reference_labels}: the reference's map, and its first label column.
+\item \code{files}: for FCS files, a row for each with its \code{name}, \code{path} and number of \code{events}.
 \item \code{warnings}: the text of any that mapping gave.
 }
 }

@@ -20,7 +20,7 @@
 \item{object}{A model from \code{\link[=vptsne]{vptsne()}}.}
 
 \item{newdata}{A matrix, sparse matrix, data frame, DelayedArray or BPCells matrix with a row
-per cell, one cell as a vector, a file's path as for \code{\link[=vptsne]{vptsne()}}, or a Seurat or
+per cell, one cell as a vector, files' paths as for \code{\link[=vptsne]{vptsne()}}, or a Seurat or
 SingleCellExperiment object. Without it, \code{predict()} returns the reference's coordinates.}
 
 \item{type}{\code{"embedding"} for map coordinates, \code{"latent"} for the VAE's posterior means, or

@@ -114,6 +114,15 @@ columns of \code{obs}. Features that a file or container marks as antibodies, ha
 peaks are left out, unless \code{preprocess} names them.
 }
 
+\section{Cytometry}{
+
+\code{x} may be the paths of FCS files, a folder of them, or flowCore's \code{flowFrame} or \code{flowSet}.
+Their markers are read and compensated as by \code{\link[=read_fcs]{read_fcs()}}, and \code{preprocess} can name any other
+channel. The transform and its cofactor follow from the instrument. Several files are the
+reference's batches, unless \code{batch} is given, or \code{labels} has one value per file, as for exported
+gates.
+}
+
 \section{Bulk references}{
 
 With \code{labels}, the rows may be bulk or pseudobulk profiles, down to one for each type, as counts

@@ -4,6 +4,7 @@ library(testthat)
 # lintr reads a file at a time, so it is shown what the tests and the benchmarks share.
 source("tests/testthat/helper-data.R")
 source("tests/testthat/helper-samples.R")
+source("tests/testthat/helper-fcs.R")
 scorer <- new.env()
 for (line in c(parse("bench/common.R"), parse("bench/papers.R"), parse("bench/peers.R"))) {
   if (rlang::is_call(line, "<-") && rlang::is_call(line[[3]], "function")) eval(line)

@@ -2,13 +2,13 @@
 
 use crate::arguments::{take, task};
 use crate::cells::as_slots;
+use crate::fcs_tasks;
 use crate::files::hdf5::columns::{self, Column};
 use crate::files::hdf5::{layouts, lines::Selection};
 use crate::files::matrix_market::{self, Triplets};
 use crate::from_r::{Fields, Read};
 use crate::held::Held;
 use crate::job::Task;
-use crate::mapping_tasks;
 use crate::to_r::to_r;
 use extendr_api::prelude::{Robj, Strings, list};
 
@@ -36,7 +36,7 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             take!(arguments; file: String);
             task(triplets_to_r, move |progress| matrix_market::read(&file, progress))
         }
-        _ => return mapping_tasks::prepare(name, arguments),
+        _ => return fcs_tasks::prepare(name, arguments),
     })
 }
 

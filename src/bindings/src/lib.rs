@@ -4,6 +4,7 @@ mod allocator;
 mod arguments;
 mod cells;
 mod checksum;
+mod fcs_tasks;
 mod file_tasks;
 mod files;
 mod from_r;
@@ -48,6 +49,12 @@ fn held_bytes(held: ExternalPtr<Held>) -> Robj {
     held.to_bytes().into()
 }
 
+/// A matrix whose values are not yet set, for a task to fill. Zeroing it first would take as long.
+#[extendr]
+fn blank_matrix(rows: usize, columns: usize) -> Robj {
+    RMatrix::<f64>::new(rows, columns).into()
+}
+
 #[extendr]
 fn data_checksum(value: Robj) -> String {
     checksum::checksum(&value)
@@ -66,6 +73,7 @@ extendr_module! {
     fn job_stop;
     fn held_release;
     fn held_bytes;
+    fn blank_matrix;
     fn data_checksum;
     fn available_cores;
 }

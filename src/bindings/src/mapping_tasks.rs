@@ -106,9 +106,9 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             task(to_r, gather)
         }
         "islands" => {
-            take!(arguments; reference, embedding, population: Vec<usize>, within);
+            take!(arguments; reference, embedding, population: Vec<usize>, within, cells);
             task(matrix_to_r, move |progress| {
-                islands::place(&reference, embedding, &population, &within, progress)
+                islands::place(&reference, embedding, &population, &within, cells, progress)
             })
         }
         "vote" => {

@@ -7,6 +7,7 @@ use std::ffi::c_void;
 
 unsafe extern "C" {
     fn DATAPTR_RO(vector: *mut c_void) -> *const c_void;
+    fn REAL(vector: *mut c_void) -> *mut f64;
 }
 
 /// A type that R's vectors of this `KIND` hold, and for which any bits are a value.
@@ -33,4 +34,16 @@ pub fn elements<T: Element>(vector: &Robj) -> Option<&[T]> {
         // SAFETY: the vector holds this many `T`, which R does not move while it is protected.
         len => unsafe { std::slice::from_raw_parts(DATAPTR_RO(vector.get().cast()).cast(), len) },
     })
+}
+
+/// The values of a vector of doubles, to be written. Any other vector has none.
+///
+/// # Safety
+/// The vector must stay protected, and nothing else may use it, for as long as they are used.
+pub unsafe fn to_fill(vector: &Robj) -> &'static mut [f64] {
+    if vector.rtype() != Rtype::Doubles || vector.is_empty() {
+        return &mut [];
+    }
+    // SAFETY: the vector holds this many doubles, and the caller has them to itself.
+    unsafe { std::slice::from_raw_parts_mut(REAL(vector.get().cast()), vector.len()) }
 }

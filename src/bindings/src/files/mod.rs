@@ -1,5 +1,6 @@
 //! Readers of the files that single-cell data comes in.
 
+pub mod fcs;
 pub mod hdf5;
 pub mod matrix_market;
 

@@ -19,6 +19,10 @@ const COMPONENTS: usize = 100;
 const ROUNDS: usize = 15;
 /// The prior share of cells that are of no known type. It matters little, next to their likelihoods.
 const UNKNOWN: f32 = 0.05;
+/// A marker with a negative and a positive peak in the reference has at least about this many times the
+/// variance within a state. With less, its slopes could only be learned from cells that are new, which
+/// they would squash onto the known ones, so their prior is stronger.
+const BIMODAL: f32 = 3.0;
 
 pub fn fit(
     states: &States,
@@ -51,7 +55,9 @@ pub fn fit(
     let problem = Problem {
         mixture: mixture.coarse(COMPONENTS, rng, progress)?,
         restraint: 1.0 / spread(&variance).min(4.0 * spread(&own_variance)) / &unit_variance,
-        slope_prior: tuning.slope_prior * rows.len() as f32,
+        slope_priors: (&variance / &unit_variance).mapv(|spread| {
+            tuning.slope_prior * rows.len() as f32 * (BIMODAL / spread.max(0.5)).max(1.0).powi(2)
+        }),
         unknown: UNKNOWN.ln() - ranges.sum::<f32>(),
         by_marker,
     };
@@ -77,8 +83,8 @@ struct Problem {
     /// to move by less than types lie apart, and in a sample of one type by about twice its
     /// scatter.
     restraint: Array1<f32>,
-    /// How many cells the prior on the slopes is worth.
-    slope_prior: f32,
+    /// For each marker, how many cells the prior on its slopes is worth.
+    slope_priors: Array1<f32>,
     /// The log density of a cell of no known type. It is uniform over the measured values, so that
     /// it has no Jacobian, which would otherwise reward stretching without end.
     unknown: f32,
@@ -91,7 +97,8 @@ impl Problem {
         let (markers, cells) = self.by_marker.dim();
         for _ in 0..ROUNDS {
             let (mut corrected, mut log_slopes) = (self.by_marker.clone(), vec![0.0; cells]);
-            posterior = self.slope_prior * curves.iter().map(Curve::log_prior).sum::<f32>();
+            posterior =
+                self.slope_priors.dot(&Array1::from_iter(curves.iter().map(Curve::log_prior)));
             for (at, curve) in curves.iter().enumerate() {
                 for (x, log_slope) in corrected.row_slice_mut(at).iter_mut().zip(&mut log_slopes) {
                     let measured = std::mem::replace(x, curve.corrected(*x));
@@ -124,7 +131,7 @@ impl Problem {
                     let pull = targets[cell] - precisions[cell] * values[cell];
                     [values[cell], known[cell], pull, precisions[cell] + self.restraint[at]]
                 });
-                curve.refit(cells, self.slope_prior);
+                curve.refit(cells, self.slope_priors[at]);
             });
             progress.check()?;
         }
@@ -157,6 +164,18 @@ mod tests {
         let bend = |x: f32| x + 0.8 - 0.8 * (x - 1.0).clamp(0.0, 2.0);
         let left = left_over(&types(2000, 4), |marker, x| if marker < 8 { bend(x) } else { x });
         assert!(left.iter().all(|&error| error < 0.25), "{left:?}");
+    }
+
+    #[test]
+    fn a_marker_that_no_known_type_has_is_not_squashed() {
+        // These are of the first type but for the last marker, which is negative in the reference.
+        let kinds = [types(1000, 4), vec![0; 200]].concat();
+        let mut cells = panel(&kinds, 2, |_, x| x);
+        cells.rows[1000..].iter_mut().for_each(|row| row[MARKERS - 1].1 += 3.0);
+        let (tuning, rng) = (&Tuning::default(), &mut random::seeded(1));
+        fit(&panel_states(), &cells, tuning, rng, &Progress::default()).unwrap().remove(&mut cells);
+        let level = cells.rows[1000..].iter().map(|row| row[MARKERS - 1].1).sum::<f32>() / 200.0;
+        assert!(level > 2.5, "{level}");
     }
 
     #[test]

@@ -12,12 +12,14 @@ const MOAT: f32 = 0.04;
 const DIRECTIONS: usize = 48;
 
 /// `embedding` with each population moved to a disc of its own: the nearest free one to where its
-/// cells fell. `population` counts from 1, with 0 for none, and `within` orders its cells there.
+/// cells fell. `population` counts from 1, with 0 for none, and `within` orders its cells there. The
+/// novel cells come first, and the known ones may be only some of the sample's `count` cells.
 pub fn place(
     reference: &Matrix,
     mut embedding: Matrix,
     population: &[usize],
     within: &Matrix,
+    count: usize,
     progress: &Progress,
 ) -> Result<Matrix> {
     let dims = embedding.ncols().min(2);
@@ -40,7 +42,7 @@ pub fn place(
 
     for cells in members[1..].iter().filter(|cells| !cells.is_empty()) {
         // As dense as the sample's other cells, if those cover a quarter of the frame.
-        let share = cells.len() as f32 / population.len() as f32;
+        let share = cells.len() as f32 / count as f32;
         let radius = width * (share / TAU / 2.0).sqrt().clamp(RADII.0, RADII.1);
         let median = |axis| quantile(cells.iter().map(|&cell| embedding[[cell, axis]]), 0.5);
         let mut centre = Vec::from_iter((0..embedding.ncols()).map(median));
@@ -119,7 +121,7 @@ mod tests {
             let population = Vec::from_iter((0..120).map(|cell| cell % 4));
             let within = matrix::normal(120, 3, &mut random::seeded(seed));
             let placed =
-                place(&reference, sample.clone(), &population, &within, &Progress::default())
+                place(&reference, sample.clone(), &population, &within, 120, &Progress::default())
                     .unwrap();
             for (cell, point) in placed.row_slices().enumerate() {
                 if population[cell] == 0 {
