@@ -40,7 +40,7 @@ forms <- list(
   `floats, which only we compensate` = list(keywords = c(SPILL = spillover_text(spillover)))
 )
 report(lapply(forms, function(form) {
-  path <- do.call(fcs_file, c(list(x, in_header = FALSE), form))
+  path <- do.call(fcs_file, c(list(x, in_header = isTRUE(form$bytes == 2)), form))
   on.exit(unlink(path))
   ours <- function(threads) {
     withr::local_options(vptsne.threads = threads)

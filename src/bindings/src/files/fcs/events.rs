@@ -6,6 +6,7 @@ use crate::files::unreadable;
 use rayon::prelude::*;
 use serde::Deserialize;
 use std::fs::File;
+use vptsne_engine::compute::simd;
 use vptsne_engine::{Progress, Result};
 
 /// The events that are decoded together, so few that their bytes stay in cache.
@@ -79,16 +80,26 @@ impl Selection {
             .for_each(|(&at, out)| intensities(at, out));
         for (out, &number) in columns.into_iter().zip(&self.columns) {
             if let Some(at) = self.spilling.iter().position(|&own| own == number) {
-                out.fill(0.0);
-                let sources = mixed.chunks(count).zip(&self.inverse[at * size..]);
-                for (source, &weight) in sources.filter(|source| *source.1 != 0.0) {
-                    out.iter_mut().zip(source).for_each(|(sum, x)| *sum += weight * x);
-                }
+                simd::dispatch(
+                    #[inline(always)]
+                    || combine(mixed, &self.inverse[at * size..], out),
+                );
             } else if number > 0 {
                 intensities(number, out);
             } else {
                 out.fill(0.0);
             }
+        }
+    }
+}
+
+/// out = Σ weight · source, where the `sources` lie one after another.
+#[inline(always)]
+fn combine(sources: &[f64], weights: &[f64], out: &mut [f64]) {
+    out.fill(0.0);
+    for (source, &weight) in sources.chunks(out.len()).zip(weights).filter(|term| *term.1 != 0.0) {
+        for (sum, x) in out.iter_mut().zip(source) {
+            *sum += weight * x;
         }
     }
 }
