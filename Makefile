@@ -56,7 +56,7 @@ check-install: dist
 	sh tools/check-install.sh "$(BUILD)"/dist/vptsne_*.tar.gz
 
 ## The figures in docs/benchmarks.md. DATA is the folder of data sets that it describes.
-BENCHMARKS = real artefacts samples stress sample-speed inputs references fcs maps fastest speed tsne scale atlas rare outliers \
+BENCHMARKS = real artefacts samples stress sample-speed inputs references fcs cohorts maps fastest speed tsne scale atlas rare outliers \
   labels counts batches methods denoising scores agreement
 ## Those in docs/papers.md and `tuning` take hours, and run only when ONLY names them.
 NEED_PYTHON = fcs speed tsne agreement convolutions

@@ -45,18 +45,23 @@ warn_if_unfamiliar <- function(scores, mapper) {
   }
 }
 
-mapping_columns <- c("label", "confidence", "novelty", "novel", "population", "cluster", "artefact")
+mapping_columns <- c(
+  "label", "confidence", "novelty", "novel", "population", "cluster", "artefact", "runner_up"
+)
 
 map_container <- function(container, reference, name, sample, assay, layer, threads, device,
-                          workers, values, call = caller_env()) {
+                          workers, values, control, probabilities, call = caller_env()) {
   object <- find_model(reference, name, "reference", call)
   mapping <- map_cells(
     object, container, "query", sample, threads,
-    assay = assay, layer = layer, device = device, workers = workers, values = values, call = call
+    assay = assay, layer = layer, device = device, workers = workers, values = values,
+    control = control, probabilities = probabilities, call = call
   )
+  carried <- as.list(as.data.frame(mapping$carried, optional = TRUE))
+  names(carried) <- paste0("carried_", names(carried), recycle0 = TRUE)
   list(
     model = object, assay = mapping$assay, embedding = mapping$embedding, mapping = mapping,
-    columns = as.list(mapping$cells[names(mapping$cells) != "sample"])
+    columns = c(as.list(mapping$cells[names(mapping$cells) != "sample"]), carried)
   )
 }
 
@@ -71,7 +76,8 @@ container_columns <- function(columns, name, default_name, present, maps) {
     stats::setNames(columns, paste0(stem, "_", names(columns), recycle0 = TRUE))
   }
   ours <- paste0(
-    "^(", paste(c(score_columns, mapping_columns), collapse = "|"), "|(label|confidence)_.*)$"
+    "^(", paste(c(score_columns, mapping_columns), collapse = "|"),
+    "|(label|confidence|carried)_.*)$"
   )
   stale <- function(stem) {
     own <- present[startsWith(present, paste0(stem, "_"))]

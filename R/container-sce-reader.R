@@ -35,6 +35,7 @@ sce_reader <- function(x, reductions_of = main) {
     },
     annotations = function(cells) as.list(SummarizedExperiment::colData(x)),
     models = function() stored_models(x),
+    mappings = function() as.list(S4Vectors::metadata(x)[["vptsne_mapping"]]),
     assay_word = "experiment", layer_word = "assay", dims_arg = "n_dimred",
     run = "runVPTSNE", map = "mapVPTSNE", default_name = "VPTSNE"
   )

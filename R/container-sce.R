@@ -106,12 +106,13 @@ projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.t
 #' @export
 mapVPTSNE <- function(query, reference, sample = NULL, assay.type = NULL, altexp = NULL,
                       reference_name = NULL, name = "VPTSNE", threads = NULL, device = "cpu",
-                      BPPARAM = NULL, values = "auto") {
+                      BPPARAM = NULL, values = "auto", control = NULL, probabilities = FALSE) {
   query <- as_experiment(query)
   require_reader(query, "SingleCellExperiment", "query")
   check_string(name)
   result <- map_container(
-    query, reference, reference_name, sample, altexp, assay.type, threads, device, BPPARAM, values
+    query, reference, reference_name, sample, altexp, assay.type, threads, device, BPPARAM, values,
+    control, probabilities
   )
   store_in_experiment(query, result, name)
 }

@@ -29,6 +29,7 @@ seurat_reader <- function(x, call) {
     },
     annotations = function(cells) x@meta.data[match(cells, rownames(x@meta.data)), , drop = FALSE],
     models = function() lapply(x@reductions, function(reduction) reduction@misc[["vptsne"]]),
+    mappings = function() lapply(x@reductions, function(reduction) reduction@misc[["mapping"]]),
     assay_word = "assay", layer_word = "layer", dims_arg = "dims",
     run = "RunVPTSNE", map = "MapVPTSNE", default_name = "vptsne"
   )

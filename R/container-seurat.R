@@ -154,14 +154,16 @@ ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay =
 #' @inheritSection ProjectVPTSNE Models fitted on a reduction
 #' @inheritParams ProjectVPTSNE
 #' @inheritParams RunVPTSNE
+#' @inheritParams map_sample
 #' @param reference A model, or a Seurat or SingleCellExperiment object that holds one. Labels come
 #'   from the `labels` that it was fitted with.
 #' @param sample The names of columns of the query, or a vector, that split it into samples.
 #' @param verbose Whether to print what was found.
 #' @return `query`, with the reduction, the logged command, and the metadata columns `vptsne_label`,
 #'   `vptsne_confidence`, `vptsne_novelty`, `vptsne_novel`, `vptsne_population`,
-#'   `vptsne_cluster` and `vptsne_artefact`. The whole result
-#'   of [map_sample()] is `Misc(query[["vptsne"]], "mapping")`; subsetting does not change that.
+#'   `vptsne_cluster`, `vptsne_artefact`, `vptsne_runner_up` and any `vptsne_carried_<name>`. The
+#'   whole result of [map_sample()] is `Misc(query[["vptsne"]], "mapping")`; subsetting does not
+#'   change that.
 #' @examplesIf requireNamespace("SeuratObject", quietly = TRUE)
 #' pbmc <- SeuratObject::pbmc_small
 #' reference <- RunVPTSNE(subset(pbmc, cells = seq(1, 80, 2)), labels = "RNA_snn_res.1")
@@ -172,14 +174,15 @@ ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay =
 MapVPTSNE <- function(query, reference, sample = NULL, assay = NULL, layer = NULL,
                       reference.reduction = NULL, reduction.name = "vptsne",
                       reduction.key = "VPTSNE_", threads = NULL, verbose = TRUE, device = "cpu",
-                      BPPARAM = NULL, values = "auto") {
+                      BPPARAM = NULL, values = "auto", control = NULL, probabilities = FALSE) {
   # nolint end
   require_reader(query, "Seurat", "query")
   check_reduction_names(reduction.name, reduction.key)
   check_flag(verbose)
   rlang::local_options(vptsne.progress = verbose)
   result <- map_container(
-    query, reference, reference.reduction, sample, assay, layer, threads, device, BPPARAM, values
+    query, reference, reference.reduction, sample, assay, layer, threads, device, BPPARAM, values,
+    control, probabilities
   )
   assay <- result$assay
   query <- store_in_seurat(query, result, reduction.name, reduction.key)

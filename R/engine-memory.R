@@ -71,3 +71,9 @@ network_bytes <- function(widths, batch) {
   parameters <- sum((utils::head(widths, -1) + 1) * widths[-1])
   4 * (parameters * (8 + ceiling(batch / 128)) + 3 * batch * sum(widths))
 }
+
+# R lets garbage grow with what is in use, which for a study of millions of cells would double the
+# peak. A collection takes a tenth of a second, so it is not for fewer.
+collect_garbage <- function(n_cells) {
+  if (n_cells > 2e6) gc()
+}

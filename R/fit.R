@@ -66,6 +66,9 @@
 #'   a cytometer's raw `"intensities"`; or `"transformed"` values that need nothing more, such as
 #'   asinh intensities or components. `"auto"` guesses. What is stated is believed, unless it is
 #'   impossible. The `transform` of [preprocess_spec()] still decides what is done to them.
+#' @param carry Numbers for each cell, such as pseudotime or antibody levels, for [map_sample()] to
+#'   predict in new cells: a vector, a matrix or data frame of several, or names of a container's
+#'   columns. A cell without a value has `NA`. They do not move the map.
 #' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()] and usually about 1 MB,
 #'   plus the coordinates. Of each cell it keeps the name, coordinates, batch and first label.
 #'   Unless refined, it holds no cell's values, and no mean of fewer than 5 cells unless they are a
@@ -88,7 +91,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
                    preprocess = preprocess_spec(), vae = vae_spec(), network = network_spec(),
                    training = training_spec(), refine = FALSE, seed = NULL, threads = NULL,
                    device = "cpu", verbose = interactive(), batch = NULL, labels = NULL,
-                   BPPARAM = NULL, values = "auto") { # nolint: object_name_linter.
+                   BPPARAM = NULL, values = "auto", carry = NULL) { # nolint: object_name_linter.
   rlang::check_required(x)
   check_whole(n_components, min = 1, max = 100)
   check_number(perplexity, min = 1, null = TRUE)
@@ -122,9 +125,11 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   }
   codes <- if (!is.null(batches)) as.integer(batches) - 1
   labels <- as_label_columns(labels, cells)
+  carried <- as_carried(carry, cells, call)
   seed <- resolve_seed(seed)
   training$max_cells <- resolve_max_cells(training, refine)
   rows <- training_rows(cells, training$max_cells, codes, labels, seed, threads)
+  rows$summary <- with_carrying_rows(rows$summary, carried, seed)
   scan <- scan_cells(cells, Reduce(union, rows), reading$threads, reading$workers)
   lend <- function(rows) engine_cells(gathered_cells(scan$gathered, rows))
   glanced <- lend(rows$model[glance_rows(length(rows$model))])
@@ -158,12 +163,13 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   model <- learned$fitted
   input <- describe_input(cells, seen, model$model$preprocessor, threads, call)
   if (is_bulk) input$is_bulk <- TRUE
+  input$carried <- carried$scale
   if (by_file) input$batches_are_files <- TRUE
   summary <- run(
     "summarise", model = model$model, cells = lend(rows$summary), scale = options$scale,
     batches = codes[rows$summary], effects = learned$effects, seed = engine_seed(seed),
     labels = lapply(labels, function(column) column$codes[rows$summary]), tuning = trial_tuning(),
-    is_bulk = is_bulk
+    is_bulk = is_bulk, carried = carried$values[rows$summary, , drop = FALSE]
   )
   if (is_source(cells$values)) release_cells(scan$gathered)
   features <- held_features(cells, model$model, codes, reading, call)

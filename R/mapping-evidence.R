@@ -98,10 +98,26 @@ is_known <- function(cells) {
 
 # The row there of each cell's label.
 known_kinds <- function(cells, labels) {
-  match(as.character(cells$label), levels(labels), nlevels(labels) + 1)
+  match(as.character(cells$label), levels(labels), nlevels(labels) + 1L)
 }
 
 # Each population's name there, which differs from any label.
 population_kinds <- function(x) {
   x$composition$kind[match(x$populations$population, x$composition$population)]
+}
+
+# [samples, labels and then novel populations]: the cells that are no artefacts.
+count_kinds <- function(cells, kinds, labels) {
+  codes <- kind_codes(cells, labels, sum(is.na(kinds$population)))
+  size <- nlevels(cells$sample)
+  counts <- tabulate(as.integer(cells$sample) + size * (codes - 1L), size * nrow(kinds))
+  names <- list(sample = levels(cells$sample), label = kinds$kind)
+  structure(counts, dim = lengths(names, FALSE), dimnames = names, class = "table")
+}
+
+# Each cell's row of the composition, whose first `count` rows are labels, or NA for an artefact.
+kind_codes <- function(cells, labels, count) {
+  codes <- known_kinds(cells, labels)
+  codes[cells$novel] <- count + cells$population[cells$novel]
+  replace(codes, is_artefact(cells), NA)
 }

@@ -3,37 +3,53 @@
 # The most known cells that islands are kept clear of. More would cover no more of the map.
 max_obstacles <- 2e5
 
-new_mapping <- function(query, samples, fits, answers, call) {
+new_mapping <- function(query, samples, is_control, fits, answers, call) {
   object <- query$object
+  # Each step that goes over all cells leaves garbage.
+  tidily <- function(step) {
+    collect_garbage(length(samples))
+    step
+  }
   findings <- lapply(fits, `[[`, "findings")
-  clusters <- number_clusters(samples, findings, take_answer(answers, "cluster"))
+  clusters <- tidily(number_clusters(samples, findings, take_answer(answers, "cluster")))
   found <- number_populations(query, findings, clusters, call)
   population <- found$of_cluster[clusters$of_cell]
-  embedding <- with_islands(query, answers, population, call)
-  cells <- per_cell(query$cells, c(label_columns(object$labels, answers), list(
+  embedding <- tidily(with_islands(query, answers, population, call))
+  cells <- per_cell(query$cells, c(tidily(label_columns(object$labels, answers)), list(
     novelty = answers$novelty, novel = !is.na(population), population = population,
-    sample = samples, cluster = clusters$of_cell, artefact = answers$artefact
+    sample = samples, cluster = clusters$of_cell, artefact = answers$artefact,
+    runner_up = (object$labels[[1]] %||% character())[answers$runner_up]
   )))
-  rm("labels", "confidence", envir = answers)
+  rm("labels", "confidence", "runner_up", envir = answers)
   effects <- by_feature(object, lapply(fits, `[[`, "shifts"), "shifts")
   colnames(effects) <- levels(samples)
   labels <- reference_labels(object)
-  populations <- describe_populations(cells, found$changes, labels)
+  populations <- tidily(describe_populations(cells, found$changes, labels))
+  composition <- tidily(describe_composition(labels, nrow(object$embedding), cells, populations))
+  counts <- tidily(count_kinds(cells, composition, labels))
+  in_controls <- colSums(counts[is_control, !is.na(composition$population), drop = FALSE]) > 0
+  populations$in_controls <- unname(in_controls | if (any(is_control)) FALSE else NA)
+  means <- reference_means(query, call)
   structure(list(
     embedding = embedding,
     cells = cells,
     populations = populations,
-    samples = describe_samples(query, cells, fits, effects),
+    samples = cbind(describe_samples(query, cells, fits, effects), control = is_control),
     differences = found$changes,
     effects = effects,
-    evidence = describe_evidence(query, answers$keys, cells, populations, found, call),
-    composition = describe_composition(labels, nrow(object$embedding), cells, populations),
+    evidence = tidily(describe_evidence(query, answers$keys, cells, populations, found, call)),
+    composition = composition,
     reference = object$embedding,
     reference_labels = labels,
     assay = query$cells$origin$assay,
     warnings = character(),
-    clusters = describe_clusters(cells, clusters$novelty, labels),
-    files = query$cells$files
+    clusters = tidily(describe_clusters(cells, clusters$novelty, labels)),
+    files = query$cells$files,
+    counts = counts,
+    responses = describe_responses(query, levels(samples), is_control, fits, means),
+    markers = describe_markers(query, fits, means),
+    probabilities = label_probabilities(query, answers$probabilities),
+    carried = carried_values(answers$carried, object$input$carried, query$cells$cell_names)
   ), class = "vptsne_mapping")
 }
 
@@ -54,11 +70,22 @@ with_islands <- function(query, answers, population, call) {
   embedding
 }
 
+# A cluster that the reference left unlabelled has the last column.
+label_probabilities <- function(query, probabilities) {
+  labels <- as.character(query$object$labels[[1]])
+  if (query$wants_probabilities && length(labels) > 0) {
+    names <- make.unique(c(labels, "unlabelled"))[seq_len(ncol(probabilities))]
+    name_matrix(probabilities, query$cells$cell_names, names)
+  }
+}
+
 no_answers <- function(object) {
   none <- matrix(0, 0, length(object$labels))
   list2env(list(
     places = object$embedding[0, , drop = FALSE], novelty = numeric(), cluster = integer(),
-    artefact = character(), labels = none, confidence = none
+    artefact = character(), labels = none, confidence = none, runner_up = integer(),
+    probabilities = matrix(0, 0, length(object$labels[[1]])),
+    carried = matrix(0, 0, length(object$input$carried$centre))
   ))
 }
 

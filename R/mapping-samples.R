@@ -9,21 +9,32 @@ map_samples <- function(query, samples, call) {
     found <- map_together(query, samples, call)
     return(replace(found, "answers", list(list2env(found$answers))))
   }
-  parts <- with_progress(by_sample, "Mapping samples", function(own) {
-    query$cells <- files_cells(query$cells, own)
-    one <- structure(rep(1L, query$cells$n_cells), levels = "sample", class = "factor")
-    found <- briefly(map_together(query, one, call), call)
-    replace(found, "answers", list(list2env(found$answers)))
-  })
-  rows <- if (is.unsorted(unlist(by_sample))) order(samples)
   answers <- new.env()
-  join <- function(name, rows) {
-    join_blocks(lapply(parts, function(part) take_answer(part$answers, name)), rows)
+  events <- query$cells$files$events
+  parts <- with_progress(by_sample, "Mapping samples", function(own) {
+    collect_garbage(length(samples))
+    rows <- sequence(events[own], (cumsum(events) - events)[own] + 1)
+    query$cells <- files_cells(query$cells, own)
+    one <- structure(rep(1L, length(rows)), levels = "sample", class = "factor")
+    found <- briefly(map_together(query, one, call), call)
+    for (name in setdiff(names(found$answers), "within")) {
+      put_answer(answers, name, found$answers[[name]], rows, length(samples))
+    }
+    novel <- rows[found$answers$novelty > 1]
+    list(fit = found$fits[[1]], within = found$answers$within, novel = novel)
+  })
+  each <- function(name) lapply(parts, `[[`, name)
+  answers$within <- join_blocks(each("within"), unlist(each("novel")))
+  list(answers = answers, fits = each("fit"))
+}
+
+# Sets these `rows` of an answer for `count` cells.
+put_answer <- function(answers, name, values, rows, count) {
+  if (is.null(answers[[name]])) {
+    answers[[name]] <- vector(typeof(values), as.numeric(count) * NCOL(values))
+    if (is.matrix(values)) dim(answers[[name]]) <- c(count, ncol(values))
   }
-  novel <- unlist(lapply(parts, function(part) part$answers$novelty > 1))
-  answers$within <- join("within", rows[novel])
-  for (name in names(parts[[1]]$answers)) answers[[name]] <- join(name, rows)
-  list(answers = answers, fits = do.call(c, lapply(parts, `[[`, "fits")))
+  if (is.matrix(values)) answers[[name]][rows, ] <- values else answers[[name]][rows] <- values
 }
 
 take_answer <- function(answers, name) {
@@ -42,7 +53,8 @@ files_by_sample <- function(cells, samples) {
 map_together <- function(query, samples, call) {
   screened <- screen_cells(query, samples, call)
   fits <- fit_samples(query, samples, screened, "fit_sample", call)
-  answers <- set_artefacts_aside(apply_fits(query, samples, screened$keys, fits, call), screened)
+  learned <- lapply(fits, function(fit) fit[names(fit) != "profiles"])
+  answers <- set_artefacts_aside(apply_fits(query, samples, screened$keys, learned, call), screened)
   answers$keys <- screened$keys
   # Only a novel cell has a place within its population.
   answers$within <- answers$within[answers$novelty > 1, , drop = FALSE]
@@ -50,7 +62,7 @@ map_together <- function(query, samples, call) {
     list(
       findings = fit$findings[c("populations", "cluster_novelty", "cluster_population")],
       shifts = fit$shifts, unstained = fit$screen$unstained, depth = fit$labels$depth,
-      shared = sum(slots_of(query, first) > 0)
+      profiles = fit$profiles, shared = sum(slots_of(query, first) > 0)
     )
   }
   fits <- Map(reported, fits, match(seq_along(fits), as.integer(samples)))
@@ -102,7 +114,8 @@ apply_fits <- function(query, samples, keys, fits, call) {
   object <- query$object
   arguments <- list(
     model = cell_model_of(object), labellers = object$parameters$labellers,
-    states = object$parameters$states, gpu = query$gpu
+    states = object$parameters$states, gpu = query$gpu, carrier = object$parameters[["carrier"]],
+    probabilities = query$wants_probabilities
   )
   query$unchecked <- FALSE
   request <- list(

@@ -41,6 +41,10 @@ set_artefacts_aside <- function(answers, screened) {
   answers$novelty[unreadable] <- 0
   answers$labels[unreadable, ] <- NA
   answers$confidence[unreadable, ] <- 0
+  second <- as.integer(answers$runner_up)
+  answers$runner_up <- replace(second, unreadable | second == 0, NA)
+  answers$probabilities[unreadable, ] <- NA
+  answers$carried[unreadable, ] <- NA
   answers
 }
 

@@ -1,7 +1,7 @@
 #' Print a mapped sample
 #'
-#' Lists the labels found, the novel populations, any near miss, the artefacts, and what
-#' was removed from each sample.
+#' Lists the labels found, the novel populations, any near miss, the responses, the artefacts, and
+#' what was removed from each sample.
 #'
 #' @param x A result of [map_sample()].
 #' @param ... Not used.
@@ -30,6 +30,7 @@ describe_mapping <- function(x) {
   populations <- paste0(
     "Novel ", found$population, ": ", big(found$cells), " cells", clause("nearest to", found$label),
     clause("gained", found$gained), clause("lost", found$lost),
+    ifelse((found$in_controls %||% FALSE) %in% TRUE, "; in the controls too", ""),
     recycle0 = TRUE
   )
   samples <- paste0(
@@ -41,7 +42,16 @@ describe_mapping <- function(x) {
   counts <- toString(first_of(paste0(encodeString(names(labels)), " (", big(labels), ")"), 12))
   known <- if (length(labels) > 0 && !is.null(x$reference_labels)) paste("Labels:", counts)
   artefacts <- paste("Artefacts, set aside:", count_artefacts(x$cells), recycle0 = TRUE)
-  lines <- c(known, first_of(populations), near_miss(x$clusters), artefacts, first_of(samples))
+  responses <- paste0(
+    "Response of ", encodeString(as.character(x$responses$label)), " in ",
+    encodeString(as.character(x$responses$sample), quote = "\""),
+    clause("gained", x$responses$gained), clause("lost", x$responses$lost),
+    recycle0 = TRUE
+  )
+  lines <- c(
+    known, first_of(populations), near_miss(x$clusters), first_of(responses), artefacts,
+    first_of(samples)
+  )
   c(heading, strwrap(lines, exdent = 2))
 }
 

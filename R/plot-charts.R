@@ -91,7 +91,7 @@ draw_composition <- function(composition, n_samples, ...) {
   kinds <- utils::head(composition_shares(composition), max_key_labels)
   lines <- seq_len(nrow(kinds))
   names <- plot_text(kinds$kind)
-  size <- min(key_size, (graphics::par("fin")[2] - 1.1) / nrow(kinds) / graphics::par("csi"))
+  size <- fitting_size(nrow(kinds))
   left <- max(graphics::strwidth(names, "inches", cex = size)) + 0.25
   old <- graphics::par(mai = c(0.65, left, 0.45, 0.3), mgp = c(1.8, 0.5, 0), tcl = -0.3)
   on.exit(graphics::par(old))
@@ -114,6 +114,11 @@ draw_composition <- function(composition, n_samples, ...) {
     "topright", names(shown), fill = shown, border = NA, bty = "n", cex = size, horiz = TRUE,
     text.width = NA, xpd = NA
   )
+}
+
+# The size of text at which this many lines fit between a chart's margins.
+fitting_size <- function(lines) {
+  min(key_size, (graphics::par("fin")[2] - 1.1) / lines / graphics::par("csi"))
 }
 
 draw_notice <- function(text, ...) {

@@ -7,7 +7,7 @@ key_labels <- function(scale) {
   if (scale$continuous) {
     return(scale$labels)
   }
-  left_out <- length(scale$labels) - length(scale$keyed)
+  left_out <- length(scale$labels) - length(scale$keyed) - (scale$merged %||% 0)
   c(plot_text(scale$labels)[scale$keyed], if (left_out > 0) paste("and", left_out, "rarer"))
 }
 

@@ -8,7 +8,13 @@
 #'   plot of those genes, for up to six populations, beside the nearest known type. The
 #'   reference has squares, since a model keeps only means. `"composition"`
 #'   sets the sample's share of each type beside the reference's. Several samples are pooled.
+#'   `"shares"` has a point for each sample instead. `"markers"` is a dot plot of the features that
+#'   set each label apart, in the reference and the query.
 #' @param populations For `"genes"`, the numbers of the populations to show.
+#' @param by For the map, the name of a column of `x$cells`, such as `"sample"`, or a value for each
+#'   cell. Each of its first 48 values gets a small map of its own.
+#' @param group For `"shares"`, each sample's group, as for [compare_samples()]. By default the
+#'   controls are one, if there are any.
 #' @inheritParams plot.vptsne
 #' @return `x`, invisibly.
 #' @seealso [autoplot.vptsne()] for a ggplot, and [mapping_report()] for all of these on one page.
@@ -24,21 +30,44 @@
 plot.vptsne_mapping <- function(x, colour = NULL,
                                 components = seq_len(min(2, ncol(x$embedding))), size = NULL,
                                 palette = NULL, ..., type = "map", annotate = TRUE,
-                                populations = NULL) {
+                                populations = NULL, by = NULL, group = NULL) {
   check_mapping(x)
-  check_choice(type, c("map", "density", "genes", "composition"))
+  check_choice(type, c("map", "density", "genes", "composition", "shares", "markers"))
   check_graphics_arguments(...names())
   of_maps <- c("colour", "size", "palette", "annotate")
   warn_if_idle(c(
     idle(!type %in% c("map", "density"), of_maps, "except on the map"),
-    idle(type != "genes", "populations", "except with `type = \"genes\"`")
-  ), mget(c(of_maps, "populations")), plot.vptsne_mapping)
-  switch(type,
+    idle(type != "genes", "populations", "except with `type = \"genes\"`"),
+    idle(type != "map", "by", "except on the map"),
+    idle(type != "shares", "group", "except with `type = \"shares\"`")
+  ), mget(c(of_maps, "populations", "by", "group")), plot.vptsne_mapping)
+  call <- environment()
+  scene <- function() mapping_scene(x, colour, components, size, palette, annotate, call)
+  switch(if (type == "map" && !is.null(by) && nrow(x$cells) > 0) "panels" else type,
+    panels = draw_panels(scene(), panel_of_cell(x, by, call), ...),
+    shares = draw_shares(as_study(x, NULL, call)$counts, shown_groups(x, group, call), ...),
+    markers = draw_markers(x, ...),
     genes = draw_evidence(x, chosen_populations(x, populations), ...),
     composition = draw_composition(x$composition, nrow(x$samples), ...),
-    draw_scene(mapping_scene(x, colour, components, size, palette, annotate), type, ...)
+    draw_scene(scene(), type, ...)
   )
   invisible(x)
+}
+
+panel_of_cell <- function(x, by, call) {
+  cells <- list(
+    n_cells = nrow(x$cells), cell_names = rownames(x$embedding), annotations = x$cells, arg = "x"
+  )
+  addNA(factor(per_cell_values(by, cells, "by", call)), ifany = TRUE)
+}
+
+# A factor with a value per sample.
+shown_groups <- function(x, group, call) {
+  if (!is.null(group)) {
+    design <- sample_design(as_study(x, NULL, call), group, NULL, NULL, call)
+    return(design$group[match(x$samples$sample, rownames(design))])
+  }
+  factor(x$samples$control %||% logical(nrow(x$samples)), c(TRUE, FALSE), c("control", "other"))
 }
 
 check_mapping <- function(x, arg = caller_arg(x), call = caller_env()) {
@@ -65,6 +94,7 @@ mapping_scene <- function(x, colour, components, size, palette, annotate, call =
   }
   backdrop <- plane(x$reference, components)
   scene <- new_scene(points, backdrop, scale, size, annotate, is_known(x$cells), call)
+  if (is.null(colour)) scene$scale <- with_one_novel_key(scene$scale, population_kinds(x))
   members <- split(seq_len(nrow(points)), x$cells$population)
   with_outlines(scene, members, if (annotate) population_names(x))
 }
@@ -96,10 +126,29 @@ kind_scale <- function(x, apart, components, palette, title, call) {
   label_scale(kinds, given_swatches(swatches, levels(kinds), palette), title)
 }
 
+# Many populations of one colour need only one line of the key.
+with_one_novel_key <- function(scale, kinds) {
+  novel <- which(scale$labels %in% kinds)
+  if (length(novel) > max_described) {
+    scale$labels[novel[1]] <- paste("novel 1 to", length(novel))
+    counts <- replace(tabulate(scale$values, length(scale$labels)), novel, 0)
+    counts[novel[1]] <- Inf
+    scale$keyed <- sort(utils::head(order(-counts), min(sum(counts > 0), max_key_labels)))
+    scale$merged <- length(novel) - 1
+  }
+  scale
+}
+
+# Of more populations, the smaller ones go by their numbers alone.
+max_described <- 4
+
 # Such as "novel 1" over "SST, RBP4, LEPR".
 population_names <- function(x) {
   kinds <- population_kinds(x)
   vapply(seq_along(kinds), function(i) {
+    if (i > max_described) {
+      return(as.character(i))
+    }
     top <- function(sign) {
       rownames(x$differences)[leading_rows(sign * x$differences, i, naming_features)]
     }

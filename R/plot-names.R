@@ -86,7 +86,8 @@ place_names <- function(anchors, half, extents, frame, cells) {
   frame <- apply(frame, 2, sort)
   turns <- c(1, 3, 0, 2, seq(0.5, 3.5), seq(0.25, 3.75, 0.5)) / 2
   sides <- cbind(cospi(turns), sinpi(turns)) / pmax(abs(cospi(turns)), abs(sinpi(turns)))
-  steps <- c(0.01, 1:8)
+  # Among many names, one that cannot sit close to its cluster is left to the key.
+  steps <- c(0.01, if (nrow(anchors) > 24) 1 else 1:8)
   spared <- which(rowSums(extents) > 0)
   centres <- NA * anchors
   for (i in seq_len(nrow(anchors))) {

@@ -14,7 +14,7 @@ html_table <- function(columns) {
     if (is.numeric(values)) replace(big(values), is.na(values), "") else page_text(values)
   })
   row <- function(cell, values) tags$tr(unname(Map(cell, values, class = kinds)))
-  count <- length(texts[[1]])
+  count <- max(lengths(texts), 0)
   rows <- lapply(seq_len(min(count, max_report_rows)), function(i) {
     row(tags$td, lapply(texts, `[`, i))
   })
@@ -38,6 +38,25 @@ report_heading <- function(mapped, title) {
     paste0(" Set aside as artefacts: ", count_artefacts(mapped$cells), ".", recycle0 = TRUE)
   )
   htmltools::tagList(htmltools::h1(page_text(title)), htmltools::p(counts))
+}
+
+report_comparison <- function(comparison) {
+  html_table(list(
+    Kind = comparison$label, Baseline = comparison$baseline,
+    `% there` = signif(100 * comparison$baseline_share, 2), Group = comparison$group,
+    `% here` = signif(100 * comparison$group_share, 2), `Log2 fold` = round(comparison$log_fold, 1),
+    FDR = ifelse(is.na(comparison$fdr), "not tested", format.pval(comparison$fdr, 1, 1e-4))
+  ))
+}
+
+report_responses <- function(responses) {
+  if (nrow(responses) == 0) {
+    return(htmltools::p("No label differs from the controls."))
+  }
+  html_table(list(
+    Sample = responses$sample, Label = as.character(responses$label), Cells = responses$cells,
+    Size = round(responses$size, 1), Gained = responses$gained, Lost = responses$lost
+  ))
 }
 
 report_warnings <- function(mapped) {
@@ -81,10 +100,16 @@ population_sources <- function(cells) {
 
 report_samples <- function(mapped) {
   samples <- mapped$samples
-  html_table(list(
-    Sample = samples$sample, Cells = samples$cells, Novel = samples$novel,
-    Artefacts = samples$artefacts %||% rep(0, nrow(samples)),
+  html_table(Filter(function(column) !all(is.na(column)), list(
+    Sample = samples$sample, Role = ifelse(samples$control, "control", NA), Cells = samples$cells,
+    Novel = samples$novel, Artefacts = samples$artefacts %||% rep(0, nrow(samples)),
     `Shared features` = samples$shared, Depth = round(samples$depth, 2),
-    Effect = round(samples$effect, 2), Raised = samples$raised, Lowered = samples$lowered
-  ))
+    Confidence = round(c(tapply(mapped$cells$confidence, mapped$cells$sample, mean)), 2),
+    Effect = round(samples$effect, 2)
+  )))
+}
+
+report_effects <- function(mapped) {
+  samples <- mapped$samples
+  html_table(list(Sample = samples$sample, Raised = samples$raised, Lowered = samples$lowered))
 }

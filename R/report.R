@@ -1,7 +1,8 @@
 #' Write a report on a mapped sample
 #'
-#' One HTML page to send to a colleague. It has the map, with zoom and hover; the sample's
-#' composition; its novel populations and their genes; what was removed from it; and any warnings.
+#' One HTML page to send to a colleague. It opens with a sentence for each finding, a row for each
+#' sample, and the samples' shares and their comparison. Then come the map, with zoom and hover; the
+#' novel populations, responses and labels, each with its genes; and what was removed.
 #' It needs no other file and no network. Writing it takes rmarkdown, plotly and pandoc.
 #'
 #' The map shows up to 15,000 of the sample's cells, with their names, and rare kinds are kept
@@ -10,13 +11,15 @@
 #' @param mapped A result of [map_sample()]. [MapVPTSNE()] and [mapVPTSNE()] keep one in the object.
 #' @param file The path to write. A file that is there is replaced.
 #' @param title The page's heading.
+#' @param group,... With `group`, the groups' shares are tested by [compare_samples()], which also
+#'   takes the rest.
 #' @return `file`, invisibly.
 #' @examplesIf rlang::is_installed(c("rmarkdown", "plotly")) && rmarkdown::pandoc_available()
 #' known <- seq(51, 150, by = 2)
 #' fit <- vptsne(iris[known, 1:4], labels = iris$Species[known], seed = 1)
 #' mapping_report(map_sample(fit, iris[-known, 1:4]), tempfile(fileext = ".html"))
 #' @export
-mapping_report <- function(mapped, file, title = "Mapping report") {
+mapping_report <- function(mapped, file, title = "Mapping report", group = NULL, ...) {
   rlang::check_required(mapped)
   rlang::check_required(file)
   check_mapping(mapped)
@@ -29,6 +32,8 @@ mapping_report <- function(mapped, file, title = "Mapping report") {
       i = "Install it from {.url https://pandoc.org}, or work in RStudio, which has its own."
     ))
   }
+  if (is.null(group)) rlang::check_dots_empty()
+  comparison <- if (!is.null(group)) compare_samples(mapped, group, ...)
   # Rendering leaves files beside its input and output, so both are in a folder of their own.
   folder <- tempfile("report")
   dir.create(folder)
@@ -38,7 +43,8 @@ mapping_report <- function(mapped, file, title = "Mapping report") {
     theme = NULL, highlight = NULL, mathjax = NULL, css = "report.css",
     pandoc_args = c("--metadata", "pagetitle=vptsne report")
   )
-  scope <- list2env(list(mapped = mapped, title = title), parent = environment(mapping_report))
+  shown <- list(mapped = mapped, title = title, group = group, comparison = comparison)
+  scope <- list2env(shown, parent = environment(mapping_report))
   page <- render_apart(file.path(folder, "report.Rmd"), format, scope)
   if (!suppressWarnings(file.copy(page, file, overwrite = TRUE, copy.mode = FALSE))) {
     cli::cli_abort(c(

@@ -64,7 +64,7 @@ as_marrow_file <- function(n) {
 }
 fit <- vptsne(as_marrow_file(40000), seed = 1)
 path <- as_marrow_file(1e6)
-sizes <- as.numeric(strsplit(Sys.getenv("FILES", "1,4,16"), ",")[[1]])
+sizes <- as.numeric(strsplit(Sys.getenv("FILES", "1,4,12"), ",")[[1]])
 report(for_each(paste(sizes), function(size) {
   map_files <- function(paths, arguments) object.size(map_sample(arguments[[1]], paths))
   run <- alone(map_files, opener(rep, path, as.numeric(size)), fit)

@@ -17,7 +17,9 @@ MapVPTSNE(
   verbose = TRUE,
   device = "cpu",
   BPPARAM = NULL,
-  values = "auto"
+  values = "auto",
+  control = NULL,
+  probabilities = FALSE
 )
 }
 \arguments{
@@ -51,12 +53,17 @@ those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is 
 a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
 asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
 impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
+
+\item{control}{The names of the samples that are controls.}
+
+\item{probabilities}{Whether to keep every label's probability for each cell.}
 }
 \value{
 \code{query}, with the reduction, the logged command, and the metadata columns \code{vptsne_label},
 \code{vptsne_confidence}, \code{vptsne_novelty}, \code{vptsne_novel}, \code{vptsne_population},
-\code{vptsne_cluster} and \code{vptsne_artefact}. The whole result
-of \code{\link[=map_sample]{map_sample()}} is \code{Misc(query[["vptsne"]], "mapping")}; subsetting does not change that.
+\code{vptsne_cluster}, \code{vptsne_artefact}, \code{vptsne_runner_up} and any \verb{vptsne_carried_<name>}. The
+whole result of \code{\link[=map_sample]{map_sample()}} is \code{Misc(query[["vptsne"]], "mapping")}; subsetting does not
+change that.
 }
 \description{
 Runs \code{\link[=map_sample]{map_sample()}}, whose help says how to read the results, and stores them in the query.

@@ -15,7 +15,9 @@ mapVPTSNE(
   threads = NULL,
   device = "cpu",
   BPPARAM = NULL,
-  values = "auto"
+  values = "auto",
+  control = NULL,
+  probabilities = FALSE
 )
 }
 \arguments{
@@ -46,6 +48,10 @@ those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is 
 a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
 asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
 impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
+
+\item{control}{The names of the samples that are controls.}
+
+\item{probabilities}{Whether to keep every label's probability for each cell.}
 }
 \value{
 \code{query}, with the reduced dimension, and the \code{colData()} columns \code{vptsne_label},

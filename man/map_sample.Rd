@@ -12,7 +12,9 @@ map_sample(
   threads = NULL,
   device = "cpu",
   BPPARAM = NULL,
-  values = "auto"
+  values = "auto",
+  control = NULL,
+  probabilities = FALSE
 )
 }
 \arguments{
@@ -41,6 +43,10 @@ those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is 
 a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
 asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
 impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
+
+\item{control}{The names of the samples that are controls.}
+
+\item{probabilities}{Whether to keep every label's probability for each cell.}
 }
 \value{
 A list of class \code{vptsne_mapping}, to \link[=print.vptsne_mapping]{print()},
@@ -53,16 +59,18 @@ cell, or \code{NA} if the reference has none for its kind. \code{confidence} is 
 the known labels, which says nothing of novelty. With several label columns these are for the
 first, and each also has \verb{label_<name>} and \verb{confidence_<name>}. \code{novelty} is higher for
 stranger cells, and above 1 for those in a \code{population}, which are \code{novel}. \code{sample} and
-\code{cluster} are the cell's, and \code{artefact} is \code{NA} or its kind.
+\code{cluster} are the cell's, \code{artefact} is \code{NA} or its kind, and \code{runner_up} is the
+second likeliest label.
 \item \code{clusters}: a row per \code{cluster}, from the largest, with its \code{size}, commonest \code{label},
 \code{novelty}, \code{population} and \code{sample}. One with a novelty just under 1 is a near miss.
 \item \code{populations}: a row per novel \code{population}, from the largest, with its number of \code{cells},
 nearest \code{label}, mean \code{novelty}, and the features most \code{gained} and \code{lost} against the
-closest blend of known types.
+closest blend of known types. One that is \code{in_controls} is a gap in the reference.
 \item \code{samples}: a row per \code{sample}, with its number of \code{cells}, of \code{novel} ones, of \code{artefacts}
 and of features \code{shared} with the reference;
 its median \code{depth} over the reference's; the root mean square of
-its \code{effect}; and the features most \code{raised} and \code{lowered} by that.
+its \code{effect}; and the features most \code{raised} and \code{lowered} by that; and whether it is
+a \code{control}.
 \item \code{differences}, \code{effects}: those changes in full, with a row per feature and a column per
 population or sample. They are damped log2 folds for genes, and for markers multiples of the
 spread within a type.
@@ -72,6 +80,15 @@ the \code{"reference"}. Means are as measured, for genes in counts per 10,000. M
 the reference have no share.
 \item \code{composition}: the \code{cells} of each \code{kind}, which is a label, unlabelled or a novel
 \code{population}, beside the \code{reference}'s. Several samples are pooled.
+\item \code{counts}: a table of the same cells by sample and kind, for \code{\link[=compare_samples]{compare_samples()}}.
+\item \code{responses}: a row for each \code{label} that differs from the controls in a \code{sample}, with the
+number of \code{cells} compared, the \code{size} of its ten surest changes in the units of \code{effects},
+and the features \code{gained} and \code{lost}. Without labels, the rows are for the reference's own
+types.
+\item \code{markers}: for each \code{label}, each \code{feature} that sets it apart, with its mean in the
+\code{reference} and in the \code{query}'s cells of that label, as in \code{evidence}.
+\item \code{probabilities}: on request, a matrix of cells by the labels of the first column.
+\item \code{carried}: a matrix of cells by the values that the model was given to \code{carry}, if any.
 \item \code{reference}, \code{reference_labels}: the reference's map, and its first label column.
 \item \code{files}: for FCS files, a row for each with its \code{name}, \code{path} and number of \code{events}.
 \item \code{warnings}: the text of any that mapping gave.
@@ -85,9 +102,9 @@ seen. The model alone is enough: the reference's cells are not needed.
 \details{
 The effect is one factor for each gene, or one rising curve for each marker, common to all
 the sample's cells. A real response that all cells share, such as interferon's, is removed with
-it, so read \code{samples} and \code{effects}. Cells borrow from their neighbours in the sample, so a
-cell's answer depends on the others, though not on their order. \code{\link[=predict.vptsne]{predict.vptsne()}} and
-\code{\link[=score_cells]{score_cells()}} take each cell alone.
+it, so read \code{samples} and \code{effects}, or name a \code{control}. Cells borrow from their neighbours in
+the sample, so a cell's answer depends on the others, though not on their order.
+\code{\link[=predict.vptsne]{predict.vptsne()}} and \code{\link[=score_cells]{score_cells()}} take each cell alone.
 }
 \section{What \code{novel} can and cannot detect}{
 
@@ -109,6 +126,16 @@ that alone responds strongly to a treatment.
 counts per cell, all results are less sure.
 \item A sample that is novel as a whole gets a warning: it may be from another tissue.
 }
+}
+
+\section{Controls}{
+
+With \code{control}, each label of every other sample is held against the same label in the controls.
+What those share is the lab's effect, and how they vary is the measure of normal. A label
+responds if some features lie well outside that: three genes by 1.4-fold, or one marker by the
+spread within a type, beyond three standard errors. It takes ten cells of the label on either
+side. One control says nothing of how donors vary, so then any difference between two donors is a
+response.
 }
 
 \section{Artefacts}{

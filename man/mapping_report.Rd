@@ -4,7 +4,7 @@
 \alias{mapping_report}
 \title{Write a report on a mapped sample}
 \usage{
-mapping_report(mapped, file, title = "Mapping report")
+mapping_report(mapped, file, title = "Mapping report", group = NULL, ...)
 }
 \arguments{
 \item{mapped}{A result of \code{\link[=map_sample]{map_sample()}}. \code{\link[=MapVPTSNE]{MapVPTSNE()}} and \link[=MapVPTSNE]{mapVPTSNE()} keep one in the object.}
@@ -12,13 +12,17 @@ mapping_report(mapped, file, title = "Mapping report")
 \item{file}{The path to write. A file that is there is replaced.}
 
 \item{title}{The page's heading.}
+
+\item{group, ...}{With \code{group}, the groups' shares are tested by \code{\link[=compare_samples]{compare_samples()}}, which also
+takes the rest.}
 }
 \value{
 \code{file}, invisibly.
 }
 \description{
-One HTML page to send to a colleague. It has the map, with zoom and hover; the sample's
-composition; its novel populations and their genes; what was removed from it; and any warnings.
+One HTML page to send to a colleague. It opens with a sentence for each finding, a row for each
+sample, and the samples' shares and their comparison. Then come the map, with zoom and hover; the
+novel populations, responses and labels, each with its genes; and what was removed.
 It needs no other file and no network. Writing it takes rmarkdown, plotly and pandoc.
 }
 \details{

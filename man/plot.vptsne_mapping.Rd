@@ -13,7 +13,9 @@
   ...,
   type = "map",
   annotate = TRUE,
-  populations = NULL
+  populations = NULL,
+  by = NULL,
+  group = NULL
 )
 }
 \arguments{
@@ -37,12 +39,20 @@ clusters differ. A mapped sample has its reference's colours.}
 outlined and named by its top genes; \code{"density"} is the same as an image. \code{"genes"} is a dot
 plot of those genes, for up to six populations, beside the nearest known type. The
 reference has squares, since a model keeps only means. \code{"composition"}
-sets the sample's share of each type beside the reference's. Several samples are pooled.}
+sets the sample's share of each type beside the reference's. Several samples are pooled.
+\code{"shares"} has a point for each sample instead. \code{"markers"} is a dot plot of the features that
+set each label apart, in the reference and the query.}
 
 \item{annotate}{Whether to write names on the clusters. A label that is mixed with others
 throughout, or whose name finds no room, is only in the key.}
 
 \item{populations}{For \code{"genes"}, the numbers of the populations to show.}
+
+\item{by}{For the map, the name of a column of \code{x$cells}, such as \code{"sample"}, or a value for each
+cell. Each of its first 48 values gets a small map of its own.}
+
+\item{group}{For \code{"shares"}, each sample's group, as for \code{\link[=compare_samples]{compare_samples()}}. By default the
+controls are one, if there are any.}
 }
 \value{
 \code{x}, invisibly.

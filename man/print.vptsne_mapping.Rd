@@ -15,8 +15,8 @@
 \code{x}, invisibly.
 }
 \description{
-Lists the labels found, the novel populations, any near miss, the artefacts, and what
-was removed from each sample.
+Lists the labels found, the novel populations, any near miss, the responses, the artefacts, and
+what was removed from each sample.
 }
 \examples{
 known <- seq(51, 150, by = 2)

@@ -21,7 +21,8 @@ vptsne(
   batch = NULL,
   labels = NULL,
   BPPARAM = NULL,
-  values = "auto"
+  values = "auto",
+  carry = NULL
 )
 }
 \arguments{
@@ -83,6 +84,10 @@ those \code{"logged"}, or an array's log intensities; \code{"scaled"}, which is 
 a cytometer's raw \code{"intensities"}; or \code{"transformed"} values that need nothing more, such as
 asinh intensities or components. \code{"auto"} guesses. What is stated is believed, unless it is
 impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spec()}} still decides what is done to them.}
+
+\item{carry}{Numbers for each cell, such as pseudotime or antibody levels, for \code{\link[=map_sample]{map_sample()}} to
+predict in new cells: a vector, a matrix or data frame of several, or names of a container's
+columns. A cell without a value has \code{NA}. They do not move the map.}
 }
 \value{
 A model of class \code{vptsne}. It is plain data, safe to \code{\link[=saveRDS]{saveRDS()}} and usually about 1 MB,

@@ -71,11 +71,17 @@ blood_spillover <- local({
   `colnames<-`((step == 0) + 0.2 * (step == 1) + 0.05 * (step == 2), names(blood_panel))
 })
 
-# Simulated intensities of each dye, for cells of these types.
-blood <- function(types, seed = 1, gain = 1) {
+# Simulated intensities of each dye, for cells of these types. `changes` has for some types the
+# factors by which some markers are changed.
+blood <- function(types, seed = 1, gain = 1, changes = list()) {
   withr::with_seed(seed, {
     positive <- t(vapply(blood_types[types], function(own) blood_panel %in% own, logical(8)))
     signal <- exp(stats::rnorm(length(positive), ifelse(positive, 9, 3.5), 0.4))
+    signal <- matrix(signal, length(types), dimnames = list(NULL, blood_panel))
+    for (type in names(changes)) {
+      own <- changes[[type]]
+      signal[types == type, names(own)] <- t(t(signal[types == type, names(own)]) * own)
+    }
     noise <- stats::rnorm(length(positive), sd = 60)
     matrix(gain * signal + noise, length(types), dimnames = list(NULL, names(blood_panel)))
   })

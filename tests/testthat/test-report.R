@@ -47,7 +47,7 @@ test_that("a browser draws the report, with users' text as text", {
   expect_true(all(c(labels, mapped$populations$gained) %in% texts(page, "//td")))
   expect_match(texts(page, "//td"), "^one \\(\\d+\\)", all = FALSE)
   expect_length(texts(page, "//b | //u | //i | //em | //code | //a[@href]"), 0)
-  expect_length(texts(page, "//img[starts-with(@src, 'data:image/png')]"), 2)
+  expect_length(texts(page, "//img[starts-with(@src, 'data:image/png')]"), 4)
   expect_length(texts(page, "//*[@src and not(starts-with(@src, 'data:'))] | //link"), 0)
 })
 

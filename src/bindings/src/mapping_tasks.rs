@@ -7,7 +7,7 @@ use crate::to_r::{matrix_to_r, to_r};
 use extendr_api::list;
 use serde::de::{Error as _, value::Error};
 use std::sync::Arc;
-use vptsne_engine::analysis::vote::vote;
+use vptsne_engine::analysis::{pseudobulk, vote::vote};
 use vptsne_engine::cell_model::CellModel;
 use vptsne_engine::cell_model::preprocess::Preprocessor;
 use vptsne_engine::embedding::Projector;
@@ -18,17 +18,19 @@ use vptsne_engine::mapping::keys::{canonical, keys};
 use vptsne_engine::mapping::novelty::evidence;
 use vptsne_engine::mapping::novelty::populations::{Population, unite};
 use vptsne_engine::mapping::placement::islands;
+use vptsne_engine::mapping::reference::carrier::Carrier;
 use vptsne_engine::mapping::reference::labeller::Labeller;
 use vptsne_engine::mapping::reference::{Batches, ReferenceSummary};
 use vptsne_engine::mapping::screen::cells::{self as screen, Artefact};
-use vptsne_engine::mapping::{SampleFit, States, Tuning};
-use vptsne_engine::{Progress, Result, on_device};
+use vptsne_engine::mapping::{SampleFit, States, Tuning, kinds};
+use vptsne_engine::{Matrix, Progress, Result, on_device};
 
 pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
     Ok(match name {
         "summarise" => {
             take!(arguments; model: CellModel, scale, seed, is_bulk);
             take!(arguments; batches: Option<Vec<usize>>, labels: Vec<Vec<usize>>);
+            take!(arguments; carried: Option<Matrix>);
             let effects: Arc<Vec<Effect>> = handle(arguments.raw("effects")?)?;
             let tuning = tuning(arguments)?;
             let fit = with_cells(arguments, move |cells, known, progress| {
@@ -39,7 +41,14 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
                     correction,
                     effects: &effects,
                 });
-                ReferenceSummary::fit(source, batches, (&labels, is_bulk), &tuning, seed, progress)
+                ReferenceSummary::fit(
+                    source,
+                    batches,
+                    (&labels, carried.as_ref(), is_bulk),
+                    &tuning,
+                    seed,
+                    progress,
+                )
             })?;
             task(to_r, fit)
         }
@@ -73,13 +82,17 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             task(to_r, |progress| shift_of(&fit(progress)?, progress))
         }
         "map" => {
-            take!(arguments; model: CellModel);
+            take!(arguments; model: CellModel, carrier: Option<Carrier>, probabilities);
             let projector: Arc<Projector> = handle(arguments.raw("projector")?)?;
             take!(arguments; states: States, labellers: Vec<Labeller>, fit: SampleFit, keys: Vec<f64>);
             let device = device(arguments)?;
             let map = with_cells(arguments, move |cells, known, progress| {
                 let source = Source::of_sample(&model.preprocessor, &states, cells, known);
-                let mut mapped = fit.apply((&states, &labellers), source, &keys, progress)?;
+                let mut mapped =
+                    fit.apply((&states, &labellers), source, (&keys, probabilities), progress)?;
+                if let Some(carrier) = carrier {
+                    mapped.carried = carrier.apply(&mapped.places, progress)?;
+                }
                 mapped.places = on_device!(device, |on| projector.project(
                     on,
                     &model,
@@ -89,6 +102,18 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
                 Ok(mapped)
             })?;
             task(to_r, map)
+        }
+        "reference_means" => {
+            take!(arguments; states: States);
+            task(matrix_to_r, move |_| Ok(kinds::reference_means(&states)))
+        }
+        "pseudobulk" => {
+            take!(arguments; members: Vec<Vec<usize>>, are_counts);
+            let summarise = if are_counts { pseudobulk::sums } else { pseudobulk::medians };
+            let work = with_cells(arguments, move |cells, slots, progress| {
+                summarise(cells, slots, &members, progress)
+            })?;
+            task(|values| values.as_slice().into(), work)
         }
         "unite" => {
             take!(arguments; populations: Vec<Population>);

@@ -6,6 +6,6 @@ pub mod matrix;
 pub mod nn;
 pub mod progress;
 pub mod random;
-pub(crate) mod simd;
+pub mod simd;
 pub mod statistics;
 pub mod threads;

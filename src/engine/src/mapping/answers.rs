@@ -3,7 +3,7 @@
 
 use super::expression::{Expression, Source};
 use super::labels::OWN_SHARE;
-use super::profiles::Weights;
+use super::profiles::{Weights, ranked};
 use super::reference::labeller::Labeller;
 use super::{SampleFit, States};
 use crate::compute::{matrix, simd};
@@ -30,6 +30,12 @@ pub struct Mapped {
     /// [cells, labellers]. Labels count from 1.
     pub labels: Matrix,
     pub confidence: Matrix,
+    /// The first labeller's second choice, or 0 for none.
+    pub runner_up: Vec<usize>,
+    /// [cells, the first labeller's labels], if they were asked for, and otherwise without columns.
+    pub probabilities: Matrix,
+    /// [cells, the carrier's outputs], if there is one.
+    pub carried: Matrix,
 }
 
 /// Cells, in the terms of those that were learned from.
@@ -48,11 +54,15 @@ impl SampleFit {
         &self,
         reference: (&States, &[Labeller]),
         source: Source,
-        keys: &[f64],
+        (keys, wants_probabilities): (&[f64], bool),
         progress: &Progress,
     ) -> Result<Mapped> {
         let count = source.cells.count();
+        let first = self.labels.probabilities.first().filter(|_| wants_probabilities);
         let mut mapped = Mapped {
+            runner_up: vec![0; count],
+            probabilities: Matrix::zeros((count, first.map_or(0, Matrix::ncols))),
+            carried: Matrix::zeros((count, 0)),
             places: Matrix::zeros((count, self.offsets.ncols())),
             novelty: vec![0.0; count],
             cluster: vec![0; count],
@@ -134,10 +144,19 @@ impl SampleFit {
             let is_recognised = self.findings.recognised(mapped.cluster[row]).is_some();
             let own_share = if is_recognised { 0.0 } else { cells.own_share };
             for (column, own) in cells.probabilities.iter().enumerate() {
-                let (label, confidence) =
-                    self.labels.elect(column, own.row_slice(cell), own_share, neighbours);
-                mapped.labels[[row, column]] = label as f32;
-                mapped.confidence[[row, column]] = confidence;
+                let chances = self.labels.elect(column, own.row_slice(cell), own_share, neighbours);
+                let best = ranked(&chances, 2);
+                mapped.labels[[row, column]] = best[0] as f32 + 1.0;
+                mapped.confidence[[row, column]] = chances[best[0]];
+                if column == 0 {
+                    mapped.runner_up[row] = best.get(1).map_or(0, |second| second + 1);
+                    mapped
+                        .probabilities
+                        .row_mut(row)
+                        .iter_mut()
+                        .zip(chances)
+                        .for_each(|(out, p)| *out = p);
+                }
             }
         }
     }

@@ -65,31 +65,31 @@ impl Labels {
         labellers.iter().map(|own| own.apply(cells, &rows, 1.0 / self.depth, progress)).collect()
     }
 
-    /// The likeliest label of one labeller, from 1, and its probability. A cell's `own` probabilities
-    /// count for this `share`, and its neighbours' for the rest.
+    /// One labeller's probabilities for a cell. The cell's `own` count for this `share`, and its
+    /// neighbours' for the rest.
     pub fn elect(
         &self,
         labeller: usize,
         own: &[f32],
         share: f32,
         neighbours: &Weights,
-    ) -> (usize, f32) {
+    ) -> Vec<f32> {
         let mut tally = Vec::from_iter(own.iter().map(|p| p * share));
         for &(other, weight) in neighbours {
             let theirs = self.probabilities[labeller].row_slice(other);
             simd::add_scaled(&mut tally, (1.0 - share) * weight, theirs);
         }
-        let winner = argmax(&tally);
-        let odds = tally
-            .iter()
-            .map(|p| simd::math::exp(self.sharpness * simd::math::ln(p / tally[winner] + 1e-12)));
-        (winner + 1, odds.sum::<f32>().max(1.0).recip())
+        let most = tally[argmax(&tally)];
+        let sharpen = |p: f32| simd::math::exp(self.sharpness * simd::math::ln(p / most + 1e-12));
+        tally.iter_mut().for_each(|p| *p = sharpen(*p));
+        let total = tally.iter().sum::<f32>();
+        tally.into_iter().map(|odds| odds / total).collect()
     }
 
     /// The first labeller's label for a cell that was learned from, if there is a labeller.
     pub fn first_of(&self, cell: usize, neighbours: &Weights) -> Option<usize> {
         let own = self.probabilities.first()?.row_slice(cell);
-        Some(self.elect(0, own, OWN_SHARE, neighbours).0)
+        Some(argmax(&self.elect(0, own, OWN_SHARE, neighbours)) + 1)
     }
 }
 
@@ -128,9 +128,9 @@ mod tests {
     fn neighbours_can_outvote_a_cell_that_is_unsure() {
         let probabilities = vec![matrix::from_values(2, 2, vec![0.1, 0.9, 0.3, 0.7])];
         let labels = Labels { depth: 1.0, sharpness: 2.0, probabilities };
-        let (label, confidence) = labels.elect(0, &[0.6, 0.4], 0.5, &evenly(&[0, 1]));
-        assert_eq!(label, 2);
-        assert_close(confidence, 0.36 / (0.36 + 0.16), 1e-4);
+        let found = labels.elect(0, &[0.6, 0.4], 0.5, &evenly(&[0, 1]));
+        assert_close(found[1], 0.36 / (0.36 + 0.16), 1e-4);
+        assert_close(found[0] + found[1], 1.0, 1e-6);
     }
 
     #[test]

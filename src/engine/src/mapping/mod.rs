@@ -8,6 +8,7 @@
 //! effect      what the lab did to all cells: a factor per gene, or a curve per marker
 //! novelty     evidence per metacell, a decision per cluster, and populations
 //! labels      the labellers' answers, without the effect
+//! kinds       each label's mean profile, as it was measured
 //! placement   where each cell belongs among the model's features, and islands on the map
 //! ```
 
@@ -19,6 +20,7 @@ pub mod expression;
 mod fixtures;
 mod groups;
 pub mod keys;
+pub mod kinds;
 mod labels;
 pub mod novelty;
 pub mod placement;
@@ -33,6 +35,7 @@ use crate::{Matrix, Progress, Result};
 use effect::Effect;
 use expression::Expression;
 use groups::{Groups, neighbours::Neighbourhood, pools::Pools};
+use kinds::Profiles;
 use labels::Labels;
 use novelty::Findings;
 use reference::labeller::Labeller;
@@ -56,6 +59,9 @@ pub struct SampleFit {
     shifts: effect::Shifts,
     findings: Findings,
     labels: Labels,
+    /// It is only reported, so R does not send it back.
+    #[serde(skip_deserializing)]
+    profiles: Option<Profiles>,
     /// [cells, the model's features]: as measured, and how far that is from where each cell belongs.
     features: Matrix,
     offsets: Matrix,
@@ -79,6 +85,7 @@ impl SampleFit {
         let groups = Groups::new(&neighbourhood, states, progress)?;
 
         progress.begin("comparing", 1);
+        let measured_rows = cells.rows.clone();
         let (measured, corrects) = (cells.mean(progress)?, cells.count() >= FEWEST_TO_CORRECT);
         let (mut effect, mut is_sorted) = (Effect::None {}, false);
         let comparison = if states.scale.has_rates() {
@@ -113,10 +120,20 @@ impl SampleFit {
         let labels =
             Labels::new((states, labellers), &cells, &groups.neighbours, tuning, progress)?;
 
+        let first_labels = Vec::from_iter(
+            (0..cells.count()).map(|cell| labels.first_of(cell, &groups.neighbours[cell])),
+        );
+        let kind = |cell: usize| {
+            first_labels[cell].map_or(states.types[best_states[cell]], |label| label - 1)
+        };
+        let kinds = Vec::from_iter((0..cells.count()).map(kind));
+        let as_measured = (&measured_rows[..], cells.compared());
+        let profiles = Some(Profiles::new(as_measured, (&kinds, &findings), states, progress)?);
+        drop(measured_rows);
+
         let destination = |cell: usize| {
-            let label = labels.first_of(cell, &groups.neighbours[cell]);
             let moves = corrects && findings.population_of(cell) == 0;
-            moves.then(|| states.nearest_with(label, best_states[cell]))
+            moves.then(|| states.nearest_with(first_labels[cell], best_states[cell]))
         };
         let destinations = Vec::from_iter((0..cells.count()).map(destination));
         let offsets = placement::offsets(states, &cells.features, &destinations, progress)?;
@@ -132,6 +149,7 @@ impl SampleFit {
                 shifts,
                 findings,
                 labels,
+                profiles,
                 features,
                 offsets,
             },

@@ -45,7 +45,7 @@ pub struct Findings {
     recognised: Vec<Recognised>,
     /// Each cell's cluster, and its own novelty.
     pub clusters: Vec<usize>,
-    novelty: Vec<f32>,
+    pub novelty: Vec<f32>,
 }
 
 impl Findings {

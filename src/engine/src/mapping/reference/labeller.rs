@@ -240,11 +240,7 @@ impl Objective<Cpu> for CrossEntropy<'_> {
         }
         let Part { gradient, losses } = &mut parts[0];
         self.network.backward(&Cpu, parameters, MINIBATCH, &mut self.tape, gradient, false);
-        for layer in self.network.weighted_layers() {
-            let weights = &parameters[layer.weights()];
-            loss += self.decay / 2.0 * simd::dot(weights, weights);
-            simd::add_scaled(&mut gradient[layer.weights()], self.decay, weights);
-        }
+        loss += super::add_weight_decay(&self.network, self.decay, parameters, gradient);
         let Slot(losses, at) = step.slot(losses);
         losses[at] = loss;
     }

@@ -1,6 +1,7 @@
 //! All that a model needs of its reference to map a sample.
 
 mod bulk;
+pub mod carrier;
 pub mod labeller;
 pub mod mixture;
 pub mod states;
@@ -11,9 +12,11 @@ use super::expression::{Expression, Source};
 use super::keys::keys;
 use super::{States, Tuning};
 use crate::cell_model::batch_correction::BatchCorrection;
-use crate::compute::random;
+use crate::compute::nn::Network;
 use crate::compute::statistics::members_of;
-use crate::{Progress, Result};
+use crate::compute::{random, simd};
+use crate::{Matrix, Progress, Result};
+use carrier::Carrier;
 use labeller::Labeller;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -23,6 +26,7 @@ pub struct ReferenceSummary {
     pub states: States,
     /// One for each label column.
     pub labellers: Vec<Labeller>,
+    pub carrier: Option<Carrier>,
 }
 
 /// The reference's batches, and what was learned of them.
@@ -64,11 +68,12 @@ impl Batches<'_> {
 impl ReferenceSummary {
     /// Each column of `labels` has a number per cell, from 1, or 0 for none. The first shapes the
     /// states. A labeller answers with one more than the highest number for an unlabelled cluster.
-    /// If the reference `is_bulk`, each of its rows is the profile of many cells.
+    /// If the reference `is_bulk`, each of its rows is the profile of many cells. `carried` is as
+    /// for [`Carrier::fit`].
     pub fn fit(
         source: Source,
         batches: Option<Batches>,
-        (labels, is_bulk): (&[Vec<usize>], bool),
+        (labels, carried, is_bulk): (&[Vec<usize>], Option<&Matrix>, bool),
         tuning: &Tuning,
         seed: u64,
         progress: &Progress,
@@ -81,6 +86,10 @@ impl ReferenceSummary {
             batches.remove(&mut cells, labels.first(), progress)?;
             in_main_batch = Some(batches.in_main());
         }
+        // It has its own generator, so that carrying values changes no other result.
+        let carry =
+            |values| Carrier::fit(&cells.features, values, &mut random::seeded(seed), progress);
+        let carrier = carried.map(carry).transpose()?;
         let mut labels = labels.to_vec();
         if is_bulk {
             let profiles;
@@ -101,8 +110,24 @@ impl ReferenceSummary {
         let labellers = labels
             .iter()
             .map(|column| Labeller::fit(&cells, column, &states, tuning, rng, progress));
-        Ok(Self { labellers: labellers.collect::<Result<_>>()?, states })
+        Ok(Self { labellers: labellers.collect::<Result<_>>()?, states, carrier })
     }
+}
+
+/// Adds the gradient of ½ · decay · Σ weights², and returns that penalty.
+fn add_weight_decay(
+    network: &Network,
+    decay: f32,
+    parameters: &[f32],
+    gradient: &mut [f32],
+) -> f32 {
+    let mut penalty = 0.0;
+    for layer in network.weighted_layers() {
+        let weights = &parameters[layer.weights()];
+        penalty += decay / 2.0 * simd::dot(weights, weights);
+        simd::add_scaled(&mut gradient[layer.weights()], decay, weights);
+    }
+    penalty
 }
 
 #[cfg(test)]

@@ -1,0 +1,46 @@
+//! Summaries of groups of cells in their measured values, for differential expression.
+
+use crate::cell_model::preprocess::{Cells, Slots};
+use crate::{Progress, Result};
+use rayon::prelude::*;
+
+/// The cells that are read between two looks at `progress`.
+const BLOCK: usize = 4096;
+
+/// [groups, features], for the `members` of each group.
+pub fn sums(
+    cells: &Cells,
+    slots: &Slots,
+    members: &[Vec<usize>],
+    progress: &Progress,
+) -> Result<Vec<f64>> {
+    let of_group = |own: &Vec<usize>| {
+        let mut sums = vec![0.0; cells.features];
+        for block in own.chunks(BLOCK) {
+            cells.visit(block, slots, |_, feature, x| sums[feature] += x);
+            progress.check()?;
+        }
+        Ok(sums)
+    };
+    Ok(members.par_iter().map(of_group).collect::<Result<Vec<_>>>()?.concat())
+}
+
+/// The same with medians. No group is empty.
+pub fn medians(
+    cells: &Cells,
+    slots: &Slots,
+    members: &[Vec<usize>],
+    progress: &Progress,
+) -> Result<Vec<f64>> {
+    let median = |mut values: Vec<f64>| {
+        let count = values.len();
+        let mut nth = |at| *values.select_nth_unstable_by(at, f64::total_cmp).1;
+        (nth((count - 1) / 2) + nth(count / 2)) / 2.0
+    };
+    let of_group = |own: &Vec<usize>| {
+        let mut columns = vec![vec![0.0; own.len()]; cells.features];
+        cells.visit(own, slots, |row, feature, x| columns[feature][row] = x);
+        progress.check().map(|()| Vec::from_iter(columns.into_iter().map(median)))
+    };
+    Ok(members.par_iter().map(of_group).collect::<Result<Vec<_>>>()?.concat())
+}
