@@ -23,10 +23,11 @@ pseudobulk <- function(mapped, newdata = NULL, ..., name = NULL, threads = NULL,
   call <- environment()
   threads <- resolve_threads(threads)
   study <- as_study(mapped, name, call)
-  are_counts <- any(!is.na(study$samples$depth))
   newdata <- newdata %||% if (isS4(mapped)) mapped else study$files$path
   cells <- ready_cells(mapped_cells(study, newdata, call), threads, call)
   cells$stated <- stated_kind(values)
+  # A model of principal components knows no depth, and yet its cells have genes.
+  are_counts <- any(!is.na(study$samples$depth)) || cells$n_features > max_channels
   if (are_counts) check_summable(cells, threads, call)
 
   kinds <- colnames(study$counts)
@@ -42,10 +43,8 @@ pseudobulk <- function(mapped, newdata = NULL, ..., name = NULL, threads = NULL,
   check_memory(16 * cells$n_features * length(filled), "The result", "Pass fewer samples", call)
   summarise <- if (are_counts) group_sums else group_medians
   found <- summarise(cells, groups, columns$sample, threads, call)
-  structure(
-    matrix(found, cells$n_features, dimnames = list(cells$feature_names, rownames(columns))),
-    samples = columns
-  )
+  found <- matrix(as.numeric(found), cells$n_features, nrow(columns))
+  structure(name_matrix(found, cells$feature_names, rownames(columns)), samples = columns)
 }
 
 mapped_cells <- function(study, newdata, call) {

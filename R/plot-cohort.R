@@ -43,6 +43,9 @@ draw_panels <- function(scene, groups, main = NULL, ...) {
 
 # A line for each kind of cell, with a point for each sample. `groups` has a value per sample.
 draw_shares <- function(counts, groups, ...) {
+  if (sum(counts) == 0) {
+    return(draw_notice("There are no cells.", ...))
+  }
   counts <- unclass(counts)[!is.na(groups), , drop = FALSE]
   groups <- droplevels(groups[!is.na(groups)])
   percent <- 100 * counts / pmax(rowSums(counts), 1)
@@ -52,7 +55,7 @@ draw_shares <- function(counts, groups, ...) {
   colours <- c(plain_colour, flag_colours[1])[seq_len(count)]
   if (count > 2) colours <- grDevices::hcl.colors(count, "Dark 3")
   scale <- if (count > 1) label_scale(groups, colours)
-  size <- fitting_size(max(length(kinds), 1))
+  size <- fitting_size(length(kinds))
   left <- max(graphics::strwidth(names, "inches", cex = size), 0) + 0.25
   margins <- c(0.65, left, 0.45, 0.15 + key_width(scale))
   old <- graphics::par(mai = margins, mgp = c(1.8, 0.5, 0), tcl = -0.3)

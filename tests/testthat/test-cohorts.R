@@ -144,6 +144,9 @@ test_that("pseudobulks are sums of counts and medians of markers", {
   expect_equal(pseudobulk(mapped, Matrix::Matrix(new, sparse = TRUE)), sums)
   expect_error(pseudobulk(mapped, log_normalise(new)), "raw counts")
   expect_error(pseudobulk(mapped, new[-1, ]), "629 cells")
+  expect_equal(dim(pseudobulk(map_sample(fit, new[0, ]), new[0, ])), c(ncol(new), 0))
+  reduced <- map_sample(quick_fit(blobs()), blobs())
+  expect_equal(sum(pseudobulk(reduced, x[1:300, ])), sum(x[1:300, ]))
 
   gates <- rep(names(blood_types)[1:5], 60)
   files <- c(blood_file(gates, "a"), blood_file(gates, "b", seed = 2))
