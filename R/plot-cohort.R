@@ -22,7 +22,7 @@ draw_panels <- function(scene, groups, main = NULL, ...) {
   corners <- scene_corners(scene)
   spans <- pmax(corners[2, ] - corners[1, ], 1e-12)
   if (!is_flat(scene)) spans[] <- max(spans)
-  size <- scene$size %||% clamp(13 * sides[across] / sqrt(max(lengths(members))), 0.15, 0.6)
+  size <- scene$size %||% clamp(4 * sides[across] / sqrt(max(lengths(members))), 0.15, 0.6)
   drawn <- thinned(list(seq_len(nrow(scene$backdrop))), 3000)[[1]]
   backdrop <- scene$backdrop[drawn, , drop = FALSE]
   names <- plot_text(names(members), 24)

@@ -145,7 +145,7 @@ test_that("pseudobulks are sums of counts and medians of markers", {
   expect_error(pseudobulk(mapped, log_normalise(new)), "raw counts")
   expect_error(pseudobulk(mapped, new[-1, ]), "629 cells")
   expect_equal(dim(pseudobulk(map_sample(fit, new[0, ]), new[0, ])), c(ncol(new), 0))
-  reduced <- map_sample(quick_fit(blobs()), blobs())
+  reduced <- map_sample(quick_fit(unname(blobs())), unname(blobs()))
   expect_equal(sum(pseudobulk(reduced, x[1:300, ])), sum(x[1:300, ]))
 
   gates <- rep(names(blood_types)[1:5], 60)
