@@ -80,9 +80,11 @@ check_model <- function(object, arg = caller_arg(object), call = caller_env()) {
   }
 }
 
-# A checked model, with what its format lacks for mapping.
+# A checked model, with what its format lacks for mapping. A reduction's projector has no format.
 with_current_states <- function(object) {
-  if (object$format_version == 2) object$parameters$states["confounded_types"] <- list(NULL)
+  if (identical(object$format_version, 2L)) {
+    object$parameters$states["confounded_types"] <- list(NULL)
+  }
   object
 }
 

@@ -62,6 +62,7 @@ test_that("oversized work is refused with the limit", {
 
 test_that("only the public functions are exported, and methods are registered", {
   expect_setequal(getNamespaceExports("vptsne"), c(
+    "read_fcs", "write_fcs", "compare_samples", "pseudobulk",
     "vptsne", "preprocess_spec", "vae_spec", "network_spec", "training_spec", "score_cells",
     "transfer_labels", "vptsne_model", "RunVPTSNE", "ProjectVPTSNE", "runVPTSNE",
     "calculateVPTSNE", "projectVPTSNE", "vptsne_devices", "tsne_layout", "embedding_quality",

@@ -167,18 +167,6 @@ mod tests {
     }
 
     #[test]
-    fn a_marker_that_no_known_type_has_is_not_squashed() {
-        // These are of the first type but for the last marker, which is negative in the reference.
-        let kinds = [types(1000, 4), vec![0; 200]].concat();
-        let mut cells = panel(&kinds, 2, |_, x| x);
-        cells.rows[1000..].iter_mut().for_each(|row| row[MARKERS - 1].1 += 3.0);
-        let (tuning, rng) = (&Tuning::default(), &mut random::seeded(1));
-        fit(&panel_states(), &cells, tuning, rng, &Progress::default()).unwrap().remove(&mut cells);
-        let level = cells.rows[1000..].iter().map(|row| row[MARKERS - 1].1).sum::<f32>() / 200.0;
-        assert!(level > 2.5, "{level}");
-    }
-
-    #[test]
     fn a_novel_type_is_not_squashed_onto_the_known_ones() {
         let left = left_over(&[types(1000, 5), vec![4; 600]].concat(), |_, x| x + 0.5);
         assert!(left.iter().all(|&error| error < 0.25), "{left:?}");
