@@ -26,12 +26,16 @@
 #'   * `baseline_samples`, `group_samples`: the numbers of those.
 #' @seealso [pseudobulk()] for changes within a label, and [plot.vptsne_mapping()] with
 #'   `type = "shares"`.
-#' @examplesIf rlang::is_installed(c("limma", "statmod"))
+#' @examples
 #' folder <- system.file("extdata", "simulated", package = "vptsne")
 #' gates <- readLines(file.path(folder, "healthy_gates.txt"))
 #' fit <- vptsne(file.path(folder, "healthy.fcs"), labels = gates, seed = 1)
 #' mapped <- map_sample(fit, dir(folder, "control|patient", full.names = TRUE))
-#' compare_samples(mapped, group = sub("_.*", "", mapped$samples$sample))
+#' if (rlang::is_installed(c("limma", "statmod"))) {
+#'   compare_samples(mapped, group = sub("_.*", "", mapped$samples$sample))
+#' }
+#' # One sample a side gives the changes, but no p-values.
+#' suppressWarnings(compare_samples(mapped, group = c("control", NA, NA, "patient", NA, NA)))
 #' @export
 compare_samples <- function(mapped, group, ..., pair = NULL, covariates = NULL, name = NULL) {
   rlang::check_dots_empty()

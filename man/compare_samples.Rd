@@ -51,13 +51,15 @@ shrinks, every other type's share grows. So each sample is first centred on the 
 types' changes, which supposes that most types do not change.
 }
 \examples{
-\dontshow{if (rlang::is_installed(c("limma", "statmod"))) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 folder <- system.file("extdata", "simulated", package = "vptsne")
 gates <- readLines(file.path(folder, "healthy_gates.txt"))
 fit <- vptsne(file.path(folder, "healthy.fcs"), labels = gates, seed = 1)
 mapped <- map_sample(fit, dir(folder, "control|patient", full.names = TRUE))
-compare_samples(mapped, group = sub("_.*", "", mapped$samples$sample))
-\dontshow{\}) # examplesIf}
+if (rlang::is_installed(c("limma", "statmod"))) {
+  compare_samples(mapped, group = sub("_.*", "", mapped$samples$sample))
+}
+# One sample a side gives the changes, but no p-values.
+suppressWarnings(compare_samples(mapped, group = c("control", NA, NA, "patient", NA, NA)))
 }
 \seealso{
 \code{\link[=pseudobulk]{pseudobulk()}} for changes within a label, and \code{\link[=plot.vptsne_mapping]{plot.vptsne_mapping()}} with
