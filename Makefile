@@ -1,6 +1,10 @@
 BUILD ?= $(CURDIR)/out
 export CARGO_TARGET_DIR ?= $(CURDIR)/target
 
+# The commit of the last release, and the library in which `make bench` installs it.
+LAST_RELEASE = 9fc1fc9
+RELEASE = $(BUILD)/release-$(LAST_RELEASE)
+
 CARGO = sh tools/cargo.sh
 REQUIRE = sh tools/require.sh build
 RSCRIPT = R_LIBS="$(BUILD)/library$${R_LIBS:+:$$R_LIBS}" Rscript
@@ -56,20 +60,27 @@ check-install: dist
 	sh tools/check-install.sh "$(BUILD)"/dist/vptsne_*.tar.gz
 
 ## The figures in docs/benchmarks.md. DATA is the folder of data sets that it describes.
-BENCHMARKS = real artefacts samples stress sample-speed inputs references fcs cohorts maps fastest speed tsne scale atlas rare outliers \
+BENCHMARKS = real artefacts samples stress sample-speed inputs references fcs cohorts maps fastest release speed pipelines tsne scale atlas rare outliers \
   labels counts batches methods denoising scores agreement
 ## Those in docs/papers.md and `tuning` take hours, and run only when ONLY names them.
-NEED_PYTHON = fcs speed tsne agreement convolutions
+NEED_PYTHON = fcs speed pipelines tsne agreement convolutions
 bench: library
 	$(REQUIRE) bench check
 	$(if $(filter $(NEED_PYTHON),$(or $(ONLY),$(BENCHMARKS))),$(MAKE) "$(BUILD)/python")
+	$(if $(filter release,$(or $(ONLY),$(BENCHMARKS))),$(MAKE) "$(RELEASE)")
 	for script in $(or $(ONLY),$(BENCHMARKS)); do \
-	  PYTHONPATH="$(BUILD)/python" $(RSCRIPT) bench/$$script.R "$(DATA)" || exit 1; \
+	  RELEASE="$(RELEASE)" PYTHONPATH="$(BUILD)/python" $(RSCRIPT) bench/$$script.R "$(DATA)" || exit 1; \
 	done
+
+$(RELEASE):
+	rm -rf "$@.new" && mkdir -p "$@.new/source" "$@.new/library"
+	git archive $(LAST_RELEASE) | tar -x -C "$@.new/source"
+	env -u CARGO_TARGET_DIR R CMD INSTALL --library="$@.new/library" "$@.new/source"
+	mv "$@.new/library" "$@" && rm -rf "$@.new"
 
 $(BUILD)/python:
 	$(REQUIRE) bench
-	python3 -m pip install --quiet --target "$@" openTSNE==1.0.4 scikit-learn flowio==1.4.0
+	python3 -m pip install --quiet --target "$@" openTSNE==1.0.4 scikit-learn flowio==1.4.0 scanpy
 
 ## Rewrites man/ and NAMESPACE from the comments in R/.
 document:

@@ -15,7 +15,7 @@ reduction_cells <- function(reader, name, dims, arg, call) {
   cells$origin <- list(assay = reduction$assay, reduction = name, dims = dims)
   if (length(reduction$loadings) > 0 && ncol(reduction$loadings) >= max(dims)) {
     cells$loadings <- reduction$loadings[, dims, drop = FALSE]
-    cells$origin$fingerprint <- .Call(wrap__data_checksum, as.vector(cells$loadings))
+    cells$origin$fingerprint <- data_checksum(as.vector(cells$loadings))
   }
   cells
 }

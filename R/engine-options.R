@@ -17,6 +17,7 @@ embedder_options <- function(settings, n_cells, gpu) {
   n <- min(n_cells, settings$training$max_cells)
   list(
     map = map_options(settings, n),
+    prototypes = prototype_options(settings$network$prototypes),
     refine = if (settings$refine) refine_options(n, settings$n_components, gpu),
     simulated_cells = simulated_cells(settings, n),
     seed = engine_seed(settings$seed)
@@ -35,12 +36,12 @@ map_options <- function(settings, n) {
     options$loss <- list()
     options$network <- network_spec(numeric(), input = "latent", dof = 1)
     options$training <- training_spec(
-      1, 4, 1, metric = settings$training$metric, input_noise = 0, exaggeration = 1
+      1, 4, 1, metric = settings$training$metric, input_noise = 0, exaggeration = 1, gravity = 0
     )
   }
   options$network <- utils::modifyList(options$network, list(
     input = options$network$input %||% "reconstruction",
-    umap_curve = umap_curve(options$network$min_dist), min_dist = NULL
+    umap_curve = umap_curve(options$network$min_dist), min_dist = NULL, prototypes = NULL
   ))
   options$training <- utils::modifyList(options$training, list(
     max_cells = n, init = options$training$layout %||% options$training$init, layout = NULL
@@ -65,9 +66,16 @@ cell_model_of <- function(object) {
   model
 }
 
+# Models before format 3 have no prototypes.
+embedder_of <- function(object) {
+  lapply(stats::setNames(nm = c("map", "prototypes", "reference")), function(part) {
+    object$parameters[[part]]
+  })
+}
+
 # What places cells. It is built on first use in each process, and then serves every block.
 new_placer <- function(object) {
-  list2env(list(embedder = object$parameters[c("map", "reference")]), parent = emptyenv())
+  list2env(list(embedder = embedder_of(object)), parent = emptyenv())
 }
 
 engine_projector <- function(placer, threads, call) {

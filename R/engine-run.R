@@ -37,6 +37,7 @@ stage_label <- function(stage) {
     states = "Summarising the reference",
     labels = "Learning the labels",
     prior = "Fitting the prior",
+    prototypes = "Finding prototypes",
     neighbours = "Finding neighbours",
     map = "Training the map",
     affinities = "Weighing neighbours",

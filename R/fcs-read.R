@@ -139,7 +139,7 @@ sample_names <- function(paths) {
 # What a mapping keeps of its tubes, to write them again.
 describe_tubes <- function(tubes) {
   field <- function(name, none) vapply(tubes, function(tube) tube[[name]] %||% none, none)
-  mark <- function(tube) .Call(wrap__data_checksum, charToRaw(toString(tube$keywords)))
+  mark <- function(tube) data_checksum(charToRaw(toString(tube$keywords)))
   data.frame(
     name = field("name", ""), path = field("path", NA_character_), dataset = field("dataset", 1),
     events = field("events", 0), checksum = vapply(tubes, mark, "")

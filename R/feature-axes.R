@@ -2,6 +2,8 @@
 #'
 #' The exact derivative of each cell's coordinates by each feature that the model uses, through the
 #' preprocessing, the batch correction, the VAE and the network.
+#' With prototypes it describes a cell's close surroundings, and varies much from cell to cell; fit
+#' with `network_spec(prototypes = 0)` for the broad directions of a smooth map.
 #'
 #' Derivatives are by the transformed value: per unit of log-normalised expression or of `asinh()`
 #' if the model applies those, with the other features' held fixed. A value that is clipped or
@@ -46,7 +48,7 @@ feature_axes <- function(object, newdata, ..., features = NULL, batch = NULL, th
     query$cells <- held
   }
   axes <- run_engine("axes", list(
-    model = cell_model_of(query$object), map = object$parameters$map, wanted = wanted - 1,
+    model = cell_model_of(query$object), embedder = embedder_of(object), wanted = wanted - 1,
     cells = engine_cells(query$cells, query$slots), batches = query$batches
   ), query$threads)
   structure(

@@ -1,7 +1,8 @@
 #' Learn a map of cells
 #'
 #' Fits a function from cells to coordinates. The data is preprocessed, a variational autoencoder
-#' (VAE) denoises and models it, and a network trained on the t-SNE objective lays it out. The
+#' (VAE) denoises and models it, and a network trained on the t-SNE objective lays it out.
+#' Above 5,000 cells a last layer of prototypes adds the detail; see [network_spec()]. The
 #' defaults suit raw counts, transformed cytometry and principal components alike. A setting that
 #' cannot take effect, such as `min_dist` without the UMAP loss, gets a warning.
 #'
@@ -29,8 +30,8 @@
 #'   sample of its cells is held.
 #' @param n_components The number of map dimensions.
 #' @param perplexity The effective number of neighbours of each cell. Larger values favour broad
-#'   structure. By default 15, or less for tiny data; at most a third of the other cells. The UMAP
-#'   loss takes it as `n_neighbors`.
+#'   structure. By default 15, or less for tiny data; at most a third of the other cells. With
+#'   prototypes it counts those, and the UMAP loss takes it as `n_neighbors`.
 #' @param loss The map's objective: `"tsne"`, `"umap"`, `"largevis"`, or `"layout"` to learn the
 #'   `layout` in [training_spec()]. `"batch_umap"` is UMAP's on all the pairs of each minibatch.
 #'   Several train in stages.
@@ -69,7 +70,7 @@
 #' @param carry Numbers for each cell, such as pseudotime or antibody levels, for [map_sample()] to
 #'   predict in new cells: a vector, a matrix or data frame of several, or names of a container's
 #'   columns. A cell without a value has `NA`. They do not move the map.
-#' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()] and usually about 1 MB,
+#' @return A model of class `vptsne`. It is plain data, safe to [saveRDS()] and usually 1 to 5 MB,
 #'   plus the coordinates. Of each cell it keeps the name, coordinates, batch and first label.
 #'   Unless refined, it holds no cell's values, and no mean of fewer than 5 cells unless they are a
 #'   whole label. These fields are for reading; any others are internal.

@@ -32,8 +32,10 @@ inspect_query <- function(query, call) {
   channels <- intersect(present, which(!is.na(object$input$profile$high)))
   if (length(channels) == 0) channels <- marker_channels(present, object$features)
   transform <- object$parameters$preprocessor$transform
-  seen <- c(survey_cells(surveyed, query$slots, width, query$threads, call), summarise_values(
-    engine_cells(some, query$slots), width, channels, transform$cofactor, query$threads, call
+  survey <- survey_cells(surveyed, query$slots, width, query$threads, call)
+  seen <- c(survey, summarise_values(
+    engine_cells(some, query$slots), width, channels, transform$cofactor, query$threads, call,
+    may_be_logged = survey$negative < max_logged_negative || identical(query$cells$stated, "logged")
   ))
   of_genes <- transform$name == "counts" || width <= max_panel_features && has_rates(object)
   hint <- if (of_genes) "counts" else if (width <= max_panel_features) "panel" else query$cells$hint

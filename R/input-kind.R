@@ -15,6 +15,8 @@ max_panel_features <- 60
 max_channels <- 200
 # No logarithm of a gene's amount is larger.
 max_logged <- 30
+# With a greater share of negative values, none are guessed to be logarithms.
+max_logged_negative <- 0.01
 # Nor is a transformed intensity larger than this.
 max_transformed <- 15
 
@@ -79,14 +81,14 @@ value_signs <- function(seen, names, hint) {
     logarithm = best_logarithm(seen, sparse),
     counted = looks_counted(seen, sparse),
     # Only names tell bright counts of a few genes from a cytometer's.
-    gene_panel = all(
-      narrow, seen$width >= 15, seen$whole, seen$negative == 0, sparse,
+    gene_panel = narrow && all(
+      seen$width >= 15, seen$whole, seen$negative == 0, sparse,
       seen$largest >= 5 * seen$middle, if (is.null(names)) !bright else !are_channels(names)
     ),
     # An array gives every gene a level, which is published as its log2.
     arrayed = all(
-      seen$width > max_channels, !seen$whole, !sparse, seen$negative < 0.01, seen$middle > 2,
-      peaks[2] > 8, could_be_logged(seen)
+      seen$width > max_channels, !seen$whole, !sparse, seen$negative < max_logged_negative,
+      seen$middle > 2, peaks[2] > 8, could_be_logged(seen)
     )
   ))
 }

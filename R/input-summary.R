@@ -26,17 +26,19 @@ survey_block <- function(block, slots, width, threads, call) {
 join_surveys <- function(surveys) {
   total <- function(name) Reduce(`+`, lapply(surveys, `[[`, name))
   detected <- as.numeric(total("detected"))
+  exponents <- matrix(total("exponents"), ncol = 2)
   # This quantile of the non-zero magnitudes, rounded down to a power of two.
   magnitude <- function(quantile) {
-    reached <- cumsum(total("exponents")) >= max(floor(quantile * sum(detected)), 1)
-    c(0, 2^(-1022:1024))[match(TRUE, reached, nomatch = 1)]
+    reached <- cumsum(rowSums(exponents)) >= max(floor(quantile * sum(detected)), 1)
+    exponent <- match(TRUE, reached, nomatch = 1)
+    if (exponent == 1) 0 else 2^(exponent - 1024)
   }
   extreme <- surveys[[which.max(vapply(surveys, `[[`, 0, "largest"))]]
   c(list(
     n_cells = total("n_cells"),
     detected = detected / max(total("n_cells"), 1),
-    negative = total("negative") / max(sum(detected), 1),
-    whole = total("fractional") == 0,
+    negative = sum(exponents[, 2]) / max(sum(detected), 1),
+    whole = all(vapply(surveys, `[[`, NA, "is_whole")),
     median = magnitude(0.5),
     high = magnitude(0.99)
   ), extreme[c("largest", "location")])
@@ -63,10 +65,12 @@ glance_rows <- function(n, size = 1024) {
 }
 
 # `lent` is as from `engine_cells()`, and `channels` are the slots that may be a panel's markers.
-summarise_values <- function(lent, width, channels, cofactor, threads, call) {
+summarise_values <- function(lent, width, channels, cofactor, threads, call, may_be_logged = TRUE) {
   channels <- if (width <= max_channels) channels
   slots <- if (!is.null(channels)) channels - 1
-  question <- list(width = width, channels = slots, cofactor = cofactor)
+  question <- list(
+    width = width, channels = slots, cofactor = cofactor, may_be_logged = may_be_logged
+  )
   summary <- run_engine("summary", list(cells = lent, question = question), threads, call = call)
   c(summary, list(lent = lent, width = width, channels = channels))
 }
@@ -81,5 +85,5 @@ sizes_after <- function(seen, channels, cofactor, threads, call) {
   if (is.null(cofactor) && identical(channels, seen$channels)) {
     return(seen$sizes)
   }
-  summarise_values(seen$lent, seen$width, channels, cofactor, threads, call)$transformed
+  summarise_values(seen$lent, seen$width, channels, cofactor, threads, call, FALSE)$transformed
 }

@@ -57,7 +57,12 @@ model_checksum <- function(model) {
   covered$levels <- levels(model$batches)
   covered$labels <- if (!is.null(model[["labels"]])) lapply(model[["labels"]], as.character)
   as_bytes <- function(text) charToRaw(paste(enc2utf8(text), collapse = "\n"))
-  .Call(wrap__data_checksum, rapply(covered, as_bytes, "character", how = "replace"))
+  covered <- rapply(covered, as_bytes, "character", how = "replace")
+  data_checksum(covered, packs_bytes = model[["format_version"]] >= 3)
+}
+
+data_checksum <- function(x, packs_bytes = FALSE) {
+  .Call(wrap__data_checksum, x, packs_bytes)
 }
 
 check_model <- function(object, arg = caller_arg(object), call = caller_env()) {

@@ -90,7 +90,8 @@ describe_map <- function(settings) {
     if (!is.null(network$image)) paste("filters", paste(network$filters, collapse = "-")),
     describe_layers(network$hidden),
     paste("perplexity", signif(settings$perplexity, 3)),
-    paste(stages, collapse = " then ")
+    paste(stages, collapse = " then "),
+    if (isTRUE(network$prototypes > 0)) paste("up to", big(network$prototypes), "prototypes")
   )
 }
 

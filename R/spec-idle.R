@@ -93,10 +93,12 @@ idle_in_map <- function(settings) {
   linear <- length(settings$network$hidden) == 0
   plain <- is.null(settings$network$image)
   regression <- all(settings$loss == "layout")
+  departure <- departure_from_tsne(settings)
   attraction <- c("exaggeration", "exaggeration_span", "affinity_layer")
   c(
     network(lacks("tsne"), "dof", "without the t-SNE loss"),
     network(lacks("umap", "batch_umap"), "min_dist", "without the UMAP loss"),
+    network(!is.null(departure), "prototypes", paste("with", departure)),
     network(plain, "filters", "without `image`"),
     network(linear, c("batch_norm", if (plain) "activation"), "without hidden layers"),
     training(lacks("tsne"), c("gravity", "affinities"), "without the t-SNE loss"),

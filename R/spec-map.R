@@ -9,7 +9,8 @@
 #'   of one of the decoder's hidden layers. By default the reconstruction of a Gaussian VAE, and
 #'   the latent code of any other.
 #' @param dof Degrees of freedom of t-SNE's kernel. Lower values split clusters more finely. By
-#'   default 1, or 0.5 for a 2-D map of over 10,000 cells, where that keeps more neighbours.
+#'   default 1, or 0.5 for a 2-D map of over 10,000 cells without prototypes, where that keeps more
+#'   neighbours.
 #' @param min_dist For the UMAP loss, how closely points may pack.
 #' @param batch_norm Whether hidden layers are normalised in training, 128 rows at a time. The
 #'   statistics end up in the weights, so a cell's place still depends on no other cell.
@@ -18,6 +19,10 @@
 #' @param filters With `image`, the channels of each block of two 3 by 3 convolutions and a pooling.
 #' @param output_scale Coordinates are the last layer's values times this. A map is tens of units
 #'   wide, which a network without it takes many steps to reach.
+#' @param prototypes The most prototypes in the map's last layer, or 0 for the network alone. Each
+#'   is the mean of at least 5 alike cells. The network then only arranges them, ordinary t-SNE
+#'   settles their places, and a cell lands among the places of its nearest. By default a plain
+#'   t-SNE map of over 5,000 cells has up to 12,000, unless `dof` is given.
 #' @return Settings for the `network` argument of [vptsne()].
 #' @examples
 #' fit <- vptsne(iris[1:4], network = network_spec(c(32, 32), input = "latent"), seed = 1)
@@ -25,7 +30,7 @@
 #' @export
 network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof = NULL,
                          min_dist = 0.1, batch_norm = FALSE, image = NULL, filters = c(16, 32),
-                         output_scale = 20) {
+                         output_scale = 20, prototypes = NULL) {
   check_widths(hidden)
   check_choice(activation, activations)
   if (is.numeric(input)) {
@@ -39,6 +44,7 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
   check_sides(image)
   check_each(filters, check_whole, min = 1, max = 1e4)
   check_number(output_scale, min = 0.01, max = 1000)
+  check_whole(prototypes, min = 0, max = 20000, null = TRUE)
   new_spec("network_spec")
 }
 
@@ -52,7 +58,7 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 #' have half the steps, a lower rate and no exaggeration.
 #'
 #' @param steps The optimiser's steps. Time grows in proportion, and quality slowly. A map that will
-#'   be refined takes fewer by default.
+#'   be refined, or has prototypes, takes fewer by default.
 #' @param batch_size Points per step. Under the t-SNE loss they all repel each other.
 #' @param learning_rate The peak learning rate.
 #' @param schedule How the rate falls: `"linear"`, `"cosine"` or `"constant"`.
@@ -71,7 +77,8 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 #' @param exaggeration,exaggeration_span Attraction starts this many times stronger, which lets
 #'   clusters form, and fades to normal over this share of steps. With `Inf` it does not fade.
 #' @param gravity A weak pull between all cells, strongest between like ones, that keeps t-SNE's
-#'   clusters from drifting apart. More fills the frame more. 0 gives the plain objective.
+#'   clusters from drifting apart. More fills the frame more. 0 gives the plain objective. By
+#'   default 0.04, or 0.3 with prototypes.
 #' @param max_cells The map learns from at most this many cells, chosen so that rare populations are
 #'   kept: by default 100,000, or 250,000 with `refine = TRUE`. The VAE learns from a random 50,000
 #'   at most, or this many if it is less, and the preprocessing from 40,000 of those. All cells are
@@ -100,7 +107,7 @@ network_spec <- function(hidden = NULL, activation = "silu", input = NULL, dof =
 training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = NULL,
                           schedule = "linear", warmup = 0.05, clip_norm = 1, affinities = "graph",
                           metric = "euclidean", train_on = "means", input_noise = NULL,
-                          exaggeration = NULL, exaggeration_span = 0.3, gravity = 0.04,
+                          exaggeration = NULL, exaggeration_span = 0.3, gravity = NULL,
                           max_cells = NULL, init = "pca", layout = NULL, affinity_layer = 0,
                           negative_samples = 5, optimiser = "adam", clip_layers = FALSE,
                           clip_loss = Inf, variance_decay = 0.99) {
@@ -114,7 +121,7 @@ training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = NULL,
   check_number(input_noise, min = 0, max = 100, null = TRUE)
   check_each(exaggeration, check_number, min = 1, max = 1000, null = TRUE)
   if (!identical(exaggeration_span, Inf)) check_number(exaggeration_span, min = 0, max = 1)
-  check_number(gravity, min = 0, max = 100)
+  check_number(gravity, min = 0, max = 100, null = TRUE)
   check_whole(max_cells, min = min_cells, max = Inf, null = TRUE)
   if (length(dim(init)) != 2) check_choice(init, starts)
   if (!is.null(layout) && length(dim(layout)) != 2) {

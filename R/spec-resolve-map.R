@@ -3,6 +3,7 @@
 resolve_map <- function(settings, cells, call) {
   n <- min(cells$n_cells, settings$training$max_cells)
   if (!is.null(settings$network)) {
+    settings$network$prototypes <- resolve_prototypes(settings, n)
     settings$network <- resolve_network(settings, n, call)
     check_image(settings, call)
     settings$loss <- rep_len(settings$loss, count_stages(settings, call))
@@ -33,11 +34,9 @@ resolve_network <- function(settings, n, call) {
     ), call = call)
   }
   reconstructs <- identical(vae$likelihood, "gaussian") || !is.null(spec$image)
-  wide <- feature_width(settings$preprocess) > 32
-  large <- n > 10000 && settings$n_components == 2 && settings$training$affinities == "graph"
+  usual <- usual_map(settings, n)
   fill(spec,
-    dof = if (large) 0.5 else 1,
-    hidden = if (wide) c(128, 64, 64, 64, 64) else c(64, 64, 64, 64, 32, 32),
+    dof = usual$dof, hidden = usual$hidden,
     input = if (!is.null(vae)) if (reconstructs) "reconstruction" else "latent"
   )
 }
@@ -94,18 +93,16 @@ resolve_training <- function(settings, n, cells, call) {
     abort_needs_vae("training_spec(train_on)", call)
   }
   later <- seq_along(settings$loss) > 1
+  usual <- usual_map(settings, n)
   # Wide layers, convolutions and a lack of momentum each call for smaller steps.
-  rate <- clamp(1.28 / max(settings$network$hidden, 1), 1e-3, 1e-2)
+  rate <- usual$rate_factor * clamp(1.28 / max(settings$network$hidden, 1), 1e-3, 1e-2)
   if (!is.null(settings$network$image) || spec$optimiser == "rmsprop") rate <- min(rate, 3e-3)
-  # A few thousand cells have settled within a thousand steps. A map that will be refined only has
-  # to arrange its clusters.
-  most_steps <- if (settings$refine) 800 else 2500
   spec <- fill(spec,
-    steps = round(clamp(400 + n / 5, 500, most_steps) / (1 + later)),
+    steps = round(usual$steps / (1 + later)),
     learning_rate = rate * ifelse(later, 0.3, 1),
-    exaggeration = ifelse(later, 1, 3),
-    batch_size = if (n > 10000) 1024 else if (n > 500) 512 else 256,
-    input_noise = round(clamp(log(20000 / n) / 2, 0, 1), 2)
+    exaggeration = ifelse(later, 1, usual$exaggeration),
+    batch_size = usual$batch_size, input_noise = round(usual$input_noise, 2),
+    gravity = usual$gravity
   )
   spec[per_stage] <- lapply(spec[per_stage], rep_len, length(later))
   # A graph's minibatch is pairs, drawn with replacement. Any other holds each cell at most once.

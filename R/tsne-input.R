@@ -17,7 +17,7 @@ layout_input <- function(x, given, preprocess, values, threads, call = caller_en
       "{.arg x} has {input$n_cells} cell{?s}.", i = "A map needs at least {min_cells} cells."
     ), call = call)
   }
-  c(input, checksum = .Call(wrap__data_checksum, x))
+  c(input, checksum = data_checksum(x))
 }
 
 cells_input <- function(x, preprocess, values, threads, call) {
@@ -28,7 +28,7 @@ cells_input <- function(x, preprocess, values, threads, call) {
   seen <- inspect_cells(cells, preprocess, threads, call)
   on_disk <- is_source(given$values)
   marks <- if (on_disk) seen$amounts else Filter(Negate(is.null), engine_cells(given))
-  checksum <- .Call(wrap__data_checksum, marks)
+  checksum <- data_checksum(marks)
   if (!on_disk && looks_pairwise(given$values)) {
     cli::cli_warn(c(
       "{.arg x} looks like distances or links between cells, but is read as cells by features.",

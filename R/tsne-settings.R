@@ -125,3 +125,17 @@ refine_options <- function(n, n_components, gpu) {
   ))
   list(spread = sqrt(n) / 5, layout = layout_options(settings, n, arranged = TRUE))
 }
+
+# Prototypes start from the network's layout too. They start wide and move little, so that they keep
+# its arrangement. A brief last phase of weak attraction spaces them evenly: t-SNE's small knots of
+# prototypes would each hold a hundred cells, and look like clusters.
+prototype_options <- function(count) {
+  if (isTRUE(count > 0)) {
+    layout <- list(
+      method = "barnes_hut", kernel = "student", theta = formals(tsne_layout)$theta,
+      ends = c(40, 80), iterations = 90, coarse_iterations = 0,
+      exaggeration = c(2.5, 1.3, 0.3), learning_rate = count * c(1.6, 3, 1)
+    )
+    list(count = count, refine = list(spread = 45, layout = layout))
+  }
+}

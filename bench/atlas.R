@@ -4,17 +4,7 @@ source("bench/common.R")
 need_data("pbmc3k")
 release <- Sys.getenv("RELEASE")
 
-# 10,000 cells with Poisson noise, genes in rows. Up to 20,000 genes, some are copies.
-set.seed(1)
-pbmc <- Matrix::t(readRDS(data_path("pbmc3k"))$x)
-pbmc <- pbmc[c(seq_len(nrow(pbmc)), sample(nrow(pbmc), 20000 - nrow(pbmc))), ]
-dimnames(pbmc) <- list(make.unique(rownames(pbmc)), NULL)
-some_cells <- function(genes_per_cell) {
-  cells <- pbmc[, sample(ncol(pbmc), 10000, TRUE)]
-  kept <- stats::runif(length(cells@x)) < genes_per_cell / mean(diff(cells@p))
-  cells@x <- kept * (1 + stats::rpois(length(cells@x), cells@x - 0.9))
-  Matrix::drop0(cells)
-}
+some_cells <- pbmc_enlarger()
 
 # In the layout of 10x Genomics. `part()` gives the next 10,000 cells.
 write_atlas <- function(n, part, level, type = "H5T_STD_I32LE") {

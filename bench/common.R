@@ -192,6 +192,21 @@ marrow_enlarger <- function(task) {
   }
 }
 
+# A function that resamples 10,000 cells of pbmc3k with Poisson noise, with genes in rows. There are
+# 20,000 genes, of which some are copies.
+pbmc_enlarger <- function() {
+  set.seed(1)
+  pbmc <- Matrix::t(readRDS(data_path("pbmc3k"))$x)
+  pbmc <- pbmc[c(seq_len(nrow(pbmc)), sample(nrow(pbmc), 20000 - nrow(pbmc))), ]
+  dimnames(pbmc) <- list(make.unique(rownames(pbmc)), NULL)
+  function(genes_per_cell) {
+    cells <- pbmc[, sample(ncol(pbmc), 10000, TRUE)]
+    kept <- stats::runif(length(cells@x)) < genes_per_cell / mean(diff(cells@p))
+    cells@x <- kept * (1 + stats::rpois(length(cells@x), cells@x - 0.9))
+    Matrix::drop0(cells)
+  }
+}
+
 # Runs `work(open(), arguments)` in a new process, so that the peak resident size is its own, R and
 # the input included. `library` may hold another version of the package.
 alone <- function(work, open, ..., library = NULL) {

@@ -3,6 +3,7 @@ source("bench/common.R")
 
 methods <- list(
   default = list(),
+  `no prototypes` = list(network = network_spec(prototypes = 0)),
   `no VAE` = list(vae = NULL),
   UMAP = list(loss = "umap"),
   LargeVis = list(loss = "largevis"),

@@ -11,6 +11,7 @@ from time import perf_counter
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from openTSNE import TSNE
+from scipy.sparse import csr_matrix
 from scipy.spatial.distance import pdist
 from scipy.stats import spearmanr
 from sklearn.manifold import trustworthiness
@@ -27,6 +28,31 @@ def open_tsne(train: NDArray, test: NDArray) -> dict[str, ArrayLike]:
     middle = perf_counter()
     placed = fitted.transform(test)
     return dict(train=fitted, test=placed, fit=middle - start, project=perf_counter() - middle)
+
+
+def scanpy_pipeline(counts: NDArray, genes: NDArray, ends: NDArray) -> dict[str, ArrayLike]:
+    """The seconds from a sparse matrix's three arrays to a UMAP."""
+    import scanpy as sc  # Importing it takes seconds, which the other peers are spared.
+
+    arrays = counts.ravel().astype(np.float32), genes.ravel().astype(int), ends.ravel().astype(int)
+    matrix = csr_matrix(arrays)
+    sc.settings.n_jobs = THREADS
+
+    def run(matrix: csr_matrix) -> float:
+        data = sc.AnnData(matrix.copy())
+        start = perf_counter()
+        sc.pp.normalize_total(data, target_sum=1e4)
+        sc.pp.log1p(data)
+        sc.pp.highly_variable_genes(data, n_top_genes=2000, subset=True)
+        sc.pp.scale(data, max_value=10)
+        sc.pp.pca(data, n_comps=20)
+        sc.pp.neighbors(data)
+        sc.tl.umap(data)
+        return perf_counter() - start
+
+    # From 8,192 cells on it searches by other code, which has to be compiled too.
+    run(matrix[:10000])
+    return dict(s=run(matrix))
 
 
 def product_peak() -> dict[str, ArrayLike]:
@@ -53,8 +79,8 @@ def quality(x: NDArray, embedding: NDArray, labels: NDArray) -> dict[str, ArrayL
 
 
 def read(path: Path) -> NDArray:
-    rows, cols, *values = np.fromfile(path)
-    return np.ascontiguousarray(np.reshape(values, (int(rows), int(cols)), order="F"))
+    values = np.fromfile(path)
+    return np.ascontiguousarray(np.reshape(values[2:], values[:2].astype(int), order="F"))
 
 
 def write(path: Path, values: ArrayLike) -> None:
@@ -63,7 +89,9 @@ def write(path: Path, values: ArrayLike) -> None:
 
 
 if __name__ == "__main__":
-    peer = {f.__name__: f for f in (open_tsne, product_peak, quality)}[sys.argv[1]]
+    peer = {f.__name__: f for f in (open_tsne, scanpy_pipeline, product_peak, quality)}[
+        sys.argv[1]
+    ]
     folder = Path(sys.argv[2])
     with threadpool_limits(THREADS):
         results = peer(**{path.stem: read(path) for path in folder.glob("*.in")})

@@ -46,6 +46,8 @@ a plain array.
 \description{
 The exact derivative of each cell's coordinates by each feature that the model uses, through the
 preprocessing, the batch correction, the VAE and the network.
+With prototypes it describes a cell's close surroundings, and varies much from cell to cell; fit
+with \code{network_spec(prototypes = 0)} for the broad directions of a smooth map.
 }
 \details{
 Derivatives are by the transformed value: per unit of log-normalised expression or of \code{asinh()}

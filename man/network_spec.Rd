@@ -13,7 +13,8 @@ network_spec(
   batch_norm = FALSE,
   image = NULL,
   filters = c(16, 32),
-  output_scale = 20
+  output_scale = 20,
+  prototypes = NULL
 )
 }
 \arguments{
@@ -26,7 +27,8 @@ of one of the decoder's hidden layers. By default the reconstruction of a Gaussi
 the latent code of any other.}
 
 \item{dof}{Degrees of freedom of t-SNE's kernel. Lower values split clusters more finely. By
-default 1, or 0.5 for a 2-D map of over 10,000 cells, where that keeps more neighbours.}
+default 1, or 0.5 for a 2-D map of over 10,000 cells without prototypes, where that keeps more
+neighbours.}
 
 \item{min_dist}{For the UMAP loss, how closely points may pack.}
 
@@ -40,6 +42,11 @@ with convolutions, and the features are not reduced.}
 
 \item{output_scale}{Coordinates are the last layer's values times this. A map is tens of units
 wide, which a network without it takes many steps to reach.}
+
+\item{prototypes}{The most prototypes in the map's last layer, or 0 for the network alone. Each
+is the mean of at least 5 alike cells. The network then only arranges them, ordinary t-SNE
+settles their places, and a cell lands among the places of its nearest. By default a plain
+t-SNE map of over 5,000 cells has up to 12,000, unless \code{dof} is given.}
 }
 \value{
 Settings for the \code{network} argument of \code{\link[=vptsne]{vptsne()}}.

@@ -17,7 +17,7 @@ training_spec(
   input_noise = NULL,
   exaggeration = NULL,
   exaggeration_span = 0.3,
-  gravity = 0.04,
+  gravity = NULL,
   max_cells = NULL,
   init = "pca",
   layout = NULL,
@@ -31,7 +31,7 @@ training_spec(
 }
 \arguments{
 \item{steps}{The optimiser's steps. Time grows in proportion, and quality slowly. A map that will
-be refined takes fewer by default.}
+be refined, or has prototypes, takes fewer by default.}
 
 \item{batch_size}{Points per step. Under the t-SNE loss they all repel each other.}
 
@@ -61,7 +61,8 @@ distances. It keeps a network from memorising a small reference.}
 clusters form, and fades to normal over this share of steps. With \code{Inf} it does not fade.}
 
 \item{gravity}{A weak pull between all cells, strongest between like ones, that keeps t-SNE's
-clusters from drifting apart. More fills the frame more. 0 gives the plain objective.}
+clusters from drifting apart. More fills the frame more. 0 gives the plain objective. By
+default 0.04, or 0.3 with prototypes.}
 
 \item{max_cells}{The map learns from at most this many cells, chosen so that rare populations are
 kept: by default 100,000, or 250,000 with \code{refine = TRUE}. The VAE learns from a random 50,000

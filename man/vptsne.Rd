@@ -33,8 +33,8 @@ sample of its cells is held.}
 \item{n_components}{The number of map dimensions.}
 
 \item{perplexity}{The effective number of neighbours of each cell. Larger values favour broad
-structure. By default 15, or less for tiny data; at most a third of the other cells. The UMAP
-loss takes it as \code{n_neighbors}.}
+structure. By default 15, or less for tiny data; at most a third of the other cells. With
+prototypes it counts those, and the UMAP loss takes it as \code{n_neighbors}.}
 
 \item{loss}{The map's objective: \code{"tsne"}, \code{"umap"}, \code{"largevis"}, or \code{"layout"} to learn the
 \code{layout} in \code{\link[=training_spec]{training_spec()}}. \code{"batch_umap"} is UMAP's on all the pairs of each minibatch.
@@ -90,7 +90,7 @@ predict in new cells: a vector, a matrix or data frame of several, or names of a
 columns. A cell without a value has \code{NA}. They do not move the map.}
 }
 \value{
-A model of class \code{vptsne}. It is plain data, safe to \code{\link[=saveRDS]{saveRDS()}} and usually about 1 MB,
+A model of class \code{vptsne}. It is plain data, safe to \code{\link[=saveRDS]{saveRDS()}} and usually 1 to 5 MB,
 plus the coordinates. Of each cell it keeps the name, coordinates, batch and first label.
 Unless refined, it holds no cell's values, and no mean of fewer than 5 cells unless they are a
 whole label. These fields are for reading; any others are internal.
@@ -106,7 +106,8 @@ whole label. These fields are for reading; any others are internal.
 }
 \description{
 Fits a function from cells to coordinates. The data is preprocessed, a variational autoencoder
-(VAE) denoises and models it, and a network trained on the t-SNE objective lays it out. The
+(VAE) denoises and models it, and a network trained on the t-SNE objective lays it out.
+Above 5,000 cells a last layer of prototypes adds the detail; see \code{\link[=network_spec]{network_spec()}}. The
 defaults suit raw counts, transformed cytometry and principal components alike. A setting that
 cannot take effect, such as \code{min_dist} without the UMAP loss, gets a warning.
 }

@@ -6,7 +6,10 @@ target=${1:-}
 folder=${CARGO_TARGET_DIR:-target}
 trap 'rm -rf target vendor cargo-home' EXIT
 
-set -- build --release --locked --jobs 2 --package vptsne --manifest-path ../Cargo.toml \
+# A package check may use two cores at most. An installation uses all, unless CARGO_BUILD_JOBS is set.
+if [ -n "${_R_CHECK_PACKAGE_NAME_:-}${_R_CHECK_LIMIT_CORES_:-}" ]; then export CARGO_BUILD_JOBS=2; fi
+
+set -- build --release --locked --package vptsne --manifest-path ../Cargo.toml \
   --target-dir "$folder" ${target:+--target "$target"}
 # A release tarball brings its crates, and then neither the network nor your home folder is used.
 if [ -e vendor.tar.xz ]; then

@@ -30,6 +30,7 @@ cases <- list(
     small_fit(blobs(60), preprocess = preprocess_spec("asinh"), labels = groups(60))
   ),
   refined = new_case(small_fit(blobs(60), refine = TRUE, preprocess = preprocess_spec(n_pcs = 4))),
+  prototypes = new_case(small_fit(blobs(100), network = network_spec(8, prototypes = 20))),
   counts = new_case(from_counts, function(n, seed) counts(n, 70, seed), batch = 2),
   images = new_case(small_fit(
     blobs(60),

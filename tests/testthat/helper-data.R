@@ -52,6 +52,12 @@ accuracy <- function(reference, labels, new = NULL, new_labels = labels) {
   mean(labels[apply(distances, 1, which.min)] == new_labels)
 }
 
+# The share of each cell's five nearest neighbours that are so on the map too.
+kept_neighbours <- function(x, map) {
+  nearest <- function(x) apply(squared_distances(x, x), 1, order)[2:6, ]
+  mean(mapply(`%in%`, asplit(nearest(x), 2), asplit(nearest(map), 2)))
+}
+
 expect_finite <- function(x) {
   expect_true(all(is.finite(as.matrix(x))))
 }

@@ -38,6 +38,17 @@ test_that("axes match finite differences through every kind of model", {
   expect_axes(feature_axes(fit, shares[1:9, ]), differences(fit, shares[1:9, ], 1e-3))
 })
 
+test_that("axes match finite differences through prototypes, but where a cell jumps", {
+  new <- blobs(30, seed = 2)
+  for (metric in c("euclidean", "cosine")) {
+    training <- quick_training(metric = metric)
+    fit <- quick_fit(blobs(), network = network_spec(prototypes = 60), training = training)
+    expected <- differences(fit, new, 0.01)
+    error <- apply(abs(feature_axes(fit, new)[, , ] - expected), 1, sum)
+    expect_lt(median(error / apply(abs(expected), 1, sum)), 0.02)
+  }
+})
+
 test_that("for counts, axes are per unit of log-normalised expression", {
   # Halves make the model accept estimated counts, and the unused genes keep the library fixed.
   x <- counts() + 0.5

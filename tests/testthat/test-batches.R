@@ -14,10 +14,11 @@ test_that("batches mix on the map while types stay apart", {
 test_that("a known batch is corrected cell by cell", {
   fit <- quick_fit(both, batch = sample)
   expect_identical(quick_fit(both, batch = factor(sample, rev(unique(sample))), threads = 1), fit)
-  expect_identical(predict(fit, unname(both), batch = sample), `rownames<-`(fit$embedding, NULL))
+  nameless <- `rownames<-`(both, NULL)
+  expect_identical(predict(fit, nameless, batch = sample), `rownames<-`(fit$embedding, NULL))
   expect_identical(predict(fit, both[400, ], batch = "treated")[1, ], fit$embedding[400, ])
   expect_identical(predict(fit, both[600:1, ]), fit$embedding[600:1, ])
-  expect_identical(unname(predict(fit, unname(both))), unname(fit$embedding))
+  expect_identical(unname(predict(fit, nameless)), unname(fit$embedding))
   namesakes <- `rownames<-`(treated(seed = 3), rownames(both)[1:300])
   expect_warning(predict(fit, namesakes), "left uncorrected")
   expect_lt(mean(score_cells(fit, treated(seed = 3), batch = "treated")$outlier), 0.15)

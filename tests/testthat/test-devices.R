@@ -40,6 +40,20 @@ test_that("a fit on the GPU matches the CPU's, and each model works on the other
   }
 })
 
+test_that("a map with prototypes on the GPU matches the CPU's", {
+  arguments <- tiny_fit(blobs(150), network = list(prototypes = 30))
+  cpu <- do.call(vptsne, arguments)
+  gpu <- on_gpu(function(arguments, model) {
+    fit <- do.call(vptsne, c(arguments, device = "cuda"))
+    list(fit = fit, moved = predict(model, arguments[[1]], device = "cuda"))
+  }, list(arguments, cpu))
+  expect_equal(gpu$moved, cpu$embedding, tolerance = 1e-3)
+  expect_equal(gpu$fit$history, cpu$history, tolerance = 2e-3)
+  expect_equal(predict(gpu$fit, arguments[[1]]), gpu$fit$embedding, tolerance = 1e-3)
+  # The layout amplifies rounding, so only its distances are compared.
+  expect_gt(cor(dist(gpu$fit$embedding), dist(cpu$embedding)), 0.95)
+})
+
 test_that("layouts and refinement on the GPU match the CPU's", {
   x <- blobs(200)[c(1:200, 1, 1), ]
   layouts <- function(x, fit, device) {

@@ -19,6 +19,13 @@ test_that("10x and AnnData files give what memory does, in either layout", {
   }
 })
 
+test_that("a file's numbers are read in any size and byte order", {
+  for (type in c("STD_I16BE", "STD_U32BE", "STD_I64BE", "IEEE_F32BE", "IEEE_F64BE", "STD_U16LE")) {
+    path <- write_cells(x[1:40, ], "csr", type = paste0("H5T_", type))
+    expect_identical(suppressMessages(predict(fit, path)), fit$embedding[1:40, ], label = type)
+  }
+})
+
 test_that("a file's names are found, and its symbols can meet another's IDs", {
   by_id <- quick_fit(DelayedArray::t(files$`10x`))
   expect_equal(by_id$features[2], "ENSG00000000002")

@@ -72,8 +72,12 @@ test_that("each loss pulls apart rings that its start lays on top of each other"
 test_that("stages are recorded, and a later one goes on from the one before", {
   training <- quick_training(c(80, 5), learning_rate = c(1e-2, 1e-9))
   fit <- quick_fit(blobs(), loss = c("tsne", "umap"), training = training)
-  expect_equal(fit$embedding, quick_fit(blobs())$embedding, tolerance = 1e-4)
-  expect_identical(fit$earlier, list(quick_fit(blobs())$embedding))
+  first <- fit$settings
+  first$loss <- "tsne"
+  first$training[per_stage] <- lapply(first$training[per_stage], `[`, 1)
+  alone <- do.call(vptsne, c(list(blobs()), first))$embedding
+  expect_equal(fit$embedding, alone, tolerance = 1e-4)
+  expect_identical(fit$earlier, list(alone))
   expect_equal(summary(fit)$stages[c("vae", "map", "map 2"), "steps"], c(60, 80, 5))
   expect_output(print(fit), "80 t-SNE steps then 5 UMAP steps")
 })

@@ -80,7 +80,7 @@ test_that("models saved in every format still give their results", {
       expect_equal(ask(predict), case$embedding, tolerance = 1e-4)
       expect_equal(ask(predict, type = "reconstruction"), case$reconstruction, tolerance = 1e-4)
       expect_equal(ask(score_cells), case$scores, tolerance = 1e-4)
-      expect_output(print(summary(case$model)), "60 cells")
+      expect_output(print(summary(case$model)), paste(nrow(case$model$embedding), "cells"))
       if (version > 1) {
         # The method may improve, so only the fields' names and types and most labels are held.
         mapped <- map_sample(case$model, case$sample)

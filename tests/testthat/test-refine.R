@@ -1,8 +1,3 @@
-kept_neighbours <- function(x, map) {
-  nearest <- function(x) apply(squared_distances(x, x), 1, order)[2:6, ]
-  mean(mapply(`%in%`, asplit(nearest(x), 2), asplit(nearest(map), 2)))
-}
-
 test_that("refinement keeps more neighbours, and leaves the scores alone", {
   x <- blobs(600)
   plain <- quick_fit(x)

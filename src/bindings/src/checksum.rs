@@ -9,13 +9,17 @@ const PRIME: u64 = 0x0100_0000_01b3;
 /// Deeper than any model; the limit keeps a malformed one from overflowing the stack.
 const MAX_DEPTH: usize = 16;
 
-pub fn checksum(value: &Robj) -> String {
-    let mut state = Checksum(OFFSET);
+/// With `packs_bytes` a raw vector is taken eight bytes at a time, as models have it from format 3.
+pub fn checksum(value: &Robj, packs_bytes: bool) -> String {
+    let mut state = Checksum { sum: OFFSET, packs_bytes };
     state.add(value, 0);
-    format!("{:016x}", state.0)
+    format!("{:016x}", state.sum)
 }
 
-struct Checksum(u64);
+struct Checksum {
+    sum: u64,
+    packs_bytes: bool,
+}
 
 impl Checksum {
     fn add(&mut self, value: &Robj, depth: usize) {
@@ -27,7 +31,10 @@ impl Checksum {
         } else if let Some(flags) = value.as_logical_slice() {
             self.words(flags.iter().map(|flag| flag.is_true().into()));
         } else if let Some(bytes) = value.as_raw_slice() {
-            self.words(bytes.iter().map(|&byte| byte.into()));
+            let (packed, rest) =
+                bytes.split_at(if self.packs_bytes { bytes.len() / 8 * 8 } else { 0 });
+            self.words(bytemuck::cast_slice(packed).iter().map(|&word| u64::from_le_bytes(word)));
+            self.words(rest.iter().map(|&byte| byte.into()));
         } else if let Some(strings) = value.as_str_iter() {
             self.words(strings.flat_map(str::bytes).map(u64::from));
         } else if let Some(list) = value.as_list().filter(|_| depth < MAX_DEPTH) {
@@ -41,7 +48,7 @@ impl Checksum {
     fn words(&mut self, words: impl IntoIterator<Item = u64>) {
         for word in words {
             // The rotation lets high bits, where doubles differ, reach the low ones.
-            self.0 = (self.0 ^ word).wrapping_mul(PRIME).rotate_left(29);
+            self.sum = (self.sum ^ word).wrapping_mul(PRIME).rotate_left(29);
         }
     }
 }

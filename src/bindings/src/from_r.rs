@@ -65,9 +65,42 @@ impl Reader {
             .zip(elements::<f64>(&self.0))
             .ok_or_else(|| Error::custom("expected a matrix"))?;
         let [rows, cols] = [0, 1].map(|side| shape[side].0 as usize);
-        let by_row = (0..rows).flat_map(|row| (0..cols).map(move |col| values[col * rows + row]));
-        let parts = [vec![1.0], vec![rows as f64, cols as f64], by_row.collect()];
-        visitor.visit_seq(SeqDeserializer::new(parts.into_iter().map(|part| Self(part.into()))))
+        visitor.visit_seq(MatrixParts { values, rows, cols, given: 0 })
+    }
+}
+
+/// The three parts of one of R's matrices, which ndarray asks for in turn.
+struct MatrixParts<'a> {
+    values: &'a [f64],
+    rows: usize,
+    cols: usize,
+    given: usize,
+}
+
+impl<'de> de::SeqAccess<'de> for MatrixParts<'_> {
+    type Error = Error;
+
+    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Read<Option<T::Value>> {
+        let Self { values, rows, cols, given } = *self;
+        self.given += 1;
+        match given {
+            0 => seed.deserialize(Number(1.0)),
+            1 => seed.deserialize(SeqDeserializer::new([rows, cols].into_iter())),
+            _ => {
+                // R keeps a matrix column by column, so a row's next value is `rows` further on.
+                let mut next = 0;
+                let by_row = (0..values.len()).map(|_| {
+                    let value = values[next];
+                    next += rows;
+                    if next >= values.len() {
+                        next -= values.len() - 1;
+                    }
+                    Number(value)
+                });
+                seed.deserialize(SeqDeserializer::new(by_row))
+            }
+        }
+        .map(Some)
     }
 }
 

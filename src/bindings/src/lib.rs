@@ -56,8 +56,8 @@ fn blank_matrix(rows: usize, columns: usize) -> Robj {
 }
 
 #[extendr]
-fn data_checksum(value: Robj) -> String {
-    checksum::checksum(&value)
+fn data_checksum(value: Robj, packs_bytes: bool) -> String {
+    checksum::checksum(&value, packs_bytes)
 }
 
 /// Respects a container's quota and the process's affinity, unlike `parallel::detectCores()`.

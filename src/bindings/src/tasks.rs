@@ -151,9 +151,9 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             )
         }
         "axes" => {
-            take!(arguments; map, wanted: Vec<usize>);
+            take!(arguments; embedder, wanted: Vec<usize>);
             let axes = query(arguments, move |model, query, progress| {
-                feature_axes(model, &map, query, &wanted, progress)
+                feature_axes(model, &embedder, query, &wanted, progress)
             })?;
             task(to_r, axes)
         }

@@ -3,9 +3,10 @@
 use crate::cell_model::vae::{Tap, Vae};
 use crate::cell_model::{CellModel, Query};
 use crate::compute::backend::{Cpu, Likelihood, Memory};
-use crate::compute::matrix::{self, BLOCK_ROWS};
+use crate::compute::matrix::{self, BLOCK_ROWS, Blocks};
 use crate::compute::nn::{Network, Tape};
 use crate::compute::simd;
+use crate::embedding::Embedder;
 use crate::embedding::parametric::ParametricMap;
 use crate::{Matrix, Progress, Result, RowMajor};
 use serde::Serialize;
@@ -21,7 +22,7 @@ pub struct Axes {
 /// `wanted` are positions among the features that the model selected.
 pub fn feature_axes(
     model: &CellModel,
-    map: &ParametricMap,
+    Embedder { map, prototypes, .. }: &Embedder,
     query: &Query,
     wanted: &[usize],
     progress: &Progress,
@@ -30,23 +31,32 @@ pub fn feature_axes(
     let (unaligned, features) =
         (preprocessor.apply(reader, progress)?, model.prepare(query, progress)?.features);
     let shape = (features.nrows(), map.components * wanted.len());
-    let derivatives = matrix::from_blocks(
+    let derivatives = Blocks::HOST.fill(
         shape,
         progress,
-        || Link::chain(model.vae(), map),
+        |_| Link::chain(model.vae(), map, prototypes.is_none()),
         |chain, block, out| {
             let (cells, rows) = (Vec::from_iter(block.clone()), block.len());
-            chain.iter_mut().fold(features.block(block).to_vec(), |x, link| link.forward(rows, &x));
+            let ends = chain
+                .iter_mut()
+                .fold(features.block(block).to_vec(), |x, link| link.forward(rows, &x));
+            // For each component, its derivative by the values at the end of the chain.
+            let by_ends = match prototypes {
+                Some(prototypes) => prototypes
+                    .derivatives(&matrix::from_values(rows, map.inputs, ends), progress)?,
+                None => Vec::from_iter((0..map.components).map(|component| {
+                    Matrix::from_shape_fn((rows, map.components), |(_, col)| {
+                        f32::from(col == component)
+                    })
+                })),
+            };
             let mut by_input = Matrix::zeros((rows, reader.width()));
             let slopes = preprocessor.slopes(reader, &cells);
-            for component in 0..map.components {
-                let unit = Matrix::from_shape_fn((rows, map.components), |(_, col)| {
-                    f32::from(col == component)
-                });
+            for (component, by_end) in by_ends.into_iter().enumerate() {
                 let mut by_feature = chain
                     .iter_mut()
                     .rev()
-                    .fold(unit.into_values(), |dy, link| link.backward(rows, &dy));
+                    .fold(by_end.into_values(), |dy, link| link.backward(rows, &dy));
                 for (&cell, gradient) in cells.iter().zip(by_feature.chunks_mut(features.ncols())) {
                     if let Some(batches) = query.batches {
                         model.alignment.shifts[batches[cell]]
@@ -67,6 +77,7 @@ pub fn feature_axes(
                     }
                 }
             }
+            Ok(())
         },
     )?;
     let variances = reader.moments(&Vec::from_iter(0..features.nrows()), progress)?.variance;
@@ -86,7 +97,8 @@ struct Link<'a> {
 }
 
 impl<'a> Link<'a> {
-    fn chain(vae: Option<&'a Vae>, map: &'a ParametricMap) -> Vec<Self> {
+    /// The VAE's two halves, and the map's own network if it `is_placing` the cells.
+    fn chain(vae: Option<&'a Vae>, map: &'a ParametricMap, is_placing: bool) -> Vec<Self> {
         let link = |network: Network, parameters: &'a Vec<f32>, kept, likelihood| {
             let (tape, unused_gradient) =
                 (network.training_tape(&Cpu, BLOCK_ROWS), parameters.clone());
@@ -100,9 +112,8 @@ impl<'a> Link<'a> {
                 link(vae.decoder_to(map.tap), &vae.parameters, map.inputs, emits),
             ]
         });
-        denoising
-            .chain([link(map.network(), &map.parameters, map.components, Likelihood::Gaussian)])
-            .collect()
+        let placing = || link(map.network(), &map.parameters, map.components, Likelihood::Gaussian);
+        denoising.chain(is_placing.then(placing)).collect()
     }
 
     fn forward(&mut self, rows: usize, x: &[f32]) -> Vec<f32> {

@@ -1,8 +1,8 @@
 //! Summaries of groups of cells in their measured values, for differential expression.
 
 use crate::cell_model::preprocess::{Cells, Slots};
+use crate::compute::parallel;
 use crate::{Progress, Result};
-use rayon::prelude::*;
 
 /// The cells that are read between two looks at `progress`.
 const BLOCK: usize = 4096;
@@ -22,7 +22,7 @@ pub fn sums(
         }
         Ok(sums)
     };
-    Ok(members.par_iter().map(of_group).collect::<Result<Vec<_>>>()?.concat())
+    Ok(parallel::try_map(members, of_group)?.concat())
 }
 
 /// The same with medians. No group is empty.
@@ -42,5 +42,5 @@ pub fn medians(
         cells.visit(own, slots, |row, feature, x| columns[feature][row] = x);
         progress.check().map(|()| Vec::from_iter(columns.into_iter().map(median)))
     };
-    Ok(members.par_iter().map(of_group).collect::<Result<Vec<_>>>()?.concat())
+    Ok(parallel::try_map(members, of_group)?.concat())
 }

@@ -1,11 +1,11 @@
 //! How faithful an embedding is. Each probe cell is held against all cells, a few probes at a time,
 //! so ranks are exact and memory is linear.
 
+use crate::compute::parallel;
 use crate::compute::random;
 use crate::compute::simd::{self, vectorised};
 use crate::graph::neighbours::Shortlist;
 use crate::{Matrix, Progress, Result, RowMajor};
-use rayon::prelude::*;
 use serde::Serialize;
 
 /// The Shepard correlation ranks all pairs among at most this many cells.
@@ -50,7 +50,7 @@ pub fn quality(
     let (by_dimension, all) = (spaces.map(Matrix::transposed), Vec::from_iter(0..cells as u32));
     progress.begin("judging", chosen.len());
     let scratch = || [(); 2].map(|()| Matrix::zeros((BLOCK, cells)));
-    let blocks = chosen.par_chunks(BLOCK).map_init(scratch, |distances, block| {
+    let blocks = parallel::try_map_with(chosen.chunks(BLOCK), scratch, |distances, block| {
         for side in 0..2 {
             simd::squared_distances(
                 spaces[side].select_rows(block).view(),
@@ -71,7 +71,7 @@ pub fn quality(
         let judged = Vec::from_iter(block.iter().enumerate().map(judge));
         progress.advance(block.len()).map(|()| judged)
     });
-    let judged = Vec::from_iter(blocks.collect::<Result<Vec<_>>>()?.into_iter().flatten());
+    let judged = Vec::from_iter(blocks?.into_iter().flatten());
 
     let mean = |part: &dyn Fn(&Probe) -> Option<f64>| {
         judged.iter().filter_map(part).sum::<f64>() / judged.iter().filter_map(part).count() as f64
@@ -165,7 +165,7 @@ fn distance_ranks(points: &Matrix) -> Vec<f64> {
     let distances = pairs
         .map(|(i, j)| simd::squared_distance(points.row_slice(i), points.row_slice(j)).to_bits());
     let mut order = Vec::from_iter(distances.zip(0u32..));
-    order.par_sort_unstable();
+    order.sort_unstable();
     let (mut ranks, mut before) = (vec![0.0; order.len()], -(order.len() as f64) / 2.0);
     for ties in order.chunk_by(|a, b| a.0 == b.0) {
         ties.iter().for_each(|&(_, pair)| ranks[pair as usize] = before + ties.len() as f64 / 2.0);

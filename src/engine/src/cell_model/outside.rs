@@ -5,11 +5,11 @@ use super::FEWEST_CELLS;
 use super::preprocess::{Preprocessor, Reader, Scale};
 use super::vae::Observations;
 use crate::compute::matrix::BLOCK_ROWS;
+use crate::compute::parallel;
 use crate::compute::random::Rng;
 use crate::compute::statistics::members_of;
 use crate::graph::neighbours::{assign, kmeans};
 use crate::{Progress, Result, RowMajor};
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 /// For a cell, a logarithm of how much lies outside, and the share of its counts that does.
@@ -52,12 +52,11 @@ impl Outside {
         if groups.is_empty() {
             groups.push(cells.to_vec());
         }
-        let higher =
-            |a: Vec<f32>, b: Vec<f32>| Ok(a.iter().zip(b).map(|(a, b)| a.max(b)).collect());
-        let shares = groups
-            .par_iter()
-            .map(|own| progress.check().map(|()| mean_shares(data.reader, scale, own)))
-            .try_reduce(|| vec![0.0; data.reader.cells.features], higher)?;
+        let higher = |a: Vec<f32>, b: Vec<f32>| a.iter().zip(b).map(|(a, b)| a.max(b)).collect();
+        let shares = parallel::try_map(&groups, |own| {
+            progress.check().map(|()| mean_shares(data.reader, scale, own))
+        })?;
+        let shares = shares.into_iter().fold(vec![0.0; data.reader.cells.features], higher);
         Ok(Some(Self::Ceilings { shares, scale }))
     }
 
@@ -74,7 +73,7 @@ impl Outside {
             return Ok(cells.iter().map(|&cell| [residuals[cell].max(1e-4).ln(), 0.0]).collect());
         };
         let measure = |block| progress.check().map(|()| excess(shares, reader, *scale, block));
-        Ok(cells.par_chunks(BLOCK_ROWS).map(measure).collect::<Result<Vec<_>>>()?.concat())
+        Ok(parallel::try_map(cells.chunks(BLOCK_ROWS), measure)?.concat())
     }
 }
 

@@ -1,11 +1,11 @@
 //! Matrices are ndarray's, in `f32`. Owned ones are always row-major, so that kernels and devices
 //! can take their rows as slices.
 
+use crate::compute::parallel;
 use crate::compute::random::{self, Rng};
 use crate::compute::simd;
 use crate::{Progress, Result};
 use ndarray::{Array2, ArrayView2, Axis};
-use rayon::prelude::*;
 use std::borrow::Cow;
 use std::ops::Range;
 use std::slice::ChunksExact;
@@ -36,7 +36,7 @@ pub fn normal(rows: usize, cols: usize, rng: &mut Rng) -> Matrix {
 }
 
 /// Fills blocks of rows in parallel. A thread reuses its `scratch` from block to block.
-pub fn from_blocks<S>(
+pub fn from_blocks<S: Send>(
     shape: (usize, usize),
     progress: &Progress,
     scratch: impl Fn() -> S + Sync + Send,
@@ -178,7 +178,7 @@ impl Blocks {
     pub const HOST: Self = Self { rows: BLOCK_ROWS, per_task: 4 };
 
     /// `scratch` is told the most rows that a block will have.
-    pub fn fill<S>(
+    pub fn fill<S: Send>(
         self,
         (rows, cols): (usize, usize),
         progress: &Progress,
@@ -186,15 +186,18 @@ impl Blocks {
         fill: impl Fn(&mut S, Range<usize>, &mut [f32]) -> Result<()> + Sync + Send,
     ) -> Result<Matrix> {
         let (mut matrix, scratch) = (Matrix::zeros((rows, cols)), || scratch(self.rows.min(rows)));
-        let blocks = matrix.values_mut().par_chunks_mut(self.rows * cols).enumerate();
-        blocks.with_min_len(self.per_task).try_for_each_init(
-            scratch,
-            |scratch, (block, out)| {
-                let (start, len) = (block * self.rows, out.len() / cols);
+        let task_rows = self.rows.saturating_mul(self.per_task).min(rows.max(1));
+        let tasks = (0..).step_by(task_rows).zip(matrix.values_mut().chunks_mut(task_rows * cols));
+        parallel::try_map_with(tasks, scratch, |scratch, (first, blocks)| {
+            for (start, out) in
+                (first..).step_by(self.rows).zip(blocks.chunks_mut(self.rows * cols))
+            {
+                let len = out.len() / cols;
                 fill(scratch, start..start + len, out)?;
-                progress.advance(len)
-            },
-        )?;
+                progress.advance(len)?;
+            }
+            Ok(())
+        })?;
         Ok(matrix)
     }
 }

@@ -1,9 +1,11 @@
 //! What every stage computes with.
 
 pub mod backend;
+pub mod compact;
 pub mod error;
 pub mod matrix;
 pub mod nn;
+pub mod parallel;
 pub mod progress;
 pub mod random;
 pub mod simd;

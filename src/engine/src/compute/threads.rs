@@ -1,8 +1,8 @@
 //! Threads, and sums whose order does not depend on them.
 
 use crate::compute::matrix::BLOCK_ROWS;
+use crate::compute::parallel;
 use crate::{Progress, Result};
-use rayon::prelude::*;
 use std::ops::{AddAssign, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -53,7 +53,7 @@ pub fn sum_blocks<T: Copy + Default + AddAssign + Send, S>(
 ) -> Result<Vec<T>> {
     const PARTS: usize = 16;
     let part_rows = rows.div_ceil(PARTS).max(BLOCK_ROWS);
-    let parts = (0..rows.div_ceil(part_rows)).into_par_iter().map(|part| {
+    let parts = parallel::try_map(0..rows.div_ceil(part_rows), |part| {
         let (mut scratch, mut totals) = (scratch(), vec![T::default(); len]);
         let end = rows.min((part + 1) * part_rows);
         for start in (part * part_rows..end).step_by(BLOCK_ROWS) {
@@ -63,7 +63,7 @@ pub fn sum_blocks<T: Copy + Default + AddAssign + Send, S>(
         Ok(totals)
     });
     let mut totals = vec![T::default(); len];
-    for part in parts.collect::<Result<Vec<_>>>()? {
+    for part in parts? {
         for (total, value) in totals.iter_mut().zip(part) {
             *total += value;
         }
@@ -77,7 +77,7 @@ mod tests {
 
     #[test]
     fn work_that_starts_at_once_always_finishes() {
-        let sum = || (0..64).into_par_iter().with_max_len(1).sum::<usize>();
+        let sum = || parallel::map(0..64, |item| item).iter().sum::<usize>();
         let totals =
             with_threads(4, || Vec::from_iter((0..2000).map(|_| with_helpers_awake(3, sum))));
         assert_eq!(totals.unwrap(), [2016; 2000]);

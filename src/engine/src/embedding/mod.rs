@@ -1,6 +1,7 @@
 //! From a cell model's features to coordinates.
 
 pub mod parametric;
+pub mod prototypes;
 pub mod refine;
 pub mod starting_layout;
 pub mod subsample;
@@ -8,9 +9,11 @@ pub mod tsne;
 
 use crate::cell_model::CellModel;
 use crate::cell_model::scores::ScoredVae;
+use crate::cell_model::vae::Tap;
 use crate::compute::backend::Backend;
 use crate::compute::random::{self, Rng};
 use crate::embedding::parametric::{MapData, MapOptions, ParametricMap};
+use crate::embedding::prototypes::{FittedPrototypes, PrototypeOptions, Prototypes};
 use crate::embedding::refine::{Reference, RefineOptions};
 use crate::embedding::starting_layout::Start;
 use crate::embedding::tsne::Joint;
@@ -22,6 +25,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Deserialize)]
 pub struct EmbedderOptions {
     pub map: MapOptions,
+    pub prototypes: Option<PrototypeOptions>,
     pub refine: Option<RefineOptions>,
     /// If given, the map learns from this many cells drawn from the prior, and from no real one.
     pub simulated_cells: Option<usize>,
@@ -31,6 +35,8 @@ pub struct EmbedderOptions {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Embedder {
     pub map: ParametricMap,
+    /// Present in a large map. They then place cells, from the same inputs as the network.
+    pub prototypes: Option<Prototypes>,
     /// Present if the map was refined. It then places cells instead of the network.
     pub reference: Option<Reference>,
 }
@@ -61,9 +67,21 @@ impl Embedder {
         if let Start::Given(layout) = &mut options.map.training.init {
             *layout = layout.select_rows(&used);
         }
+        let (learned, vae) = (features.select_rows(&used), model.vae());
+        if let Some(layer) = &options.prototypes {
+            let fitted =
+                Prototypes::fit(backend, vae, &learned, &mut options.map, layer, rng, progress)?;
+            if let Some(FittedPrototypes { prototypes, map, losses }) = fitted {
+                return Ok(FittedEmbedder {
+                    embedding: prototypes.project(backend, vae, map.tap, features, progress)?,
+                    embedder: Self { map, prototypes: Some(prototypes), reference: None },
+                    earlier: vec![],
+                    losses,
+                });
+            }
+        }
         let MapOptions { perplexity, network, training, .. } = &options.map;
-        let (metric, tap, vae) = (training.metric, network.input, model.vae());
-        let learned = features.select_rows(&used);
+        let (metric, tap) = (training.metric, network.input);
         let points = metric.prepared(learned.clone());
         let needed = options.refine.is_some()
             || (options.map.needs_neighbours() && options.simulated_cells.is_none());
@@ -91,7 +109,7 @@ impl Embedder {
         let Some((refine, neighbours)) = options.refine.zip(neighbours) else {
             let embedding = map.project(backend, vae, features, progress)?;
             return Ok(FittedEmbedder {
-                embedder: Self { map, reference: None },
+                embedder: Self { map, prototypes: None, reference: None },
                 embedding,
                 earlier,
                 losses,
@@ -105,7 +123,7 @@ impl Embedder {
             Reference::fit(backend, (points, metric), &p, start, &refine, rng, progress)?;
         let embedding = reference.embedding(features, &used, progress)?;
         Ok(FittedEmbedder {
-            embedder: Self { map, reference: Some(reference) },
+            embedder: Self { map, prototypes: None, reference: Some(reference) },
             embedding,
             earlier,
             losses,
@@ -116,15 +134,20 @@ impl Embedder {
 /// An embedder that is ready for any number of blocks of cells.
 pub enum Projector {
     Network(ParametricMap),
+    Prototypes(Tap, Prototypes),
     Neighbours(Reference, Box<Index>),
 }
 
 impl Projector {
-    pub fn new(Embedder { map, reference }: Embedder) -> Self {
-        reference.map_or(Self::Network(map), |reference| {
-            let index = Box::new(reference.index());
-            Self::Neighbours(reference, index)
-        })
+    pub fn new(Embedder { map, prototypes, reference }: Embedder) -> Self {
+        match (reference, prototypes) {
+            (Some(reference), _) => {
+                let index = Box::new(reference.index());
+                Self::Neighbours(reference, index)
+            }
+            (None, Some(prototypes)) => Self::Prototypes(map.tap, prototypes),
+            (None, None) => Self::Network(map),
+        }
     }
 
     /// [cells, components]
@@ -137,6 +160,9 @@ impl Projector {
     ) -> Result<Matrix> {
         match self {
             Self::Network(map) => map.project(backend, model.vae(), features, progress),
+            Self::Prototypes(tap, prototypes) => {
+                prototypes.project(backend, model.vae(), *tap, features, progress)
+            }
             Self::Neighbours(reference, index) => {
                 reference.place(index, features.clone(), progress)
             }

@@ -26,6 +26,24 @@ pub struct RefineOptions {
     pub layout: LayoutOptions,
 }
 
+impl RefineOptions {
+    /// Ordinary t-SNE, from the network's layout of the points.
+    pub fn lay_out<B: Backend>(
+        &self,
+        backend: &B,
+        p: &Joint,
+        start: &Matrix,
+        progress: &Progress,
+    ) -> Result<Layout> {
+        Layout::at(p.smooth(start).standardised(self.spread)).advance(
+            backend,
+            p,
+            &self.layout,
+            progress,
+        )
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Reference {
     pub metric: Metric,
@@ -48,9 +66,8 @@ impl Reference {
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Self> {
-        let start = Layout::at(p.smooth(&start).standardised(options.spread));
         let Layout { coordinates, divergence, .. } =
-            start.advance(backend, p, &options.layout, progress)?;
+            options.lay_out(backend, p, &start, progress)?;
         let partition =
             Partition::new(&points, neighbours_among(&points), USUAL_RECALL, rng, progress)?;
         Ok(Self { metric, points, partition, coordinates, divergence })

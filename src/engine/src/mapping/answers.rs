@@ -6,10 +6,10 @@ use super::labels::OWN_SHARE;
 use super::profiles::{Weights, ranked};
 use super::reference::labeller::Labeller;
 use super::{SampleFit, States};
+use crate::compute::parallel;
 use crate::compute::{matrix, simd};
 use crate::graph::neighbours::Index;
 use crate::{Matrix, Progress, Result, RowMajor};
-use rayon::prelude::*;
 use serde::Serialize;
 
 /// Cells whose values are held at a time.
@@ -116,7 +116,7 @@ impl SampleFit {
         self.effect.remove(&mut cells);
         Ok(Located {
             probabilities: self.labels.read(reference, &cells, progress)?,
-            neighbours: (0..cells.count()).into_par_iter().map(weigh).collect(),
+            neighbours: parallel::map(0..cells.count(), weigh),
             // These were not pooled, and a shallow cell knows less of itself.
             own_share: OWN_SHARE / self.labels.pooled() as f32,
             features: cells.features,

@@ -4,10 +4,10 @@ use super::States;
 use super::profiles::{Weights, evenly};
 use crate::cell_model::preprocess::{Cells, Preprocessor, Scale, Slots};
 use crate::compute::backend::LIBRARY_SIZE;
+use crate::compute::parallel;
 use crate::compute::statistics::quantile;
 use crate::compute::{matrix, simd};
 use crate::{Matrix, Progress, Result, RowMajor};
-use rayon::prelude::*;
 
 /// Of more standardised features than this, those that weigh most in the components are compared.
 const MAX_MARKERS: usize = 1000;
@@ -78,7 +78,7 @@ impl<'a> Source<'a> {
         markers.iter().for_each(|&slot| present[preprocessor.selected[slot]] = true);
 
         let scratch = || vec![vec![]; READ_ROWS];
-        let blocks = cells.par_chunks(READ_ROWS).map_init(scratch, |amounts, block| {
+        let blocks = parallel::try_map_with(cells.chunks(READ_ROWS), scratch, |amounts, block| {
             progress.check()?;
             if scale.has_rates() {
                 return Ok(self.rates(block, amounts));
@@ -89,7 +89,7 @@ impl<'a> Source<'a> {
             let row = |row| (markers.iter().map(|&slot| entry(row, slot)).collect(), 0.0);
             Ok(values.row_slices().map(row).collect())
         });
-        let (rows, grain) = blocks.collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().unzip();
+        let (rows, grain) = blocks?.into_iter().flatten().unzip();
         let features = preprocessor.apply_to(&reader, cells, progress)?;
         let keys = cells.iter().map(|&cell| keys[cell]).collect();
         let zero =
@@ -190,7 +190,7 @@ impl Expression {
             let entries = (0..).zip(sums.iter_mut().map(std::mem::take));
             progress.check().map(|()| entries.filter(|entry| entry.1 != 0.0).collect())
         };
-        groups.par_iter().map_init(|| vec![0.0; self.present.len()], blend).collect()
+        parallel::try_map_with(groups, || vec![0.0; self.present.len()], blend)
     }
 }
 

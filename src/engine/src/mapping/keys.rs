@@ -2,8 +2,8 @@
 
 use crate::cell_model::preprocess::{Cells, Slots};
 use crate::compute::matrix::BLOCK_ROWS;
+use crate::compute::parallel;
 use crate::{Progress, Result};
-use rayon::prelude::*;
 
 /// A number in [0, 1) for each cell that depends on its values alone. Cells are sampled and sorted
 /// by it, so that their order in the input cannot matter.
@@ -15,7 +15,7 @@ pub fn keys(cells: &Cells, known: &Slots, progress: &Progress) -> Result<Vec<f64
         x ^ x >> 31
     };
     let all = Vec::from_iter(0..cells.count());
-    let blocks = all.par_chunks(BLOCK_ROWS).map(|block| {
+    let blocks = parallel::try_map(all.chunks(BLOCK_ROWS), |block| {
         let mut sums = vec![1u64; block.len()];
         cells.visit(
             block,
@@ -28,7 +28,7 @@ pub fn keys(cells: &Cells, known: &Slots, progress: &Progress) -> Result<Vec<f64
         let fraction = |sum| (mix(sum) >> 11) as f64 / (1u64 << 53) as f64;
         progress.check().map(|()| Vec::from_iter(sums.into_iter().map(fraction)))
     });
-    Ok(blocks.collect::<Result<Vec<_>>>()?.concat())
+    Ok(blocks?.concat())
 }
 
 /// Up to `count` of the `candidates`, by ascending key, and one of each set of copies. Copies are

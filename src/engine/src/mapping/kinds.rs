@@ -5,9 +5,9 @@ use super::States;
 use super::expression::{Columns, Row};
 use super::novelty::Findings;
 use super::profiles::{Weights, blend};
+use crate::compute::parallel;
 use crate::compute::statistics::members_of;
 use crate::{Matrix, Progress, Result};
-use rayon::prelude::*;
 use serde::Serialize;
 
 /// A sample's cells as they were measured: genes' rates, or markers' standardised values.
@@ -56,7 +56,7 @@ impl Profiles {
                 Vec::from_iter(sums.into_iter().map(|own| [own[0] / count, variance(own)]))
             })
         };
-        let found = members.par_iter().map(moments).collect::<Result<Vec<_>>>()?;
+        let found = parallel::try_map(members.iter(), moments)?;
         let part = |which: usize| {
             Matrix::from_shape_fn((found.len(), width), |(kind, at)| found[kind][at][which] as f32)
         };

@@ -1,10 +1,10 @@
 //! Small tools for rows of levels: their extremes, their means, and groups of alike ones.
 
 use crate::compute::matrix::{self, View};
+use crate::compute::parallel;
 use crate::compute::simd::{self, vectorised};
 use crate::compute::statistics::members_of;
 use crate::{Matrix, Progress, Result, RowMajor};
-use rayon::prelude::*;
 
 /// Groups are told apart by at most this many features, those that vary most.
 const TELLING: usize = 1000;
@@ -74,7 +74,7 @@ pub fn blend(rows: &Matrix, groups: &[Weights]) -> Matrix {
         });
         mean
     };
-    let means: Vec<_> = groups.par_iter().map(mean).collect();
+    let means = parallel::map(groups, mean);
     matrix::from_values(groups.len(), rows.ncols(), means.concat())
 }
 
@@ -121,8 +121,7 @@ pub fn linked(
 ) -> Result<Vec<Vec<usize>>> {
     let to_later =
         |a| progress.check().map(|()| Vec::from_iter((a + 1..count).map(|b| distance(a, b))));
-    let mut distances =
-        (0..count).into_par_iter().map(to_later).collect::<Result<Vec<_>>>()?.concat();
+    let mut distances = parallel::try_map(0..count, to_later)?.concat();
     let tree = kodama::linkage(&mut distances, count, kodama::Method::Average);
     let mut groups = Vec::from_iter((0..count).map(|row| vec![row]));
     for step in tree.steps().iter().take_while(|step| step.dissimilarity < apart) {

@@ -3,9 +3,9 @@
 use super::data_set::DataSet;
 use super::read_at;
 use crate::files::unreadable;
-use rayon::prelude::*;
 use serde::Deserialize;
 use std::fs::File;
+use vptsne_engine::compute::parallel;
 use vptsne_engine::compute::simd;
 use vptsne_engine::{Progress, Result};
 
@@ -47,8 +47,8 @@ impl Selection {
             chunks.iter_mut().zip(column.chunks_mut(CHUNK)).for_each(|(all, own)| all.push(own));
         }
         let scratch = || (File::open(path), vec![], vec![]);
-        let each = chunks.into_par_iter().enumerate();
-        each.try_for_each_init(scratch, |(file, bytes, mixed), (number, columns)| {
+        let each = chunks.into_iter().enumerate();
+        parallel::try_map_with(each, scratch, |(file, bytes, mixed), (number, columns)| {
             let (file, rows) = (
                 file.as_ref().map_err(unreadable)?,
                 number * CHUNK..count.min((number + 1) * CHUNK),
@@ -63,6 +63,7 @@ impl Selection {
             self.decode(set, bytes, mixed, columns);
             progress.check()
         })
+        .map(drop)
     }
 
     /// `mixed` is scratch for the spilling channels.

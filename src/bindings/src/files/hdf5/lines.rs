@@ -1,13 +1,13 @@
 //! Reads some lines of a matrix: cells, or genes if it is stored by gene.
 
-use super::{open, read_numbers, read_values};
+use super::{numbers, open};
 use crate::files::unreadable;
 use hdf5_reader::Dataset;
-use rayon::prelude::*;
 use serde::Deserialize;
 use std::ops::Range;
 use vptsne_engine::cell_model::preprocess::Slots;
 use vptsne_engine::cell_model::preprocess::lines::{Entries, Packed, pack};
+use vptsne_engine::compute::parallel;
 use vptsne_engine::{Progress, Result};
 
 /// The values that a thread reads at a time, unless the file's chunks are larger.
@@ -45,15 +45,17 @@ impl Selection {
         };
         let runs = self.runs(chunk(&values).max(indices.as_ref().map_or(0, chunk)));
         let are_in_place = (0..).zip(slots).all(|(at, &slot)| slot == Some(at));
-        let read_run = |(x, at, entries): &mut (Vec<f64>, Vec<u32>, Entries), run: Run| {
+        let read_run = |entries: &mut Entries, run: Run| {
             let Run { lines, span } = run;
-            read_values(&values, &span, x)?;
-            let index = |at: i64| u32::try_from(at).unwrap_or(u32::MAX);
-            if let Some(indices) = &indices {
-                read_numbers(indices, &span, at, index, |at| index(at as i64))?;
-            } else {
-                *at = Vec::from_iter((0..slots.len() as u32).cycle().take(span.len()));
-            }
+            let x = numbers(&values, span.clone())?;
+            // A negative or missing index becomes one that is out of range.
+            let index = |at: f64| if at >= 0.0 { at as u32 } else { u32::MAX };
+            let at = match &indices {
+                Some(indices) => {
+                    Vec::from_iter(numbers(indices, span.clone())?.into_iter().map(index))
+                }
+                None => Vec::from_iter((0..slots.len() as u32).cycle().take(span.len())),
+            };
             if at.iter().fold(0, |most, &at| most.max(at)) as usize >= slots.len().max(1) {
                 return Err(unreadable("an index is out of range"));
             }
@@ -72,7 +74,7 @@ impl Selection {
             out.shrink_to_fit();
             progress.check().map(|()| out)
         };
-        runs.into_par_iter().map_init(Default::default, read_run).collect()
+        parallel::try_map_with(runs, Default::default, read_run)
     }
 
     fn runs(&self, chunk: usize) -> Vec<Run> {

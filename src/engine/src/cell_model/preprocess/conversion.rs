@@ -4,8 +4,8 @@ use super::cells::{Cells, Slots};
 use super::lines::{Entries, Packed, pack};
 use super::scale::Scale;
 use crate::compute::matrix::BLOCK_ROWS;
+use crate::compute::parallel;
 use crate::{Progress, Result};
-use rayon::prelude::*;
 use serde::Deserialize;
 
 /// The steps are in order.
@@ -40,7 +40,7 @@ pub fn copy(
         progress.check().map(|()| out)
     };
     let all = Vec::from_iter(0..cells.count());
-    all.par_chunks(BLOCK_ROWS).map_init(|| vec![vec![]; BLOCK_ROWS], copy_block).collect()
+    parallel::try_map_with(all.chunks(BLOCK_ROWS), || vec![vec![]; BLOCK_ROWS], copy_block)
 }
 
 impl Conversion {

@@ -3,9 +3,9 @@
 //! Lines that we store are *packed* one after another in 32-bit words, each as tightly as it can be
 //! without loss. A header holds its length and the words per entry.
 
+use crate::compute::parallel;
 use crate::{Progress, Result};
 use bytemuck::cast_slice;
-use rayon::prelude::*;
 use std::ops::Range;
 
 /// Some whole lines.
@@ -155,12 +155,13 @@ pub fn pack(entries: &mut Entries, out: &mut Packed) {
 
 /// Whether every line's indices ascend, and are below `width`.
 pub fn in_order(lines: &[Line], width: usize) -> bool {
-    lines.par_iter().all(|&line| {
+    let is_sorted = |&line: &Line| {
         let Line::Lent(indices, _) = line else { return true };
         let ascend = indices.windows(2).fold(true, |all, pair| all & (pair[0] < pair[1]));
         ascend
             && [indices.first(), indices.last()].iter().flatten().all(|&&at| (at as usize) < width)
-    })
+    };
+    parallel::map(lines, is_sorted).into_iter().all(|is_sorted| is_sorted)
 }
 
 /// The matrix along its other side, for these of its indices.
@@ -200,16 +201,16 @@ fn by_bands<Scratch: Default>(
     work: impl Fn(&mut Scratch, &mut [Line], Range<usize>) -> Packed + Sync,
 ) -> Result<Vec<Packed>> {
     let bands = ranges(indices, size);
-    let runs = bands.par_chunks(bands.len().div_ceil(rayon::current_num_threads()).max(1));
+    let runs = bands.chunks(bands.len().div_ceil(rayon::current_num_threads()).max(1));
     let run = |bands: &[Range<usize>]| {
         let rest = lines.iter().map(|line| line.split(bands[0].start, Search::Binary).1);
         let (mut scratch, mut lines) = (Scratch::default(), Vec::from_iter(rest));
         let one = |band: &Range<usize>| {
             progress.check().map(|()| work(&mut scratch, &mut lines, band.clone()))
         };
-        bands.iter().map(one).collect()
+        bands.iter().map(one).collect::<Result<Vec<_>>>()
     };
-    Ok(runs.map(run).collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().collect())
+    Ok(parallel::try_map(runs, run)?.into_iter().flatten().collect())
 }
 
 fn ranges(whole: Range<usize>, size: usize) -> Vec<Range<usize>> {

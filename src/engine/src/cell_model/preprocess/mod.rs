@@ -21,6 +21,7 @@ pub use summary::Summary;
 pub use survey::{Entry, Survey};
 pub use variable::trend;
 
+use crate::compute::parallel;
 use sparse::{SparseRows, Tiled};
 
 use crate::cell_model::sample;
@@ -28,7 +29,6 @@ use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::random::Rng;
 use crate::compute::simd;
 use crate::{Error, Matrix, Progress, Result, RowMajor};
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 /// Means and principal axes have settled long before this many cells.
@@ -126,12 +126,12 @@ impl Preprocessor {
         } else if fitted.is_sparse() {
             let zero = fitted.zero_cell(&reader);
             let read = |rows| progress.check().map(|()| fitted.sparse_rows(&reader, &zero, rows));
-            let blocks = rows.par_chunks(BLOCK_ROWS).map(read).collect::<Result<Vec<_>>>()?;
+            let blocks = parallel::try_map(rows.chunks(BLOCK_ROWS), read)?;
             let rotation = pca::sparse_principal_axes(&blocks, &zero, count, rng, progress)?;
             let (tiled, mut features) =
                 (Tiled::new(&rotation, &zero), vec![0.0; rows.len() * count]);
-            let outs = features.par_chunks_mut(BLOCK_ROWS * count);
-            outs.zip(&blocks).for_each(|(out, block)| tiled.product(block, out));
+            let outs = features.chunks_mut(BLOCK_ROWS * count);
+            parallel::each(outs.zip(&blocks), |(out, block)| tiled.product(block, out));
             (Some(rotation), Some(features))
         } else {
             let read = |block, out: &mut [f32]| fitted.standardise(&reader, &rows[block], out);
@@ -191,10 +191,9 @@ impl Preprocessor {
             (sparse.map(|axes| Tiled::new(axes, &zero)), simd::dot(&zero, &zero));
         let mut features = Matrix::zeros((rows.len(), width));
         let mut residuals = vec![0.0; rows.len()];
-        let outs = features.values_mut().par_chunks_mut(BLOCK_ROWS * width);
-        let blocks =
-            rows.par_chunks(BLOCK_ROWS).zip(outs).zip(residuals.par_chunks_mut(BLOCK_ROWS));
-        blocks.with_min_len(4).try_for_each_init(Vec::new, |dense, ((rows, out), squares)| {
+        let outs = features.values_mut().chunks_mut(BLOCK_ROWS * width);
+        let blocks = rows.chunks(BLOCK_ROWS).zip(outs).zip(residuals.chunks_mut(BLOCK_ROWS));
+        parallel::try_map_with(blocks, Vec::new, |dense, ((rows, out), squares)| {
             if let Some(tiled) = &tiled {
                 let sparse = self.sparse_rows(reader, &zero, rows);
                 tiled.product(&sparse, out);

@@ -103,20 +103,23 @@ impl<'a> Reader<'a> {
                 })
             }
             Transform::LogNormalise { .. } => {
-                let (mut gathered, mut counts) = (Gathered::new(self.width()), [0.0; 4]);
+                let mut gathered = Gathered::new(self.width());
                 for (part, cells) in cells.chunks(GATHERED_ROWS).enumerate() {
                     self.gather(cells, &mut gathered);
                     for (row, (entries, total)) in gathered.rows().take(cells.len()).enumerate() {
                         let level = |x: f64| (x / (total / self.coverage) * LIBRARY_SIZE).ln_1p();
-                        // Nearly all counts are among these.
-                        (1..)
-                            .zip(&mut counts)
-                            .for_each(|(count, own)| *own = level(f64::from(count)));
+                        // Small counts recur within a cell, so each one's level is found once.
+                        let mut levels = [0.0; 64];
                         for &(slot, x) in entries {
-                            let at = (x as u32).wrapping_sub(1);
-                            let known =
-                                counts.get(at as usize).filter(|_| f64::from(at) + 1.0 == x);
-                            let x = known.copied().unwrap_or_else(|| level(x));
+                            let count = x as u32 as usize;
+                            let x = match levels.get_mut(count).filter(|_| count as f64 == x) {
+                                Some(known) if *known != 0.0 => *known,
+                                Some(unknown) => {
+                                    *unknown = level(x);
+                                    *unknown
+                                }
+                                None => level(x),
+                            };
                             see(part * GATHERED_ROWS + row, slot as usize, x);
                         }
                     }

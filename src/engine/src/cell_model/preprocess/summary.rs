@@ -4,9 +4,11 @@
 use super::cells::{Cells, Slots};
 use super::reader::of_feature;
 use super::scale::Scale;
+use crate::compute::matrix::BLOCK_ROWS;
+use crate::compute::parallel;
+use crate::compute::simd::math::off_whole;
 use crate::compute::statistics::quantile;
 use crate::{Progress, Result};
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 /// No logarithm of a gene's amount is larger.
@@ -23,6 +25,8 @@ pub struct Question {
     pub channels: Option<Vec<usize>>,
     /// That of an asinh, for all slots or for each.
     pub cofactor: Option<Vec<f64>>,
+    /// If not, the work of undoing logarithms is spared.
+    pub may_be_logged: bool,
 }
 
 #[derive(Serialize)]
@@ -82,29 +86,43 @@ impl Summary {
         question: &Question,
         progress: &Progress,
     ) -> Result<Self> {
-        let mut rows: Vec<Row> = vec![vec![]; cells.count()];
         let all = Vec::from_iter(0..cells.count());
-        cells.visit(&all, slots, |row, slot, value| rows[row].push((slot, value)));
-        rows.iter_mut().for_each(|row| row.sort_unstable_by_key(|entry| entry.0));
+        let read = |block: &[usize]| {
+            let mut rows: Vec<Row> = vec![Vec::new(); block.len()];
+            cells.visit(block, slots, |row, slot, value| rows[row].push((slot, value)));
+            rows.iter_mut().for_each(|row| row.sort_unstable_by_key(|entry| entry.0));
+            rows
+        };
+        let rows =
+            Vec::from_iter(parallel::map(all.chunks(BLOCK_ROWS), read).into_iter().flatten());
         let values = || rows.iter().flatten().map(|entry| entry.1);
         let wanted = slots[..cells.features].iter().flatten().count();
 
-        let sizes = Sizes::of(&rows, question);
-        let transformed = question.cofactor.as_ref().map_or(sizes.clone(), |cofactor| {
-            let asinh =
-                |&(slot, x): &(usize, f64)| (slot, (x / of_feature(cofactor, slot)).asinh());
-            let rows = Vec::from_iter(rows.iter().map(|row| row.iter().map(asinh).collect()));
-            Sizes::of(&rows, question)
-        });
-        let bases = [None, Some(std::f64::consts::E), Some(2.0), Some(10.0)];
-        let bases = &bases[..if values().all(|x| x <= MAX_LOGGED) { 4 } else { 1 }];
-        let amounts = bases.par_iter().map(|&base| Amounts::of(&rows, base, question.width));
+        let measure_sizes = || {
+            let sizes = Sizes::of(&rows, question);
+            let transformed = question.cofactor.as_ref().map_or(sizes.clone(), |cofactor| {
+                let asinh =
+                    |&(slot, x): &(usize, f64)| (slot, (x / of_feature(cofactor, slot)).asinh());
+                let rows = Vec::from_iter(rows.iter().map(|row| row.iter().map(asinh).collect()));
+                Sizes::of(&rows, question)
+            });
+            (sizes, transformed, quantile(values().map(|x| x as f32), 0.5))
+        };
+        let measure_amounts = || {
+            let bases = [None, Some(std::f64::consts::E), Some(2.0), Some(10.0)];
+            let may_be_logged = question.may_be_logged && values().all(|x| x <= MAX_LOGGED);
+            let bases = &bases[..if may_be_logged { 4 } else { 1 }];
+            parallel::map(bases, |&base| Amounts::of(&rows, base, question.width))
+        };
+        let ((sizes, transformed, middle), amounts) =
+            parallel::join(measure_sizes, measure_amounts);
         let summary = Self {
             glanced: rows.len(),
-            filled: values().count() as f64 / (rows.len() * wanted).max(1) as f64,
-            middle: quantile(values().map(|x| x as f32), 0.5),
+            filled: rows.iter().map(Vec::len).sum::<usize>() as f64
+                / (rows.len() * wanted).max(1) as f64,
+            middle,
             off_whole: mean_off_whole(values()),
-            amounts: amounts.collect(),
+            amounts,
             sizes,
             transformed,
         };
@@ -196,7 +214,7 @@ impl Amounts {
 }
 
 fn mean_off_whole(values: impl Iterator<Item = f64>) -> f64 {
-    let add = |(sum, count), x: f64| (sum + (x - x.round()).abs(), count + 1.0);
+    let add = |(sum, count), x: f64| (sum + off_whole(x), count + 1.0);
     let (sum, count) = values.fold((0.0, 0.0), add);
     sum / f64::max(count, 1.0)
 }
@@ -212,7 +230,8 @@ mod tests {
         let values = Vec::from_iter((0..48).map(|at| value(f64::from(at % 8 * (at / 8 + 1)))));
         let storage = Storage::ByCell(Numbers::Real(&values));
         let cells = Cells { stored: 6, subset: None, features: 8, storage };
-        let question = Question { width: 8, channels: Some(vec![1, 2]), cofactor };
+        let question =
+            Question { width: 8, channels: Some(vec![1, 2]), cofactor, may_be_logged: true };
         Summary::of(&cells, &cells.all_slots(), &question, &Progress::default()).unwrap()
     }
 

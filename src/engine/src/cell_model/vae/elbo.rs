@@ -6,9 +6,9 @@ use crate::cell_model::preprocess::{PASSES, principal_axes};
 use crate::compute::backend::{Backend, LatentDraw, Likelihood, Noise, Part, shard_ranges};
 use crate::compute::matrix;
 use crate::compute::nn::{self, NORM_CELLS, Network, Objective, Step, Tape};
+use crate::compute::parallel;
 use crate::compute::random::{self, Draws, Rng};
 use crate::{Matrix, Progress, Result, RowMajor};
-use rayon::prelude::*;
 use std::ops::Range;
 
 /// Enough cells for the rough principal axes that training starts from.
@@ -168,7 +168,7 @@ impl<B: Backend> Objective<B> for Elbo<'_, B> {
 
     fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [Part<B::Buffer>]) {
         let draws = Draws::new(&mut self.rng);
-        self.shards.par_iter_mut().zip(parts).for_each(|(shard, part)| {
+        parallel::each(self.shards.iter_mut().zip(parts), |(shard, part)| {
             shard.draw(&self.setting, draws);
             shard.evaluate(&self.setting, parameters, step, part);
         });

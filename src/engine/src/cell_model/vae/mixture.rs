@@ -6,6 +6,7 @@
 use crate::cell_model::FEWEST_CELLS;
 use crate::compute::backend::{Cpu, Memory, Prior};
 use crate::compute::matrix::{self, BLOCK_ROWS};
+use crate::compute::parallel;
 use crate::compute::random::{self, Rng};
 use crate::compute::simd::{self, math};
 use crate::compute::statistics::members_of;
@@ -13,7 +14,6 @@ use crate::graph::neighbours::{assign, kmeans};
 use crate::{Error, Matrix, Progress, Result, RowMajor};
 use nalgebra::{DMatrix, DVector};
 use rand::RngExt;
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use std::f64::consts::TAU;
 
@@ -49,8 +49,8 @@ impl Mixture {
         let mut homes = first_homes(&codes, components, rng, progress)?;
         for _ in 1..ITERATIONS {
             let mixture = Self::from_partition(posteriors, &homes)?.on(&Cpu);
-            let blocks = codes.values().par_chunks(BLOCK_ROWS * codes.ncols());
-            blocks.zip(homes.par_chunks_mut(BLOCK_ROWS)).try_for_each(|(codes, homes)| {
+            let blocks = codes.values().chunks(BLOCK_ROWS * codes.ncols());
+            parallel::try_each(blocks.zip(homes.chunks_mut(BLOCK_ROWS)), |(codes, homes)| {
                 let mut joint = vec![0.0; homes.len() * mixture.components];
                 mixture.log_joint(codes, &mut joint);
                 for (home, row) in homes.iter_mut().zip(joint.chunks(mixture.components)) {
@@ -69,8 +69,7 @@ impl Mixture {
         if members.is_empty() {
             members.push(Vec::from_iter(0..homes.len()));
         }
-        let groups: Vec<_> =
-            members.par_iter().map(|cells| Group::of(&posteriors.select_rows(cells))).collect();
+        let groups = parallel::map(&members, |cells| Group::of(&posteriors.select_rows(cells)));
         let total: f64 = groups.iter().map(|group| group.size).sum();
         let pooled = groups.iter().map(|group| &group.scatter).sum::<DMatrix<f64>>() / total;
 
@@ -81,7 +80,7 @@ impl Mixture {
                 + DMatrix::identity(dims, dims) * VARIANCE_FLOOR;
             covariance.cholesky()?.unpack().solve_lower_triangular(&DMatrix::identity(dims, dims))
         };
-        let inverses: Option<Vec<_>> = groups.par_iter().map(whitener).collect();
+        let inverses: Option<Vec<_>> = parallel::map(&groups, whitener).into_iter().collect();
         // Column-major L⁻¹ is row-major U.
         let whiteners =
             inverses.ok_or(Error::Diverged("vae"))?.iter().flatten().map(|&x| x as f32).collect();

@@ -24,6 +24,15 @@ impl Metric {
         }
     }
 
+    /// Turns a gradient for a prepared row into one for the `row` itself.
+    pub fn prepare_backward(self, row: &[f32], gradient: &mut [f32]) {
+        if self == Self::Cosine {
+            let square = simd::dot(row, row).max(f32::MIN_POSITIVE);
+            simd::add_scaled(gradient, -simd::dot(gradient, row) / square, row);
+            simd::scale(gradient, 1.0 / square.sqrt());
+        }
+    }
+
     pub fn prepared(self, mut points: Matrix) -> Matrix {
         let dims = points.ncols();
         self.prepare(points.values_mut(), dims);

@@ -1,5 +1,6 @@
 //! Barnes and Hut's tree. Boxes are halved at the median, so that every leaf but the last is full.
 
+use crate::compute::parallel;
 use crate::compute::simd::Source;
 
 /// The kernel is flat at this squared distance, so that boxes much smaller are as good as distant.
@@ -45,7 +46,7 @@ fn build<const D: usize>(points: &mut [([f32; D], u32)], leaf: usize, tree: &mut
         let (first, second) = points.split_at_mut(leaves / 2 * leaf);
         let (left, right) = tree[1..].split_at_mut(2 * (leaves / 2) - 1);
         if leaves > 64 {
-            rayon::join(|| build(first, leaf, left), || build(second, leaf, right));
+            parallel::join(|| build(first, leaf, left), || build(second, leaf, right));
         } else {
             build(first, leaf, left);
             build(second, leaf, right);

@@ -72,6 +72,15 @@ pub fn softmax(values: &mut [f32]) -> f32 {
     largest + total.ln()
 }
 
+/// The distance to the nearest whole number, without the library call that `round` is.
+#[inline(always)]
+pub fn off_whole(x: f64) -> f64 {
+    // From here up every double is whole, so adding it rounds.
+    const WHOLE: f64 = (1u64 << 52) as f64;
+    let size = if x.abs() < WHOLE { x.abs() } else { 0.0 };
+    (size - (size + WHOLE - WHOLE)).abs()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

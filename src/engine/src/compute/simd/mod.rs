@@ -5,11 +5,13 @@
 
 pub mod math;
 pub mod mutual;
+mod nearest;
 mod pairwise;
 mod perplexity;
 mod repulsion;
 mod silu;
 
+pub use nearest::{MOST_CANDIDATES, nearest};
 pub use pairwise::{
     Strided, add_product, biased_product, lower_product, product, squared_distances,
     strided_product,

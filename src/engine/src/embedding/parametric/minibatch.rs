@@ -6,12 +6,12 @@ use crate::compute::backend::{
     Backend, LossOutput, Noise, Part, Points, Slot, Table, shard_ranges,
 };
 use crate::compute::nn::{Network, Step, Tape};
+use crate::compute::parallel;
 use crate::compute::random::{self, Draws, Rng};
 use crate::compute::simd::{self, vectorised};
 use crate::graph::affinities::Graph;
 use crate::{Matrix, Progress, Result, RowMajor};
 use rand::seq::SliceRandom;
-use rayon::prelude::*;
 use std::ops::Range;
 
 pub struct Sampler<'a, B: Backend> {
@@ -54,7 +54,7 @@ impl<'a, B: Backend> Sampler<'a, B> {
 /// The median distance from a point to the nearest that differs from it.
 fn nearest_spacing(points: &Matrix, rng: &mut Rng, progress: &Progress) -> Result<f32> {
     const PROBES: usize = 101;
-    let nearest = random::choose(rng, points.nrows(), PROBES).into_par_iter().map(|probe| {
+    let nearest = parallel::try_map(random::choose(rng, points.nrows(), PROBES), |probe| {
         let mut least = f32::INFINITY;
         vectorised!({
             for other in points.row_slices() {
@@ -64,7 +64,7 @@ fn nearest_spacing(points: &Matrix, rng: &mut Rng, progress: &Progress) -> Resul
         });
         progress.check().map(|()| if least.is_finite() { least.sqrt() } else { 0.0 })
     });
-    let mut nearest = nearest.collect::<Result<Vec<f32>>>()?;
+    let mut nearest = nearest?;
     nearest.sort_by(f32::total_cmp);
     Ok(nearest[nearest.len() / 2])
 }
@@ -177,8 +177,8 @@ impl<'a, B: Backend> Minibatch<'a, B> {
             self.cells.copy_from_slice(deck.partial_shuffle(&mut self.rng, size).0);
         }
         let draws = Draws::new(&mut self.rng);
-        let cells = self.cells.par_chunks_mut(B::SHARD_ROWS);
-        self.shards.par_iter_mut().zip(cells).for_each(|(shard, cells)| {
+        let cells = self.cells.chunks_mut(B::SHARD_ROWS);
+        parallel::each(self.shards.iter_mut().zip(cells), |(shard, cells)| {
             shard.draw(sampler, &self.choice, draws, cells);
             network.forward(backend, parameters, cells.len(), &mut shard.tape);
         });
@@ -193,7 +193,7 @@ impl<'a, B: Backend> Minibatch<'a, B> {
 
     fn backward(&mut self, parameters: &B::Buffer, parts: &mut [Part<B::Buffer>]) {
         let (network, backend, dims) = (self.network, self.sampler.backend, self.components());
-        self.shards.par_iter_mut().zip(parts).for_each(|(Shard { rows, tape, .. }, part)| {
+        parallel::each(self.shards.iter_mut().zip(parts), |(Shard { rows, tape, .. }, part)| {
             let delta = Slot(tape.output_and_delta().1, 0);
             backend.copy(
                 &self.delta,

@@ -3,8 +3,8 @@
 
 use super::joint::add_up;
 use crate::compute::backend::{PATCH, Patch, Springs};
+use crate::compute::parallel;
 use crate::{Progress, Result};
-use rayon::prelude::*;
 
 /// Groups twice as large begin to lose the arrangement of clusters.
 const SIZE: usize = 12;
@@ -40,8 +40,9 @@ impl Groups {
             let rows = Vec::from_iter(groups.iter().map(|members| row(members, places)));
             progress.check().map(|()| Patch::new(&rows))
         };
-        let patches = members.par_chunks(PATCH).map_init(|| vec![0; members.len()], patch);
-        let springs = Springs { patches: patches.collect::<Result<_>>()?, copies: vec![] };
+        let patches =
+            parallel::try_map_with(members.chunks(PATCH), || vec![0; members.len()], patch);
+        let springs = Springs { patches: patches?, copies: vec![] };
         Ok(Self { springs, leaders: members.iter().map(|members| members[0]).collect(), group_of })
     }
 
@@ -72,7 +73,7 @@ impl Groups {
 pub fn smoothed(springs: &Springs, y: &[f32], dims: usize) -> Vec<f32> {
     let round = |y: Vec<f32>, _| {
         let mut means = y.clone();
-        means.par_chunks_mut(dims).enumerate().with_min_len(PATCH).for_each(|(point, own)| {
+        parallel::each(means.chunks_mut(dims).enumerate(), |(point, own)| {
             let (mut total, mut sums) = (f32::MIN_POSITIVE, [0.0; 3]);
             for (to, p) in springs.edges(point) {
                 total += p;

@@ -3,10 +3,10 @@
 use super::coarse::{Groups, smoothed};
 use crate::compute::backend::{EDGES, Edges, Kernel, PATCH, Patch, Springs};
 use crate::compute::matrix;
+use crate::compute::parallel;
 use crate::compute::simd::{self, conditional, math, vectorised};
 use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result, RowMajor};
-use rayon::prelude::*;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::OnceLock;
 
@@ -32,7 +32,7 @@ impl Joint {
                 conditional(distances, perplexity, p);
             }
         };
-        let (given, order) = rayon::join(
+        let (given, order) = parallel::join(
             || matrix::from_blocks((n, k), progress, || vec![0.0; k], weigh),
             || patch_order(neighbours),
         );
@@ -52,11 +52,8 @@ impl Joint {
             rows.iter_mut().for_each(|row| add_up(row, places));
             progress.check().map(|()| Patch::new(&rows))
         };
-        let patches = order.par_chunks(PATCH).enumerate().map_init(|| vec![0; n], patch);
-        let springs = Springs {
-            patches: patches.collect::<Result<_>>()?,
-            copies: copies(neighbours, &number),
-        };
+        let patches = parallel::try_map_with(order.chunks(PATCH).enumerate(), || vec![0; n], patch);
+        let springs = Springs { patches: patches?, copies: copies(neighbours, &number) };
         Ok(Self { order, springs, groups: OnceLock::new() })
     }
 
@@ -109,8 +106,8 @@ impl Joint {
             let terms = rows.flat_map(|(row, own)| row.iter().map(|edges| of_edges(edges, own)));
             terms.map(f64::from).sum::<f64>()
         };
-        let patches = self.springs.patches.par_iter().zip(y.par_chunks(PATCH * dims));
-        patches.map(of_patch).collect::<Vec<f64>>().iter().sum::<f64>() + z.ln()
+        let patches = self.springs.patches.iter().zip(y.chunks(PATCH * dims));
+        parallel::map(patches, of_patch).iter().sum::<f64>() + z.ln()
     }
 }
 
@@ -132,7 +129,7 @@ fn by_patch<Row: Iterator<Item = (u32, f32)>>(
         }
         patches
     };
-    order.par_chunks(size).enumerate().map(reverse).collect()
+    parallel::map(order.chunks(size).enumerate(), reverse)
 }
 
 /// Adds up edges that go to the same point. `places` has room for every point, and may hold anything.

@@ -49,6 +49,12 @@ pub struct Layout {
 }
 
 impl LayoutOptions {
+    /// The same descent for this `share` of the points, since the rate goes with their number.
+    pub fn for_share(&self, share: f32) -> Self {
+        let learning_rate = self.learning_rate.iter().map(|rate| share * rate).collect();
+        Self { learning_rate, ..self.clone() }
+    }
+
     fn stride(&self, iteration: usize) -> Stride {
         let phase = self.ends.partition_point(|&end| end <= iteration);
         Stride {
@@ -89,10 +95,8 @@ impl Layout {
         if self.iteration < first_fine {
             let groups = p.groups(progress)?;
             let share = groups.springs.points() as f32 / p.springs.points() as f32;
-            let learning_rate = options.learning_rate.iter().map(|rate| share * rate).collect();
             let mut coarse = state.map(|values| groups.of_leaders(&values, dims));
-            let (options, span) =
-                (LayoutOptions { learning_rate, ..options.clone() }, self.iteration..first_fine);
+            let (options, span) = (options.for_share(share), self.iteration..first_fine);
             descend(backend, &groups.springs, &mut coarse, &options, span, progress)?;
             state = coarse.map(|values| groups.for_members(&values, dims));
             state[0] = if first_fine < options.coarse_iterations {

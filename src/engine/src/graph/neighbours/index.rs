@@ -4,12 +4,12 @@ use super::kmeans::rough_kmeans;
 use super::shortlist::{GROUP, Shortlist};
 use super::{Neighbours, assign};
 use crate::compute::matrix::{self, BLOCK_ROWS};
+use crate::compute::parallel;
 use crate::compute::random::{self, Rng};
 use crate::compute::simd::{self, vectorised};
 use crate::compute::statistics::members_of;
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::{Axis, aview1};
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 /// Up to this many points, every query scans them all.
@@ -116,7 +116,7 @@ impl Partition {
             Self { homes: assign(points, &centres, progress)?, reach: centres.nrows(), centres };
         let index = Index::new(points, &partition, k);
         let probes = random::choose(rng, points.nrows(), RECALL_PROBES);
-        let ranks = probes.par_chunks(RECALL_PROBES / 4).map(|probes| {
+        let ranks = parallel::try_map(probes.chunks(RECALL_PROBES / 4), |probes| {
             let (queries, mut ranks) = (points.select_rows(probes), vec![]);
             let truths = index.search_block(&queries, progress)?.into_iter().zip(probes);
             for ((truth, &probe), regions) in truths.zip(index.regions_to_scan(&queries)) {
@@ -130,7 +130,7 @@ impl Partition {
             }
             Ok(ranks)
         });
-        let mut ranks = ranks.collect::<Result<Vec<_>>>()?.concat();
+        let mut ranks = ranks?.concat();
         ranks.sort_unstable();
         let reach = ranks
             .get((recall * ranks.len() as f32) as usize)
@@ -147,14 +147,14 @@ impl Index {
         let members = members_of(&partition.homes, partition.centres.nrows());
         let local = (members.len() > 1)
             .then(|| Local { centres: partition.centres.clone(), points: points.clone() });
-        let regions = members.par_iter().enumerate().map(|(region, members)| {
+        let regions = parallel::map(members.iter().enumerate(), |(region, members)| {
             let centre = local.as_ref().map(|local| local.centres.row_slice(region));
             members.chunks(PAGE_POINTS).map(|members| Page::new(points, members, centre)).collect()
         });
         Self {
             k,
             centres: partition.centres.transposed(),
-            regions: regions.collect(),
+            regions,
             sizes: members.iter().map(Vec::len).collect(),
             local,
             reach: partition.reach,
@@ -187,8 +187,8 @@ impl Index {
 
         let size =
             queries.nrows().div_ceil(4 * rayon::current_num_threads()).clamp(VISITORS, QUERY_ROWS);
-        let blocks = order.par_chunks(size).zip(rows.par_chunks_mut(size));
-        blocks.try_for_each(|(block, rows)| {
+        let blocks = order.chunks(size).zip(rows.chunks_mut(size));
+        parallel::try_each(blocks, |(block, rows)| {
             let shortlists = self.search_block(&queries.select_rows(block), progress)?;
             for ((((indices, distances), _), mut shortlist), &query) in
                 rows.iter_mut().zip(shortlists).zip(block)

@@ -1,10 +1,11 @@
 //! Lloyd's k-means, for the neighbour index and as a start for mixtures.
 
+use super::regions::Regions;
 use crate::compute::matrix::{self, BLOCK_ROWS};
+use crate::compute::parallel;
 use crate::compute::random::{self, Rng};
 use crate::compute::simd;
 use crate::{Matrix, Progress, Result, RowMajor};
-use rayon::prelude::*;
 
 /// Up to `count` centres: [centres, dims]. No use needs them exact.
 pub fn kmeans(points: &Matrix, count: usize, rng: &mut Rng, progress: &Progress) -> Result<Matrix> {
@@ -32,9 +33,24 @@ fn lloyd(
         points.select_rows(&random::choose(rng, points.nrows(), count * points_per_centre));
     let count = count.min(sample.nrows());
     let mut centres = matrix::from_values(count, sample.ncols(), sample.block(0..count).to_vec());
+    // Among many centres, a nearly exact search takes a fraction of the time.
+    let mut quick_search = None;
+    if count > 2 * simd::MOST_CANDIDATES {
+        let regions = Regions::new(&sample, count, rng, progress)?;
+        quick_search = Some((regions.residents(&sample, progress)?, regions));
+    }
     for _ in 0..iterations {
+        let nearest = match &mut quick_search {
+            Some((residents, regions)) => {
+                regions.choose_candidates(&centres);
+                regions.search::<1, _>(&centres, (&sample, residents), progress, |found| {
+                    found.centres[0]
+                })?
+            }
+            None => assign(&sample, &centres, progress)?,
+        };
         let mut sizes = vec![0.0; count];
-        for (point, home) in sample.row_slices().zip(assign(&sample, &centres, progress)?) {
+        for (point, home) in sample.row_slices().zip(nearest) {
             // A running mean, which leaves an empty cluster's centre where it was.
             sizes[home] += 1.0;
             for (centre, value) in centres.row_slice_mut(home).iter_mut().zip(point) {
@@ -49,10 +65,9 @@ fn lloyd(
 pub fn assign(points: &Matrix, centres: &Matrix, progress: &Progress) -> Result<Vec<usize>> {
     let by_dimension = centres.transposed();
     let mut homes = vec![0; points.nrows()];
-    let blocks = homes
-        .par_chunks_mut(BLOCK_ROWS)
-        .zip(points.values().par_chunks(BLOCK_ROWS * points.ncols()));
-    blocks.try_for_each_init(Vec::new, |distances, (homes, block)| {
+    let blocks =
+        homes.chunks_mut(BLOCK_ROWS).zip(points.values().chunks(BLOCK_ROWS * points.ncols()));
+    parallel::try_map_with(blocks, Vec::new, |distances, (homes, block)| {
         distances.resize(homes.len() * centres.nrows(), 0.0);
         let block = matrix::view(block, homes.len(), points.ncols());
         simd::squared_distances(block, by_dimension.view(), distances);

@@ -4,10 +4,12 @@
 
 mod index;
 mod kmeans;
+mod regions;
 mod shortlist;
 
 pub use index::{Index, Partition, USUAL_RECALL};
 pub use kmeans::{assign, kmeans};
+pub use regions::{Nearest, Regions};
 pub(crate) use shortlist::Shortlist;
 
 use crate::compute::backend::Backend;

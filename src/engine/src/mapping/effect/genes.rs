@@ -3,6 +3,7 @@
 
 use super::Effect;
 use crate::compute::backend::Metric;
+use crate::compute::parallel;
 use crate::compute::simd::{self, math, vectorised};
 use crate::compute::statistics::{quantile, weighted_quantile};
 use crate::mapping::groups::pools::Pools;
@@ -10,7 +11,6 @@ use crate::mapping::profiles::{argmax, diversity, most_varied, product, select_c
 use crate::mapping::{FEWEST_CELLS, States, Tuning};
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::{Array1, Axis, aview1};
-use rayon::prelude::*;
 
 /// The size of the fit: its rounds, its pools, and the genes that it matches them by.
 const ROUNDS: usize = 4;
@@ -119,8 +119,8 @@ impl<'a> Matcher<'a> {
 
     /// A few very high genes can take any share of a library, so the median gene sets the scale.
     fn rescale(&self, observed: &mut Matrix, best_states: &[usize]) {
-        let rows = observed.values_mut().par_chunks_mut(self.factors.len());
-        rows.zip(best_states).for_each(|(row, &state)| {
+        let rows = observed.values_mut().chunks_mut(self.factors.len());
+        parallel::each(rows.zip(best_states), |(row, &state)| {
             let expected = &self.state_rates.row(state) * &aview1(&self.factors);
             // Only genes well above the noise in the reference, or zeros would bias the ratio.
             let bar = quantile(expected.iter().copied().filter(|&rate| rate > 1.0), 0.5).max(1.0);
@@ -159,7 +159,7 @@ impl<'a> Matcher<'a> {
             )));
             weighted_quantile(ratios, 0.5).clamp(0.01, 100.0).powf(self.trust)
         };
-        self.factors = (0..self.factors.len()).into_par_iter().map_init(Vec::new, factor).collect();
+        self.factors = parallel::map_with(0..self.factors.len(), Vec::new, factor);
     }
 }
 

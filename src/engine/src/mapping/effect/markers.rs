@@ -3,6 +3,7 @@
 
 use super::Effect;
 use super::curve::{Curve, raise_lowest};
+use crate::compute::parallel;
 use crate::compute::random::Rng;
 use crate::compute::simd::{self, math};
 use crate::compute::statistics::quantile;
@@ -11,7 +12,6 @@ use crate::mapping::reference::mixture::Mixture;
 use crate::mapping::{States, Tuning};
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::{Array1, Axis, aview1};
-use rayon::prelude::*;
 
 /// The size of the fit: its cells, the mixture's components, and its rounds.
 const CELLS: usize = 3000;
@@ -70,7 +70,7 @@ pub fn fit(
         curve.straighten(slope, own_mean, mean[at]);
     }
     let (near, far) =
-        rayon::join(|| problem.solve(curves, progress), || problem.solve(matching, progress));
+        parallel::join(|| problem.solve(curves, progress), || problem.solve(matching, progress));
     let (near, far) = (near?, far?);
     Ok(Effect::Curves { curves: if far.1 > near.1 { far.0 } else { near.0 } })
 }
@@ -124,7 +124,7 @@ impl Problem {
             mixture.shares = (totals + &self.mixture.shares) / 2.0;
 
             let (precisions, targets) = mixture.pulls(&weights);
-            curves.par_iter_mut().zip(0..markers).for_each(|(curve, at)| {
+            parallel::each(curves.iter_mut().zip(0..markers), |(curve, at)| {
                 let [values, precisions, targets] =
                     [&self.by_marker, &precisions, &targets].map(|all| all.row_slice(at));
                 let cells = (0..cells).map(|cell| {

@@ -7,9 +7,9 @@ pub mod markers;
 
 use super::States;
 use super::expression::{Columns, Expression, Row};
+use crate::compute::parallel;
 use crate::{Progress, Result};
 use curve::Curve;
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
@@ -27,7 +27,7 @@ pub enum Effect {
 
 impl Effect {
     pub fn remove(&self, cells: &mut Expression) {
-        cells.rows.par_iter_mut().for_each(|row| self.remove_from(row));
+        parallel::each(&mut cells.rows, |row| self.remove_from(row));
     }
 
     pub fn remove_from(&self, row: &mut Row) {

@@ -1,6 +1,7 @@
 //! Each cell's nearest neighbours inside its own sample.
 
 use super::space::Space;
+use crate::compute::parallel;
 use crate::compute::random::Rng;
 use crate::compute::simd;
 use crate::compute::statistics::quantile;
@@ -8,7 +9,6 @@ use crate::graph::neighbours::{Index, Partition};
 use crate::mapping::expression::Expression;
 use crate::mapping::profiles::Weights;
 use crate::{Matrix, Progress, Result};
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 const NEIGHBOURS: usize = 10;
@@ -46,7 +46,7 @@ impl Neighbourhood {
 
     /// The weighted neighbours of some of the cells that the neighbourhood was made from.
     pub fn of(&self, cells: &[usize]) -> Vec<Weights> {
-        cells.par_iter().map(|&cell| self.weigh(self.nearest_to(cell))).collect()
+        parallel::map(cells, |&cell| self.weigh(self.nearest_to(cell)))
     }
 
     fn nearest_to(&self, cell: usize) -> &[u32] {

@@ -1,12 +1,12 @@
 //! A *pool* is a metacell with the cells around it: enough of them to average the noise of counts.
 
 use super::Groups;
+use crate::compute::parallel;
 use crate::mapping::States;
 use crate::mapping::expression::{Columns, Expression, Row};
 use crate::mapping::profiles::{Weights, evenly, highest, summed};
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::Axis;
-use rayon::prelude::*;
 
 /// Genes are compared if they reach this rate in a state or metacell, up to this many of them.
 const EXPRESSED: f32 = 1.0;
@@ -37,15 +37,13 @@ impl Pools {
         groups: &Groups,
         progress: &Progress,
     ) -> Result<Self> {
-        let members: Vec<_> = groups.metacells.par_iter().map(|own| pool(own, groups)).collect();
+        let members = parallel::map(&groups.metacells, |own| pool(own, groups));
         let genes = expressed(states, &cells.means(&groups.metacells, progress)?, &cells.present);
         let (columns, shape) = (Columns::new(&genes, states.width), (members.len(), genes.len()));
         let (mut rates, mut errors) = (Matrix::zeros(shape), Matrix::zeros(shape));
-        let rows = rates
-            .values_mut()
-            .par_chunks_mut(shape.1)
-            .zip(errors.values_mut().par_chunks_mut(shape.1));
-        rows.zip(&members).try_for_each(|((rates, errors), pool)| {
+        let rows =
+            rates.values_mut().chunks_mut(shape.1).zip(errors.values_mut().chunks_mut(shape.1));
+        parallel::try_each(rows.zip(&members), |((rates, errors), pool)| {
             for &(cell, weight) in pool {
                 columns.visit(&cells.rows[cell], |gene, rate| {
                     rates[gene] += weight * rate;

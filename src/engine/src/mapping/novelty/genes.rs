@@ -10,6 +10,7 @@
 
 use super::{Comparison, Rule};
 use crate::compute::matrix;
+use crate::compute::parallel;
 use crate::compute::simd::{self, math, vectorised};
 use crate::compute::statistics::{members_of, quantile, weighted_quantile};
 use crate::mapping::effect::genes::Matched;
@@ -17,7 +18,6 @@ use crate::mapping::groups::{Groups, pools::Pools};
 use crate::mapping::profiles::{Weights, alike, blend, heaviest, summed, top_mean};
 use crate::mapping::{States, Tuning};
 use crate::{Matrix, Progress, Result, RowMajor};
-use rayon::prelude::*;
 
 /// A gain or a shortfall is the mean over this many genes, the most changed.
 const TOP_GENES: usize = 5;
@@ -34,7 +34,7 @@ pub fn compare(
     let best_states = Vec::from_iter(groups.of_cell.iter().map(|&at| matched.best_states[at]));
     let expected = Expected::new(states, &pools, matched, &best_states);
     let (width, mut changes) = (pools.genes.len(), pools.rates.clone());
-    changes.values_mut().par_chunks_mut(width).enumerate().for_each(|(at, row)| {
+    parallel::each(changes.values_mut().chunks_mut(width).enumerate(), |(at, row)| {
         let pairs = row.iter_mut().zip(expected.rates.row_slice(at));
         vectorised!(pairs.for_each(|(x, &known)| *x = log_ratio(*x, known, expected.floors[at])));
     });
@@ -42,14 +42,10 @@ pub fn compare(
     let weigh = |(at, changes)| {
         vectorised!(weigh(at, changes, (&pools, &expected, &anchors), matched.trust))
     };
-    let (gains, rivals, losses): (Vec<_>, Vec<_>, Vec<_>) = changes
-        .values_mut()
-        .par_chunks_mut(width)
-        .enumerate()
-        .map(weigh)
-        .collect::<Vec<_>>()
-        .into_iter()
-        .collect();
+    let (gains, rivals, losses): (Vec<_>, Vec<_>, Vec<_>) =
+        parallel::map(changes.values_mut().chunks_mut(width).enumerate(), weigh)
+            .into_iter()
+            .collect();
 
     // What known types gain differs from study to study, so gains are measured against theirs.
     let usual_gain = tuning.least_gain + expected.usual(&gains);

@@ -4,6 +4,7 @@
 
 use super::{Comparison, Rule};
 use crate::compute::matrix::{self, View};
+use crate::compute::parallel;
 use crate::compute::simd;
 use crate::compute::statistics::members_of;
 use crate::mapping::expression::{Columns, Expression};
@@ -13,7 +14,6 @@ use crate::mapping::reference::mixture::Mixture;
 use crate::mapping::{States, Tuning};
 use crate::{Progress, Result, RowMajor};
 use ndarray::{Axis, aview1, s};
-use rayon::prelude::*;
 
 /// The states are rationed by this many cells, in this many rounds.
 const CELLS: usize = 3000;
@@ -41,8 +41,9 @@ pub fn compare(
         let expected = product(chances.view(), mixture.means.view()).into_values();
         progress.check().map(|()| (Vec::from_iter(chances.row_slices().map(argmax)), expected))
     };
-    let blocks = values.values().par_chunks(matrix::BLOCK_ROWS * units.len()).map(explain);
-    let (best_states, expected): (Vec<_>, Vec<_>) = blocks.collect::<Result<_>>()?;
+    let blocks = values.values().chunks(matrix::BLOCK_ROWS * units.len());
+    let (best_states, expected): (Vec<_>, Vec<_>) =
+        parallel::try_map(blocks, explain)?.into_iter().unzip();
     let expected = matrix::from_values(cells.count(), units.len(), expected.concat());
 
     let (residuals, tolerance) =

@@ -2,11 +2,11 @@
 //! States and labellers then know how sparse and noisy a real cell of each type is.
 
 use crate::compute::backend::LIBRARY_SIZE;
+use crate::compute::parallel;
 use crate::compute::random::{self, Draws, Rng};
 use crate::compute::statistics::{members_of, quantile};
 use crate::mapping::expression::{Expression, Row};
 use crate::{Progress, Result, RowMajor};
-use rayon::prelude::*;
 
 /// About the most cells in all, and the fewest and most for a label.
 const CELLS: usize = 6000;
@@ -33,12 +33,14 @@ pub fn draw_cells(
         }
     }
     let mut streams = Vec::from_iter(copies.iter().map(|_| random::fork(rng)));
-    let drawn =
-        profiles.rows.par_iter().zip(&mut streams).zip(&copies).map(|((row, rng), &count)| {
+    let drawn = parallel::try_map(
+        profiles.rows.iter().zip(&mut streams).zip(&copies),
+        |((row, rng), &count)| {
             let bounds = running_shares(row, profiles.present.len());
             progress.check().map(|()| Vec::from_iter((0..count).map(|_| draw(row, &bounds, rng))))
-        });
-    let (rows, grain) = drawn.collect::<Result<Vec<_>>>()?.into_iter().flatten().unzip();
+        },
+    );
+    let (rows, grain) = drawn?.into_iter().flatten().unzip();
     let parents =
         Vec::from_iter(copies.iter().enumerate().flat_map(|(at, &count)| vec![at; count]));
     let cells = Expression {

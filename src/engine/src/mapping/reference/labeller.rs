@@ -7,6 +7,7 @@ use crate::compute::matrix;
 use crate::compute::nn::{
     self, Activation, Decay, Network, Objective, Optimiser, Schedule, Step, Tape,
 };
+use crate::compute::parallel;
 use crate::compute::random::{self, Draws, Rng};
 use crate::compute::simd::{self, math};
 use crate::compute::statistics::members_of;
@@ -15,7 +16,6 @@ use crate::mapping::profiles::{highest, ranked};
 use crate::mapping::{FEWEST_CELLS, States, Tuning};
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::aview1;
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 /// The genes that are highest in one label against another, for each pair of labels.
@@ -166,7 +166,7 @@ fn marker_genes(
     let means = cells.means(members, progress)?;
     let levels =
         Columns::new(&states.features, states.width).dense(&means, f32::ln_1p, progress)?;
-    let lists = (0..members.len()).into_par_iter().map(|own| {
+    let lists = parallel::try_map(0..members.len(), |own| {
         let lead = |rival: usize| &levels.row(own) - &levels.row(rival);
         let mut rivals = Vec::from_iter((0..members.len()).filter(|&rival| rival != own));
         // The nearest labels are the ones that need telling apart.
@@ -178,7 +178,7 @@ fn marker_genes(
         progress.check().map(|()| Vec::from_iter(lists))
     });
     let mut merit = vec![0f32; states.features.len()];
-    for list in lists.collect::<Result<Vec<_>>>()?.into_iter().flatten() {
+    for list in lists?.into_iter().flatten() {
         (1..).zip(list).for_each(|(rank, gene)| merit[gene] = merit[gene].max(1.0 / rank as f32));
     }
     let count = merit.iter().filter(|&&merit| merit > 0.0).count().clamp(1, MAX_MARKERS);

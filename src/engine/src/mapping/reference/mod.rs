@@ -13,12 +13,12 @@ use super::keys::keys;
 use super::{States, Tuning};
 use crate::cell_model::batch_correction::BatchCorrection;
 use crate::compute::nn::Network;
+use crate::compute::parallel;
 use crate::compute::statistics::members_of;
 use crate::compute::{random, simd};
 use crate::{Matrix, Progress, Result};
 use carrier::Carrier;
 use labeller::Labeller;
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 #[derive(Deserialize, Serialize)]
@@ -51,8 +51,8 @@ impl Batches<'_> {
             let is_shared = own.iter().any(|&cell| self.of_cell[cell] != self.of_cell[own[0]]);
             own.iter().for_each(|&cell| is_corrected[self.of_cell[cell]] |= is_shared);
         }
-        let rows = cells.rows.par_iter_mut().zip(self.of_cell).filter(|own| is_corrected[*own.1]);
-        rows.for_each(|(row, &batch)| self.effects[batch].remove_from(row));
+        let rows = cells.rows.iter_mut().zip(self.of_cell).filter(|own| is_corrected[*own.1]);
+        parallel::each(rows, |(row, &batch)| self.effects[batch].remove_from(row));
         self.correction.apply(&mut cells.features, self.of_cell, progress)
     }
 

@@ -1,12 +1,12 @@
 //! The artefacts that a cell shows by itself: it is empty, damaged, or off the instrument's scale.
 
 use crate::compute::matrix::BLOCK_ROWS;
+use crate::compute::parallel;
 use crate::compute::statistics::quantile;
 use crate::mapping::States;
 use crate::mapping::expression::Source;
 use crate::{Progress, Result};
 use ndarray::{Axis, aview1};
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 /// A droplet with fewer genes is empty. On a panel the limit is this many per 10,000 of its genes.
@@ -46,11 +46,11 @@ pub fn read(
         let mut shares = vec![0.0; states.width];
         mitochondrial.iter().for_each(|&gene| shares[gene] = 1.0);
         let read = |block| progress.check().map(|()| read_genes(source, block, &shares));
-        all.par_chunks(BLOCK_ROWS).map(read).collect::<Result<_>>()?
+        parallel::try_map(all.chunks(BLOCK_ROWS), read)?
     } else {
         let scale = PanelScale::of(source, states);
         let read = |block| progress.check().map(|()| scale.read(source, block));
-        all.par_chunks(BLOCK_ROWS).map(read).collect::<Result<_>>()?
+        parallel::try_map(all.chunks(BLOCK_ROWS), read)?
     };
     let (detected, excess) = readings.into_iter().flatten().unzip();
     Ok(Readings { detected, excess })

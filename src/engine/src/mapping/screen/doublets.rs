@@ -4,6 +4,7 @@
 //! one's markers, and no more counts than they have. So the candidates of each pair of lineages are
 //! examined together, and are doublets only if they have all the markers and more counts.
 
+use crate::compute::parallel;
 use crate::compute::simd::{self, math, vectorised};
 use crate::compute::statistics::quantile;
 use crate::mapping::States;
@@ -11,7 +12,6 @@ use crate::mapping::expression::{Columns, Expression};
 use crate::mapping::profiles::{alike, argmax, most_varied, ranked, select_columns};
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::{Array1, Axis};
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -166,12 +166,12 @@ impl Doublets {
             });
             cell
         };
-        cells.rows.par_iter().zip(&cells.grain).map(damp).collect()
+        parallel::map(cells.rows.iter().zip(&cells.grain), damp)
     }
 
     fn call_all(&self, cells: &[Damped]) -> Vec<Call> {
         let logs = self.profiles.mapv(math::ln);
-        cells.par_iter().map(|cell| vectorised!(self.call(cell, &logs))).collect()
+        parallel::map(cells, |cell| vectorised!(self.call(cell, &logs)))
     }
 
     /// By multinomial likelihood. `logs` are those of the profiles.

@@ -2,8 +2,8 @@
 
 use crate::compute::backend::{Metric, Points, Weighting};
 use crate::compute::matrix::{self, transpose};
+use crate::compute::parallel;
 use crate::compute::simd::{self, conditional, memberships};
-use rayon::prelude::*;
 
 const TASK_ROWS: usize = 48;
 
@@ -23,9 +23,9 @@ pub fn joint(
 
     // Until the last step, `p` holds the distances.
     let p = &mut p[..n * n];
-    let (blocks, axes) = (points.par_chunks(TASK_ROWS * dims), matrix::view(axes, dims, n));
-    let tasks = (blocks, p.par_chunks_mut(TASK_ROWS * n), given.par_chunks_mut(TASK_ROWS * n));
-    tasks.into_par_iter().enumerate().for_each(|(task, (block, distances, given))| {
+    let (blocks, axes) = (points.chunks(TASK_ROWS * dims), matrix::view(axes, dims, n));
+    let tasks = blocks.zip(p.chunks_mut(TASK_ROWS * n)).zip(given.chunks_mut(TASK_ROWS * n));
+    parallel::each(tasks.enumerate(), |(task, ((block, distances), given))| {
         simd::squared_distances(matrix::view(block, block.len() / dims, dims), axes, distances);
         for (row, (distances, given)) in
             distances.chunks_mut(n).zip(given.chunks_mut(n)).enumerate()
@@ -43,7 +43,7 @@ pub fn joint(
         }
     });
 
-    p.par_chunks_mut(TASK_ROWS * n).enumerate().for_each(|(task, p)| {
+    parallel::each(p.chunks_mut(TASK_ROWS * n).enumerate(), |(task, p)| {
         let (first, rows) = (task * TASK_ROWS, p.len() / n);
         let (overlap, scale) = weighting.union(n);
         for (j, from_j) in given.chunks_exact(n).enumerate() {

@@ -5,8 +5,8 @@
 
 use crate::compute::backend::{Attraction, EdgeKernel, EdgeLoss, LossOutput, Points, Slot};
 use crate::compute::matrix::transpose;
+use crate::compute::parallel;
 use crate::compute::simd::{self, math, vectorised};
-use rayon::prelude::*;
 
 pub fn loss(loss: &EdgeLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec<f32>>) {
     match loss.attraction {
@@ -25,34 +25,31 @@ fn all_pairs(
         (loss.kernel, y.rows, loss.kernel.a.ln());
     let (axes, costs) = out.scratch[..n * (y.dims + 1)].split_at_mut(n * y.dims);
     transpose(&y.values[..n * y.dims], y.dims, axes);
-    let points = (out.delta.par_chunks_mut(y.dims), memberships.par_chunks(n), &mut *costs);
+    let points = out.delta.chunks_mut(y.dims).zip(memberships.chunks(n)).zip(&mut *costs);
     let room = || [vec![0.0; n], vec![0.0; n]];
-    points.into_par_iter().enumerate().for_each_init(
-        room,
-        |[slopes, terms], (i, (delta, v, cost))| {
-            vectorised!({
-                slopes.fill(softening);
-                for axis in axes.chunks(n) {
-                    let own = axis[i];
-                    slopes.iter_mut().zip(axis).for_each(|(s, other)| *s += (own - other).powi(2));
-                }
-                for ((slope, term), v) in slopes.iter_mut().zip(&mut *terms).zip(v) {
-                    let log_u = log_a + b * math::ln(*slope);
-                    let (u, stranger) = (math::exp(log_u), repulsion * (1.0 - v));
-                    *term = (v + stranger) * math::ln(1.0 + u) - stranger * log_u;
-                    *slope = b * (loss.exaggeration * v * u - stranger) / (*slope * (1.0 + u));
-                }
-                terms[i] = 0.0;
-                *cost = simd::sum(terms);
-                // Each pair is in the loss twice.
-                for (delta, axis) in delta.iter_mut().zip(axes.chunks(n)) {
-                    let own = axis[i];
-                    *delta = 4.0 / n as f32
-                        * simd::sum_terms([slopes, axis], |[slope, other]| slope * (own - other));
-                }
-            })
-        },
-    );
+    parallel::map_with(points.enumerate(), room, |[slopes, terms], (i, ((delta, v), cost))| {
+        vectorised!({
+            slopes.fill(softening);
+            for axis in axes.chunks(n) {
+                let own = axis[i];
+                slopes.iter_mut().zip(axis).for_each(|(s, other)| *s += (own - other).powi(2));
+            }
+            for ((slope, term), v) in slopes.iter_mut().zip(&mut *terms).zip(v) {
+                let log_u = log_a + b * math::ln(*slope);
+                let (u, stranger) = (math::exp(log_u), repulsion * (1.0 - v));
+                *term = (v + stranger) * math::ln(1.0 + u) - stranger * log_u;
+                *slope = b * (loss.exaggeration * v * u - stranger) / (*slope * (1.0 + u));
+            }
+            terms[i] = 0.0;
+            *cost = simd::sum(terms);
+            // Each pair is in the loss twice.
+            for (delta, axis) in delta.iter_mut().zip(axes.chunks(n)) {
+                let own = axis[i];
+                *delta = 4.0 / n as f32
+                    * simd::sum_terms([slopes, axis], |[slope, other]| slope * (own - other));
+            }
+        })
+    });
     let Slot(log, at) = out.loss;
     log[at] = simd::sum(costs) / n as f32;
 }

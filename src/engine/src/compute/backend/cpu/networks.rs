@@ -4,7 +4,7 @@
 use super::{Buffer, Cpu, convolution, dense, normalise, optimiser, pooling};
 use crate::compute::backend::{Gradients, Moments, Networks, Part, Stack, Update};
 use crate::compute::nn::Layer;
-use rayon::prelude::*;
+use crate::compute::parallel;
 
 impl Stack<'_, Buffer> {
     /// The rows of each thread's band. Batch normalisation needs them all together.
@@ -29,8 +29,8 @@ impl Stack<'_, Buffer> {
 impl Networks for Cpu {
     fn forward(&self, stack: &Stack<Buffer>, values: &mut [Buffer], slopes: &mut [Buffer]) {
         let (parameters, bands) =
-            (stack.parameters, (stack.bands(values, 0), stack.bands(slopes, 1)));
-        bands.into_par_iter().for_each(|(mut values, mut slopes)| {
+            (stack.parameters, stack.bands(values, 0).into_iter().zip(stack.bands(slopes, 1)));
+        parallel::each(bands, |(mut values, mut slopes)| {
             for (index, layer) in stack.layers.iter().enumerate() {
                 let (before, after) = values.split_at_mut(index + 1);
                 let (x, y) = (&*before[index], &mut *after[0]);
@@ -55,7 +55,7 @@ impl Networks for Cpu {
         Gradients { deltas, through_input, parameters: gradient }: Gradients<Buffer>,
     ) {
         let Stack { layers, parameters, rows, threads } = *stack;
-        stack.bands(deltas, 0).into_par_iter().enumerate().for_each(|(band, mut deltas)| {
+        parallel::each(stack.bands(deltas, 0).into_iter().enumerate(), |(band, mut deltas)| {
             let first = band * stack.band_rows();
             for (index, layer) in layers.iter().enumerate().rev() {
                 let (before, after) = deltas.split_at_mut(index + 1);
@@ -87,8 +87,7 @@ impl Networks for Cpu {
                 rest = before;
             }
         }
-        let least = if threads > 1 { 1 } else { layers.len().max(1) };
-        tasks.into_par_iter().with_min_len(least).for_each(|(index, out)| {
+        let of_layer = |(index, out): (usize, &mut [f32])| {
             let (x, delta) = (&values[index][..rows * layers[index].inputs()], &deltas[index + 1]);
             match layers[index] {
                 Layer::Dense(own) => dense::gradient(&own, x, delta, out),
@@ -97,7 +96,12 @@ impl Networks for Cpu {
                 }
                 Layer::Pool(_) | Layer::Normalise(_) => {}
             }
-        });
+        };
+        if threads > 1 {
+            parallel::each(tasks, of_layer)
+        } else {
+            tasks.into_iter().for_each(of_layer)
+        }
     }
 
     fn optimise(

@@ -1,8 +1,8 @@
 //! The optimiser's step.
 
 use crate::compute::backend::{Moments, Part, Update};
+use crate::compute::parallel;
 use crate::compute::simd::{self, vectorised};
-use rayon::prelude::*;
 
 const EPSILON: f32 = 1e-8;
 /// Parameters per parallel task.
@@ -20,7 +20,7 @@ pub fn step(
     let [momentum, variance, total, parameters] =
         [momentum, variance, scratch, parameters].map(|values| &mut values[range.clone()]);
     // Shards and chunks are summed in order, so the thread count cannot change the result.
-    let squares = total.par_chunks_mut(CHUNK).enumerate().map(|(chunk, total)| {
+    let squares = parallel::map(total.chunks_mut(CHUNK).enumerate(), |(chunk, total)| {
         let own = range.start + chunk * CHUNK;
         vectorised!({
             total.copy_from_slice(&parts[0].gradient[own..own + total.len()]);
@@ -30,12 +30,14 @@ pub fn step(
             simd::dot(total, total)
         })
     });
-    let norm = squares.collect::<Vec<f32>>().iter().sum::<f32>().sqrt();
+    let norm = squares.iter().sum::<f32>().sqrt();
     let scale = if norm.is_finite() { (clip_norm / norm).min(1.0) } else { f32::NAN };
 
-    let chunks = [parameters, total, momentum, variance].map(|values| values.par_chunks_mut(CHUNK));
-    <(_, _, _, _)>::from(chunks).into_par_iter().for_each(
-        |(parameters, total, momentum, variance)| {
+    let [parameters, total, momentum, variance] =
+        [parameters, total, momentum, variance].map(|values| values.chunks_mut(CHUNK));
+    parallel::each(
+        parameters.zip(total).zip(momentum.zip(variance)),
+        |((parameters, total), (momentum, variance))| {
             vectorised!({
                 let moments = momentum.iter_mut().zip(variance);
                 for ((parameter, &gradient), (m, v)) in

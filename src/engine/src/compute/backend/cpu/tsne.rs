@@ -6,9 +6,9 @@
 
 use crate::compute::backend::{Attraction, LossOutput, Points, Slot, TsneLoss};
 use crate::compute::matrix::transpose;
+use crate::compute::parallel;
 use crate::compute::simd::mutual::{SHIFTS, Tail, padded, repel_mutually};
 use crate::compute::simd::{self, math, vectorised};
-use rayon::prelude::*;
 
 const TASK_ROWS: usize = 128;
 
@@ -32,9 +32,8 @@ pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec
         (2, Attraction::Pairs, 1.0) => usual_forces(Tail::Cauchy, loss.dof, axes, scratch, forces),
         (2, Attraction::Pairs, 0.5) => usual_forces(Tail::Heavy, loss.dof, axes, scratch, forces),
         _ => {
-            let tasks =
-                forces.par_chunks_mut(TASK_ROWS * width).zip(scratch.par_chunks_mut(2 * points));
-            tasks.enumerate().for_each(|(task, (forces, scratch))| {
+            let tasks = forces.chunks_mut(TASK_ROWS * width).zip(scratch.chunks_mut(2 * points));
+            parallel::each(tasks.enumerate(), |(task, (forces, scratch))| {
                 vectorised!(for (row, forces) in forces.chunks_exact_mut(width).enumerate() {
                     forces_on(
                         task * TASK_ROWS + row,
@@ -72,9 +71,8 @@ fn usual_forces(tail: Tail, dof: f32, axes: &mut [f32], scratch: &mut [f32], for
     let (points, len) = (axes.len() / 2, padded(axes.len() / 2));
     let (power, slope, p) = ((dof + 1.0) / 2.0, (dof + 1.0) / dof.sqrt(), 1.0 / points as f32);
     simd::scale(axes, 1.0 / dof.sqrt());
-    let rooms = scratch.par_chunks_mut(8 * len).take(SHIFTS).enumerate();
-    let sums: Vec<f32> =
-        rooms.map(|(shift, room)| repel_mutually(tail, axes, shift, room)).collect();
+    let rooms = scratch.chunks_mut(8 * len).take(SHIFTS).enumerate();
+    let sums = parallel::map(rooms, |(shift, room)| repel_mutually(tail, axes, shift, room));
     let kernel_sum = (2.0 * p * simd::sum(&sums)).max(f32::EPSILON);
     let (push, others) = scratch.split_at_mut(8 * len);
     vectorised!({

@@ -5,9 +5,9 @@
 
 use super::offset;
 use crate::compute::backend::tree::{CORE, Node, Tree, bounds};
+use crate::compute::parallel;
 use crate::compute::simd::{self, GROUP, Push, Source};
 use crate::{Progress, Result};
-use rayon::prelude::*;
 
 pub fn repulsion<const D: usize>(
     y: &[[f32; D]],
@@ -19,8 +19,8 @@ pub fn repulsion<const D: usize>(
     let sorted: Vec<_> =
         points.iter().map(|&(position, _)| Source { position, mass: 1.0 }).collect();
     let mut found = vec![Push::NONE; y.len()];
-    let leaves = sorted.par_chunks(GROUP).zip(found.par_chunks_mut(GROUP)).with_min_len(8);
-    leaves.try_for_each_init(Vec::new, |sources, (targets, found)| {
+    let leaves = sorted.chunks(GROUP).zip(found.chunks_mut(GROUP));
+    parallel::try_map_with(leaves, Vec::new, |sources, (targets, found)| {
         list_sources(&nodes, &sorted, targets, theta, sources);
         simd::repel(targets, sources, found);
         progress.check()

@@ -1,9 +1,9 @@
 //! The push, summed over all pairs.
 
 use crate::compute::backend::Kernel;
+use crate::compute::parallel;
 use crate::compute::simd::{self, GROUP, Push, math, vectorised};
 use crate::{Progress, Result};
-use rayon::prelude::*;
 
 pub fn repulsion<const D: usize>(
     y: &[[f32; D]],
@@ -12,8 +12,8 @@ pub fn repulsion<const D: usize>(
     progress: &Progress,
 ) -> Result<f64> {
     let mut found = vec![Push::NONE; y.len()];
-    let groups = y.par_chunks(GROUP).zip(found.par_chunks_mut(GROUP)).enumerate();
-    groups.with_min_len(8).try_for_each(|(group, (targets, found))| {
+    let groups = y.chunks(GROUP).zip(found.chunks_mut(GROUP)).enumerate();
+    parallel::try_each(groups, |(group, (targets, found))| {
         match kernel {
             Kernel::Student => {
                 simd::repel(targets, y, found);

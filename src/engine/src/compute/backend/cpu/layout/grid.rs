@@ -5,8 +5,8 @@
 
 use super::pyramid::{Plane, Pyramid, SIDE_STEP};
 use crate::compute::backend::tree::bounds;
+use crate::compute::parallel;
 use crate::compute::simd::{self, vectorised};
-use rayon::prelude::*;
 
 /// The distance between nodes, against a kernel about 1 wide.
 const SPACING: f32 = 0.35;
@@ -31,8 +31,7 @@ struct Frame {
 impl Grid {
     /// Returns Z.
     pub fn repulsion(&mut self, y: &[[f32; 2]], push: &mut [[f32; 2]]) -> f64 {
-        let boxes: Vec<_> =
-            y.par_chunks(TASK_POINTS).map(|some| bounds(some.iter().copied())).collect();
+        let boxes = parallel::map(y.chunks(TASK_POINTS), |some| bounds(some.iter().copied()));
         let (low, high) = bounds(boxes.iter().flat_map(|&(low, high)| [low, high]));
         let (sides, spacing) = resolution([high[0] - low[0], high[1] - low[1]]);
         let fits = |pyramid: &Pyramid| {
@@ -46,8 +45,8 @@ impl Grid {
         frame.spread(y, &boxes, &mut pyramid.levels[0].density);
         pyramid.solve();
         let potential = &pyramid.levels[0].potential;
-        let tasks = y.par_chunks(TASK_POINTS).zip(push.par_chunks_mut(TASK_POINTS));
-        let sums: Vec<f64> = tasks.map(|(y, push)| frame.read(potential, y, push)).collect();
+        let tasks = y.chunks(TASK_POINTS).zip(push.chunks_mut(TASK_POINTS));
+        let sums = parallel::map(tasks, |(y, push)| frame.read(potential, y, push));
         // Each point has also counted itself.
         let n = y.len() as f64;
         sums.iter().sum::<f64>() + pyramid.offset * n * n - n
@@ -78,26 +77,30 @@ impl Frame {
     /// Each task has a band of rows. A node sums its points in their order, however many bands.
     fn spread(self, y: &[[f32; 2]], boxes: &[([f32; 2], [f32; 2])], density: &mut Plane) {
         let (cols, height) = (density.cols, density.rows.div_ceil(rayon::current_num_threads()));
-        density.nodes_mut().par_chunks_mut(height * cols).enumerate().for_each(|(band, nodes)| {
-            let rows = band * height..band * height + nodes.len() / cols;
-            let touches = |low, high| high + SUPPORT > rows.start && low < rows.end;
-            nodes.fill(0.0);
-            vectorised!(for (points, (low, high)) in y.chunks(TASK_POINTS).zip(boxes) {
-                if !touches(self.locate(low, 1).0, self.locate(high, 1).0) {
-                    continue;
-                }
-                for point in points {
-                    let ((col, x), (first, y)) = (self.locate(point, 0), self.locate(point, 1));
-                    let across = cubic(SPLINE, x);
-                    for (row, down) in (first..).zip(cubic(SPLINE, y)) {
-                        if rows.contains(&row) {
-                            let nodes = &mut nodes[(row - rows.start) * cols + col..][..SUPPORT];
-                            simd::add_scaled(nodes, down, &across);
+        parallel::each(
+            density.nodes_mut().chunks_mut(height * cols).enumerate(),
+            |(band, nodes)| {
+                let rows = band * height..band * height + nodes.len() / cols;
+                let touches = |low, high| high + SUPPORT > rows.start && low < rows.end;
+                nodes.fill(0.0);
+                vectorised!(for (points, (low, high)) in y.chunks(TASK_POINTS).zip(boxes) {
+                    if !touches(self.locate(low, 1).0, self.locate(high, 1).0) {
+                        continue;
+                    }
+                    for point in points {
+                        let ((col, x), (first, y)) = (self.locate(point, 0), self.locate(point, 1));
+                        let across = cubic(SPLINE, x);
+                        for (row, down) in (first..).zip(cubic(SPLINE, y)) {
+                            if rows.contains(&row) {
+                                let nodes =
+                                    &mut nodes[(row - rows.start) * cols + col..][..SUPPORT];
+                                simd::add_scaled(nodes, down, &across);
+                            }
                         }
                     }
-                }
-            });
-        });
+                });
+            },
+        );
     }
 
     /// Writes these points' push, and returns the sum of their potentials.

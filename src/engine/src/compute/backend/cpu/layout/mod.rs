@@ -9,11 +9,11 @@ mod stencils;
 
 use super::{Buffer, Cpu};
 use crate::compute::backend::{ForceLaw, Forces, Layouts, Method, Motion, Springs, Stride};
+use crate::compute::parallel;
 use crate::compute::simd::vectorised;
 use crate::{Error, Progress, Result};
 use bytemuck::{cast_slice, cast_slice_mut};
 use grid::Grid;
-use rayon::prelude::*;
 
 /// Coordinates per parallel task.
 const TASK_VALUES: usize = 8192;
@@ -53,11 +53,12 @@ impl Layouts for Cpu {
     fn move_points(&self, stride: Stride, forces: &Forces<Buffer>, motion: &mut Motion<Buffer>) {
         let Stride { exaggeration, learning_rate, momentum, limit } = stride;
         let [y, velocity, gains] = [&mut motion.y, &mut motion.velocity, &mut motion.gains]
-            .map(|values| values.par_chunks_mut(TASK_VALUES));
-        let [pull, push] = [&forces.pull, &forces.push].map(|all| all.par_chunks(TASK_VALUES));
+            .map(|values| values.chunks_mut(TASK_VALUES));
+        let [pull, push] = [&forces.pull, &forces.push].map(|all| all.chunks(TASK_VALUES));
         let push_weight = 1.0 / forces.kernel_sum[0];
-        (y, velocity, gains, pull, push).into_par_iter().for_each(
-            |(y, velocity, gains, pull, push)| {
+        parallel::each(
+            y.zip(velocity).zip(gains).zip(pull.zip(push)),
+            |(((y, velocity), gains), (pull, push))| {
                 let own = y.iter_mut().zip(velocity).zip(gains);
                 vectorised!(for (((y, velocity), gain), (pull, push)) in
                     own.zip(pull.iter().zip(push))
@@ -91,7 +92,7 @@ impl Field<'_> {
             }
             Method::Grid => Ok(self.grid.repulsion(cast_slice(y), cast_slice_mut(push))),
         };
-        rayon::join(repel, || pull::pull(self.springs, points, kernel, cast_slice_mut(pull))).0
+        parallel::join(repel, || pull::pull(self.springs, points, kernel, cast_slice_mut(pull))).0
     }
 }
 

@@ -1,8 +1,8 @@
 //! The pull along the sparse P.
 
 use crate::compute::backend::{EDGES, Kernel, PATCH, Patch, Springs};
+use crate::compute::parallel;
 use pulp::{Arch, Simd, WithSimd};
-use rayon::prelude::*;
 
 pub fn pull<const D: usize>(
     springs: &Springs,
@@ -11,10 +11,10 @@ pub fn pull<const D: usize>(
     out: &mut [[f32; D]],
 ) {
     let softening = f32::from(kernel == Kernel::Student);
-    let tasks = (&springs.patches, y.par_chunks(PATCH), out.par_chunks_mut(PATCH));
-    tasks
-        .into_par_iter()
-        .for_each(|(patch, own, out)| Arch::new().dispatch(Pull { patch, own, y, softening, out }));
+    let tasks = springs.patches.iter().zip(y.chunks(PATCH)).zip(out.chunks_mut(PATCH));
+    parallel::each(tasks, |((patch, own), out)| {
+        Arch::new().dispatch(Pull { patch, own, y, softening, out })
+    });
 }
 
 struct Pull<'a, const D: usize> {

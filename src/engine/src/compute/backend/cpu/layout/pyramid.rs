@@ -5,8 +5,8 @@
 //! of five that are half as wide, so nothing is lost between levels.
 
 use super::stencils::{self, RANK, REACH, Separable, TAPS};
+use crate::compute::parallel;
 use crate::compute::simd::{self, vectorised};
-use rayon::prelude::*;
 
 /// The most nodes along a side of the top level.
 const TOP_NODES: usize = 32;
@@ -63,9 +63,15 @@ impl Plane {
     /// Has `fill` write each row, with a line of scratch that is `len` long and starts as zeros.
     fn fill_rows(&mut self, len: usize, fill: impl Fn(usize, &mut [f32], &mut [f32]) + Sync) {
         let cols = self.cols;
-        let rows = self.nodes_mut().par_chunks_mut(cols).enumerate();
-        rows.with_min_len(TASK_NODES.div_ceil(cols))
-            .for_each_init(|| vec![0.0; len], |line, (row, out)| fill(row, line, out));
+        let height = TASK_NODES.div_ceil(cols);
+        let bands = (0..).step_by(height).zip(self.nodes_mut().chunks_mut(height * cols));
+        parallel::map_with(
+            bands,
+            || vec![0.0; len],
+            |line, (first, band)| {
+                (first..).zip(band.chunks_mut(cols)).for_each(|(row, out)| fill(row, line, out));
+            },
+        );
     }
 }
 

@@ -1,0 +1,88 @@
+//! Reads an array of any of HDF5's plain number types as doubles.
+
+use crate::files::unreadable;
+use hdf5_reader::error::{Error, Result as Decoded};
+use hdf5_reader::{ByteOrder, Dataset, Datatype, H5Type, SliceInfo, SliceInfoElem};
+use std::ops::Range;
+use vptsne_engine::Result;
+use vptsne_engine::cell_model::preprocess::MISSING;
+
+/// `span` counts values in storage order. Of a two-dimensional array it must be whole rows.
+pub fn numbers(dataset: &Dataset, span: Range<usize>) -> Result<Vec<f64>> {
+    if span.is_empty() {
+        return Ok(vec![]);
+    }
+    if decode(&[], dataset.dtype()).is_none() {
+        return Err(unreadable("its values are not plain numbers"));
+    }
+    let width = dataset.shape().get(1).map_or(1, |&width| width.max(1));
+    let mut wanted = SliceInfo::all(dataset.ndim().max(1));
+    let [start, end] = [span.start, span.end].map(|at| at as u64 / width);
+    wanted.selections[0] = SliceInfoElem::Slice { start, end, step: 1 };
+    let values = dataset.read_slice(&wanted).map_err(unreadable)?.into_raw_vec_and_offset().0;
+    if values.len() != span.len() {
+        return Err(unreadable("an array is too short"));
+    }
+    Ok(values.into_iter().map(|Number(value)| value).collect())
+}
+
+/// The library's reader is large, and is compiled afresh for each type that it is asked for. So this
+/// one type stands for all.
+#[derive(Clone)]
+struct Number(f64);
+
+impl H5Type for Number {
+    fn hdf5_type() -> Datatype {
+        f64::hdf5_type()
+    }
+
+    fn element_size(stored: &Datatype) -> usize {
+        hdf5_reader::dtype_element_size(stored).unwrap_or(0)
+    }
+
+    fn from_bytes(bytes: &[u8], stored: &Datatype) -> Decoded<Self> {
+        let mismatch =
+            || Error::TypeMismatch { expected: "a number".into(), actual: format!("{stored:?}") };
+        decode(bytes, stored).and_then(|mut values| values.pop()).ok_or_else(mismatch)
+    }
+
+    fn decode_vec(bytes: &[u8], stored: &Datatype, count: usize) -> Option<Decoded<Vec<Self>>> {
+        decode(bytes.get(..count.checked_mul(Self::element_size(stored))?)?, stored).map(Ok)
+    }
+}
+
+/// It is none for a type that is not a plain number.
+fn decode(bytes: &[u8], stored: &Datatype) -> Option<Vec<Number>> {
+    // R writes a missing integer as the least one of 32 bits, which no measurement is.
+    let whole = |x: f64| Number(if x == f64::from(i32::MIN) { MISSING } else { x });
+    macro_rules! each {
+        ($type:ty, $order:expr, $convert:expr) => {{
+            let values =
+                bytemuck::try_cast_slice::<u8, [u8; size_of::<$type>()]>(bytes).ok()?.iter();
+            match $order {
+                ByteOrder::LittleEndian => {
+                    values.map(|&x| $convert(<$type>::from_le_bytes(x) as f64)).collect()
+                }
+                ByteOrder::BigEndian => {
+                    values.map(|&x| $convert(<$type>::from_be_bytes(x) as f64)).collect()
+                }
+            }
+        }};
+    }
+    Some(match *stored {
+        Datatype::FloatingPoint { size: 4, byte_order } => each!(f32, byte_order, Number),
+        Datatype::FloatingPoint { size: 8, byte_order } => each!(f64, byte_order, Number),
+        Datatype::FixedPoint { size, signed, byte_order } => match (size, signed) {
+            (1, true) => each!(i8, byte_order, whole),
+            (1, false) => each!(u8, byte_order, whole),
+            (2, true) => each!(i16, byte_order, whole),
+            (2, false) => each!(u16, byte_order, whole),
+            (4, true) => each!(i32, byte_order, whole),
+            (4, false) => each!(u32, byte_order, whole),
+            (8, true) => each!(i64, byte_order, whole),
+            (8, false) => each!(u64, byte_order, whole),
+            _ => return None,
+        },
+        _ => return None,
+    })
+}

@@ -1,0 +1,186 @@
+//! The last layer of a large map: some thousands of prototypes, each the mean of some alike cells and
+//! each with a place. A cell lands among the places of its nearest. This is a radial-basis layer,
+//! whose local detail a dense network of any affordable size lacks.
+
+mod blend;
+mod grouping;
+
+use crate::cell_model::vae::{Tap, Vae};
+use crate::compute::backend::{Backend, Metric};
+use crate::compute::random::Rng;
+use crate::compute::{compact, simd};
+use crate::embedding::parametric::{MapData, MapOptions, ParametricMap};
+use crate::embedding::refine::RefineOptions;
+use crate::embedding::starting_layout::Start;
+use crate::embedding::tsne::Joint;
+use crate::graph::affinities::{NETWORK_RECALL, neighbours_for};
+use crate::graph::neighbours::{Nearest, Regions};
+use crate::{Matrix, Progress, Result, RowMajor};
+use blend::{Blend, Place, SEARCHED};
+use grouping::Groups;
+use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
+
+/// With fewer there is nothing to lay out, which happens if nearly all cells are copies.
+const FEWEST_PROTOTYPES: usize = 4;
+/// The prototypes' layout is scaled by this. Less spreads cells more evenly between their places,
+/// and puts more of them in the gaps between clusters.
+const LAYOUT_SCALE: f32 = 0.7;
+/// Cells are projected this many at a time, which bounds the memory that their inputs take.
+const SLAB_ROWS: usize = 1 << 17;
+
+#[derive(Deserialize)]
+pub struct PrototypeOptions {
+    /// The most that there may be.
+    pub count: usize,
+    /// For that many points.
+    pub refine: RefineOptions,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Prototypes {
+    metric: Metric,
+    /// [prototypes, inputs]: means of the map's inputs, as prepared for the metric.
+    #[serde(with = "compact")]
+    means: Matrix,
+    /// [prototypes, 1 to 3]
+    places: Matrix,
+    regions: Regions,
+}
+
+pub struct FittedPrototypes {
+    pub prototypes: Prototypes,
+    /// The network that arranged them, and its loss at each step of its one stage.
+    pub map: ParametricMap,
+    pub losses: Vec<Vec<f32>>,
+}
+
+impl Prototypes {
+    /// Finds the prototypes, has a network arrange them, and refines their places by ordinary t-SNE.
+    /// It is none if the cells are too alike.
+    pub fn fit<B: Backend>(
+        backend: &B,
+        vae: Option<&Vae>,
+        features: &Matrix,
+        options: &mut MapOptions,
+        layer: &PrototypeOptions,
+        rng: &mut Rng,
+        progress: &Progress,
+    ) -> Result<Option<FittedPrototypes>> {
+        let metric = options.training.metric;
+        let inputs =
+            prepared_inputs(backend, (vae, options.network.input, metric), features, progress)?;
+        let groups = Groups::new(&inputs, layer.count, rng, progress)?;
+        if groups.count() < FEWEST_PROTOTYPES {
+            return Ok(None);
+        }
+        let (means, features) = (groups.means(&inputs), groups.means(features));
+        if let Start::Given(layout) = &mut options.training.init {
+            *layout = groups.means(layout);
+        }
+        options.perplexity = options.perplexity.min((groups.count() - 1) as f32 / 3.0);
+        let points = metric.prepared(features.clone());
+        let neighbours =
+            neighbours_for(backend, &points, options.perplexity, NETWORK_RECALL, rng, progress)?;
+
+        let data = MapData {
+            features: &features,
+            inputs: &means,
+            vae: None,
+            neighbours: Some(&neighbours),
+        };
+        let (mut maps, losses) = ParametricMap::fit(backend, data, options, rng, progress)?;
+        let map = maps.pop().expect("there is always a map");
+        let start = map.project(backend, None, &means, progress)?;
+        let p = Joint::new(&neighbours, options.perplexity, progress)?;
+        let refine = RefineOptions {
+            layout: layer.refine.layout.for_share(groups.count() as f32 / layer.count as f32),
+            ..layer.refine
+        };
+        let places = refine.lay_out(backend, &p, &start, progress)?.coordinates * LAYOUT_SCALE;
+        let mut regions = groups.regions;
+        regions.choose_candidates(&means);
+        let prototypes = Self { metric, means, places, regions };
+        Ok(Some(FittedPrototypes { prototypes, map, losses }))
+    }
+
+    /// [cells, components]
+    pub fn project<B: Backend>(
+        &self,
+        backend: &B,
+        vae: Option<&Vae>,
+        tap: Tap,
+        features: &Matrix,
+        progress: &Progress,
+    ) -> Result<Matrix> {
+        let (places, components) = (self.padded_places(), self.places.ncols());
+        let mut embedding = Matrix::zeros((features.nrows(), components));
+        let slabs = features.axis_chunks_iter(ndarray::Axis(0), SLAB_ROWS);
+        for (slab, out) in slabs.zip(embedding.values_mut().chunks_mut(SLAB_ROWS * components)) {
+            let slab = if slab.nrows() == features.nrows() {
+                Cow::Borrowed(features)
+            } else {
+                Cow::Owned(slab.to_owned())
+            };
+            let inputs = prepared_inputs(backend, (vae, tap, self.metric), &slab, progress)?;
+            progress.begin("projecting", 1);
+            let found = self.search(
+                &inputs,
+                progress,
+                #[inline(always)]
+                |nearest| Blend::new(nearest, &places).place(),
+            )?;
+            for (out, place) in out.chunks_exact_mut(components).zip(found) {
+                out.iter_mut().zip(place).for_each(|(out, coordinate)| *out = coordinate);
+            }
+        }
+        Ok(embedding)
+    }
+
+    /// For each component, [cells, inputs]: its derivative by each of the map's inputs.
+    pub fn derivatives(&self, inputs: &Matrix, progress: &Progress) -> Result<Vec<Matrix>> {
+        let (places, prepared) = (self.padded_places(), self.metric.prepared(inputs.clone()));
+        let found = self.search(&prepared, progress, |&nearest| Some(nearest))?;
+        let of_axis = |axis: usize| {
+            let mut derivatives = Matrix::zeros(inputs.dim());
+            for (cell, nearest) in found.iter().flatten().enumerate() {
+                let gradient = derivatives.row_slice_mut(cell);
+                // ∂d² = 2 (cell − prototype), and the cell drops out since the slopes sum to zero.
+                let slopes = Blend::new(nearest, &places).slopes(axis);
+                for (&prototype, slope) in nearest.centres.iter().zip(slopes) {
+                    simd::add_scaled(gradient, -2.0 * slope, self.means.row_slice(prototype));
+                }
+                self.metric.prepare_backward(inputs.row_slice(cell), gradient);
+            }
+            derivatives
+        };
+        Ok((0..self.places.ncols()).map(of_axis).collect())
+    }
+
+    fn search<T: Clone + Default + Send>(
+        &self,
+        prepared: &Matrix,
+        progress: &Progress,
+        answer: impl Fn(&Nearest<SEARCHED>) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        let residents = self.regions.residents(prepared, progress)?;
+        self.regions.search(&self.means, (prepared, &residents), progress, answer)
+    }
+
+    fn padded_places(&self) -> Vec<Place> {
+        let padded = |row: &[f32]| std::array::from_fn(|axis| *row.get(axis).unwrap_or(&0.0));
+        self.places.row_slices().map(padded).collect()
+    }
+}
+
+/// The VAE's values at the tap, or without a VAE the features, as prepared for the metric.
+fn prepared_inputs<B: Backend>(
+    backend: &B,
+    (vae, tap, metric): (Option<&Vae>, Tap, Metric),
+    features: &Matrix,
+    progress: &Progress,
+) -> Result<Matrix> {
+    let inputs = vae
+        .map_or_else(|| Ok(features.clone()), |vae| vae.denoise(backend, features, tap, progress));
+    inputs.map(|inputs| metric.prepared(inputs))
+}

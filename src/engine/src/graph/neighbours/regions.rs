@@ -1,0 +1,136 @@
+//! A quick search among a few thousand centres, in two steps: a cell's nearest region, and then the
+//! nearest of that region's candidates. It finds the very nearest for about 98% of cells, and a
+//! cell's result does not depend on the other cells.
+
+use super::kmeans;
+use crate::compute::parallel;
+use crate::compute::random::Rng;
+use crate::compute::simd::{self, MOST_CANDIDATES, vectorised};
+use crate::compute::statistics::members_of;
+use crate::{Matrix, Progress, Result, RowMajor};
+use ndarray::Axis;
+use serde::{Deserialize, Serialize};
+
+/// A region has about this many centres of its own. Fewer make the first step slower, and the second
+/// surer.
+const CENTRES_PER_REGION: usize = 32;
+/// The cells of one parallel task.
+const BLOCK: usize = 512;
+const MIDDLES_PER_TASK: usize = 24;
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Regions {
+    /// [regions, dims]: a cell's region is that of the nearest of these.
+    middles: Matrix,
+    /// [regions, candidates]: the centres inside each region, and those just beyond its border.
+    candidates: Vec<u32>,
+}
+
+/// A cell's `K` nearest centres, nearest first.
+#[derive(Clone, Copy)]
+pub struct Nearest<const K: usize> {
+    pub centres: [usize; K],
+    pub squared_distances: [f32; K],
+}
+
+/// The cells that lie in each region.
+pub struct Residents(Vec<Vec<usize>>);
+
+impl Regions {
+    /// Regions that suit `count` centres among these cells. They have no candidates yet.
+    pub fn new(cells: &Matrix, count: usize, rng: &mut Rng, progress: &Progress) -> Result<Self> {
+        let regions = count.div_ceil(CENTRES_PER_REGION).min(MOST_CANDIDATES);
+        Ok(Self { middles: kmeans(cells, regions, rng, progress)?, candidates: vec![] })
+    }
+
+    /// Gives each region the `centres` for which it is least further than their own region is.
+    pub fn choose_candidates(&mut self, centres: &Matrix) {
+        let mut distances = Matrix::zeros((self.middles.nrows(), centres.nrows()));
+        let blocks = self.middles.axis_chunks_iter(Axis(0), MIDDLES_PER_TASK);
+        let blocks =
+            blocks.zip(distances.values_mut().chunks_mut(MIDDLES_PER_TASK * centres.nrows()));
+        parallel::each(blocks, |(middles, out)| simd::squared_distances(middles, centres.t(), out));
+        let to_own = distances.fold_axis(Axis(0), f32::MAX, |least, &x| least.min(x));
+        let width = MOST_CANDIDATES.min(centres.nrows());
+        let choose = |distances: &[f32]| {
+            let margins = distances.iter().zip(&to_own).map(|(distance, own)| distance - own);
+            let key = |(at, margin): (u64, f32)| u64::from(margin.to_bits()) << 32 | at;
+            let mut ranked = Vec::from_iter((0..).zip(margins).map(key));
+            ranked.select_nth_unstable(width - 1);
+            let mut chosen = Vec::from_iter(ranked[..width].iter().map(|&key| key as u32));
+            chosen.sort_unstable();
+            chosen
+        };
+        self.candidates = parallel::map(distances.row_slices(), choose).concat();
+    }
+
+    pub fn residents(&self, cells: &Matrix, progress: &Progress) -> Result<Residents> {
+        let origin = self.middles.centre_and_spread().0;
+        let all_regions = Vec::from_iter(0..self.middles.nrows() as u32);
+        let regions = parallel::try_map((0..cells.nrows()).step_by(BLOCK), |first| {
+            let block = Vec::from_iter(first..cells.nrows().min(first + BLOCK));
+            let found = simd::nearest((&self.middles, &all_regions), (cells, &block), &origin);
+            progress.check().map(|()| Vec::from_iter(found.iter().map(|[own]| own.position())))
+        })?;
+        Ok(Residents(members_of(&regions.concat(), self.middles.nrows())))
+    }
+
+    /// For each cell, what `answer` makes of its nearest centres.
+    pub fn search<const K: usize, T: Clone + Default + Send>(
+        &self,
+        centres: &Matrix,
+        (cells, Residents(residents)): (&Matrix, &Residents),
+        progress: &Progress,
+        answer: impl Fn(&Nearest<K>) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        let candidates = self.candidates.chunks(self.candidates.len() / residents.len());
+        let regions = residents.iter().zip(candidates.zip(self.middles.row_slices()));
+        let blocks =
+            regions.flat_map(|(own, region)| own.chunks(BLOCK).map(move |own| (own, region)));
+        let answers = parallel::try_map(blocks, |(own, (candidates, middle))| {
+            let found = simd::nearest::<K>((centres, candidates), (cells, own), middle);
+            let mut answers = Vec::with_capacity(own.len());
+            vectorised!(for found in &found {
+                let mut nearest = Nearest { centres: [0; K], squared_distances: [0.0; K] };
+                for (rank, found) in found.iter().enumerate() {
+                    nearest.centres[rank] = candidates[found.position()] as usize;
+                    nearest.squared_distances[rank] = found.squared_distance();
+                }
+                answers.push(answer(&nearest));
+            });
+            progress.check().map(|()| answers)
+        })?;
+        let mut in_order = vec![T::default(); cells.nrows()];
+        for (&cell, answer) in residents.iter().flatten().zip(answers.into_iter().flatten()) {
+            in_order[cell] = answer;
+        }
+        Ok(in_order)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compute::random;
+    use crate::graph::neighbours::assign;
+    use crate::testing::blobs;
+
+    #[test]
+    fn the_nearest_centre_is_nearly_always_found_even_far_from_the_origin() {
+        for (count, offset, least_share) in [(200, 0.0, 1.0), (3000, 0.0, 0.97), (3000, 1e3, 0.97)]
+        {
+            let (points, progress) = (blobs(5000, 8, 3, 1) + offset, &Progress::default());
+            let centres = points.select_rows(&Vec::from_iter(0..count));
+            let cells = points.select_rows(&Vec::from_iter(3000..5000));
+            let mut regions =
+                Regions::new(&cells, count, &mut random::seeded(1), progress).unwrap();
+            regions.choose_candidates(&centres);
+            let residents = regions.residents(&cells, progress).unwrap();
+            let found = regions
+                .search::<2, _>(&centres, (&cells, &residents), progress, |own| own.centres[0]);
+            let truth = assign(&cells, &centres, progress).unwrap();
+            let right = found.unwrap().iter().zip(truth).filter(|pair| *pair.0 == pair.1).count();
+            assert!(right as f32 >= least_share * 2000.0, "{right} among {count} centres");
+        }
+    }
+}
