@@ -67,7 +67,7 @@ NEED_PYTHON = fcs speed pipelines tsne agreement convolutions
 bench: library
 	$(REQUIRE) bench check
 	$(if $(filter $(NEED_PYTHON),$(or $(ONLY),$(BENCHMARKS))),$(MAKE) "$(BUILD)/python")
-	$(if $(filter release,$(or $(ONLY),$(BENCHMARKS))),$(MAKE) "$(RELEASE)")
+	$(if $(filter release atlas,$(or $(ONLY),$(BENCHMARKS))),$(MAKE) "$(RELEASE)")
 	for script in $(or $(ONLY),$(BENCHMARKS)); do \
 	  RELEASE="$(RELEASE)" PYTHONPATH="$(BUILD)/python" $(RSCRIPT) bench/$$script.R "$(DATA)" || exit 1; \
 	done

@@ -7,7 +7,7 @@
 #' @inheritParams compare_samples
 #' @inheritParams predict.vptsne
 #' @param newdata The cells that were mapped, in any form that [map_sample()] takes, and for genes
-#'   as counts. By default those of the object `mapped`, or the FCS files that were mapped.
+#'   as counts. By default those of the object `mapped`, or the FCS files whose paths were mapped.
 #' @return A matrix with a row per feature, and a column for each sample and label that has cells.
 #'   Its attribute `samples` is a data frame of each column's `sample`, `label` and number of
 #'   `cells`.
@@ -23,7 +23,7 @@ pseudobulk <- function(mapped, newdata = NULL, ..., name = NULL, threads = NULL,
   call <- environment()
   threads <- resolve_threads(threads)
   study <- as_study(mapped, name, call)
-  newdata <- newdata %||% if (isS4(mapped)) mapped else study$files$path
+  newdata <- newdata %||% if (isS4(mapped)) mapped else mapped_paths(study, call)
   cells <- ready_cells(mapped_cells(study, newdata, call), threads, call)
   cells$stated <- stated_kind(values)
   # A model of principal components knows no depth, and yet its cells have genes.
@@ -45,6 +45,17 @@ pseudobulk <- function(mapped, newdata = NULL, ..., name = NULL, threads = NULL,
   found <- summarise(cells, groups, columns$sample, threads, call)
   found <- matrix(as.numeric(found), cells$n_features, nrow(columns))
   structure(name_matrix(found, cells$feature_names, rownames(columns)), samples = columns)
+}
+
+mapped_paths <- function(study, call) {
+  paths <- study$files$path
+  if (is.null(paths) || anyNA(paths) || any(study$files$was_matrix)) {
+    cli::cli_abort(c(
+      "{.arg newdata} is needed, since the mapped cells were not read from FCS files' paths.",
+      i = "Pass the cells that were given to {.fn map_sample}."
+    ), call = call)
+  }
+  paths
 }
 
 mapped_cells <- function(study, newdata, call) {

@@ -28,7 +28,8 @@ with_fcs_origin <- function(cells) {
   if (!identical(shape, as.numeric(c(cells$n_cells, cells$n_features)))) {
     return(cells)
   }
-  cells$files <- origin$files
+  # Such a matrix may differ from what its path gives by default, and must not be read again.
+  cells$files <- cbind(origin$files, was_matrix = TRUE)
   with_instrument(cells, origin$instrument, origin$detectors)
 }
 

@@ -4,7 +4,8 @@ resolve_map <- function(settings, cells, call) {
   n <- min(cells$n_cells, settings$training$max_cells)
   if (!is.null(settings$network)) {
     settings$network$prototypes <- resolve_prototypes(settings, n)
-    settings$network <- resolve_network(settings, n, call)
+    usual <- usual_map(settings, n)
+    settings$network <- resolve_network(settings, usual, call)
     check_image(settings, call)
     settings$loss <- rep_len(settings$loss, count_stages(settings, call))
     settings$training <- resolve_training(settings, n, cells, call)
@@ -21,7 +22,7 @@ resolve_map <- function(settings, cells, call) {
   settings
 }
 
-resolve_network <- function(settings, n, call) {
+resolve_network <- function(settings, usual, call) {
   spec <- settings$network
   vae <- settings$vae
   if (is.null(vae) && !is.null(spec$input)) {
@@ -34,7 +35,6 @@ resolve_network <- function(settings, n, call) {
     ), call = call)
   }
   reconstructs <- identical(vae$likelihood, "gaussian") || !is.null(spec$image)
-  usual <- usual_map(settings, n)
   fill(spec,
     dof = usual$dof, hidden = usual$hidden,
     input = if (!is.null(vae)) if (reconstructs) "reconstruction" else "latent"

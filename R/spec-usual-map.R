@@ -4,13 +4,16 @@
 # fewer there are too few of them, and a network's smoothness serves new cells better.
 max_small_map_cells <- 5000
 
+# The engine stores no mean of fewer cells, so that no cell's values can be read from a model.
+min_averaged_cells <- 5
+
 resolve_prototypes <- function(settings, n) {
   if (!is.null(departure_from_tsne(settings))) {
     return(0)
   }
   # The prototypes' layout has t-SNE's own kernel, so a chosen `dof` asks for the network's.
   is_suited <- n > max_small_map_cells && is.null(settings$network$dof)
-  count <- min(settings$network$prototypes %||% if (is_suited) 12000 else 0, n %/% 5)
+  count <- min(settings$network$prototypes %||% if (is_suited) 12000 else 0, n %/% min_averaged_cells)
   if (count >= min_cells) count else 0
 }
 

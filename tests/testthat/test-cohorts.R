@@ -153,6 +153,9 @@ test_that("pseudobulks are sums of counts and medians of markers", {
   suppressMessages({
     medians <- pseudobulk(map_sample(quick_fit(files[1], labels = gates), files))
     expect_equal(medians[, "b_NK"], apply(read_fcs(files[2])[gates == "NK", ], 2, median))
+    # The matrix may have been compensated or edited, so its file is no stand-in for it.
+    of_matrix <- map_sample(quick_fit(files[1], labels = gates), read_fcs(files[2]))
+    expect_error(pseudobulk(of_matrix), "`newdata` is needed")
   })
 })
 

@@ -35,6 +35,14 @@ test_that("prototypes keep more neighbours than their network, and leave the sco
   expect_identical(score_cells(fit, new), score_cells(alone, new))
 })
 
+test_that("cells spread out between prototypes, and do not pile up on them", {
+  fit <- with_prototypes(blobs(3000))
+  places <- fit$parameters$prototypes$places
+  spacing <- median(apply(squared_distances(places, places), 1, sort)[2, ])
+  offset <- median(apply(squared_distances(fit$embedding, places), 1, min))
+  expect_gt(sqrt(offset / spacing), 0.25)
+})
+
 test_that("a population of a dozen cells keeps a place of its own", {
   x <- blobs(6000)
   x[1:12, 1:3] <- x[3, 1:3] + 10 + blobs(12, 3, seed = 2) / 10

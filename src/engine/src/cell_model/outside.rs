@@ -12,6 +12,9 @@ use crate::graph::neighbours::{assign, kmeans};
 use crate::{Progress, Result, RowMajor};
 use serde::{Deserialize, Serialize};
 
+/// Each group has a value for every gene, so only this many groups are held at a time.
+const GROUPS_AT_ONCE: usize = 64;
+
 /// For a cell, a logarithm of how much lies outside, and the share of its counts that does.
 pub type Amounts = [f32; 2];
 
@@ -53,10 +56,12 @@ impl Outside {
             groups.push(cells.to_vec());
         }
         let higher = |a: Vec<f32>, b: Vec<f32>| a.iter().zip(b).map(|(a, b)| a.max(b)).collect();
-        let shares = parallel::try_map(&groups, |own| {
-            progress.check().map(|()| mean_shares(data.reader, scale, own))
-        })?;
-        let shares = shares.into_iter().fold(vec![0.0; data.reader.cells.features], higher);
+        let measure =
+            |own: &Vec<usize>| progress.check().map(|()| mean_shares(data.reader, scale, own));
+        let mut shares = vec![0.0; data.reader.cells.features];
+        for some in groups.chunks(GROUPS_AT_ONCE) {
+            shares = parallel::try_map(some, measure)?.into_iter().fold(shares, higher);
+        }
         Ok(Some(Self::Ceilings { shares, scale }))
     }
 

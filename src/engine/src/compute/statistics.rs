@@ -1,5 +1,10 @@
 //! Order statistics and grouping.
 
+use crate::compute::matrix::BLOCK_ROWS;
+use crate::compute::parallel;
+use crate::compute::simd::{self, vectorised};
+use crate::{Matrix, RowMajor};
+
 /// Interpolated, as R's is. Of nothing it is 0.
 pub fn quantile(values: impl IntoIterator<Item = f32>, share: f32) -> f32 {
     let mut values = Vec::from_iter(values);
@@ -26,6 +31,21 @@ pub fn members_of(groups: &[usize], count: usize) -> Vec<Vec<usize>> {
     let mut members = vec![vec![]; groups.iter().fold(count, |count, group| count.max(group + 1))];
     groups.iter().enumerate().for_each(|(member, &group)| members[group].push(member));
     members
+}
+
+/// [groups, columns]: the mean of the `rows` that each group lists.
+pub fn means_of(rows: &Matrix, groups: &[Vec<usize>]) -> Matrix {
+    let width = rows.ncols().max(1);
+    let mut means = Matrix::zeros((groups.len(), rows.ncols()));
+    let blocks = means.values_mut().chunks_mut(BLOCK_ROWS * width).zip(groups.chunks(BLOCK_ROWS));
+    parallel::each(blocks, |(means, groups)| {
+        vectorised!(for (mean, members) in means.chunks_exact_mut(width).zip(groups) {
+            for &row in members {
+                simd::add_scaled(mean, 1.0 / members.len() as f32, rows.row_slice(row));
+            }
+        });
+    });
+    means
 }
 
 #[cfg(test)]

@@ -4,11 +4,11 @@
 use super::effect::Effect;
 use super::expression::Source;
 use super::keys::{canonical, keys};
-use super::profiles::means_of;
 use super::reference::states::small_groups;
 use super::{FEWEST_CELLS, SampleFit, States, Tuning};
 use crate::cell_model::batch_correction::Shift;
 use crate::compute::random::{self, Rng};
+use crate::compute::statistics::means_of;
 use crate::compute::statistics::{members_of, quantile};
 use crate::graph::neighbours::{Index, Partition};
 use crate::{Progress, Result, RowMajor};

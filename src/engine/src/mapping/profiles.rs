@@ -78,10 +78,6 @@ pub fn blend(rows: &Matrix, groups: &[Weights]) -> Matrix {
     matrix::from_values(groups.len(), rows.ncols(), means.concat())
 }
 
-pub fn means_of(rows: &Matrix, groups: &[Vec<usize>]) -> Matrix {
-    blend(rows, &Vec::from_iter(groups.iter().map(|members| evenly(members))))
-}
-
 pub fn mean_of(rows: &Matrix, members: &[usize]) -> Vec<f32> {
     blend(rows, &[evenly(members)]).into_values()
 }

@@ -62,6 +62,17 @@ pub struct MapData<'a> {
     pub neighbours: Option<&'a Neighbours>,
 }
 
+/// What a map reads of these cells: the VAE's values at the tap, or without a VAE their features.
+pub fn map_inputs<B: Backend>(
+    backend: &B,
+    vae: Option<&Vae>,
+    tap: Tap,
+    features: &Matrix,
+    progress: &Progress,
+) -> Result<Matrix> {
+    vae.map_or_else(|| Ok(features.clone()), |vae| vae.denoise(backend, features, tap, progress))
+}
+
 impl ParametricMap {
     /// The map as each stage leaves it, and that stage's loss at each step. With no stages there is
     /// still one map.

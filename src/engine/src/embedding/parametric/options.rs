@@ -7,7 +7,7 @@ use crate::embedding::starting_layout::Start;
 use serde::Deserialize;
 
 /// The arguments of R's `vptsne()` that concern the map.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 pub struct MapOptions {
     pub n_components: usize,
     pub perplexity: f32,
@@ -18,7 +18,7 @@ pub struct MapOptions {
 }
 
 /// R's `network_spec()`, which documents them.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[cfg_attr(test, derive(Default))]
 pub struct NetworkOptions {
     pub hidden: Vec<usize>,
@@ -35,7 +35,7 @@ pub struct NetworkOptions {
 }
 
 /// R's `training_spec()`, which documents them. Vectors have a value for each stage.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[cfg_attr(test, derive(Default))]
 pub struct TrainingOptions {
     pub steps: Vec<usize>,

@@ -3,7 +3,8 @@
 use crate::cell_model::FEWEST_CELLS;
 use crate::compute::parallel;
 use crate::compute::random::{self, Rng};
-use crate::compute::simd::{self, vectorised};
+use crate::compute::simd;
+use crate::compute::statistics::means_of;
 use crate::graph::neighbours::Regions;
 use crate::{Matrix, Progress, Result, RowMajor};
 
@@ -63,14 +64,7 @@ impl Groups {
 
     /// [groups, columns], from values[cells, columns].
     pub fn means(&self, values: &Matrix) -> Matrix {
-        let mut means = Matrix::zeros((self.count(), values.ncols()));
-        let rows = means.values_mut().chunks_exact_mut(values.ncols());
-        vectorised!(for (mean, cells) in rows.zip(&self.members) {
-            for &cell in cells {
-                simd::add_scaled(mean, 1.0 / cells.len() as f32, values.row_slice(cell));
-            }
-        });
-        means
+        means_of(values, &self.members)
     }
 }
 

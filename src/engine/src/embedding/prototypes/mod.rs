@@ -9,7 +9,7 @@ use crate::cell_model::vae::{Tap, Vae};
 use crate::compute::backend::{Backend, Metric};
 use crate::compute::random::Rng;
 use crate::compute::{compact, simd};
-use crate::embedding::parametric::{MapData, MapOptions, ParametricMap};
+use crate::embedding::parametric::{MapData, MapOptions, ParametricMap, map_inputs};
 use crate::embedding::refine::RefineOptions;
 use crate::embedding::starting_layout::Start;
 use crate::embedding::tsne::Joint;
@@ -23,9 +23,11 @@ use std::borrow::Cow;
 
 /// With fewer there is nothing to lay out, which happens if nearly all cells are copies.
 const FEWEST_PROTOTYPES: usize = 4;
-/// The prototypes' layout is scaled by this. Less spreads cells more evenly between their places,
-/// and puts more of them in the gaps between clusters.
-const LAYOUT_SCALE: f32 = 0.7;
+/// A layout is as wide however many prototypes it has, and cells pile up on prototypes that lie far
+/// apart. So it is scaled by this times the root of their number, which keeps their spacing the
+/// same. Less spreads cells more evenly, and puts more of them in the gaps between clusters.
+const SCALE_PER_ROOT: f32 = 0.0073;
+const SCALES: [f32; 2] = [0.25, 0.7];
 /// Cells are projected this many at a time, which bounds the memory that their inputs take.
 const SLAB_ROWS: usize = 1 << 17;
 
@@ -62,23 +64,20 @@ impl Prototypes {
         backend: &B,
         vae: Option<&Vae>,
         features: &Matrix,
-        options: &mut MapOptions,
+        options: &MapOptions,
         layer: &PrototypeOptions,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Option<FittedPrototypes>> {
         let metric = options.training.metric;
         let inputs =
-            prepared_inputs(backend, (vae, options.network.input, metric), features, progress)?;
+            metric.prepared(map_inputs(backend, vae, options.network.input, features, progress)?);
         let groups = Groups::new(&inputs, layer.count, rng, progress)?;
         if groups.count() < FEWEST_PROTOTYPES {
             return Ok(None);
         }
         let (means, features) = (groups.means(&inputs), groups.means(features));
-        if let Start::Given(layout) = &mut options.training.init {
-            *layout = groups.means(layout);
-        }
-        options.perplexity = options.perplexity.min((groups.count() - 1) as f32 / 3.0);
+        let options = &among_groups(options, &groups);
         let points = metric.prepared(features.clone());
         let neighbours =
             neighbours_for(backend, &points, options.perplexity, NETWORK_RECALL, rng, progress)?;
@@ -97,7 +96,8 @@ impl Prototypes {
             layout: layer.refine.layout.for_share(groups.count() as f32 / layer.count as f32),
             ..layer.refine
         };
-        let places = refine.lay_out(backend, &p, &start, progress)?.coordinates * LAYOUT_SCALE;
+        let scale = (SCALE_PER_ROOT * (groups.count() as f32).sqrt()).clamp(SCALES[0], SCALES[1]);
+        let places = refine.lay_out(backend, &p, &start, progress)?.coordinates * scale;
         let mut regions = groups.regions;
         regions.choose_candidates(&means);
         let prototypes = Self { metric, means, places, regions };
@@ -122,7 +122,7 @@ impl Prototypes {
             } else {
                 Cow::Owned(slab.to_owned())
             };
-            let inputs = prepared_inputs(backend, (vae, tap, self.metric), &slab, progress)?;
+            let inputs = self.metric.prepared(map_inputs(backend, vae, tap, &slab, progress)?);
             progress.begin("projecting", 1);
             let found = self.search(
                 &inputs,
@@ -173,14 +173,12 @@ impl Prototypes {
     }
 }
 
-/// The VAE's values at the tap, or without a VAE the features, as prepared for the metric.
-fn prepared_inputs<B: Backend>(
-    backend: &B,
-    (vae, tap, metric): (Option<&Vae>, Tap, Metric),
-    features: &Matrix,
-    progress: &Progress,
-) -> Result<Matrix> {
-    let inputs = vae
-        .map_or_else(|| Ok(features.clone()), |vae| vae.denoise(backend, features, tap, progress));
-    inputs.map(|inputs| metric.prepared(inputs))
+/// The options for a map of the groups in place of their cells.
+fn among_groups(options: &MapOptions, groups: &Groups) -> MapOptions {
+    let mut options = options.clone();
+    if let Start::Given(layout) = &mut options.training.init {
+        *layout = groups.means(layout);
+    }
+    options.perplexity = options.perplexity.min((groups.count() - 1) as f32 / 3.0);
+    options
 }

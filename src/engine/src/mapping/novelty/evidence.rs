@@ -2,10 +2,11 @@
 
 use crate::cell_model::preprocess::Preprocessor;
 use crate::compute::simd;
+use crate::compute::statistics::means_of;
 use crate::compute::statistics::members_of;
 use crate::mapping::States;
 use crate::mapping::expression::{Columns, Expression};
-use crate::mapping::profiles::{mean_of, means_of};
+use crate::mapping::profiles::mean_of;
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::{Array1, Axis};
 use serde::{Deserialize, Serialize};
