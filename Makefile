@@ -80,7 +80,8 @@ $(RELEASE):
 
 $(BUILD)/python:
 	$(REQUIRE) bench
-	python3 -m pip install --quiet --target "$@" openTSNE==1.0.4 scikit-learn flowio==1.4.0 scanpy
+	python3 -m pip install --quiet --target "$@" openTSNE==1.0.4 scikit-learn flowio==1.4.0 \
+	  scanpy==1.11.5 pynndescent==0.5.13
 
 ## Rewrites man/ and NAMESPACE from the comments in R/.
 document:

@@ -54,6 +54,17 @@ test_that("a population of a dozen cells keeps a place of its own", {
   }
 })
 
+test_that("no isolated cell can be read from a model's search regions", {
+  x <- blobs(1500)
+  x[1:8, ] <- x[1:8, ] + 60 * diag(8)
+  for (seed in 1:3) {
+    fit <- with_prototypes(x, vae = NULL, seed = seed)
+    isolated <- run_query(new_query(fit, x[1:8, ], "x", 1), "features", NULL)
+    distances <- squared_distances(isolated, fit$parameters$prototypes$regions$middles)
+    expect_gt(min(distances / rowSums(isolated^2)), 0.3)
+  }
+})
+
 test_that("a cell's place depends on it alone, whatever the threads", {
   variants <- list(
     list(blobs(2000)), list(blobs(), n_components = 3), list(counts(), n_components = 1),

@@ -98,8 +98,7 @@ impl Prototypes {
         };
         let scale = (SCALE_PER_ROOT * (groups.count() as f32).sqrt()).clamp(SCALES[0], SCALES[1]);
         let places = refine.lay_out(backend, &p, &start, progress)?.coordinates * scale;
-        let mut regions = groups.regions;
-        regions.choose_candidates(&means);
+        let regions = groups.regions.around(&means, progress)?;
         let prototypes = Self { metric, means, places, regions };
         Ok(Some(FittedPrototypes { prototypes, map, losses }))
     }

@@ -6,7 +6,7 @@ use super::kmeans;
 use crate::compute::parallel;
 use crate::compute::random::Rng;
 use crate::compute::simd::{self, MOST_CANDIDATES, vectorised};
-use crate::compute::statistics::members_of;
+use crate::compute::statistics::{means_of, members_of};
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::Axis;
 use serde::{Deserialize, Serialize};
@@ -41,6 +41,16 @@ impl Regions {
     pub fn new(cells: &Matrix, count: usize, rng: &mut Rng, progress: &Progress) -> Result<Self> {
         let regions = count.div_ceil(CENTRES_PER_REGION).min(MOST_CANDIDATES);
         Ok(Self { middles: kmeans(cells, regions, rng, progress)?, candidates: vec![] })
+    }
+
+    /// Regions whose middles are means of the `centres` that lie in these, with their candidates.
+    /// They are safe to save: a middle that was found among the cells may be a single cell.
+    pub fn around(&self, centres: &Matrix, progress: &Progress) -> Result<Self> {
+        let Residents(mut members) = self.residents(centres, progress)?;
+        members.retain(|inside| !inside.is_empty());
+        let mut regions = Self { middles: means_of(centres, &members), candidates: vec![] };
+        regions.choose_candidates(centres);
+        Ok(regions)
     }
 
     /// Gives each region the `centres` for which it is least further than their own region is.
