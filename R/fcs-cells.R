@@ -1,4 +1,4 @@
-# Cells from cytometers' files or flowCore's objects: a source with a piece for each tube. They have
+# Cells from cytometers' files or flowCore's objects: a source with a submatrix for each tube. They have
 # a table of their `files`, and for a reference the `instrument`.
 
 is_cytometry <- function(x) {
@@ -129,28 +129,28 @@ check_tubes_complete <- function(tubes, lacking, count, call) {
 
 # `columns` has for each tube the channel of each feature, or NA if it lacks that.
 tube_cells <- function(tubes, columns, names, arg) {
-  stores <- Map(function(tube, own) {
+  storages <- Map(function(tube, own) {
     tube$keywords <- NULL
     list(
       kind = "fcs", dim = as.integer(c(tube$events, length(own))), along = 1, density = 1,
       tube = tube, channels = replace(own, is.na(own), 0), lacking = which(is.na(own))
     )
   }, tubes, columns)
-  cells <- new_cells(stacked_stores(stores, names), arg, by_cell = FALSE)
+  cells <- new_cells(stacked_storages(storages, names), arg, by_cell = FALSE)
   cells$files <- describe_tubes(tubes)
   cells
 }
 
-stacked_stores <- function(stores, feature_names) {
-  source <- bind_sources(lapply(stores, whole_source), 1)
+stacked_storages <- function(storages, feature_names) {
+  source <- bind_sources(lapply(storages, whole_source), 1)
   replace(source, "dimnames", list(list(NULL, feature_names)))
 }
 
 # The cells of just these files, which ascend. Files without events must have been left out of
 # `cells`, as `ready_cells()` does.
 files_cells <- function(cells, files) {
-  pieces <- cells$values$pieces[cumsum(cells$files$events > 0)[files]]
-  source <- stacked_stores(lapply(pieces, `[[`, "store"), cells$feature_names)
+  submatrices <- cells$values$submatrices[cumsum(cells$files$events > 0)[files]]
+  source <- stacked_storages(lapply(submatrices, `[[`, "storage"), cells$feature_names)
   replace(cells, c("values", "n_cells", "files"), list(source, source$dim[1], cells$files[files, ]))
 }
 

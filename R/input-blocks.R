@@ -7,12 +7,12 @@ ready_cells <- function(cells, threads, call = caller_env()) {
     return(turned(cells, threads, call))
   }
   side <- 1 + cells$by_cell
-  pieces <- Filter(function(piece) length(piece$sides[[side]]$to) > 0, cells$values$pieces)
-  cells$values$pieces <- lapply(pieces, function(piece) {
-    own <- piece$sides[[side]]$side
-    by_feature <- isTRUE(piece$store$along != own) && cells$n_features > 0
-    piece$store <- with_density(piece$store, if (by_feature) 3 - own else own, call)
-    if (by_feature) spill(piece, side, threads, call) else piece
+  submatrices <- Filter(function(submatrix) length(submatrix$sides[[side]]$to) > 0, cells$values$submatrices)
+  cells$values$submatrices <- lapply(submatrices, function(submatrix) {
+    own <- submatrix$sides[[side]]$side
+    by_feature <- isTRUE(submatrix$storage$along != own) && cells$n_features > 0
+    submatrix$storage <- with_density(submatrix$storage, if (by_feature) 3 - own else own, call)
+    if (by_feature) spill(submatrix, side, threads, call) else submatrix
   })
   cells
 }
@@ -81,7 +81,7 @@ map_blocks <- function(cells, work, ..., threads, workers = NULL, rows = NULL, c
   }
   if (!is_source(cells$values)) {
     cells[c("values", "by_cell")] <- cells$original %||% cells[c("values", "by_cell")]
-    cells$values <- whole_source(lazy_store(cells$values))
+    cells$values <- whole_source(lazy_storage(cells$values))
   }
   plans <- plan_blocks(cells, rows, if (is.null(workers)) 1 else BiocParallel::bpnworkers(workers))
   results <- if (is.null(workers)) {
@@ -113,27 +113,27 @@ block_values <- function() {
   min(2^24, delayed, memory_limit() / 200)
 }
 
-# For each block, its `piece`, the `lines` there, and the `rows` that they are. There are at least
+# For each block, its `submatrix`, the `slices` there, and the `rows` that they are. There are at least
 # `parts`, if there are cells enough.
 plan_blocks <- function(cells, rows, parts) {
-  plans <- lapply(seq_along(cells$values$pieces), function(number) {
-    piece <- cells$values$pieces[[number]]
-    own <- piece$sides[[1 + cells$by_cell]]
+  plans <- lapply(seq_along(cells$values$submatrices), function(number) {
+    submatrix <- cells$values$submatrices[[number]]
+    own <- submatrix$sides[[1 + cells$by_cell]]
     wanted <- if (is.null(rows)) seq_along(own$to) else which(own$to %in% rows)
     wanted <- wanted[order(own$from[wanted])]
     # Every cell takes some room, however few its values.
-    sizes <- pmax(line_sizes(piece$store, own$side, own$from[wanted]), 1)
+    sizes <- pmax(slice_sizes(submatrix$storage, own$side, own$from[wanted]), 1)
     limit <- min(block_values(), sum(sizes) / parts)
-    lapply(split(wanted, group_lines(sizes, limit, piece$store$chunk[own$side])), function(at) {
-      list(piece = number, lines = own$from[at], rows = as.integer(own$to[at]))
+    lapply(split(wanted, group_slices(sizes, limit, submatrix$storage$chunk[own$side])), function(at) {
+      list(submatrix = number, slices = own$from[at], rows = as.integer(own$to[at]))
     })
   })
   plans <- unname(do.call(c, plans))
   if (length(plans) > 0) plans else list(list(rows = integer()))
 }
 
-# A group for each line, of about `limit` values. A chunk that two shared would be read twice.
-group_lines <- function(sizes, limit, chunk) {
+# A group for each slice, of about `limit` values. A chunk that two shared would be read twice.
+group_slices <- function(sizes, limit, chunk) {
   if (any(sizes != sizes[1])) {
     return(as.integer(cumsum(sizes) %/% limit))
   }
@@ -145,14 +145,14 @@ group_lines <- function(sizes, limit, chunk) {
 read_block <- function(cells, plan, threads, call) {
   block <- packed_cells(list(), 0L, cells$n_features)
   if (length(plan$rows) > 0) {
-    piece <- cells$values$pieces[[plan$piece]]
-    features <- piece$sides[[2 - cells$by_cell]]
-    slots <- replace(integer(piece$store$dim[features$side]), features$from, features$to)
+    submatrix <- cells$values$submatrices[[plan$submatrix]]
+    features <- submatrix$sides[[2 - cells$by_cell]]
+    slots <- replace(integer(submatrix$storage$dim[features$side]), features$from, features$to)
     along <- 3 - features$side
-    lines <- unique(plan$lines)
-    block <- read_lines(piece$store, along, lines, slots, cells$n_features, threads, call)
-    if (length(lines) < length(plan$lines)) block <- view_of(block, match(plan$lines, lines))
-    block$lacking <- piece$store$lacking
+    slices <- unique(plan$slices)
+    block <- read_slices(submatrix$storage, along, slices, slots, cells$n_features, threads, call)
+    if (length(slices) < length(plan$slices)) block <- view_of(block, match(plan$slices, slices))
+    block$lacking <- submatrix$storage$lacking
   }
   own <- list(plan$rows, cells$cell_names[plan$rows], cells$feature_names, cells$arg)
   block[c("rows", "cell_names", "feature_names", "arg")] <- own

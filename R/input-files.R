@@ -11,10 +11,10 @@ file_cells <- function(path, arg, wanted, call) {
   if (grepl("\\.mtx(\\.gz)?$", path, ignore.case = TRUE)) {
     return(matrix_market_cells(path, arg, call))
   }
-  store <- hdf5_store(path, choose_matrix(path, wanted, call), call)
-  cells <- as_cells(whole_source(store), arg, by_cell = TRUE, call = call)
+  storage <- hdf5_storage(path, choose_matrix(path, wanted, call), call)
+  cells <- as_cells(whole_source(storage), arg, by_cell = TRUE, call = call)
   # An atlas has many long columns, so each is read only if it is asked for.
-  columns <- store$columns[[2]][-1]
+  columns <- storage$columns[[2]][-1]
   if (length(columns) > 0) cells$annotations <- new.env(parent = emptyenv())
   lapply(rev(columns), function(column) {
     delayedAssign(basename(column), hdf5_column(path, column, call), assign.env = cells$annotations)
@@ -73,8 +73,8 @@ choose_matrix <- function(path, wanted, call) {
   chosen
 }
 
-# A store with features on side 1. `columns` has the paths of each side's annotations.
-hdf5_store <- function(path, group, call) {
+# A storage with features on side 1. `columns` has the paths of each side's annotations.
+hdf5_storage <- function(path, group, call) {
   layout <- run_engine("hdf5_layout", list(file = path, group = group), 1, call = call)
   along <- 1 + layout$by_cell
   sparse <- !is.null(layout$pointers)
@@ -98,19 +98,19 @@ hdf5_column <- function(path, column, call) {
   if (is.character(decoded)) factor(decoded, unique(values$levels)) else decoded
 }
 
-# A named list of a side's annotations in a store's file, with the names first. Of its cells only
+# A named list of a side's annotations in a storage's file, with the names first. Of its cells only
 # the names are read. A further column that cannot be read is done without.
-file_annotations <- function(store, side, call) {
-  columns <- store$columns[[side]]
+file_annotations <- function(storage, side, call) {
+  columns <- storage$columns[[side]]
   if (length(columns) == 0) {
     return(list())
   }
-  names <- as.character(hdf5_column(store$file, columns[1], call))
-  if (length(names) != store$dim[side]) {
-    abort_unreadable(store$file, "its names do not match its matrix", call)
+  names <- as.character(hdf5_column(storage$file, columns[1], call))
+  if (length(names) != storage$dim[side]) {
+    abort_unreadable(storage$file, "its names do not match its matrix", call)
   }
   others <- lapply(if (side == 1) columns[-1], function(column) {
-    unless_unreadable(hdf5_column(store$file, column, call))
+    unless_unreadable(hdf5_column(storage$file, column, call))
   })
   table <- stats::setNames(c(list(names), others), basename(columns[seq(0, length(others)) + 1]))
   is_text <- function(own) !is.numeric(own) && length(own) == length(names)

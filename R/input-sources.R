@@ -1,5 +1,5 @@
-# A *source* is a matrix that is read a block at a time. It is made of *pieces*. Each is a `store`
-# (see input-stores.R), and for each of the matrix's two `sides`: which `side` of the store it is,
+# A *source* is a matrix that is read a block at a time. It is made of *submatrices*. Each is a `storage`
+# (see input-storage.R), and for each of the matrix's two `sides`: which `side` of the storage it is,
 # and positions `from` there and `to` here. So subsets, transposes and joins cost nothing, and cells
 # can be read in the order in which they are stored.
 
@@ -7,15 +7,15 @@ is_source <- function(x) {
   inherits(x, "vptsne_source")
 }
 
-new_source <- function(pieces, dim, dimnames = NULL) {
-  structure(list(pieces = pieces, dim = dim, dimnames = dimnames), class = "vptsne_source")
+new_source <- function(submatrices, dim, dimnames = NULL) {
+  structure(list(submatrices = submatrices, dim = dim, dimnames = dimnames), class = "vptsne_source")
 }
 
-whole_source <- function(store, dimnames = NULL) {
+whole_source <- function(storage, dimnames = NULL) {
   side <- function(side) {
-    list(side = side, from = seq_len(store$dim[side]), to = seq_len(store$dim[side]))
+    list(side = side, from = seq_len(storage$dim[side]), to = seq_len(storage$dim[side]))
   }
-  new_source(list(list(store = store, sides = lapply(1:2, side))), store$dim, dimnames)
+  new_source(list(list(storage = storage, sides = lapply(1:2, side))), storage$dim, dimnames)
 }
 
 is_delayed <- function(x) {
@@ -36,13 +36,13 @@ is_lazy <- function(x) {
 # say of them.
 as_source <- function(x, feature_side, arg, call) {
   named <- if (is_source(x)) x else if (is_delayed(x)) unwrap(x@seed)
-  # A piece must hold its cells whole.
-  whole <- function(piece) {
-    from <- piece$sides[[feature_side]]$from
+  # A submatrix must hold its cells whole.
+  whole <- function(submatrix) {
+    from <- submatrix$sides[[feature_side]]$from
     length(from) == named$dim[feature_side] && !anyDuplicated(from)
   }
-  is_plain <- !is.null(named) && !isTRUE(named$computed) && all(vapply(named$pieces, whole, NA))
-  source <- if (is_plain || is_source(x)) named else whole_source(lazy_store(x))
+  is_plain <- !is.null(named) && !isTRUE(named$computed) && all(vapply(named$submatrices, whole, NA))
+  source <- if (is_plain || is_source(x)) named else whole_source(lazy_storage(x))
   given <- if (is_source(x)) x$dimnames else dimnames(x)
   source$feature_table <- stored_table(named, feature_side, arg, call)
   source$dimnames <- lapply(1:2, function(side) {
@@ -56,10 +56,10 @@ as_source <- function(x, feature_side, arg, call) {
 # hundred times as slowly. If its values are `computed` from the files', it is good only for names.
 unwrap <- function(node) {
   if (inherits(node, c("H5SparseMatrixSeed", "HDF5ArraySeed"))) {
-    store <- if (length(dim(node)) == 2) seed_store(node)
+    storage <- if (length(dim(node)) == 2) seed_storage(node)
     # A dense array is a single-cell file's only if it has annotations.
-    is_known <- length(store$columns[[1]]) > 0 || inherits(node, "H5SparseMatrixSeed")
-    return(if (is_known) whole_source(store))
+    is_known <- length(storage$columns[[1]]) > 0 || inherits(node, "H5SparseMatrixSeed")
+    return(if (is_known) whole_source(storage))
   }
   if (!inherits(node, "DelayedOp") || length(dim(node)) != 2) {
     return(NULL)
@@ -84,14 +84,14 @@ unwrap <- function(node) {
 }
 
 change_side <- function(source, side, change) {
-  source$pieces <- lapply(source$pieces, function(piece) {
-    piece$sides[[side]] <- change(piece$sides[[side]])
-    piece
+  source$submatrices <- lapply(source$submatrices, function(submatrix) {
+    submatrix$sides[[side]] <- change(submatrix$sides[[side]])
+    submatrix
   })
   source
 }
 
-# An NA in `index` makes a line of zeros.
+# An NA in `index` makes a slice of zeros.
 subset_source <- function(source, side, index) {
   if (is.null(index)) {
     return(source)
@@ -105,15 +105,15 @@ subset_source <- function(source, side, index) {
 }
 
 permute_source <- function(source, order) {
-  turn <- function(piece) replace(piece, "sides", list(piece$sides[order]))
-  new_source(lapply(source$pieces, turn), source$dim[order])
+  turn <- function(submatrix) replace(submatrix, "sides", list(submatrix$sides[order]))
+  new_source(lapply(source$submatrices, turn), source$dim[order])
 }
 
 # The result has no names.
 bind_sources <- function(sources, side) {
   sizes <- vapply(sources, function(source) source$dim[side], 0)
   moved <- Map(function(source, offset) {
-    change_side(source, side, function(own) replace(own, "to", list(own$to + offset)))$pieces
+    change_side(source, side, function(own) replace(own, "to", list(own$to + offset)))$submatrices
   }, sources, as.integer(cumsum(sizes) - sizes))
   new_source(do.call(c, unname(moved)), replace(sources[[1]]$dim, side, as.integer(sum(sizes))))
 }
@@ -121,10 +121,10 @@ bind_sources <- function(sources, side) {
 # The annotations that all of a source's files have for this side, with the names first. Given the
 # `arg`, files that were joined must have their features in one order.
 stored_table <- function(source, side, arg = NULL, call = NULL) {
-  sides <- lapply(source$pieces, function(piece) piece$sides[[side]])
-  tables <- Map(function(piece, own) {
-    lapply(file_annotations(piece$store, own$side, call), `[`, own$from)
-  }, source$pieces, sides)
+  sides <- lapply(source$submatrices, function(submatrix) submatrix$sides[[side]])
+  tables <- Map(function(submatrix, own) {
+    lapply(file_annotations(submatrix$storage, own$side, call), `[`, own$from)
+  }, source$submatrices, sides)
   to <- unlist(lapply(sides, `[[`, "to"))
   join <- function(column) {
     values <- unlist(lapply(tables, `[[`, column))

@@ -19,7 +19,7 @@ map_on_workers <- function(workers, cells, plans, job, call) {
   count <- min(BiocParallel::bpnworkers(workers), length(plans))
   runs <- unname(split(plans, ceiling(seq_along(plans) * count / length(plans))))
   cells[c("annotations", "aliases", "original")] <- NULL
-  job$packages <- unlist(lapply(cells$values$pieces, function(piece) packages_of(piece$store$x)))
+  job$packages <- unlist(lapply(cells$values$submatrices, function(submatrix) packages_of(submatrix$storage$x)))
   libraries <- unique(c(dirname(getNamespaceInfo("vptsne", "path")), .libPaths()))
   lost <- function(cause = NULL) {
     cli::cli_abort(c(

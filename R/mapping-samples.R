@@ -76,8 +76,8 @@ slots_of <- function(query, rows) {
     return(query$slots)
   }
   files <- unique(findInterval(rows - 1, cumsum(events[events > 0]))) + 1
-  pieces <- query$cells$values$pieces[files]
-  replace(query$slots, unlist(lapply(pieces, function(piece) piece$store$lacking)), 0L)
+  submatrices <- query$cells$values$submatrices[files]
+  replace(query$slots, unlist(lapply(submatrices, function(submatrix) submatrix$storage$lacking)), 0L)
 }
 
 # The result of `task` for each level of `samples`. Cells that have none play no part, and neither

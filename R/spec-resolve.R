@@ -147,11 +147,11 @@ abort_needs_vae <- function(setting, call) {
   ), call = call)
 }
 
-resolve_perplexity <- function(perplexity, pool, where, usual, call) {
-  limit <- (pool - 1) / 3
+resolve_perplexity <- function(perplexity, n_cells, where, usual, call) {
+  limit <- (n_cells - 1) / 3
   if (!is.null(perplexity) && perplexity > limit) {
     cli::cli_abort(c(
-      "{.arg perplexity} is {perplexity}, but {big(pool)} cells{where} allow at most
+      "{.arg perplexity} is {perplexity}, but {big(n_cells)} cells{where} allow at most
        {floor(limit * 100) / 100}.",
       i = "Lower it, or leave it NULL to have it chosen."
     ), call = call)

@@ -5,7 +5,7 @@ use crate::held::Held;
 use crate::vectors::{Element, elements};
 use extendr_api::prelude::*;
 use serde::de::{Error as _, value::Error};
-use vptsne_engine::cell_model::preprocess::lines::{Line, Packed};
+use vptsne_engine::cell_model::preprocess::packed::{SparseVector, Packed};
 use vptsne_engine::cell_model::preprocess::{Cells, Numbers, Slots, Storage};
 
 /// A matrix as R's `engine_cells()` describes it.
@@ -26,32 +26,32 @@ pub unsafe fn lend(matrix: &Robj) -> Read<(Cells<'static>, Slots, Vec<Held>)> {
     let (by_cell, stored) = (matrix.take("by_cell")?, matrix.take("cells")?);
     let mut held = vec![];
     let storage = if values.is_list() {
-        let mut lines = Vec::with_capacity(stored);
+        let mut vectors = Vec::with_capacity(stored);
         for part in Fields::of(&values)?.into_values() {
             let Some(own) = Held::of(&part) else {
                 let words = bytemuck::try_cast_slice(lent::<u8>(&part)?).map_err(Error::custom)?;
-                lines.extend(Line::unpack(words));
+                vectors.extend(SparseVector::unpack(words));
                 continue;
             };
             // SAFETY: they are never changed, and `lend`'s caller keeps `held` alive.
             let parts: &'static [Packed] = unsafe { &*std::ptr::from_ref(&own.0[..]) };
-            lines.extend(parts.iter().flat_map(|words| Line::unpack(words)));
+            vectors.extend(parts.iter().flat_map(|words| SparseVector::unpack(words)));
             held.push(own);
         }
-        if lines.len() != stored {
+        if vectors.len() != stored {
             return Err(Error::custom("the cells were released"));
         }
-        Storage::Sparse(lines)
+        Storage::Sparse(vectors)
     } else if starts.is_null() {
         let numbers = lent(&values).map(Numbers::Real).or(lent(&values).map(Numbers::Whole))?;
         if by_cell { Storage::ByCell(numbers) } else { Storage::ByFeature(numbers) }
     } else if by_cell {
         let (indices, values) = (lent(&indices)?, lent(&values)?);
-        let line = |ends: &[i32]| {
+        let vector = |ends: &[i32]| {
             let span = ends[0] as usize..ends[1] as usize;
-            Line::Lent(&indices[span.clone()], &values[span])
+            SparseVector::Lent(&indices[span.clone()], &values[span])
         };
-        Storage::Sparse(lent(&starts)?.windows(2).map(line).collect())
+        Storage::Sparse(lent(&starts)?.windows(2).map(vector).collect())
     } else {
         return Err(Error::custom("a sparse matrix must be turned first"));
     };

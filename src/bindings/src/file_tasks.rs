@@ -4,7 +4,7 @@ use crate::arguments::{take, task};
 use crate::cells::as_slots;
 use crate::fcs_tasks;
 use crate::files::hdf5::columns::{self, Column};
-use crate::files::hdf5::{layouts, lines::Selection};
+use crate::files::hdf5::{layouts, selection::Selection};
 use crate::files::matrix_market::{self, Triplets};
 use crate::from_r::{Fields, Read};
 use crate::held::Held;

@@ -4,7 +4,7 @@
 
 use extendr_api::prelude::{ExternalPtr, Robj};
 use std::sync::Arc;
-use vptsne_engine::cell_model::preprocess::lines::Packed;
+use vptsne_engine::cell_model::preprocess::packed::Packed;
 
 #[derive(Clone, Default)]
 pub struct Held(pub Arc<Vec<Packed>>);

@@ -9,7 +9,7 @@ use crate::job::Task;
 use crate::to_r::to_r;
 use std::fs::{self, File};
 use std::io::Write;
-use vptsne_engine::cell_model::preprocess::lines::{self, Line, Packed};
+use vptsne_engine::cell_model::preprocess::packed::{self, SparseVector, Packed};
 use vptsne_engine::cell_model::preprocess::{
     Cells, Conversion, Reader, Storage, Summary, Survey, Transform, copy,
 };
@@ -40,7 +40,7 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
         }
         "in_order" => {
             let check = with_cells(arguments, |cells, _, _| {
-                Ok(lines::in_order(lines_of(cells), cells.features))
+                Ok(packed::in_order(vectors_of(cells), cells.features))
             })?;
             task(to_r, check)
         }
@@ -53,14 +53,14 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
         }
         "turn" => {
             let turn = with_cells(arguments, move |cells, _, progress| {
-                lines::turn(lines_of(cells), 0..cells.features, progress).map(Held::new)
+                packed::turn(vectors_of(cells), 0..cells.features, progress).map(Held::new)
             })?;
             task(Held::to_r, turn)
         }
         "spill" => {
             take!(arguments; size, files: Vec<String>);
             let spill = with_cells(arguments, move |cells, _, progress| {
-                let parts = lines::cut(lines_of(cells), cells.features, size, progress)?;
+                let parts = packed::cut(vectors_of(cells), cells.features, size, progress)?;
                 let append = |(path, part): (&String, &Packed)| {
                     let mut file = File::options().append(true).create(true).open(path)?;
                     file.write_all(bytemuck::cast_slice(part))
@@ -73,7 +73,7 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             take!(arguments; file: String, first, end);
             task(Held::to_r, move |progress| {
                 let words = bytemuck::pod_collect_to_vec(&fs::read(file).map_err(unreadable)?);
-                lines::turn(&Vec::from_iter(Line::unpack(&words)), first..end, progress)
+                packed::turn(&Vec::from_iter(SparseVector::unpack(&words)), first..end, progress)
                     .map(Held::new)
             })
         }
@@ -81,7 +81,7 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
     })
 }
 
-fn lines_of<'a>(cells: &'a Cells) -> &'a [Line<'a>] {
-    let Storage::Sparse(lines) = &cells.storage else { panic!("the matrix must be sparse") };
-    lines
+fn vectors_of<'a>(cells: &'a Cells) -> &'a [SparseVector<'a>] {
+    let Storage::Sparse(vectors) = &cells.storage else { panic!("the matrix must be sparse") };
+    vectors
 }

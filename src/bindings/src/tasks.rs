@@ -59,11 +59,11 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             let device = device(arguments)?;
             let fit = with_cells(arguments, move |cells, known, progress| {
                 let (batches, scale, mut effects) = (batches.as_deref(), options.scale, vec![]);
-                let align = |preprocessor: &Preprocessor, pool: &[usize], rng: &mut _| {
+                let align = |preprocessor: &Preprocessor, training: &[usize], rng: &mut _| {
                     let source = Source::of_reference(preprocessor, scale, cells, known);
                     let shifts;
                     (shifts, effects) =
-                        batches::align(source, batches.unwrap_or_default(), pool, rng, progress)?;
+                        batches::align(source, batches.unwrap_or_default(), training, rng, progress)?;
                     Ok(shifts)
                 };
                 let fitted = on_device!(device, |on| CellModel::fit(

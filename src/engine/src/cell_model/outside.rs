@@ -44,10 +44,10 @@ impl Outside {
             return Ok(reduced.then_some(Self::Residual {}));
         }
         let (points, count) = (data.features.select_rows(cells), cells.len().isqrt().div_ceil(4));
-        let homes = assign(&points, &kmeans(&points, count, rng, progress)?, progress)?;
+        let assignments = assign(&points, &kmeans(&points, count, rng, progress)?, progress)?;
         let group =
-            |(home, &cell): (usize, &usize)| home + count * batches.map_or(0, |of| of[cell]);
-        let groups = members_of(&Vec::from_iter(homes.into_iter().zip(cells).map(group)), 0);
+            |(assigned, &cell): (usize, &usize)| assigned + count * batches.map_or(0, |of| of[cell]);
+        let groups = members_of(&Vec::from_iter(assignments.into_iter().zip(cells).map(group)), 0);
         let mut groups = Vec::from_iter(
             groups.iter().map(|own| Vec::from_iter(own.iter().map(|&at| cells[at]))),
         );

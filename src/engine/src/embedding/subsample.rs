@@ -24,10 +24,10 @@ pub fn keeping_rare(
     }
     progress.begin("sampling", 1);
     let centres = kmeans(features, CENTRES, rng, progress)?;
-    let mut homes = assign(features, &centres, progress)?;
+    let mut assignments = assign(features, &centres, progress)?;
     let mut by_distance = Vec::from_iter((0..cells).map(|cell| {
         (
-            !simd::squared_distance(features.row_slice(cell), centres.row_slice(homes[cell]))
+            !simd::squared_distance(features.row_slice(cell), centres.row_slice(assignments[cell]))
                 .to_bits(),
             cell,
         )
@@ -40,13 +40,13 @@ pub fn keeping_rare(
         centres.ncols(),
         [centres.into_values(), outposts.into_values()].concat(),
     );
-    homes = assign(features, &all, progress)?;
+    assignments = assign(features, &all, progress)?;
 
     // Each region's first cell in a shuffled order is taken, then each one's second, and so on.
     let (mut taken, mut order) = (vec![0; all.nrows()], random::choose(rng, cells, cells));
     order.sort_by_cached_key(|&cell| {
-        taken[homes[cell]] += 1;
-        taken[homes[cell]]
+        taken[assignments[cell]] += 1;
+        taken[assignments[cell]]
     });
     Ok(random::subsample(&order, size))
 }

@@ -77,7 +77,7 @@ impl SampleFit {
             (0..count).partition(|cell| position(cell).is_some());
         let positions = Vec::from_iter(seen.iter().filter_map(position));
         self.fill(&mut mapped, &seen, self.recall(&positions));
-        let index = self.neighbourhood.index();
+        let index = self.neighbour_graph.index();
         for chunk in unseen.chunks(CHUNK) {
             let mut cells = source.read(chunk, keys, progress)?;
             let doublets = chunk.iter().zip(self.screen.apply(&mut cells));
@@ -91,8 +91,8 @@ impl SampleFit {
     fn recall(&self, cells: &[usize]) -> Located {
         Located {
             features: self.features.select_rows(cells),
-            points: self.neighbourhood.points.select_rows(cells),
-            neighbours: self.neighbourhood.of(cells),
+            points: self.neighbour_graph.points.select_rows(cells),
+            neighbours: self.neighbour_graph.of(cells),
             probabilities: self
                 .labels
                 .probabilities
@@ -110,9 +110,9 @@ impl SampleFit {
         index: &Index,
         progress: &Progress,
     ) -> Result<Located> {
-        let points = self.neighbourhood.space.locate(&cells, progress)?;
+        let points = self.neighbour_graph.space.locate(&cells, progress)?;
         let nearest = index.search(&points, progress)?;
-        let weigh = |cell| self.neighbourhood.weigh(nearest.of(cell));
+        let weigh = |cell| self.neighbour_graph.weigh(nearest.of(cell));
         self.effect.remove(&mut cells);
         Ok(Located {
             probabilities: self.labels.read(reference, &cells, progress)?,

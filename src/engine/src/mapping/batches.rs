@@ -41,17 +41,17 @@ pub fn shift_of(fit: &SampleFit, progress: &Progress) -> Result<Shift> {
     Ok(Shift { centres, offsets, squared_width: (spacing / 2.0).max(1e-6) })
 }
 
-/// A shift and an effect for each batch, learned from the cells in `pool`. The largest batch stays
+/// A shift and an effect for each batch, learned from the cells in `training`. The largest batch stays
 /// where it is and the others join it in order of size, each with the types that it brings.
 pub fn align(
     source: Source,
     batches: &[usize],
-    pool: &[usize],
+    training: &[usize],
     rng: &mut Rng,
     progress: &Progress,
 ) -> Result<(Vec<Shift>, Vec<Effect>)> {
     let mut members = vec![vec![]; batches.iter().max().map_or(0, |last| last + 1)];
-    pool.iter().for_each(|&cell| members[batches[cell]].push(cell));
+    training.iter().for_each(|&cell| members[batches[cell]].push(cell));
     let mut order = Vec::from_iter((0..members.len()).filter(|&batch| !members[batch].is_empty()));
     order.sort_by_key(|&batch| std::cmp::Reverse(members[batch].len()));
     let mut shifts = vec![Shift::none(source.preprocessor.width()); members.len()];

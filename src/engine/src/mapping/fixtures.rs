@@ -2,7 +2,7 @@
 
 use super::States;
 use super::expression::{Expression, Row};
-use super::groups::{Groups, neighbours::Neighbourhood};
+use super::groups::{Groups, neighbour_graph::NeighbourGraph};
 use crate::cell_model::preprocess::Scale;
 use crate::compute::random;
 use crate::{Matrix, Progress};
@@ -85,8 +85,8 @@ pub fn panel_states() -> States {
 
 pub fn groups(states: &States, cells: &Expression) -> Groups {
     let progress = &Progress::default();
-    let neighbourhood = Neighbourhood::new(cells, &mut random::seeded(1), progress).unwrap();
-    Groups::new(&neighbourhood, states, progress).unwrap()
+    let neighbour_graph = NeighbourGraph::new(cells, &mut random::seeded(1), progress).unwrap();
+    Groups::new(&neighbour_graph, states, progress).unwrap()
 }
 
 /// A lab's factor for each gene, from a half to 2.

@@ -34,7 +34,7 @@ use crate::compute::random;
 use crate::{Matrix, Progress, Result};
 use effect::Effect;
 use expression::Expression;
-use groups::{Groups, neighbours::Neighbourhood, pools::Pools};
+use groups::{Groups, neighbour_graph::NeighbourGraph, neighbourhoods::Neighbourhoods};
 use kinds::Profiles;
 use labels::Labels;
 use novelty::Findings;
@@ -52,7 +52,7 @@ const FEWEST_TO_CORRECT: usize = 10;
 pub struct SampleFit {
     keys: Vec<f64>,
     screen: Screen,
-    neighbourhood: Neighbourhood,
+    neighbour_graph: NeighbourGraph,
     effect: Effect,
     /// Whether it has under two types' worth of cells, so that its effect is confounded with them.
     is_sorted: bool,
@@ -81,22 +81,22 @@ impl SampleFit {
         let screen = Screen::fit(states, &mut cells, progress)?;
 
         progress.begin("clustering", cells.count());
-        let neighbourhood = Neighbourhood::new(&cells, rng, progress)?;
-        let groups = Groups::new(&neighbourhood, states, progress)?;
+        let neighbour_graph = NeighbourGraph::new(&cells, rng, progress)?;
+        let groups = Groups::new(&neighbour_graph, states, progress)?;
 
         progress.begin("comparing", 1);
         let measured_rows = cells.rows.clone();
         let (measured, corrects) = (cells.mean(progress)?, cells.count() >= FEWEST_TO_CORRECT);
         let (mut effect, mut is_sorted) = (Effect::None {}, false);
         let comparison = if states.scale.has_rates() {
-            let mut pools = Pools::new(states, &cells, &groups, progress)?;
-            let matched = effect::genes::fit(states, &mut pools, tuning, progress)?;
+            let mut neighbourhoods = Neighbourhoods::new(states, &cells, &groups, progress)?;
+            let matched = effect::genes::fit(states, &mut neighbourhoods, tuning, progress)?;
             is_sorted = matched.trust < 1.0;
             if corrects {
-                effect = matched.effect(&pools.genes, states.width);
+                effect = matched.effect(&neighbourhoods.genes, states.width);
             }
             effect.remove(&mut cells);
-            novelty::genes::compare(states, (&groups, pools), &matched, tuning, progress)?
+            novelty::genes::compare(states, (&groups, neighbourhoods), &matched, tuning, progress)?
         } else {
             if corrects {
                 effect = effect::markers::fit(states, &cells, tuning, rng, progress)?;
@@ -106,7 +106,7 @@ impl SampleFit {
         };
         let means = [measured, cells.mean(progress)?];
         let shifts = effect::Shifts::new(states, &comparison.features, &means, progress)?;
-        let sample = (&groups, &neighbourhood.points);
+        let sample = (&groups, &neighbour_graph.points);
         let findings = Findings::new(&comparison, sample, (states, &cells), tuning, rng, progress)?;
         // The labellers would be misled as the matching was, so they read a recognised type's profile.
         let mut best_states = comparison.best_states;
@@ -143,7 +143,7 @@ impl SampleFit {
             Self {
                 keys,
                 screen,
-                neighbourhood,
+                neighbour_graph,
                 effect,
                 is_sorted,
                 shifts,

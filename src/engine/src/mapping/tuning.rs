@@ -26,7 +26,7 @@ pub struct Tuning {
     /// Gains are divided by the sample's usual gain plus this. Lowering it finds closer relatives in
     /// samples that are much like their reference, and raises more false alarms in them.
     pub least_gain: f32,
-    /// A pool whose misfit is higher by this much counts 1/e as much in its type's anchor.
+    /// A neighbourhood whose misfit is higher by this much counts 1/e as much in its type's anchor.
     pub anchor_misfit: f32,
     /// Two types' anchors are taken for one population if their levels differ by less than this.
     pub same_anchor: f32,

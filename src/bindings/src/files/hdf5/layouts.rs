@@ -23,7 +23,7 @@ pub struct Layout {
     /// The numbers of features and of cells.
     shape: Vec<usize>,
     by_cell: bool,
-    /// Where each line starts among the values, and where the last ends. A dense matrix has none.
+    /// Where each vector starts among the values, and where the last ends. A dense matrix has none.
     pointers: Option<Vec<f64>>,
     /// The paths of the annotations. The first of each has the names.
     feature_columns: Vec<String>,

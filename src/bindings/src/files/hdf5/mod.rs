@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! layouts   where each format keeps its matrices and their annotations
-//! lines     a matrix's values, some cells or genes at a time
+//! selection a matrix's values, some cells or genes at a time
 //! columns   names and other annotations
 //! numbers   arrays of any number type
 //! filters   the decompression that the library lacks
@@ -11,7 +11,7 @@
 pub mod columns;
 mod filters;
 pub mod layouts;
-pub mod lines;
+pub mod selection;
 mod numbers;
 
 use super::unreadable;

@@ -3,7 +3,7 @@
 //! Every layout yields the same non-zero values in the same order along each cell and each
 //! feature. All arithmetic is built on that, so the layout cannot change a result.
 
-use super::lines::Line;
+use super::packed::SparseVector;
 
 pub struct Cells<'a> {
     /// The number of cells in the storage.
@@ -19,8 +19,8 @@ pub enum Storage<'a> {
     ByFeature(Numbers<'a>),
     /// Each cell's values lie together.
     ByCell(Numbers<'a>),
-    /// A line per cell.
-    Sparse(Vec<Line<'a>>),
+    /// A vector per cell.
+    Sparse(Vec<SparseVector<'a>>),
 }
 
 #[derive(Clone, Copy)]
@@ -93,9 +93,9 @@ impl Cells<'_> {
                     }
                 }
             }
-            Storage::Sparse(lines) => {
+            Storage::Sparse(vectors) => {
                 for (row, &cell) in cells.iter().enumerate() {
-                    lines[cell].visit(
+                    vectors[cell].visit(
                         #[inline(always)]
                         |feature, x| offer!(row, slots[feature], x),
                     );

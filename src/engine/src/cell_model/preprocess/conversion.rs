@@ -1,7 +1,7 @@
-//! A copy of some cells as packed lines, with their values taken to another scale if asked.
+//! A copy of some cells as packed vectors, with their values taken to another scale if asked.
 
 use super::cells::{Cells, Slots};
-use super::lines::{Entries, Packed, pack};
+use super::packed::{Entries, Packed, pack};
 use super::scale::Scale;
 use crate::compute::matrix::BLOCK_ROWS;
 use crate::compute::parallel;
@@ -23,7 +23,7 @@ pub struct Conversion {
     to: Option<f64>,
 }
 
-/// A line's indices are the slots.
+/// A vector's indices are the slots.
 pub fn copy(
     cells: &Cells,
     slots: &Slots,

@@ -3,7 +3,7 @@
 
 mod cells;
 mod conversion;
-pub mod lines;
+pub mod packed;
 mod pca;
 mod reader;
 mod scale;

@@ -15,17 +15,17 @@ use std::ops::Range;
 const START_CELLS: usize = 5000;
 
 impl Vae {
-    /// Trains on the cells in `pool`, which is shuffled. Also returns the loss at each step.
+    /// Trains on the cells in `training`, which is shuffled. Also returns the loss at each step.
     pub fn fit<B: Backend>(
         backend: &B,
         data: Observations,
-        pool: &[usize],
+        training: &[usize],
         options: &VaeOptions,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<(Self, Vec<f32>)> {
         let cols = data.features.ncols();
-        let sample = &pool[..pool.len().min(START_CELLS)];
+        let sample = &training[..training.len().min(START_CELLS)];
         let read = |block, out: &mut [f32]| data.features.gather(&sample[block], out);
         let count = options.latent.min(cols);
         let axes = principal_axes((sample.len(), cols), read, count, PASSES, rng, progress)?;
@@ -38,13 +38,13 @@ impl Vae {
                 *bias = share.ln() as f32;
             }
         }
-        let mut elbo = Elbo::new(backend, &vae, data, pool, options, rng, progress)?;
+        let mut elbo = Elbo::new(backend, &vae, data, training, options, rng, progress)?;
         let initial = vae.parameters.clone();
         let trained = nn::train(backend, "vae", &mut elbo, initial, &options.schedule(), progress)?;
         drop(elbo);
         vae.parameters = trained.parameters;
         if options.batch_norm {
-            let features = data.features.select_rows(&pool[..pool.len().min(NORM_CELLS)]);
+            let features = data.features.select_rows(&training[..training.len().min(NORM_CELLS)]);
             vae.absorb_normalisation(backend, &features, options.beta > 0.0, rng, progress)?;
         }
         Ok((vae, trained.losses))
@@ -116,7 +116,7 @@ struct Elbo<'a, B: Backend> {
 struct Setting<'a, B: Backend> {
     backend: &'a B,
     tables: Tables<'a, B>,
-    pool: &'a [usize],
+    training: &'a [usize],
     options: &'a VaeOptions,
     encoder: Network,
     decoder: Network,
@@ -137,7 +137,7 @@ impl<'a, B: Backend> Elbo<'a, B> {
         backend: &'a B,
         vae: &Vae,
         data: Observations<'a>,
-        pool: &'a [usize],
+        training: &'a [usize],
         options: &'a VaeOptions,
         rng: &mut Rng,
         progress: &Progress,
@@ -156,7 +156,7 @@ impl<'a, B: Backend> Elbo<'a, B> {
         let shards = shard_ranges::<B>(options.batch_size).map(shard).collect();
         let reads = options.batch_size * options.steps;
         let tables = Tables::new(backend, vae.likelihood, data, reads, progress)?;
-        let setting = Setting { backend, tables, pool, options, encoder, decoder };
+        let setting = Setting { backend, tables, training, options, encoder, decoder };
         Ok(Self { setting, rng: random::fork(rng), shards })
     }
 }
@@ -177,9 +177,9 @@ impl<B: Backend> Objective<B> for Elbo<'_, B> {
 
 impl<B: Backend> Shard<B> {
     fn draw(&mut self, setting: &Setting<B>, draws: Draws) {
-        let Setting { backend, ref tables, pool, options, .. } = *setting;
+        let Setting { backend, ref tables, training, options, .. } = *setting;
         for (cell, row) in self.cells.iter_mut().zip(self.rows.clone()) {
-            *cell = pool[draws.below(row, pool.len())];
+            *cell = training[draws.below(row, training.len())];
         }
         tables.features.gather(&self.cells, self.encoded.input());
         self.targets.load(tables, &self.cells);
@@ -238,7 +238,7 @@ mod tests {
     use rand::RngExt;
 
     fn check_elbo(values: &Matrix, options: VaeOptions) {
-        let pool = Vec::from_iter(0..values.nrows());
+        let training = Vec::from_iter(0..values.nrows());
         let features = &matrix::normal(values.nrows(), values.ncols(), &mut random::seeded(4));
         with_observations(values, |data| {
             let data = Observations { features, ..data };
@@ -255,7 +255,7 @@ mod tests {
             parameters[vae.encoder().last().bias()][2 * vae.latent..].fill(1.0);
             check_gradient(&parameters, 1e-2, |parameters| {
                 let (rng, progress) = (&mut random::seeded(3), &Progress::default());
-                let elbo = Elbo::new(&Cpu, &vae, data, &pool, &options, rng, progress);
+                let elbo = Elbo::new(&Cpu, &vae, data, &training, &options, rng, progress);
                 evaluate(elbo.unwrap(), parameters, 1.0)
             });
         });
@@ -292,9 +292,9 @@ mod tests {
             Matrix::from_shape_fn((2000, 6), |(row, _)| positions[row] + 0.2 * random::normal(rng));
         let options =
             VaeOptions { noise, beta: 1.0, latent: 1, ..vae_options(Likelihood::Gaussian) };
-        let pool = Vec::from_iter(0..2000);
+        let training = Vec::from_iter(0..2000);
         let fitted =
-            with_observations(&noisy, |data| Vae::fit(&Cpu, data, &pool, &options, rng, progress));
+            with_observations(&noisy, |data| Vae::fit(&Cpu, data, &training, &options, rng, progress));
         let vae = fitted.unwrap().0;
         let denoised = vae.denoise(&Cpu, &noisy, Tap::Reconstruction, progress).unwrap();
         (vae, clean, denoised)
@@ -319,13 +319,13 @@ mod tests {
 
     #[test]
     fn warm_up_raises_the_kl_weight_from_zero() {
-        let (values, pool) = (matrix::normal(30, 3, &mut random::seeded(1)), Vec::from_iter(0..30));
+        let (values, training) = (matrix::normal(30, 3, &mut random::seeded(1)), Vec::from_iter(0..30));
         let gradient = |beta, elapsed| {
             let options = VaeOptions { beta, kl_warmup: 0.5, ..vae_options(Likelihood::Gaussian) };
             with_observations(&values, |data| {
                 let rng = &mut random::seeded(1);
                 let vae = Vae::untrained(data, &matrix::identity(values.ncols(), 2), &options, rng);
-                let elbo = Elbo::new(&Cpu, &vae, data, &pool, &options, rng, &Progress::default());
+                let elbo = Elbo::new(&Cpu, &vae, data, &training, &options, rng, &Progress::default());
                 evaluate(elbo.unwrap(), &vae.parameters, elapsed).1
             })
         };

@@ -46,28 +46,28 @@ impl Mixture {
         progress: &Progress,
     ) -> Result<Self> {
         let codes = codes_of(posteriors);
-        let mut homes = first_homes(&codes, components, rng, progress)?;
+        let mut assignments = first_assignments(&codes, components, rng, progress)?;
         for _ in 1..ITERATIONS {
-            let mixture = Self::from_partition(posteriors, &homes)?.on(&Cpu);
+            let mixture = Self::from_partition(posteriors, &assignments)?.on(&Cpu);
             let blocks = codes.values().chunks(BLOCK_ROWS * codes.ncols());
-            parallel::try_each(blocks.zip(homes.chunks_mut(BLOCK_ROWS)), |(codes, homes)| {
-                let mut joint = vec![0.0; homes.len() * mixture.components];
+            parallel::try_each(blocks.zip(assignments.chunks_mut(BLOCK_ROWS)), |(codes, assignments)| {
+                let mut joint = vec![0.0; assignments.len() * mixture.components];
                 mixture.log_joint(codes, &mut joint);
-                for (home, row) in homes.iter_mut().zip(joint.chunks(mixture.components)) {
-                    *home = (0..row.len()).max_by(|&a, &b| row[a].total_cmp(&row[b])).unwrap_or(0);
+                for (assigned, row) in assignments.iter_mut().zip(joint.chunks(mixture.components)) {
+                    *assigned = (0..row.len()).max_by(|&a, &b| row[a].total_cmp(&row[b])).unwrap_or(0);
                 }
                 progress.check()
             })?;
         }
-        Self::from_partition(posteriors, &homes)
+        Self::from_partition(posteriors, &assignments)
     }
 
-    fn from_partition(posteriors: &Matrix, homes: &[usize]) -> Result<Self> {
+    fn from_partition(posteriors: &Matrix, assignments: &[usize]) -> Result<Self> {
         let dims = posteriors.ncols() / 2;
-        let mut members = members_of(homes, 0);
+        let mut members = members_of(assignments, 0);
         members.retain(|cells| cells.len() >= FEWEST_CELLS);
         if members.is_empty() {
-            members.push(Vec::from_iter(0..homes.len()));
+            members.push(Vec::from_iter(0..assignments.len()));
         }
         let groups = parallel::map(&members, |cells| Group::of(&posteriors.select_rows(cells)));
         let total: f64 = groups.iter().map(|group| group.size).sum();
@@ -148,7 +148,7 @@ fn codes_of(posteriors: &Matrix) -> Matrix {
 
 /// k-means spends its centres on the common types. So up to half are kept for the cells that it
 /// leaves furthest out, as far as those are enough to give each a covariance.
-fn first_homes(
+fn first_assignments(
     codes: &Matrix,
     components: usize,
     rng: &mut Rng,
@@ -158,10 +158,10 @@ fn first_homes(
     let outposts = (far / (2 * codes.ncols()).max(FEWEST_CELLS)).min(components / 2);
     let mut centres = kmeans(codes, components - outposts, rng, progress)?;
     if outposts > 0 {
-        let homes = assign(codes, &centres, progress)?;
+        let assignments = assign(codes, &centres, progress)?;
         let mut cells = Vec::from_iter(0..codes.nrows());
         cells.sort_by_cached_key(|&cell| {
-            simd::squared_distance(codes.row_slice(cell), centres.row_slice(homes[cell])).to_bits()
+            simd::squared_distance(codes.row_slice(cell), centres.row_slice(assignments[cell])).to_bits()
         });
         let further =
             kmeans(&codes.select_rows(&cells[cells.len() - far..]), outposts, rng, progress)?;

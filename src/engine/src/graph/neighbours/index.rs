@@ -32,7 +32,8 @@ pub struct Partition {
     /// [regions, dims]
     pub centres: Matrix,
     /// Each point's region.
-    pub homes: Vec<usize>,
+    #[serde(rename = "homes")]
+    pub assignments: Vec<usize>,
     /// How many of the nearest regions a query scans.
     pub reach: usize,
 }
@@ -95,7 +96,7 @@ impl Partition {
     pub fn whole(points: &Matrix) -> Self {
         Self {
             centres: Matrix::zeros((1, points.ncols())),
-            homes: vec![0; points.nrows()],
+            assignments: vec![0; points.nrows()],
             reach: 1,
         }
     }
@@ -113,7 +114,7 @@ impl Partition {
         }
         let centres = rough_kmeans(points, 2 * points.nrows().isqrt(), rng, progress)?;
         let partition =
-            Self { homes: assign(points, &centres, progress)?, reach: centres.nrows(), centres };
+            Self { assignments: assign(points, &centres, progress)?, reach: centres.nrows(), centres };
         let index = Index::new(points, &partition, k);
         let probes = random::choose(rng, points.nrows(), RECALL_PROBES);
         let ranks = parallel::try_map(probes.chunks(RECALL_PROBES / 4), |probes| {
@@ -125,7 +126,7 @@ impl Partition {
                     .map(|(point, _)| point as usize)
                     .filter(|&point| point != probe);
                 ranks.extend(others.filter_map(|point| {
-                    regions.iter().position(|&region| region == partition.homes[point])
+                    regions.iter().position(|&region| region == partition.assignments[point])
                 }));
             }
             Ok(ranks)
@@ -144,7 +145,7 @@ impl Index {
     /// An index for finding the `k` nearest of `points`, of which there are at least `k`.
     pub fn new(points: &Matrix, partition: &Partition, k: usize) -> Self {
         assert!((1..=points.nrows()).contains(&k), "k must be between 1 and the number of points");
-        let members = members_of(&partition.homes, partition.centres.nrows());
+        let members = members_of(&partition.assignments, partition.centres.nrows());
         let local = (members.len() > 1)
             .then(|| Local { centres: partition.centres.clone(), points: points.clone() });
         let regions = parallel::map(members.iter().enumerate(), |(region, members)| {
@@ -170,20 +171,20 @@ impl Index {
     pub fn search_from(
         &self,
         queries: &Matrix,
-        homes: &[usize],
+        assignments: &[usize],
         progress: &Progress,
     ) -> Result<Neighbours> {
-        // Queries with the same home scan nearly the same regions, so they go together.
+        // Queries with the same assigned scan nearly the same regions, so they go together.
         let mut order: Vec<usize> = (0..queries.nrows()).collect();
-        order.sort_by_key(|&query| homes[query]);
+        order.sort_by_key(|&query| assignments[query]);
 
         let mut indices = vec![0; queries.nrows() * self.k];
         let mut squared_distances = Matrix::zeros((queries.nrows(), self.k));
         let mut rows: Vec<_> = (indices.chunks_mut(self.k))
             .zip(squared_distances.values_mut().chunks_mut(self.k))
-            .zip(homes)
+            .zip(assignments)
             .collect();
-        rows.sort_by_key(|&(_, home)| home);
+        rows.sort_by_key(|&(_, assigned)| assigned);
 
         let size =
             queries.nrows().div_ceil(4 * rayon::current_num_threads()).clamp(VISITORS, QUERY_ROWS);
@@ -194,8 +195,8 @@ impl Index {
                 rows.iter_mut().zip(shortlists).zip(block)
             {
                 if let Some(Local { centres, points }) = &self.local {
-                    let (query, home) = (queries.row_slice(query), homes[query]);
-                    let limit = SURE * simd::squared_distance(query, centres.row_slice(home));
+                    let (query, assigned) = (queries.row_slice(query), assignments[query]);
+                    let limit = SURE * simd::squared_distance(query, centres.row_slice(assigned));
                     shortlist.cull();
                     shortlist
                         .measure(limit, |at| simd::squared_distance(query, points.row_slice(at)));

@@ -50,11 +50,11 @@ fn lloyd(
             None => assign(&sample, &centres, progress)?,
         };
         let mut sizes = vec![0.0; count];
-        for (point, home) in sample.row_slices().zip(nearest) {
+        for (point, assigned) in sample.row_slices().zip(nearest) {
             // A running mean, which leaves an empty cluster's centre where it was.
-            sizes[home] += 1.0;
-            for (centre, value) in centres.row_slice_mut(home).iter_mut().zip(point) {
-                *centre += (value - *centre) / sizes[home];
+            sizes[assigned] += 1.0;
+            for (centre, value) in centres.row_slice_mut(assigned).iter_mut().zip(point) {
+                *centre += (value - *centre) / sizes[assigned];
             }
         }
     }
@@ -64,19 +64,19 @@ fn lloyd(
 /// The nearest centre of each point.
 pub fn assign(points: &Matrix, centres: &Matrix, progress: &Progress) -> Result<Vec<usize>> {
     let by_dimension = centres.transposed();
-    let mut homes = vec![0; points.nrows()];
+    let mut assignments = vec![0; points.nrows()];
     let blocks =
-        homes.chunks_mut(BLOCK_ROWS).zip(points.values().chunks(BLOCK_ROWS * points.ncols()));
-    parallel::try_map_with(blocks, Vec::new, |distances, (homes, block)| {
-        distances.resize(homes.len() * centres.nrows(), 0.0);
-        let block = matrix::view(block, homes.len(), points.ncols());
+        assignments.chunks_mut(BLOCK_ROWS).zip(points.values().chunks(BLOCK_ROWS * points.ncols()));
+    parallel::try_map_with(blocks, Vec::new, |distances, (assignments, block)| {
+        distances.resize(assignments.len() * centres.nrows(), 0.0);
+        let block = matrix::view(block, assignments.len(), points.ncols());
         simd::squared_distances(block, by_dimension.view(), distances);
-        for (home, row) in homes.iter_mut().zip(distances.chunks_exact(centres.nrows())) {
+        for (assigned, row) in assignments.iter_mut().zip(distances.chunks_exact(centres.nrows())) {
             // One key that orders by distance and then by position, so that this vectorises.
             let keys = (0..).zip(row).map(|(at, x): (u64, _)| u64::from(x.to_bits()) << 32 | at);
-            *home = simd::vectorised!(keys.fold(u64::MAX, u64::min)) as u32 as usize;
+            *assigned = simd::vectorised!(keys.fold(u64::MAX, u64::min)) as u32 as usize;
         }
         progress.check()
     })?;
-    Ok(homes)
+    Ok(assignments)
 }

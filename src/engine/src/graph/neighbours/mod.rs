@@ -44,7 +44,7 @@ impl Neighbours {
             Self { indices, squared_distances }
         } else {
             let partition = Partition::new(points, k + 1, recall, rng, progress)?;
-            Index::new(points, &partition, k + 1).search_from(points, &partition.homes, progress)?
+            Index::new(points, &partition, k + 1).search_from(points, &partition.assignments, progress)?
         };
         let mut among = Self {
             indices: vec![0; points.nrows() * k],

@@ -1,4 +1,4 @@
-//! A rising curve of four linear pieces, from one marker's measured values to the reference's.
+//! A rising curve of four linear segments, from one marker's measured values to the reference's.
 
 use crate::compute::statistics::quantile;
 use crate::mapping::expression::Row;
@@ -6,21 +6,21 @@ use nalgebra::{SMatrix, SVector};
 use serde::{Deserialize, Serialize};
 
 /// Enough for the negative and the positive peak to move apart, each with its own width.
-const PIECES: usize = 4;
+const SEGMENTS: usize = 4;
 /// Rounds of coordinate ascent in one refit, which starts from the last.
 const SWEEPS: usize = 30;
 
-type Terms = SVector<f32, { PIECES + 1 }>;
+type Terms = SVector<f32, { SEGMENTS + 1 }>;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Curve {
     /// The lower end of the reference's values.
     floor: f32,
-    /// Where the first piece starts, and the length of each. Outside them the slope is 1.
+    /// Where the first segment starts, and the length of each. Outside them the slope is 1.
     start: f32,
     length: f32,
-    /// Each piece's slope less 1, and then how far the curve moves its start.
-    changes: [f32; PIECES + 1],
+    /// Each segment's slope less 1, and then how far the curve moves its start.
+    changes: [f32; SEGMENTS + 1],
 }
 
 /// Spillover that is compensated too far leaves a tail of negative values, which to a cytometrist
@@ -34,21 +34,21 @@ pub fn raise_lowest(curves: &[Curve], row: &mut Row) {
 }
 
 impl Curve {
-    /// The identity, with no pieces yet.
+    /// The identity, with no segments yet.
     pub fn above(floor: f32) -> Self {
-        Self { floor, start: 0.0, length: 0.0, changes: [0.0; PIECES + 1] }
+        Self { floor, start: 0.0, length: 0.0, changes: [0.0; SEGMENTS + 1] }
     }
 
-    /// Lays the pieces evenly over all but the extremes of the measured `values`.
+    /// Lays the segments evenly over all but the extremes of the measured `values`.
     pub fn span(&mut self, values: &[f32]) {
         let [low, high] = [0.005, 0.995].map(|share| quantile(values.iter().copied(), share));
-        (self.start, self.length) = (low, (high - low) / PIECES as f32);
+        (self.start, self.length) = (low, (high - low) / SEGMENTS as f32);
     }
 
     /// Makes it the straight line of this slope that takes `from` to `to`.
     pub fn straighten(&mut self, slope: f32, from: f32, to: f32) {
-        self.changes = [slope - 1.0; PIECES + 1];
-        self.changes[PIECES] = to + slope * (self.start - from) - self.start;
+        self.changes = [slope - 1.0; SEGMENTS + 1];
+        self.changes[SEGMENTS] = to + slope * (self.start - from) - self.start;
     }
 
     #[inline(always)]
@@ -56,48 +56,48 @@ impl Curve {
         value + self.terms(value).dot(&Terms::from(self.changes))
     }
 
-    /// The piece that holds the value, if any does.
+    /// The segment that holds the value, if any does.
     #[inline(always)]
-    fn piece(&self, value: f32) -> Option<usize> {
+    fn segment(&self, value: f32) -> Option<usize> {
         let position = (value - self.start) / self.length;
-        (0.0..PIECES as f32).contains(&position).then_some(position as usize)
+        (0.0..SEGMENTS as f32).contains(&position).then_some(position as usize)
     }
 
     #[inline(always)]
     pub fn slope(&self, value: f32) -> f32 {
-        self.piece(value).map_or(1.0, |piece| 1.0 + self.changes[piece])
+        self.segment(value).map_or(1.0, |segment| 1.0 + self.changes[segment])
     }
 
-    /// What each of the `changes` is multiplied by: the length of each piece below the value, and 1.
+    /// What each of the `changes` is multiplied by: the length of each segment below the value, and 1.
     #[inline(always)]
     fn terms(&self, value: f32) -> Terms {
         let below =
-            |piece| (value - self.start - piece as f32 * self.length).clamp(0.0, self.length);
-        Terms::from_fn(|term, _| if term < PIECES { below(term) } else { 1.0 })
+            |segment| (value - self.start - segment as f32 * self.length).clamp(0.0, self.length);
+        Terms::from_fn(|term, _| if term < SEGMENTS { below(term) } else { 1.0 })
     }
 
     /// The log of a gamma prior on the slopes, less its value at slopes of 1.
     pub fn log_prior(&self) -> f32 {
-        self.changes[..PIECES].iter().map(|change| change.ln_1p() - change).sum()
+        self.changes[..SEGMENTS].iter().map(|change| change.ln_1p() - change).sum()
     }
 
     /// Maximises Σ (weight · log slope + pull · move − ½ precision · move²) + prior · `log_prior`,
     /// where each cell gives [value, weight, pull, precision] and is moved by the curve. The log
     /// slope is the curve's Jacobian: it is what stops a fit from squashing cells together.
     pub fn refit(&mut self, cells: impl Iterator<Item = [f32; 4]>, prior: f32) {
-        let mut curvature = SMatrix::<f32, { PIECES + 1 }, { PIECES + 1 }>::zeros();
-        let (mut pulls, mut weights) = (Terms::zeros(), [prior; PIECES]);
+        let mut curvature = SMatrix::<f32, { SEGMENTS + 1 }, { SEGMENTS + 1 }>::zeros();
+        let (mut pulls, mut weights) = (Terms::zeros(), [prior; SEGMENTS]);
         for [value, weight, pull, precision] in cells {
             let terms = self.terms(value);
             curvature += terms * (terms * precision).transpose();
             pulls += terms * pull;
-            self.piece(value).into_iter().for_each(|piece| weights[piece] += weight);
+            self.segment(value).into_iter().for_each(|segment| weights[segment] += weight);
         }
-        for term in (0..=PIECES).rev().cycle().take(SWEEPS * (PIECES + 1)) {
+        for term in (0..=SEGMENTS).rev().cycle().take(SWEEPS * (SEGMENTS + 1)) {
             self.changes[term] = 0.0;
             let own = curvature[(term, term)];
             let pull = pulls[term] - curvature.column(term).dot(&Terms::from(self.changes));
-            self.changes[term] = if term == PIECES {
+            self.changes[term] = if term == SEGMENTS {
                 pull / own
             } else {
                 // The positive root of own · slope² − linear · slope − weight.
@@ -128,7 +128,7 @@ mod tests {
             };
             values.iter().map(term).sum::<f64>() + f64::from(5.0 * curve.log_prior())
         };
-        for (term, step) in (0..=PIECES).flat_map(|term| [(term, -0.01), (term, 0.01)]) {
+        for (term, step) in (0..=SEGMENTS).flat_map(|term| [(term, -0.01), (term, 0.01)]) {
             let mut other = curve.clone();
             other.changes[term] += step;
             assert!(objective(&other) < objective(&curve));

@@ -1,44 +1,44 @@
 //! One factor per gene for a whole sample. Capture, gene length and a shared response act that way.
-//! Pools are matched to states, the factors are the medians of their ratios, and this repeats.
+//! Neighbourhoods are matched to states, the factors are the medians of their ratios, and this repeats.
 
 use super::Effect;
 use crate::compute::backend::Metric;
 use crate::compute::parallel;
 use crate::compute::simd::{self, math, vectorised};
 use crate::compute::statistics::{quantile, weighted_quantile};
-use crate::mapping::groups::pools::Pools;
+use crate::mapping::groups::neighbourhoods::Neighbourhoods;
 use crate::mapping::profiles::{argmax, diversity, most_varied, product, select_columns};
 use crate::mapping::{FEWEST_CELLS, States, Tuning};
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::{Array1, Axis, aview1};
 
-/// The size of the fit: its rounds, its pools, and the genes that it matches them by.
+/// The size of the fit: its rounds, its neighbourhoods, and the genes that it matches them by.
 const ROUNDS: usize = 4;
-const POOLS: usize = 150;
+const FITTED_NEIGHBOURHOODS: usize = 150;
 const MATCHING_GENES: usize = 500;
 
-/// A sample's pools beside the reference's states, over the pools' genes.
+/// A sample's neighbourhoods beside the reference's states, over the neighbourhoods' genes.
 pub struct Matched {
     pub factors: Vec<f32>,
     /// The types with cells enough to say what is usual in the reference.
     pub common_types: Vec<usize>,
-    /// Each pool's best state, and 1 less their correlation.
+    /// Each neighbourhood's best state, and 1 less their correlation.
     pub best_states: Vec<usize>,
     pub misfits: Vec<f32>,
     /// How much of the apparent effect was believed, up to 1.
     pub trust: f32,
 }
 
-/// Also scales each pool's rates to those of its best state.
+/// Also scales each neighbourhood's rates to those of its best state.
 pub fn fit(
     states: &States,
-    pools: &mut Pools,
+    neighbourhoods: &mut Neighbourhoods,
     tuning: &Tuning,
     progress: &Progress,
 ) -> Result<Matched> {
-    let (mut matcher, count) = (Matcher::new(states, &pools.genes), pools.members.len());
+    let (mut matcher, count) = (Matcher::new(states, &neighbourhoods.genes), neighbourhoods.members.len());
     let mut some =
-        pools.rates.select_rows(&Vec::from_iter((0..count).step_by(count.div_ceil(POOLS))));
+        neighbourhoods.rates.select_rows(&Vec::from_iter((0..count).step_by(count.div_ceil(FITTED_NEIGHBOURHOODS))));
     for round in 0..ROUNDS {
         // Until there are factors, the sample's effect would swamp the differences between types.
         let best_states = matcher.best(&some, round > 0).0;
@@ -46,9 +46,9 @@ pub fn fit(
         matcher.refit(&some, &best_states, tuning);
         progress.check()?;
     }
-    let best_states = matcher.best(&pools.rates, true).0;
-    matcher.rescale(&mut pools.rates, &best_states);
-    let (best_states, misfits) = matcher.best(&pools.rates, true);
+    let best_states = matcher.best(&neighbourhoods.rates, true).0;
+    matcher.rescale(&mut neighbourhoods.rates, &best_states);
+    let (best_states, misfits) = matcher.best(&neighbourhoods.rates, true);
     let Matcher { factors, trust, common_types, .. } = matcher;
     Ok(Matched { factors, trust, common_types, best_states, misfits })
 }
@@ -94,7 +94,7 @@ impl<'a> Matcher<'a> {
         }
     }
 
-    /// Each pool's best state, and 1 less their correlation over the matching genes. If
+    /// Each neighbourhood's best state, and 1 less their correlation over the matching genes. If
     /// `centred`, it is that of their differences from the reference's average type.
     fn best(&self, observed: &Matrix, centred: bool) -> (Vec<usize>, Vec<f32>) {
         let factors = Array1::from_iter(self.matching.iter().map(|&gene| self.factors[gene]));
@@ -132,7 +132,7 @@ impl<'a> Matcher<'a> {
         });
     }
 
-    /// Each gene's factor becomes the weighted median of its ratios over the pools.
+    /// Each gene's factor becomes the weighted median of its ratios over the neighbourhoods.
     fn refit(&mut self, observed: &Matrix, best_states: &[usize], tuning: &Tuning) {
         let types = Vec::from_iter(best_states.iter().map(|&state| self.states.types[state]));
         // A type weighs by the root of its size, so that a novel majority does not set the factors.
@@ -173,9 +173,9 @@ mod tests {
         let (states, progress) = (gene_states(), &Progress::default());
         let cells =
             genes(types.len(), 2, |cell, gene| mean_count(types[cell], gene) * lab_factor(gene));
-        let mut pools = Pools::new(&states, &cells, &groups(&states, &cells), progress).unwrap();
-        let matched = fit(&states, &mut pools, &Tuning::default(), progress).unwrap();
-        let Effect::Factors { factors } = matched.effect(&pools.genes, GENES) else {
+        let mut neighbourhoods = Neighbourhoods::new(&states, &cells, &groups(&states, &cells), progress).unwrap();
+        let matched = fit(&states, &mut neighbourhoods, &Tuning::default(), progress).unwrap();
+        let Effect::Factors { factors } = matched.effect(&neighbourhoods.genes, GENES) else {
             unreachable!()
         };
         let sum = |of: &dyn Fn(usize) -> f32| {

@@ -1,8 +1,8 @@
 //! The sample's own structure: neighbours, metacells, and a tree of clusters. A sample has no batch
 //! effect against itself, so none of this depends on how well the effect is removed.
 
-pub mod neighbours;
-pub mod pools;
+pub mod neighbour_graph;
+pub mod neighbourhoods;
 mod space;
 pub mod tree;
 
@@ -10,7 +10,7 @@ use super::States;
 use super::profiles::Weights;
 use crate::compute::statistics::members_of;
 use crate::{Progress, Result};
-use neighbours::Neighbourhood;
+use neighbour_graph::NeighbourGraph;
 use tree::{Graph, Node};
 
 /// About the most metacells of genes, and the most values in all metacells of markers.
@@ -30,12 +30,12 @@ pub struct Groups {
 
 impl Groups {
     pub fn new(
-        neighbourhood: &Neighbourhood,
+        neighbour_graph: &NeighbourGraph,
         states: &States,
         progress: &Progress,
     ) -> Result<Self> {
-        let count = neighbourhood.points.nrows();
-        let neighbours = neighbourhood.of(&Vec::from_iter(0..count));
+        let count = neighbour_graph.points.nrows();
+        let neighbours = neighbour_graph.of(&Vec::from_iter(0..count));
         let most = if states.scale.has_rates() {
             GENE_METACELLS
         } else {
@@ -67,7 +67,7 @@ impl Groups {
 
 #[cfg(test)]
 mod tests {
-    use super::pools::Pools;
+    use super::neighbourhoods::Neighbourhoods;
     use crate::Progress;
     use crate::mapping::fixtures::*;
     use crate::testing::assert_close;
@@ -86,7 +86,7 @@ mod tests {
     }
 
     #[test]
-    fn a_pool_has_the_error_of_its_counts_and_a_burst_has_more() {
+    fn a_neighbourhood_has_the_error_of_its_counts_and_a_burst_has_more() {
         let mean = |cell, gene| match (cell, gene) {
             (0, 100) => 500.0,
             (_, 100) => 0.0,
@@ -94,11 +94,11 @@ mod tests {
         };
         let (states, cells) = (gene_states(), genes(400, 2, mean));
         let groups = groups(&states, &cells);
-        let pools = Pools::new(&states, &cells, &groups, &Progress::default()).unwrap();
-        let (pool, column) = (groups.of_cell[0], |gene| pools.genes.binary_search(&gene).unwrap());
-        let poisson = |gene| (pools.grain[pool] / pools.rates[[pool, column(gene)]]).sqrt();
-        let ratio = |gene| pools.errors[[pool, column(gene)]] / poisson(gene) / 100.0;
+        let neighbourhoods = Neighbourhoods::new(&states, &cells, &groups, &Progress::default()).unwrap();
+        let (neighbourhood, column) = (groups.of_cell[0], |gene| neighbourhoods.genes.binary_search(&gene).unwrap());
+        let poisson = |gene| (neighbourhoods.grain[neighbourhood] / neighbourhoods.rates[[neighbourhood, column(gene)]]).sqrt();
+        let ratio = |gene| neighbourhoods.errors[[neighbourhood, column(gene)]] / poisson(gene) / 100.0;
         assert_close((200..300).map(ratio).sum::<f32>(), 1.0, 0.15);
-        assert!(pools.errors[[pool, column(100)]] > 0.95);
+        assert!(neighbourhoods.errors[[neighbourhood, column(100)]] > 0.95);
     }
 }

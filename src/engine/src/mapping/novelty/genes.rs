@@ -14,7 +14,7 @@ use crate::compute::parallel;
 use crate::compute::simd::{self, math, vectorised};
 use crate::compute::statistics::{members_of, quantile, weighted_quantile};
 use crate::mapping::effect::genes::Matched;
-use crate::mapping::groups::{Groups, pools::Pools};
+use crate::mapping::groups::{Groups, neighbourhoods::Neighbourhoods};
 use crate::mapping::profiles::{Weights, alike, blend, heaviest, summed, top_mean};
 use crate::mapping::{States, Tuning};
 use crate::{Matrix, Progress, Result, RowMajor};
@@ -26,21 +26,21 @@ const STANDARD_ERRORS: f32 = 3.0;
 
 pub fn compare(
     states: &States,
-    (groups, pools): (&Groups, Pools),
+    (groups, neighbourhoods): (&Groups, Neighbourhoods),
     matched: &Matched,
     tuning: &Tuning,
     progress: &Progress,
 ) -> Result<Comparison> {
     let best_states = Vec::from_iter(groups.of_cell.iter().map(|&at| matched.best_states[at]));
-    let expected = Expected::new(states, &pools, matched, &best_states);
-    let (width, mut changes) = (pools.genes.len(), pools.rates.clone());
+    let expected = Expected::new(states, &neighbourhoods, matched, &best_states);
+    let (width, mut changes) = (neighbourhoods.genes.len(), neighbourhoods.rates.clone());
     parallel::each(changes.values_mut().chunks_mut(width).enumerate(), |(at, row)| {
         let pairs = row.iter_mut().zip(expected.rates.row_slice(at));
         vectorised!(pairs.for_each(|(x, &known)| *x = log_ratio(*x, known, expected.floors[at])));
     });
-    let anchors = Anchors::new(&pools, &changes, &expected, &matched.misfits, tuning, progress)?;
+    let anchors = Anchors::new(&neighbourhoods, &changes, &expected, &matched.misfits, tuning, progress)?;
     let weigh = |(at, changes)| {
-        vectorised!(weigh(at, changes, (&pools, &expected, &anchors), matched.trust))
+        vectorised!(weigh(at, changes, (&neighbourhoods, &expected, &anchors), matched.trust))
     };
     let (gains, rivals, losses): (Vec<_>, Vec<_>, Vec<_>) =
         parallel::map(changes.values_mut().chunks_mut(width).enumerate(), weigh)
@@ -60,25 +60,25 @@ pub fn compare(
         local: groups.smoothed(&evidence),
         evidence: matrix::from_values(evidence.len(), 1, evidence),
         excess: changes,
-        features: pools.genes,
+        features: neighbourhoods.genes,
         best_states,
         rule,
     })
 }
 
-/// One pool's gain, rival and loss. It also takes from its `changes` what other types show too.
+/// One neighbourhood's gain, rival and loss. It also takes from its `changes` what other types show too.
 #[inline(always)]
 fn weigh(
-    pool: usize,
+    neighbourhood: usize,
     changes: &mut [f32],
-    (pools, expected, anchors): (&Pools, &Expected, &Anchors),
+    (neighbourhoods, expected, anchors): (&Neighbourhoods, &Expected, &Anchors),
     trust: f32,
 ) -> (f32, f32, f32) {
-    let (own_type, floor) = (expected.types[pool].0, expected.floors[pool]);
+    let (own_type, floor) = (expected.types[neighbourhood].0, expected.floors[neighbourhood]);
     let [anchored, rise, fall] =
         [&anchors.changes, &anchors.rise, &anchors.fall].map(|all| all.row_slice(own_type));
     let [rates, errors, known] =
-        [&pools.rates, &pools.errors, &expected.rates].map(|all| all.row_slice(pool));
+        [&neighbourhoods.rates, &neighbourhoods.errors, &expected.rates].map(|all| all.row_slice(neighbourhood));
     // How far each gene stands out in this type, in the reference.
     let lead = |(&rate, &usual)| log_ratio(rate, usual, floor).max(0.0);
     let leads = Vec::from_iter(known.iter().zip(&expected.usual_rates).map(lead));
@@ -106,37 +106,37 @@ fn log_ratio(rate: f32, other: f32, floor: f32) -> f32 {
     math::ln((rate + floor) / (other + floor))
 }
 
-/// What the reference leads one to expect of each pool.
+/// What the reference leads one to expect of each neighbourhood.
 struct Expected {
-    /// Each pool's main type, or that type's leader, and its share of the pool's cells.
+    /// Each neighbourhood's main type, or that type's leader, and its share of the neighbourhood's cells.
     types: Vec<(usize, f32)>,
-    /// Each type's pools.
+    /// Each type's neighbourhoods.
     by_type: Vec<Vec<usize>>,
-    /// [pools, genes]. A pool on the border of two types is expected to be a mixture of them.
+    /// [neighbourhoods, genes]. A neighbourhood on the border of two types is expected to be a mixture of them.
     rates: Matrix,
-    /// What is added to both rates of each pool's ratios: two counts, or 1 in 10,000 if that is more.
+    /// What is added to both rates of each neighbourhood's ratios: two counts, or 1 in 10,000 if that is more.
     floors: Vec<f32>,
     /// Each gene's median rate over the reference's types.
     usual_rates: Vec<f32>,
 }
 
 impl Expected {
-    fn new(states: &States, pools: &Pools, matched: &Matched, state_of_cell: &[usize]) -> Self {
+    fn new(states: &States, neighbourhoods: &Neighbourhoods, matched: &Matched, state_of_cell: &[usize]) -> Self {
         let as_type = |&(cell, weight): &(usize, f32)| (states.types[state_of_cell[cell]], weight);
         let mixture = |own: &Weights| summed(own.iter().map(as_type).collect());
-        let mixtures = Vec::from_iter(pools.members.iter().map(mixture));
+        let mixtures = Vec::from_iter(neighbourhoods.members.iter().map(mixture));
         let (leaders, type_grain) = (states.leaders(), states.type_grain());
         let led =
             |own: &Weights| summed(own.iter().map(|part| (leaders[part.0], part.1)).collect());
         let types = Vec::from_iter(mixtures.iter().map(|own| heaviest(&led(own))));
-        let type_rates = states.type_means(&states.levels(&pools.genes).mapv_into(f32::exp_m1));
+        let type_rates = states.type_means(&states.levels(&neighbourhoods.genes).mapv_into(f32::exp_m1));
         let by_gene = type_rates.select_rows(&matched.common_types).transposed();
         let floor =
             |(grain, own): (&f32, _)| (2.0 * (grain + type_grain[heaviest(own).0])).max(1.0);
         Self {
             by_type: members_of(&Vec::from_iter(types.iter().map(|own| own.0)), type_grain.len()),
             rates: blend(&type_rates, &mixtures),
-            floors: pools.grain.iter().zip(&mixtures).map(floor).collect(),
+            floors: neighbourhoods.grain.iter().zip(&mixtures).map(floor).collect(),
             usual_rates: by_gene
                 .row_slices()
                 .map(|own| quantile(own.iter().copied(), 0.5))
@@ -145,7 +145,7 @@ impl Expected {
         }
     }
 
-    /// The median over types of their pools' lower quartile, which a new population hardly moves.
+    /// The median over types of their neighbourhoods' lower quartile, which a new population hardly moves.
     /// A type weighs by the root of its size.
     fn usual(&self, values: &[f32]) -> f32 {
         let quartile = |own: &Vec<usize>| {
@@ -155,7 +155,7 @@ impl Expected {
     }
 }
 
-/// A type's *anchor* is a mean of the pools that fit it best: what the lab made of that type. Where two
+/// A type's *anchor* is a mean of the neighbourhoods that fit it best: what the lab made of that type. Where two
 /// populations match one type, the one that fits worse is not taken at its word. Each is [types, genes].
 struct Anchors {
     changes: Matrix,
@@ -166,7 +166,7 @@ struct Anchors {
 
 impl Anchors {
     fn new(
-        pools: &Pools,
+        neighbourhoods: &Neighbourhoods,
         changes: &Matrix,
         expected: &Expected,
         misfits: &[f32],
@@ -183,12 +183,12 @@ impl Anchors {
         let (mut rise, mut fall) = (Matrix::zeros(changes.dim()), Matrix::zeros(changes.dim()));
         // One population may be matched to two types, and must not excuse itself.
         let seen = Vec::from_iter((0..anchors.len()).filter(|&own| !anchors[own].is_empty()));
-        let levels = blend(&pools.rates, &anchors).select_rows(&seen).mapv_into(f32::ln_1p);
+        let levels = blend(&neighbourhoods.rates, &anchors).select_rows(&seen).mapv_into(f32::ln_1p);
         let families = alike(&levels, tuning.same_anchor, progress)?;
         for (at, &own) in seen.iter().enumerate() {
             // An anchor that is mixed with other types excuses less.
             let purity: f32 =
-                anchors[own].iter().map(|pool| pool.1 * expected.types[pool.0].1).sum();
+                anchors[own].iter().map(|neighbourhood| neighbourhood.1 * expected.types[neighbourhood.0].1).sum();
             let shown = &changes.row(own) * purity;
             for &other in families.iter().filter(|family| !family.contains(&at)).flatten() {
                 rise.row_mut(seen[other]).zip_mut_with(&shown, |most, &x| *most = most.max(x));

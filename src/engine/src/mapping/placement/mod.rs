@@ -17,16 +17,16 @@ use ndarray::{Array1, aview1};
 
 const ROUNDS: usize = 4;
 
-/// [cells, features]. `homes` has each cell's state, unless it is novel.
+/// [cells, features]. `matched_states` has each cell's state, unless it is novel.
 pub fn offsets(
     states: &States,
     features: &Matrix,
-    homes: &[Option<usize>],
+    matched_states: &[Option<usize>],
     progress: &Progress,
 ) -> Result<Matrix> {
     let (by_type, dims) = (states.by_type(), features.ncols());
     let types = Vec::from_iter(
-        homes.iter().map(|home| home.map_or(by_type.len(), |home| states.types[home])),
+        matched_states.iter().map(|state| state.map_or(by_type.len(), |state| states.types[state])),
     );
     let mut members = members_of(&types, by_type.len() + 1);
     let novel = members.pop().unwrap_or_default();
@@ -40,7 +40,7 @@ pub fn offsets(
                 (moved.clone(), matrix::view(covariances.row_slice(claim), dims, dims));
             simd::product(centred.view(), transport(&centred, wanted).view(), moved.values_mut());
         }
-        let matched = Vec::from_iter(cells.iter().filter_map(|&cell| homes[cell]));
+        let matched = Vec::from_iter(cells.iter().filter_map(|&cell| matched_states[cell]));
         let mut centre = Array1::from(mean_of(&states.positions, &matched));
         let positions = states.positions.select_rows(&by_type[claim]);
         for _ in 0..ROUNDS {
@@ -107,9 +107,9 @@ mod tests {
         let moved = Matrix::from_shape_fn(cells.features.dim(), |at| {
             cells.features[at] + types[at.0] as f32
         });
-        let home = |&own: &usize| (own < 4).then(|| states.nearest_with(Some(own + 1), 0));
-        let homes = Vec::from_iter(types.iter().map(home));
-        let offsets = offsets(&states, &moved, &homes, &Progress::default()).unwrap();
+        let state = |&own: &usize| (own < 4).then(|| states.nearest_with(Some(own + 1), 0));
+        let matched_states = Vec::from_iter(types.iter().map(state));
+        let offsets = offsets(&states, &moved, &matched_states, &Progress::default()).unwrap();
         for (own, wanted) in members_of(&types, 0).iter().zip([0.0, 1.0, 2.0, 3.0, 1.5]) {
             assert!(mean_of(&offsets, own).iter().all(|offset| (offset - wanted).abs() < 0.2));
         }

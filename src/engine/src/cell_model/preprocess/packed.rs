@@ -1,6 +1,6 @@
-//! A line of a sparse matrix: one cell's values, or before they are turned, one feature's.
+//! A vector of a sparse matrix: one cell's values, or before they are turned, one feature's.
 //!
-//! Lines that we store are *packed* one after another in 32-bit words, each as tightly as it can be
+//! Vectors that we store are *packed* one after another in 32-bit words, each as tightly as it can be
 //! without loss. A header holds its length and the words per entry.
 
 use crate::compute::parallel;
@@ -8,7 +8,7 @@ use crate::{Progress, Result};
 use bytemuck::cast_slice;
 use std::ops::Range;
 
-/// Some whole lines.
+/// Some whole vectors.
 pub type Packed = Vec<u32>;
 
 /// (index, value)
@@ -16,7 +16,7 @@ pub type Entries = Vec<(u32, f64)>;
 
 /// Indices ascend.
 #[derive(Clone, Copy)]
-pub enum Line<'a> {
+pub enum SparseVector<'a> {
     Lent(&'a [i32], &'a [f64]),
     /// A 16-bit count above a 16-bit index, which is nearly all single-cell data.
     Small(&'a [u32]),
@@ -24,7 +24,7 @@ pub enum Line<'a> {
     Double(&'a [[u32; 3]]),
 }
 
-impl<'a> Line<'a> {
+impl<'a> SparseVector<'a> {
     pub fn unpack(mut words: &'a [u32]) -> impl Iterator<Item = Self> {
         std::iter::from_fn(move || {
             let (&header, rest) = words.split_first()?;
@@ -116,7 +116,7 @@ enum Search {
     Linear,
 }
 
-/// Adds a line, and leaves `entries` empty. They may come in any order, and those that share an
+/// Adds a vector, and leaves `entries` empty. They may come in any order, and those that share an
 /// index are summed, as in SciPy.
 pub fn pack(entries: &mut Entries, out: &mut Packed) {
     // With this added, a whole number's low bits are that number.
@@ -153,60 +153,60 @@ pub fn pack(entries: &mut Entries, out: &mut Packed) {
     entries.clear();
 }
 
-/// Whether every line's indices ascend, and are below `width`.
-pub fn in_order(lines: &[Line], width: usize) -> bool {
-    let is_sorted = |&line: &Line| {
-        let Line::Lent(indices, _) = line else { return true };
+/// Whether every vector's indices ascend, and are below `width`.
+pub fn in_order(vectors: &[SparseVector], width: usize) -> bool {
+    let is_sorted = |&vector: &SparseVector| {
+        let SparseVector::Lent(indices, _) = vector else { return true };
         let ascend = indices.windows(2).fold(true, |all, pair| all & (pair[0] < pair[1]));
         ascend
             && [indices.first(), indices.last()].iter().flatten().all(|&&at| (at as usize) < width)
     };
-    parallel::map(lines, is_sorted).into_iter().all(|is_sorted| is_sorted)
+    parallel::map(vectors, is_sorted).into_iter().all(|is_sorted| is_sorted)
 }
 
 /// The matrix along its other side, for these of its indices.
-pub fn turn(lines: &[Line], indices: Range<usize>, progress: &Progress) -> Result<Vec<Packed>> {
-    // A band visits every line, and its own lines should stay in cache.
+pub fn turn(vectors: &[SparseVector], indices: Range<usize>, progress: &Progress) -> Result<Vec<Packed>> {
+    // A band visits every vector, and its own vectors should stay in cache.
     const BAND: usize = 1024;
-    let turn_band = |turned: &mut Vec<Entries>, lines: &mut [Line], band: Range<usize>| {
+    let turn_band = |turned: &mut Vec<Entries>, vectors: &mut [SparseVector], band: Range<usize>| {
         turned.resize(BAND, vec![]);
-        for (number, line) in (0..).zip(lines) {
-            line.take(&band, |at, x| turned[at].push((number, x)));
+        for (number, vector) in (0..).zip(vectors) {
+            vector.take(&band, |at, x| turned[at].push((number, x)));
         }
         let mut out = Packed::with_capacity(turned.iter().map(|own| own.len() + 1).sum());
         turned[..band.len()].iter_mut().for_each(|entries| pack(entries, &mut out));
         out
     };
-    by_bands(lines, indices, BAND, progress, turn_band)
+    by_bands(vectors, indices, BAND, progress, turn_band)
 }
 
-/// For each `size` of the `width` indices, every line's part.
-pub fn cut(lines: &[Line], width: usize, size: usize, progress: &Progress) -> Result<Vec<Packed>> {
-    by_bands(lines, 0..width, size, progress, |entries: &mut Entries, lines, band| {
+/// For each `size` of the `width` indices, every vector's part.
+pub fn cut(vectors: &[SparseVector], width: usize, size: usize, progress: &Progress) -> Result<Vec<Packed>> {
+    by_bands(vectors, 0..width, size, progress, |entries: &mut Entries, vectors, band| {
         let mut out = vec![];
-        for line in lines {
-            line.take(&band, |at, x| entries.push((at as u32, x)));
+        for vector in vectors {
+            vector.take(&band, |at, x| entries.push((at as u32, x)));
             pack(entries, &mut out);
         }
         out
     })
 }
 
-/// `work` gets scratch, and the lines from its band's start on, of which it must take that band.
+/// `work` gets scratch, and the vectors from its band's start on, of which it must take that band.
 fn by_bands<Scratch: Default>(
-    lines: &[Line],
+    vectors: &[SparseVector],
     indices: Range<usize>,
     size: usize,
     progress: &Progress,
-    work: impl Fn(&mut Scratch, &mut [Line], Range<usize>) -> Packed + Sync,
+    work: impl Fn(&mut Scratch, &mut [SparseVector], Range<usize>) -> Packed + Sync,
 ) -> Result<Vec<Packed>> {
     let bands = ranges(indices, size);
     let runs = bands.chunks(bands.len().div_ceil(rayon::current_num_threads()).max(1));
     let run = |bands: &[Range<usize>]| {
-        let rest = lines.iter().map(|line| line.split(bands[0].start, Search::Binary).1);
-        let (mut scratch, mut lines) = (Scratch::default(), Vec::from_iter(rest));
+        let rest = vectors.iter().map(|vector| vector.split(bands[0].start, Search::Binary).1);
+        let (mut scratch, mut vectors) = (Scratch::default(), Vec::from_iter(rest));
         let one = |band: &Range<usize>| {
-            progress.check().map(|()| work(&mut scratch, &mut lines, band.clone()))
+            progress.check().map(|()| work(&mut scratch, &mut vectors, band.clone()))
         };
         bands.iter().map(one).collect::<Result<Vec<_>>>()
     };
@@ -223,12 +223,12 @@ mod tests {
     use crate::compute::random;
 
     fn dense(parts: &[Packed], width: usize) -> Vec<Vec<f64>> {
-        let row = |line: Line| {
+        let row = |vector: SparseVector| {
             let mut row = vec![0.0; width];
-            line.visit(|at, x| row[at] = x);
+            vector.visit(|at, x| row[at] = x);
             row
         };
-        parts.iter().flat_map(|part| Line::unpack(part)).map(row).collect()
+        parts.iter().flat_map(|part| SparseVector::unpack(part)).map(row).collect()
     }
 
     #[test]
@@ -251,13 +251,13 @@ mod tests {
             let indices = random::choose(rng, width, 900).into_iter();
             pack(&mut indices.map(|at| (at as u32, unit * at as f64)).collect(), &mut words);
         }
-        let (lines, rows) = (Vec::from_iter(Line::unpack(&words)), dense(&[words.clone()], width));
+        let (vectors, rows) = (Vec::from_iter(SparseVector::unpack(&words)), dense(&[words.clone()], width));
         let column = |at| Vec::from_iter(rows.iter().map(|row: &Vec<f64>| row[at]));
         assert_eq!(
-            dense(&turn(&lines, 7..width, progress).unwrap(), 5),
+            dense(&turn(&vectors, 7..width, progress).unwrap(), 5),
             Vec::from_iter((7..width).map(column))
         );
-        let last = &cut(&lines, width, 1500, progress).unwrap()[2..];
+        let last = &cut(&vectors, width, 1500, progress).unwrap()[2..];
         assert_eq!(dense(last, 1000), Vec::from_iter(rows.iter().map(|row| row[3000..].to_vec())));
     }
 }

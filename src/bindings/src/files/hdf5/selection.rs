@@ -1,4 +1,4 @@
-//! Reads some lines of a matrix: cells, or genes if it is stored by gene.
+//! Reads some vectors of a matrix: cells, or genes if it is stored by gene.
 
 use super::{numbers, open};
 use crate::files::unreadable;
@@ -6,7 +6,7 @@ use hdf5_reader::Dataset;
 use serde::Deserialize;
 use std::ops::Range;
 use vptsne_engine::cell_model::preprocess::Slots;
-use vptsne_engine::cell_model::preprocess::lines::{Entries, Packed, pack};
+use vptsne_engine::cell_model::preprocess::packed::{Entries, Packed, pack};
 use vptsne_engine::compute::parallel;
 use vptsne_engine::{Progress, Result};
 
@@ -15,7 +15,7 @@ const RUN: usize = 1 << 19;
 /// Skipping fewer values than this saves nothing.
 const GAP: usize = 1 << 14;
 
-/// Some lines of a matrix, by their places in its arrays.
+/// Some vectors of a matrix, by their places in its arrays.
 #[derive(Deserialize)]
 pub struct Selection {
     values: String,
@@ -26,14 +26,14 @@ pub struct Selection {
     lengths: Vec<usize>,
 }
 
-/// Neighbouring lines, and the span of the arrays that they need.
+/// Neighbouring vectors, and the span of the arrays that they need.
 struct Run {
-    lines: Range<usize>,
+    vectors: Range<usize>,
     span: Range<usize>,
 }
 
 impl Selection {
-    /// A line's indices are their slots.
+    /// A vector's indices are their slots.
     pub fn read(&self, path: &str, slots: &Slots, progress: &Progress) -> Result<Vec<Packed>> {
         let file = open(path)?;
         let dataset = |name: &str| file.dataset(name).map_err(unreadable);
@@ -46,7 +46,7 @@ impl Selection {
         let runs = self.runs(chunk(&values).max(indices.as_ref().map_or(0, chunk)));
         let are_in_place = (0..).zip(slots).all(|(at, &slot)| slot == Some(at));
         let read_run = |entries: &mut Entries, run: Run| {
-            let Run { lines, span } = run;
+            let Run { vectors, span } = run;
             let x = numbers(&values, span.clone())?;
             // A negative or missing index becomes one that is out of range.
             let index = |at: f64| if at >= 0.0 { at as u32 } else { u32::MAX };
@@ -59,10 +59,10 @@ impl Selection {
             if at.iter().fold(0, |most, &at| most.max(at)) as usize >= slots.len().max(1) {
                 return Err(unreadable("an index is out of range"));
             }
-            let mut out = Packed::with_capacity(span.len() + lines.len());
-            for line in lines {
-                let first = self.starts[line] - span.start;
-                let own = at[first..][..self.lengths[line]].iter().zip(&x[first..]);
+            let mut out = Packed::with_capacity(span.len() + vectors.len());
+            for vector in vectors {
+                let first = self.starts[vector] - span.start;
+                let own = at[first..][..self.lengths[vector]].iter().zip(&x[first..]);
                 if are_in_place && indices.is_some() {
                     entries.extend(own.map(|(&at, &x)| (at, x)));
                 } else {
@@ -79,14 +79,14 @@ impl Selection {
 
     fn runs(&self, chunk: usize) -> Vec<Run> {
         let mut runs: Vec<Run> = vec![];
-        for (line, (&start, &length)) in self.starts.iter().zip(&self.lengths).enumerate() {
+        for (vector, (&start, &length)) in self.starts.iter().zip(&self.lengths).enumerate() {
             match runs.last_mut() {
-                Some(Run { lines, span })
+                Some(Run { vectors, span })
                     if span.len() < RUN.max(4 * chunk) && start <= span.end + GAP.max(chunk) =>
                 {
-                    (lines.end, span.end) = (line + 1, span.end.max(start + length));
+                    (vectors.end, span.end) = (vector + 1, span.end.max(start + length));
                 }
-                _ => runs.push(Run { lines: line..line + 1, span: start..start + length }),
+                _ => runs.push(Run { vectors: vector..vector + 1, span: start..start + length }),
             }
         }
         runs

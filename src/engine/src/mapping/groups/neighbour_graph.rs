@@ -16,7 +16,7 @@ const NEIGHBOURS: usize = 10;
 const RECALL: f32 = 0.9;
 
 #[derive(Deserialize, Serialize)]
-pub struct Neighbourhood {
+pub struct NeighbourGraph {
     pub space: Space,
     /// [cells, dimensions]
     pub points: Matrix,
@@ -25,7 +25,7 @@ pub struct Neighbourhood {
     nearest: Vec<u32>,
 }
 
-impl Neighbourhood {
+impl NeighbourGraph {
     pub fn new(cells: &Expression, rng: &mut Rng, progress: &Progress) -> Result<Self> {
         let (space, points) = Space::fit(cells, rng, progress)?;
         // In a tiny sample the usual number of neighbours would span its types.
@@ -44,7 +44,7 @@ impl Neighbourhood {
         Index::new(&self.points, &self.partition, self.k())
     }
 
-    /// The weighted neighbours of some of the cells that the neighbourhood was made from.
+    /// The weighted neighbours of some of the cells that the neighbour_graph was made from.
     pub fn of(&self, cells: &[usize]) -> Vec<Weights> {
         parallel::map(cells, |&cell| self.weigh(self.nearest_to(cell)))
     }

@@ -1,4 +1,4 @@
-//! A *pool* is a metacell with the cells around it: enough of them to average the noise of counts.
+//! A *neighbourhood* is a metacell with the cells around it: enough of them to average the noise of counts.
 
 use super::Groups;
 use crate::compute::parallel;
@@ -12,68 +12,68 @@ use ndarray::Axis;
 const EXPRESSED: f32 = 1.0;
 const MAX_GENES: usize = 10_000;
 
-/// The length of the random walk that finds a pool's cells, and the most that it keeps. The limit also
-/// keeps a large sample's pools about as noisy as a small one's, so that size does not decide.
+/// The length of the random walk that finds a neighbourhood's cells, and the most that it keeps. The limit also
+/// keeps a large sample's neighbourhoods about as noisy as a small one's, so that size does not decide.
 const STEPS: usize = 3;
-const POOLED_CELLS: usize = 200;
+const MAX_CELLS: usize = 200;
 
-pub struct Pools {
-    /// The cells in each metacell's pool.
+pub struct Neighbourhoods {
+    /// The cells in each metacell's neighbourhood.
     pub members: Vec<Weights>,
     /// Those that are compared, among the reference's.
     pub genes: Vec<usize>,
-    /// [pools, genes]: mean rates, and their standard errors as shares of them. The errors come from
+    /// [neighbourhoods, genes]: mean rates, and their standard errors as shares of them. The errors come from
     /// the cells' own scatter, so a gene that is high in just one cell has an error near 1.
     pub rates: Matrix,
     pub errors: Matrix,
-    /// For each pool, the rate that one count makes.
+    /// For each neighbourhood, the rate that one count makes.
     pub grain: Vec<f32>,
 }
 
-impl Pools {
+impl Neighbourhoods {
     pub fn new(
         states: &States,
         cells: &Expression,
         groups: &Groups,
         progress: &Progress,
     ) -> Result<Self> {
-        let members = parallel::map(&groups.metacells, |own| pool(own, groups));
+        let members = parallel::map(&groups.metacells, |own| neighbourhood(own, groups));
         let genes = expressed(states, &cells.means(&groups.metacells, progress)?, &cells.present);
         let (columns, shape) = (Columns::new(&genes, states.width), (members.len(), genes.len()));
         let (mut rates, mut errors) = (Matrix::zeros(shape), Matrix::zeros(shape));
         let rows =
             rates.values_mut().chunks_mut(shape.1).zip(errors.values_mut().chunks_mut(shape.1));
-        parallel::try_each(rows.zip(&members), |((rates, errors), pool)| {
-            for &(cell, weight) in pool {
+        parallel::try_each(rows.zip(&members), |((rates, errors), neighbourhood)| {
+            for &(cell, weight) in neighbourhood {
                 columns.visit(&cells.rows[cell], |gene, rate| {
                     rates[gene] += weight * rate;
                     errors[gene] += (weight * rate).powi(2);
                 });
             }
-            let even: f32 = pool.iter().map(|cell| cell.1 * cell.1).sum();
+            let even: f32 = neighbourhood.iter().map(|cell| cell.1 * cell.1).sum();
             for (error, rate) in errors.iter_mut().zip(&*rates) {
                 *error = (*error / (rate * rate).max(1e-12) - even).max(0.0).sqrt();
             }
             progress.check()
         })?;
-        let grain = |pool: &Weights| pool.iter().map(|&(cell, w)| w * w * cells.grain[cell]).sum();
+        let grain = |neighbourhood: &Weights| neighbourhood.iter().map(|&(cell, w)| w * w * cells.grain[cell]).sum();
         Ok(Self { grain: members.iter().map(grain).collect(), members, genes, rates, errors })
     }
 }
 
 /// The cells that a short random walk from a metacell is likeliest to reach, weighted by those chances.
-fn pool(metacell: &[usize], groups: &Groups) -> Weights {
+fn neighbourhood(metacell: &[usize], groups: &Groups) -> Weights {
     let onward = |(cell, chance): (usize, f32)| {
         groups.neighbours[cell].iter().map(move |link| (link.0, chance * link.1))
     };
-    let mut pool = evenly(metacell);
+    let mut neighbourhood = evenly(metacell);
     for _ in 0..STEPS {
-        pool = summed(pool.into_iter().flat_map(onward).collect());
+        neighbourhood = summed(neighbourhood.into_iter().flat_map(onward).collect());
     }
-    pool.sort_by(|a, b| b.1.total_cmp(&a.1));
-    pool.truncate(POOLED_CELLS);
-    let total: f32 = pool.iter().map(|cell| cell.1).sum();
-    pool.into_iter().map(|(cell, chance)| (cell, chance / total)).collect()
+    neighbourhood.sort_by(|a, b| b.1.total_cmp(&a.1));
+    neighbourhood.truncate(MAX_CELLS);
+    let total: f32 = neighbourhood.iter().map(|cell| cell.1).sum();
+    neighbourhood.into_iter().map(|(cell, chance)| (cell, chance / total)).collect()
 }
 
 fn expressed(states: &States, metacells: &[Row], present: &[bool]) -> Vec<usize> {
