@@ -48,26 +48,29 @@ compare_samples <- function(mapped, group, ..., pair = NULL, covariates = NULL, 
   fit <- test_shares(centred_log_shares(counts), design, call)
 
   groups <- levels(design$group)
-  most <- max.col(abs(fit$folds), "first")
+  most_changed <- max.col(abs(fit$folds), "first")
   sizes <- tabulate(design$group)
   shares <- rowsum(counts / rowSums(counts), design$group) / sizes
   kinds <- seq_len(ncol(counts))
   found <- data.frame(
-    label = colnames(counts), log_fold = fit$folds[cbind(kinds, most)], p_value = fit$p_values,
-    fdr = stats::p.adjust(fit$p_values, "BH"), baseline = groups[1], group = groups[most + 1],
-    baseline_share = shares[1, ], group_share = shares[cbind(most + 1, kinds)],
-    baseline_samples = sizes[1], group_samples = sizes[most + 1]
+    label = colnames(counts), log_fold = fit$folds[cbind(kinds, most_changed)],
+    p_value = fit$p_values, fdr = stats::p.adjust(fit$p_values, "BH"),
+    baseline = groups[1], group = groups[most_changed + 1],
+    baseline_share = shares[1, ], group_share = shares[cbind(most_changed + 1, kinds)],
+    baseline_samples = sizes[1], group_samples = sizes[most_changed + 1]
   )
   `rownames<-`(found[order(found$p_value, -abs(found$log_fold)), ], NULL)
 }
 
-# [kinds, samples]. Half a cell is added, so that an absent kind has a logarithm.
+# The log2 share of each kind of cell (a label or novel population), as [kinds, samples], with each
+# sample centred on its median change. Half a cell is added, so that an absent kind has a logarithm.
 centred_log_shares <- function(counts) {
   shares <- t(log2((counts + 0.5) / (rowSums(counts) + 1)))
   t(t(shares) - apply(shares - rowMeans(shares), 2, stats::median))
 }
 
-# The `folds` as [kinds, groups but the baseline], and the kinds' `p_values`.
+# Returns `folds`, the log2 changes from the baseline as [kinds, other groups], and each kind's
+# p-value in `p_values`.
 test_shares <- function(shares, design, call) {
   varying <- Filter(function(column) length(unique(column)) > 1, design)
   model <- stats::model.matrix(~ ., varying, contrasts.arg = list(group = "contr.treatment"))
@@ -91,7 +94,7 @@ test_shares <- function(shares, design, call) {
     return(list(folds = folds, p_values = NA_real_))
   }
   rlang::check_installed(c("limma", "statmod"), "to test shares.", call = call)
-  # limma remarks on kinds without any variance, such as the median one, and allows for them.
+  # limma warns of kinds without any variance, such as the median kind, but handles them.
   fit <- suppressWarnings(limma::eBayes(limma::lmFit(shares, model), robust = TRUE))[, tested]
   list(folds = fit$coefficients, p_values = as.vector(fit$F.p.value))
 }

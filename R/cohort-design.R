@@ -1,7 +1,8 @@
-# A study's samples and what is known of each, from a mapping or an object that holds one.
+# The design of a study: its samples with their groups, pairs and covariates, from a mapping or a
+# container that holds one.
 
-# The mapping with its `counts`. From an object it has only the cells that are still there, in their
-# order, and the object's per-cell columns as `annotations`.
+# A *study* is a mapping with its `counts` recomputed. One taken from a container has only the cells
+# that the container still has, in the container's order, and its per-cell columns as `annotations`.
 as_study <- function(mapped, name, call) {
   reader <- container_reader(mapped, call)
   if (is.null(reader)) {
@@ -17,11 +18,11 @@ as_study <- function(mapped, name, call) {
 }
 
 with_cells_of <- function(mapped, reader, call) {
-  own <- rownames(mapped$embedding)
+  mapped_names <- rownames(mapped$embedding)
   names <- colnames(reader$x)
-  is_same <- identical(names, own)
-  rows <- if (is_same) seq_len(ncol(reader$x)) else match(names, own)
-  is_lost <- if (is_same) length(rows) != nrow(mapped$cells) else anyDuplicated(own) > 0
+  is_same <- identical(names, mapped_names)
+  rows <- if (is_same) seq_len(ncol(reader$x)) else match(names, mapped_names)
+  is_lost <- if (is_same) length(rows) != nrow(mapped$cells) else anyDuplicated(mapped_names) > 0
   if (anyNA(rows) || is_lost) {
     cli::cli_abort(c(
       "The cells of {.arg mapped} are no longer those that were mapped.",
@@ -34,7 +35,8 @@ with_cells_of <- function(mapped, reader, call) {
   mapped
 }
 
-# A row for each sample that has cells and a group: the `group` as a factor, and the rest.
+# A data frame with a row for each sample that has cells and a group. The factor `group` comes
+# first, then any pair and covariates as `other_1`, `other_2` and so on.
 sample_design <- function(study, group, pair, covariates, call) {
   if (is.data.frame(covariates) && is.character(attr(covariates, "row.names"))) {
     covariates <- lapply(covariates, stats::setNames, rownames(covariates))
@@ -70,7 +72,8 @@ sample_design <- function(study, group, pair, covariates, call) {
   design
 }
 
-# A value for each sample, in order.
+# One value per sample, in the samples' order, from values per sample or per cell, or a column's
+# name.
 per_sample <- function(values, study, arg, call) {
   samples <- levels(study$cells$sample)
   if (rlang::is_string(values) && !is.null(study$annotations)) {
@@ -81,7 +84,7 @@ per_sample <- function(values, study, arg, call) {
     abort_argument(values, "a vector with a value for each sample", FALSE, arg, call)
   }
   if (length(values) == nrow(study$cells) && length(values) != length(samples)) {
-    return(shared_by_cells(values, study, arg, call))
+    return(per_sample_from_cells(values, study, arg, call))
   }
   given <- if (!is.null(names(values))) as_sample_names(names(values), samples, study$files)
   if (is.null(given) && length(values) == length(samples)) given <- samples
@@ -95,7 +98,8 @@ per_sample <- function(values, study, arg, call) {
   unname(values[match(samples, given)])
 }
 
-shared_by_cells <- function(values, study, arg, call) {
+# Reduces a value per cell to a value per sample. All of a sample's cells must agree.
+per_sample_from_cells <- function(values, study, arg, call) {
   cells <- list(n_cells = length(values), cell_names = rownames(study$embedding))
   values <- unname(values[cell_order(names(values), cells, arg, call)])
   sample <- study$cells$sample

@@ -26,12 +26,14 @@ pseudobulk <- function(mapped, newdata = NULL, ..., name = NULL, threads = NULL,
   newdata <- newdata %||% if (isS4(mapped)) mapped else mapped_paths(study, call)
   cells <- ready_cells(mapped_cells(study, newdata, call), threads, call)
   cells$stated <- stated_kind(values)
-  # A model of principal components knows no depth, and yet its cells have genes.
+  # A model fitted on principal components reports no depth, so many features also signal genes.
   are_counts <- any(!is.na(study$samples$depth)) || cells$n_features > max_channels
   if (are_counts) check_summable(cells, threads, call)
 
   kinds <- colnames(study$counts)
   codes <- kind_codes(study$cells, study$reference_labels, sum(is.na(study$composition$population)))
+  # The result has a column for each pair of kind and sample that has cells. `groups` is each cell's
+  # column.
   filled <- which(t(study$counts) > 0)
   groups <- match(codes + length(kinds) * (as.integer(study$cells$sample) - 1), filled)
   groups <- groups[cell_order(rownames(study$embedding), cells, "mapped", call)]
@@ -66,8 +68,8 @@ mapped_cells <- function(study, newdata, call) {
     assay <- c(intersect(study$assay, reader$assays), reader$default_assay)[1]
     cells_for_fit(reader, assay, NULL, "newdata", call)
   }
-  own <- rownames(study$embedding)
-  others <- if (!is.null(own)) setdiff(cells$cell_names, own)
+  mapped_names <- rownames(study$embedding)
+  others <- if (!is.null(mapped_names)) setdiff(cells$cell_names, mapped_names)
   if (cells$n_cells != nrow(study$cells) || length(others) > 0) {
     cli::cli_abort(c(
       "{.arg newdata} has {big(cells$n_cells)} cells, and {big(nrow(study$cells))} were mapped.",
@@ -79,9 +81,9 @@ mapped_cells <- function(study, newdata, call) {
 }
 
 check_summable <- function(cells, threads, call) {
-  some <- some_cells(cells, glance_rows(cells$n_cells, 256), threads, call)
-  some$stated <- cells$stated
-  kind <- inspect_cells(some, list(transform = "counts"), threads, call)$kind
+  subsample <- some_cells(cells, glance_rows(cells$n_cells, 256), threads, call)
+  subsample$stated <- cells$stated
+  kind <- inspect_cells(subsample, list(transform = "counts"), threads, call)$kind
   if (kind$name %in% c("logged", "scaled")) {
     cli::cli_abort(c(
       "{.arg newdata} has {describe_kind(kind, FALSE)}, whose sums mean nothing.",
@@ -90,12 +92,12 @@ check_summable <- function(cells, threads, call) {
   }
 }
 
-# These two give [features, groups]. `groups` is NA for a cell in none, and each has one of
-# `samples`.
+# `group_sums()` and `group_medians()` return the values of a [features, groups] matrix. `groups`
+# has each cell's group, or NA for none, and `samples` has each group's sample.
 group_sums <- function(cells, groups, samples, threads, call) {
   sum_block <- function(block, call) {
-    own <- factor(in_block(groups, block), seq_along(samples))
-    summarise_groups(block, split(seq_len(block$n_cells), own), TRUE, threads, call)
+    block_groups <- factor(in_block(groups, block), seq_along(samples))
+    summarise_groups(block, split(seq_len(block$n_cells), block_groups), TRUE, threads, call)
   }
   total <- 0
   add <- function(block, call) {
@@ -108,18 +110,18 @@ group_sums <- function(cells, groups, samples, threads, call) {
 
 group_medians <- function(cells, groups, samples, threads, call) {
   members <- split(seq_along(groups), groups)
-  unlist(lapply(split(members, factor(samples, unique(samples))), function(own) {
-    rows <- sort(unlist(own, use.names = FALSE))
+  unlist(lapply(split(members, factor(samples, unique(samples))), function(sample_members) {
+    rows <- sort(unlist(sample_members, use.names = FALSE))
     briefly(call = call, {
       held <- some_cells(cells, rows, threads, call)
-      summarise_groups(held, lapply(own, match, rows), FALSE, threads, call)
+      summarise_groups(held, lapply(sample_members, match, rows), FALSE, threads, call)
     })
   }), use.names = FALSE)
 }
 
 summarise_groups <- function(cells, members, are_counts, threads, call) {
   survey_cells(cells, seq_len(cells$n_features), cells$n_features, threads, call)
-  members <- lapply(unname(members), function(own) own - 1)
+  members <- lapply(unname(members), function(rows) rows - 1)
   arguments <- list(cells = engine_cells(cells), members = members, are_counts = are_counts)
   run_engine("pseudobulk", arguments, threads, call = call)
 }

@@ -10,10 +10,11 @@ layer_cells <- function(reader, assay, layer, arg, call) {
   cells <- with_feature_table(cells, reader$feature_table(assay, cells$feature_names))
   cells$origin <- list(assay = assay, layer = layer)
   if (layer == "counts") {
-    # A few features may be antibodies, which have no meaningful library size. Beside RNA they are.
-    beside <- !assay %in% c("RNA", reader$main_assay) && length(reader$assays) > 1
-    panel <- if (beside || are_channels(cells$feature_names)) "raw" else "layer"
-    cells$hint <- if (cells$n_features > max_panel_features) "counts" else panel
+    # A small panel may be antibodies, which have no meaningful library size. It is hinted as "raw"
+    # if it is a secondary assay or its features are named like channels. See `kind_rules`.
+    is_secondary <- !assay %in% c("RNA", reader$main_assay) && length(reader$assays) > 1
+    panel_hint <- if (is_secondary || are_channels(cells$feature_names)) "raw" else "layer"
+    cells$hint <- if (cells$n_features > max_panel_features) "counts" else panel_hint
   }
   cells
 }
@@ -26,7 +27,7 @@ cells_for_fit <- function(reader, assay, layer, arg, call) {
   layer_cells(reader, assay, layer, arg, call)
 }
 
-# The first of these layers that has the most cells.
+# Of the `layers` that the assay has, the one with the most cells, or the earliest of equals.
 fullest_layer <- function(reader, assay, layers) {
   layers <- intersect(layers, reader$layers(assay))
   c(layers[which.max(vapply(layers, reader$count_cells, 0, assay = assay))], "counts")[1]
@@ -48,10 +49,12 @@ cells_for_model <- function(object, reader, arg, assay, layer, values, threads, 
   cells
 }
 
-# The model's own assay, unless another has all the cells or far more of the features.
+# The assay to read for a model. Of those that match at least half as many of the model's features
+# as the best, it is the one with the most cells. Among equals the model's own assay is preferred,
+# then an uncorrected one.
 best_assay <- function(object, reader) {
-  own <- intersect(object$origin$assay, reader$assays)
-  assays <- unique(c(own, reader$default_assay, reader$assays))
+  model_assay <- intersect(object$origin$assay, reader$assays)
+  assays <- unique(c(model_assay, reader$default_assay, reader$assays))
   if (length(assays) == 1) {
     return(assays)
   }
@@ -59,7 +62,7 @@ best_assay <- function(object, reader) {
   shared <- vapply(assays, function(assay) {
     given <- reader$features(assay)
     if (is.null(given) || !is.null(model$origin$reduction)) {
-      return(as.numeric(assay %in% own))
+      return(as.numeric(assay %in% model_assay))
     }
     aliases <- as_aliases(reader$feature_table(assay, given), given)
     found <- match_namings(as.character(model$features), model$input$aliases, given, aliases)
@@ -67,10 +70,11 @@ best_assay <- function(object, reader) {
   }, 0)
   usable <- shared >= max(shared) / 2
   cells <- vapply(assays, function(assay) reader$count_cells(NULL, assay), 0)
-  assays[order(!usable, -cells, !assays %in% own, is_corrected(assays), -shared)][1]
+  assays[order(!usable, -cells, !assays %in% model_assay, is_corrected(assays), -shared)][1]
 }
 
-# Most wanted first. What is on another scale is converted or refused later.
+# The layers to try for a model, best first. Values on another scale than the model's are converted
+# or refused later.
 wanted_layers <- function(object, layers) {
   kind <- object$input$kind$name %||% if (object$input$whole) "counts" else "other"
   raw <- kind %in% c("counts", "raw") || object$settings$preprocess$transform != "none"
@@ -80,32 +84,36 @@ wanted_layers <- function(object, layers) {
   )
 }
 
+# Whether names of assays or layers suggest integrated or otherwise corrected values.
 is_corrected <- function(names) {
   grepl("integrat|correct|reconstruct|^mnn|^sct$|regress", names, ignore.case = TRUE)
 }
 
-report_choice <- function(own, cells, asked, reader) {
+# Tells the user if the values that were read are not from the assay and layer that the model was
+# `fitted` on.
+report_choice <- function(fitted, cells, asked, reader) {
   arg <- cells$arg
   read <- cells$origin
   corrected <- function(origin) any(is_corrected(c(origin$assay, origin$layer)))
   chosen <- names(Filter(is.null, asked))
-  moved <- !is.null(own$layer) && !identical(read[chosen], own[chosen])
-  if (!is.null(own$layer) && corrected(own) && !corrected(read)) {
+  moved <- !is.null(fitted$layer) && !identical(read[chosen], fitted[chosen])
+  if (!is.null(fitted$layer) && corrected(fitted) && !corrected(read)) {
     cli::cli_warn(c(
-      "The model was fitted on corrected values, in {place(own, reader)}. {.arg {arg}} was read
+      "The model was fitted on corrected values, in {place(fitted, reader)}. {.arg {arg}} was read
        from {place(read, reader)}, which is not corrected, so its cells may be misplaced.",
       i = "Fit the model on counts with {.arg batch}, and use {.fn {reader$map}}."
     ), class = "vptsne_other_scale")
   } else if (moved) {
     cli::cli_inform(
       "Reading {place(read, reader)} in {.arg {arg}}; the model was fitted on
-       {place(own, reader)}.",
+       {place(fitted, reader)}.",
       class = "vptsne_other_assay"
     )
   }
   if (is.null(asked$assay %||% asked$layer)) warn_if_partial(cells$n_cells, reader, arg)
 }
 
+# Words for a message, such as: layer "counts" of assay "RNA".
 place <- function(origin, reader) {
   paste(reader$layer_word, examples(origin$layer), "of", reader$assay_word, examples(origin$assay))
 }

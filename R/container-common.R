@@ -1,8 +1,8 @@
-# What the Seurat and SingleCellExperiment interfaces share. Each has a "reader": a list of
-# functions that take cells out of its objects. A model remembers its `origin`: the `assay`,
-# the `layer` or `reduction` (with `dims`), and the `batch` column.
+# What the interfaces to Seurat and SingleCellExperiment objects, the *containers*, share. Each
+# class has a *reader*: a list of functions that take cells out of an object. A model remembers its
+# `origin`: the `assay`, the `layer` or `reduction` (with `dims`), and the `batch` column.
 
-# NULL for anything that is not a container.
+# The reader for `x`, or NULL if `x` is not a container.
 container_reader <- function(x, call = caller_env()) {
   if (!isS4(x) || is_flow_object(x)) {
     return(NULL)
@@ -24,7 +24,8 @@ check_available <- function(name, available, what, arg, call = caller_env()) {
   }
 }
 
-# A position becomes its name. Anything else is left for the check that follows.
+# Turns a position among `names` into that name. Any other `choice` is returned for the caller to
+# check.
 by_position <- function(choice, names) {
   if (length(choice) == 1 && are_whole(choice, 1, length(names))) names[choice] else choice
 }
@@ -68,8 +69,8 @@ find_model <- function(x, name, arg, call = caller_env()) {
   x
 }
 
-# Features that the caller names come first, then those of `preprocess`, then the container's
-# variable ones.
+# Calls `vptsne()` on a container's cells. It uses the `features` if given, else those in
+# `preprocess`, else the container's variable features unless `n_features` is set.
 fit_container <- function(cells, features, ..., preprocess = preprocess_spec(), batch = NULL,
                           call = caller_env()) {
   unknown <- setdiff(...names(), c("", names(formals(vptsne))))

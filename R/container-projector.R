@@ -1,8 +1,9 @@
-# A *projector* takes expression values to a container's reduction. It has just the parts of a model
-# that preprocessing reads.
+# A *projector* takes expression values to a container's reduction, such as its PCA. It is a list
+# shaped like a model, with only the parts that preprocessing reads.
 
-# Tries the usual recipes, and keeps one only if it reproduces the reduction. The result has the
-# `projector` and the `cells` that it read. Those are read once in full, and judged by a few.
+# Tries Seurat's and scater's usual normalisations and scalings, and keeps one only if it reproduces
+# the reduction. Returns the `projector` and the expression `cells` that it reads, or NULL. The
+# genes' moments come from all cells, and each recipe is tested on a subsample.
 find_projector <- function(reader, reduced, call) {
   assay <- reduced$origin$assay
   layer <- intersect(normalised_layers, reader$layers(assay))[1]
@@ -30,7 +31,7 @@ find_projector <- function(reader, reduced, call) {
   )
   for (scaling in scalings) {
     preprocessor <- c(base, scaling)
-    rebuilt <- preprocessed(found$some, preprocessor, threads, call)
+    rebuilt <- preprocessed(found$subsample, preprocessor, threads, call)
     if (nearly_equal(rebuilt, reduced$values[rows, ])) {
       projector <- new_projector(found, preprocessor, threads, call)
       return(list(projector = projector, cells = found$cells))
@@ -44,15 +45,16 @@ preprocessed <- function(cells, preprocessor, threads, call, slots = seq_len(cel
   run_engine("preprocess", arguments, threads, call = call)
 }
 
-# The `cells` and `transform` that give the normalised values, with `some` of them, the `rows`.
-# Counts come first, normalised as Seurat or as scater does, so that a raw query will do.
+# The `cells` and `transform` that reproduce the normalised values, and the `rows` of those cells as
+# `subsample`. Counts that are normalised as in Seurat or scater are preferred, so that a query
+# needs only raw counts.
 expression_source <- function(reader, normalised, rows, selected, threads, call) {
   source <- function(cells, transform) {
-    list(cells = cells, transform = transform, some = some_cells(cells, rows, threads, call))
+    list(cells = cells, transform = transform, subsample = some_cells(cells, rows, threads, call))
   }
   values <- function(source) {
     ones <- rep(1, length(selected))
-    preprocessed(source$some, list(
+    preprocessed(source$subsample, list(
       transform = source$transform, selected = selected, centre = 0 * ones, spread = ones,
       clip = 1e4, rotation = NULL, unit = 1
     ), threads, call)
@@ -72,11 +74,11 @@ expression_source <- function(reader, normalised, rows, selected, threads, call)
   if (nearly_equal(values(seurat), expected)) {
     return(seurat)
   }
-  # logNormCounts() scales to each object's own mean library, so a query is taken to the
-  # reference's.
-  lent <- engine_cells(as_it_is$some)
-  seen <- summarise_values(lent, counts$n_features, NULL, NULL, threads, call)
-  totals <- amounts_at(seen, 2)$totals
+  # logNormCounts() scales to each object's own mean library size. The reference's is recovered from
+  # its normalised values, so that a query can be scaled to the same.
+  subsample <- engine_cells(as_it_is$subsample)
+  value_summary <- summarise_values(subsample, counts$n_features, NULL, NULL, threads, call)
+  totals <- amounts_at(value_summary, 2)$totals
   library_size <- stats::median(totals[totals > 0])
   conversion <- list(total = library_size, to = 2, slots = seq_len(counts$n_features))
   counts$origin$library_size <- library_size
@@ -87,7 +89,8 @@ expression_source <- function(reader, normalised, rows, selected, threads, call)
   if (!is.null(scater) && nearly_equal(values(scater), expected)) scater else as_it_is
 }
 
-# The `selected` genes' `mean` and `variance` after the `transform`, which gets any shares it needs.
+# The `selected` genes' `mean` and `variance` after the `transform`. A "counts" transform is
+# returned with each gene's share of all counts in `shares`.
 expression_moments <- function(cells, transform, selected, threads, call) {
   parts <- map_blocks(
     cells, moments_block, transform, selected, threads, threads = threads, call = call
@@ -115,17 +118,17 @@ moments_block <- function(block, transform, selected, threads, call) {
 new_projector <- function(source, preprocessor, threads, call) {
   cells <- source$cells
   settings <- list(preprocess = list(transform = preprocessor$transform$name))
-  seen <- inspect_cells(source$some, settings$preprocess, threads, call)
+  inspection <- inspect_cells(source$subsample, settings$preprocess, threads, call)
   list(
     features = cells$feature_names,
     origin = cells$origin,
-    input = describe_input(cells, seen, preprocessor, threads, call),
+    input = describe_input(cells, inspection, preprocessor, threads, call),
     settings = settings,
     parameters = list(preprocessor = preprocessor)
   )
 }
 
-# Format 1 stores a projector with `shares` whatever its transform.
+# In model format 1 a projector has `shares` even without a transform, so they are dropped here.
 projector_preprocessor <- function(projector) {
   preprocessor <- projector$parameters$preprocessor
   if (preprocessor$transform$name == "none") preprocessor$transform$shares <- NULL

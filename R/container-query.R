@@ -1,5 +1,5 @@
-# Projects or maps a container's cells. Either gives the `model`, the `assay` that was read, the
-# `embedding` and the new per-cell `columns`.
+# Projects or maps a container's cells. `project_container()` and `map_container()` both return the
+# `model`, the `assay` that was read, the `embedding` and the new per-cell `columns`.
 
 project_container <- function(container, reference, name, labels, batch, assay, layer, alpha,
                               threads, device, workers, values, call = caller_env()) {
@@ -66,8 +66,9 @@ map_container <- function(container, reference, name, sample, assay, layer, thre
 }
 
 # A result's `columns` under the names that they have in a container, where `vptsne_*` is the latest
-# result and `<name>_*` that of the map with this name. Those among the `present` ones that an
-# earlier call wrote would be stale, and are set to NULL. `maps` names the container's own maps.
+# result and `<name>_*` that of the map with this name. Any `present` column that an earlier call
+# wrote and this one does not is stale, and is listed as NULL to remove it. `maps` names the
+# container's maps.
 container_columns <- function(columns, name, default_name, present, maps) {
   if (is.null(columns)) {
     return(list())
@@ -75,13 +76,13 @@ container_columns <- function(columns, name, default_name, present, maps) {
   prefixed <- function(stem) {
     stats::setNames(columns, paste0(stem, "_", names(columns), recycle0 = TRUE))
   }
-  ours <- paste0(
+  result_pattern <- paste0(
     "^(", paste(c(score_columns, mapping_columns), collapse = "|"),
     "|(label|confidence|carried)_.*)$"
   )
   stale <- function(stem) {
-    own <- present[startsWith(present, paste0(stem, "_"))]
-    own[grepl(ours, substring(own, nchar(stem) + 2))]
+    with_stem <- present[startsWith(present, paste0(stem, "_"))]
+    with_stem[grepl(result_pattern, substring(with_stem, nchar(stem) + 2))]
   }
   stems <- unique(c("vptsne", setdiff(name, default_name)))
   written <- do.call(c, lapply(stems, prefixed))

@@ -1,6 +1,6 @@
-# Models fitted on a container's reduction. Another object's "pca" is another space under the same
-# name, so new cells are either shown to share the reference's reduction, or are taken through its
-# loadings, or are refused.
+# Models fitted on a container's reduction. Another object's "pca" is a different space under the
+# same name. So a query must either share the reference's reduction or be projected through its
+# loadings, and is otherwise refused.
 
 reduction_cells <- function(reader, name, dims, arg, call) {
   check_available(name, reader$reductions, "reduction", arg, call)
@@ -20,7 +20,8 @@ reduction_cells <- function(reader, name, dims, arg, call) {
   cells
 }
 
-# The same, with the way from expression values to the reduction if one can be found.
+# `reduction_cells()` for a fit. It adds each cell's key, and a projector from expression values to
+# the reduction if one can be found.
 training_reduction_cells <- function(reader, name, dims, arg, call = caller_env()) {
   cells <- reduction_cells(reader, name, dims, arg, call)
   cells$origin$row_keys <- row_keys(cells$values)
@@ -34,6 +35,8 @@ nearly_equal <- function(found, expected) {
   isTRUE(max(abs(found - expected)) <= 1e-3 * max(abs(expected)))
 }
 
+# A query's coordinates in the model's reduction: from a reduction that it shares with the
+# reference, or else from its expression values through the projector.
 reduced_cells_for_model <- function(object, reader, assay, asked, values, arg, threads, call) {
   origin <- object$origin
   projector <- origin$projector
@@ -43,8 +46,8 @@ reduced_cells_for_model <- function(object, reader, assay, asked, values, arg, t
     if (ncol(reader$reduction(name)$values) >= max(origin$dims)) {
       cells <- reduction_cells(reader, name, origin$dims, arg, call)
       cells$feature_names <- object$features
-      fullest <- cells$n_cells == reader$n_cells || is.null(projector)
-      if (fullest && shares_reduction(origin, cells)) {
+      has_enough_cells <- cells$n_cells == reader$n_cells || is.null(projector)
+      if (has_enough_cells && shares_reduction(origin, cells)) {
         warn_if_partial(cells$n_cells, reader, arg)
         return(cells)
       }
@@ -67,15 +70,16 @@ reduced_cells_for_model <- function(object, reader, assay, asked, values, arg, t
   replace(as_cells(reduced, arg), kept, cells[kept])
 }
 
-# Merging objects can put two spaces under one name and one set of loadings. So loadings count only
-# as a last resort, and never if some cells are the reference's and some are not.
+# Whether the `cells` are in the reference's reduction, as they are if all are reference cells.
+# Merging objects can put two spaces under one name and one set of loadings. So equal loadings count
+# only if there is no projector, and never if just some of the cells are the reference's.
 shares_reduction <- function(origin, cells) {
   known <- row_keys(cells$values) %in% origin$row_keys
   same_loadings <- isTRUE(origin$fingerprint == cells$origin$fingerprint)
   all(known) || (is.null(origin$projector) && same_loadings && !any(known))
 }
 
-# A number that tells a cell's coordinates from any other's, and comes out the same everywhere.
+# A number for each cell that identifies its coordinates, and is the same on every platform.
 row_keys <- function(values) {
   unname(values[, 1] - values[, ncol(values)] / 2)
 }

@@ -51,7 +51,8 @@ as_experiment <- function(x, call = caller_env()) {
   methods::as(x, "SingleCellExperiment")
 }
 
-# cbind() keeps every part's metadata. If their maps differed, no model describes the whole.
+# The models in the metadata, by name. cbind() keeps the metadata of every object that it joins. If
+# their maps differed, no model describes the whole, and none is returned.
 stored_models <- function(x) {
   metadata <- S4Vectors::metadata(x)
   entries <- unique(metadata[names(metadata) == "vptsne"])

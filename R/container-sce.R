@@ -164,7 +164,8 @@ experiment_cells <- function(x, altexp, layer, dimred, n_dimred, call) {
   training_reduction_cells(reader, name, dims, "x", call)
 }
 
-# `result` is as from `map_container()`.
+# Adds a `result` to `x`. It has the `model` and `embedding`, and may have per-cell `columns` and a
+# `mapping`, as from `map_container()`.
 store_in_experiment <- function(x, result, name) {
   present <- names(SummarizedExperiment::colData(x))
   columns <- container_columns(result$columns, name, "VPTSNE", present, names(stored_models(x)))

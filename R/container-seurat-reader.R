@@ -53,12 +53,12 @@ seurat_layers <- function(assay) {
 
 seurat_features <- function(assay, features) {
   table <- if (has_layers(assay)) assay@meta.data else assay@meta.features
-  # Seurat keeps its own choice of genes here, under names that start so.
+  # Columns with these prefixes are Seurat's record of variable features, and are left out.
   columns <- !grepl("^(var\\.features|vf_)", names(table))
   if (nrow(table) == nrow(assay)) table[match(features, rownames(assay)), columns, drop = FALSE]
 }
 
-# The layers that make up one.
+# The names of the split layers that make up `layer`, or `layer` itself if it has all the cells.
 layer_parts <- function(assay, layer) {
   parts <- names(assay@layers)[startsWith(paste0(names(assay@layers), "."), paste0(layer, "."))]
   whole <- layer %in% parts && length(SeuratObject::Cells(assay, layer = layer)) == ncol(assay)
@@ -78,7 +78,7 @@ seurat_layer <- function(assay, layer, cells) {
   if (!has_layers(assay)) {
     return(in_order(methods::slot(assay, layer), cells))
   }
-  # This exists only from SeuratObject 5.
+  # LayerData() exists only from SeuratObject 5, so it is looked up at run time.
   read <- function(part) asNamespace("SeuratObject")$LayerData(assay, layer = part)
   in_order(join_layers(lapply(layer_parts(assay, layer), read), rownames(assay)), cells)
 }
@@ -109,10 +109,11 @@ join_layers <- function(parts, features) {
   }))
 }
 
+# The columns of `values` in the order of the names in `cells`.
 in_order <- function(values, cells) {
-  own <- if (is_source(values)) values$dimnames[[2]] else colnames(values)
-  positions <- match(intersect(cells, own), own)
-  if (identical(positions, seq_along(own))) {
+  column_names <- if (is_source(values)) values$dimnames[[2]] else colnames(values)
+  positions <- match(intersect(cells, column_names), column_names)
+  if (identical(positions, seq_along(column_names))) {
     values
   } else if (is_source(values)) {
     subset_source(values, 2, positions)

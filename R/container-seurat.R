@@ -37,7 +37,7 @@ RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, d
   reader <- require_reader(object, "Seurat", "object")
   check_reduction_names(reduction.name, reduction.key)
   check_not_passed_on(...names(), c(seed = "seed.use", n_components = "n.components"))
-  chosen <- !is.null(assay %||% layer)
+  is_input_chosen <- !is.null(assay %||% layer)
   if (is.null(reduction) && is.null(dims)) {
     assay <- assay %||% reader$default_assay
     cells <- cells_for_fit(reader, assay, layer, "object", call)
@@ -57,7 +57,9 @@ RunVPTSNE <- function(object, assay = NULL, features = NULL, reduction = NULL, d
     batch = batch, labels = labels, n_components = n.components, seed = seed.use, verbose = verbose
   )
   result <- list(model = fit, embedding = fit$embedding, assay = assay)
-  if (!chosen && cells$n_cells < reader$n_cells) result <- with_all_cells(result, reader, ...)
+  if (!is_input_chosen && cells$n_cells < reader$n_cells) {
+    result <- with_all_cells(result, reader, ...)
+  }
   object <- store_in_seurat(object, result, reduction.name, reduction.key)
   log_command(object, "RunVPTSNE", mget(setdiff(names(formals()), c("object", "..."))))
 }
@@ -190,6 +192,7 @@ MapVPTSNE <- function(query, reference, sample = NULL, assay = NULL, layer = NUL
   log_command(query, "MapVPTSNE", mget(setdiff(names(formals()), unlogged)))
 }
 
+# Arguments that are left out of Seurat's command log.
 unlogged <- c("query", "reference", "BPPARAM")
 
 check_reduction_names <- function(name, key, call = caller_env()) {
@@ -197,10 +200,11 @@ check_reduction_names <- function(name, key, call = caller_env()) {
   check_string(key, arg = "reduction.key", call = call)
 }
 
-# `result` is as from `map_container()`.
+# Adds a `result` to the object. It has the `model`, `embedding` and `assay`, and may have per-cell
+# `columns` and a `mapping`, as from `map_container()`.
 store_in_seurat <- function(object, result, name, key) {
   embedding <- result$embedding
-  maps <- names(Filter(function(own) !is.null(own@misc[["vptsne"]]), object@reductions))
+  maps <- names(Filter(function(dimred) !is.null(dimred@misc[["vptsne"]]), object@reductions))
   columns <- container_columns(result$columns, name, "vptsne", names(object@meta.data), maps)
   stem <- function(text) gsub("[^[:alnum:]]", "", text)
   key <- paste0(stem(key), "_")
@@ -219,12 +223,13 @@ store_in_seurat <- function(object, result, name, key) {
   object
 }
 
-# LogSeuratCommand() would keep a model given as an argument, and deparse all that do.call() passed.
+# Adds to Seurat's command log. LogSeuratCommand() is not used, since it would keep a model given as
+# an argument, and deparse every large value that do.call() passed.
 log_command <- function(object, command, params, call = sys.call(-1)) {
-  written <- vapply(
+  is_short <- vapply(
     as.list(call)[-1], function(x) is.language(x) || utils::object.size(x) < 1e3, NA
   )
-  call[c(FALSE, !written)] <- list(quote(...))
+  call[c(FALSE, !is_short)] <- list(quote(...))
   call[[1]] <- as.name(command)
   name <- paste(c(command, params[["assay"]], params[["reduction"]]), collapse = ".")
   object[[name]] <- methods::new(

@@ -44,19 +44,19 @@ embedding_quality <- function(x, embedding, labels = NULL, ..., k = 10, n_probes
   if (missing(k)) k <- min(k, (n - 1) %/% 2)
   check_whole(k, min = 1, max = min((n - 1) %/% 2, 1000))
   check_whole(n_probes, min = 3, max = Inf)
-  seen <- inspect_cells(cells, preprocess, threads)
-  counts <- seen$kind$name == "counts"
+  inspection <- inspect_cells(cells, preprocess, threads)
+  counts <- inspection$kind$name == "counts"
   asked <- list(preprocess = preprocess %||% preprocess_spec(n_pcs = if (!counts) 0))
-  resolve <- function(asked) lapply(asked, preprocess_alone, cells, seen, call)
+  resolve <- function(asked) lapply(asked, preprocess_alone, cells, inspection, call)
   preprocess <- resolve(asked)$preprocess
-  check_training_values(seen, list(preprocess = preprocess), cells)
+  check_training_values(inspection, list(preprocess = preprocess), cells)
   warn_if_idle(idle_in_preprocess(preprocess), asked, embedding_quality, resolve)
 
   if (inherits(embedding, "vptsne")) {
     embedding <- predict(embedding, x, threads = threads, values = values)
   }
   map <- as_coordinates(embedding, cells, NCOL(embedding), "embedding", call, limit = 1e100)
-  # The engine's numbers have a smaller range and fewer digits.
+  # The engine works in single precision, so the map is centred here and scaled to at most 1 below.
   map <- sweep(map, 2, colMeans(map))
   if (!is.null(labels)) labels <- per_cell_values(labels, cells, "labels", call)
   measures <- unlist(run_engine("quality", list(

@@ -1,11 +1,12 @@
-# Cells from cytometers' files or flowCore's objects: a source with a submatrix for each tube. They have
-# a table of their `files`, and for a reference the `instrument`.
+# Cells from FCS files or flowCore's objects. Each file or frame is a *tube* (see `open_fcs()`), and
+# is one submatrix of a source that is read in blocks. The cells also have a table of their `files`,
+# and a reference's have the `instrument`.
 
 is_cytometry <- function(x) {
   is_flow_object(x) || is.character(x) && is.null(dim(x)) && length(fcs_paths(x)) > 0
 }
 
-# The paths if they are of FCS files, of which a folder may stand for those in it.
+# The `paths` if they are FCS files, the FCS files in a folder if given one, and otherwise NULL.
 fcs_paths <- function(paths) {
   ending <- "\\.(fcs|lmd)$"
   if (length(paths) == 1 && isTRUE(dir.exists(paths))) {
@@ -30,7 +31,8 @@ open_tubes <- function(x, arg, call) {
   lapply(tubes, with_unmixing, TRUE, call)
 }
 
-# A reference has the first tube's markers, or the `features` that were asked for.
+# A reference's cells. Its features are those asked for, or else the first tube's markers that all
+# the tubes have.
 cytometry_reference <- function(x, arg, features, call) {
   tubes <- open_tubes(x, arg, call)
   first <- tubes[[1]]
@@ -61,23 +63,25 @@ with_instrument <- function(cells, instrument, detectors) {
 }
 
 warn_of_unshared <- function(tubes, columns, arg, call) {
-  dropped <- Map(function(tube, own) {
-    tube$channels$name[setdiff(which(is.na(tube$channels$role)), own)]
+  dropped <- Map(function(tube, kept) {
+    tube$channels$name[setdiff(which(is.na(tube$channels$role)), kept)]
   }, tubes, columns)
-  said <- "{examples(unique(unlist(dropped)), 20)}"
+  dropped_text <- "{examples(unique(unlist(dropped)), 20)}"
   cure <- "Check that the files have one panel, and that its markers are named alike in all."
   if (length(columns[[1]]) == 0) {
     cli::cli_abort(c(
-      paste0("No marker is in all the files of {.arg {arg}}, which have ", said, "."), i = cure
+      paste0("No marker is in all the files of {.arg {arg}}, which have ", dropped_text, "."),
+      i = cure
     ), call = call)
   } else if (any(lengths(dropped) > 0)) {
     cli::cli_warn(c(
-      paste0("Leaving out markers that some files of {.arg {arg}} lack: ", said, "."), i = cure
+      paste0("Leaving out markers that some files of {.arg {arg}} lack: ", dropped_text, "."),
+      i = cure
     ), class = "vptsne_missing_features")
   }
 }
 
-# A query has the model's features under the model's names, as far as any tube has them.
+# A query's cells, with each of the model's features that any tube has, under the model's name.
 cytometry_query <- function(x, arg, object, call) {
   if (is.null(object$features)) {
     return(cytometry_reference(x, arg, NULL, call))
@@ -89,18 +93,18 @@ cytometry_query <- function(x, arg, object, call) {
   report_spellings(tubes, found, names)
   anywhere <- !Reduce(`&`, lapply(found, is.na))
   used <- anywhere & seq_along(names) %in% used_features(object)
-  lacking <- lapply(found, function(own) names[used & is.na(own)])
+  lacking <- lapply(found, function(columns) names[used & is.na(columns)])
   check_tubes_complete(tubes, lacking, sum(used), call)
-  # The error for too few features shows what the query has instead.
+  # If too many features are missing, other channels are added so that the error can list them.
   others <- if (mean(anywhere) < 1 - max_missing_share) setdiff(tubes[[1]]$channels$name, names)
   others <- setdiff(others, tubes[[1]]$channels$name[found[[1]]])
-  columns_of <- function(tube, own) c(own[anywhere], match(others, tube$channels$name))
+  columns_of <- function(tube, columns) c(columns[anywhere], match(others, tube$channels$name))
   tube_cells(tubes, Map(columns_of, tubes, found), c(names[anywhere], others), arg)
 }
 
 report_spellings <- function(tubes, found, names) {
-  pairs <- unique(unlist(Map(function(tube, own) {
-    theirs <- tube$channels$name[own]
+  pairs <- unique(unlist(Map(function(tube, columns) {
+    theirs <- tube$channels$name[columns]
     differs <- which(loose_spelling(theirs) != loose_spelling(names))
     paste(encodeString(theirs, quote = '"'), "as", encodeString(names, quote = '"'))[differs]
   }, tubes, found)))
@@ -112,28 +116,29 @@ report_spellings <- function(tubes, found, names) {
 # `lacking` has for each tube the names of the markers that only other tubes have.
 check_tubes_complete <- function(tubes, lacking, count, call) {
   worst <- which.max(lengths(lacking))
-  said <- "{examples(tubes[[worst]]$name)} lacks {examples(lacking[[worst]], 8)}."
+  problem <- "{examples(tubes[[worst]]$name)} lacks {examples(lacking[[worst]], 8)}."
   if (length(lacking[[worst]]) > max_missing_share * count) {
     cli::cli_abort(c(
-      said, i = "Its channels are {examples(tubes[[worst]]$channels$name, 80)}.",
+      problem, i = "Its channels are {examples(tubes[[worst]]$channels$name, 80)}.",
       i = "Leave that file out, or name its markers as the reference does."
     ), call = call)
   } else if (length(lacking[[worst]]) > 0) {
     others <- vapply(tubes, `[[`, "", "name")[setdiff(which(lengths(lacking) > 0), worst)]
     cli::cli_warn(c(
-      said, `!` = if (length(others) > 0) "Markers are also absent from {examples(others, 8)}.",
+      problem, `!` = if (length(others) > 0) "Markers are also absent from {examples(others, 8)}.",
       i = "Each file is read on the markers that it has, so its results are less sure."
     ), class = "vptsne_missing_features")
   }
 }
 
-# `columns` has for each tube the channel of each feature, or NA if it lacks that.
+# `columns` has a vector for each tube: each feature's channel, or NA if the tube lacks the feature.
 tube_cells <- function(tubes, columns, names, arg) {
-  storages <- Map(function(tube, own) {
+  storages <- Map(function(tube, channels) {
     tube$keywords <- NULL
     list(
-      kind = "fcs", dim = as.integer(c(tube$events, length(own))), along = 1, density = 1,
-      tube = tube, channels = replace(own, is.na(own), 0), lacking = which(is.na(own))
+      kind = "fcs", dim = as.integer(c(tube$events, length(channels))), along = 1, density = 1,
+      tube = tube, channels = replace(channels, is.na(channels), 0),
+      lacking = which(is.na(channels))
     )
   }, tubes, columns)
   cells <- new_cells(stacked_storages(storages, names), arg, by_cell = FALSE)
@@ -146,26 +151,27 @@ stacked_storages <- function(storages, feature_names) {
   replace(source, "dimnames", list(list(NULL, feature_names)))
 }
 
-# The cells of just these files, which ascend. Files without events must have been left out of
-# `cells`, as `ready_cells()` does.
+# The cells of the given `files`, which are positions in ascending order. Files without events must
+# have been left out of the source, as `ready_cells()` does.
 files_cells <- function(cells, files) {
   submatrices <- cells$values$submatrices[cumsum(cells$files$events > 0)[files]]
   source <- stacked_storages(lapply(submatrices, `[[`, "storage"), cells$feature_names)
   replace(cells, c("values", "n_cells", "files"), list(source, source$dim[1], cells$files[files, ]))
 }
 
-# Whether `values` has one for each file, and not for each cell.
+# Whether `values` has an element or row for each file, rather than for each cell.
 is_per_file <- function(values, cells) {
   !is.null(cells$files) && NROW(values) == nrow(cells$files) && NROW(values) != cells$n_cells &&
     (is.atomic(values) || is.data.frame(values))
 }
 
-# Stands in for the cells when reading such values, which may be named by their files.
+# A stand-in for `cells` with one "cell" per file, so that values per file can be read like values
+# per cell. The values may be named by sample, file name or path.
 as_one_per_file <- function(cells, values) {
   given <- if (is.data.frame(values)) attr(values, "row.names") else names(values)
   names <- cells$files$name
-  for (own in list(basename(cells$files$path), cells$files$path)) {
-    if (setequal(given, own)) names <- own
+  for (naming in list(basename(cells$files$path), cells$files$path)) {
+    if (setequal(given, naming)) names <- naming
   }
   list(n_cells = length(names), cell_names = names, arg = cells$arg)
 }

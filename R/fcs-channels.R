@@ -1,4 +1,4 @@
-# What a cytometer's channels are: which are markers, and which of two files' are the same.
+# A cytometer's channels: which of them are markers, and how they are matched between files.
 
 # Patterns for the parts of a channel's name that say how a marker was measured. The case of a metal
 # matters, since Cd111 is one and CD111 is not.
@@ -27,8 +27,8 @@ detector_pattern <- paste0(
   "(?!B220)(?:UV|YG|[VBYGR]L?|Red|Blue|Violet)[-_. ]?[0-9]+(?:[/_][0-9]+)?[-_. ][AHW])$"
 )
 
-# A name without its metal or dye, so that 146Nd_CD8, CD8 FITC-A and cd8 are one. Of a name that
-# has no marker, nothing is left.
+# A name without its metal or dye, so that 146Nd_CD8, CD8 FITC-A and cd8 are equal. A name with no
+# marker in it becomes "".
 bare_marker <- function(names) {
   tags <- paste0("(?<![A-Za-z0-9])(?:", metal_pattern, "|", dye_pattern, ")(?![A-Za-z0-9])")
   strip <- function(pattern, text) gsub(pattern, "", text, perl = TRUE, useBytes = TRUE)
@@ -38,7 +38,7 @@ bare_marker <- function(names) {
   strip("[-_.,:/()<> ]", loose_spelling(strip(tags, names)))
 }
 
-# The same, but a name without a marker stays what it is, compensated or not.
+# Like `bare_marker()`, but a name with no marker is kept, less any sign of compensation.
 marker_spelling <- function(names) {
   bare <- bare_marker(names)
   ifelse(nzchar(bare), bare, loose_spelling(uncompensated_name(names)))
@@ -49,7 +49,8 @@ uncompensated_name <- function(names) {
   sub("^(?:(?:FJ)?Comp[-_.](.+)|<(.+)>)$", "\\1\\2", names, perl = TRUE, useBytes = TRUE)
 }
 
-# Channels that are no markers, by a pattern for either of their names.
+# The roles of channels that are not markers. Each pattern is tried on the marker's name and the
+# detector's.
 channel_roles <- c(
   time = "^(time|hdr[-_.].*)([-_. ]|$)",
   scatter = "^([a-z]{0,2}[fs]sc|bsc|[fs]s)[0-9]?([-_. (]|$)|scatter|^light[-_. ]?loss",
@@ -80,7 +81,7 @@ describe_channels <- function(detectors, markers, logarithmic = logical(length(d
   role[is.na(role) & is_pulse_twin(detectors, is_named, logarithmic)] <- "pulse shape"
   raw <- uncompensated_name(detectors)
   role[is.na(role) & detectors %in% raw[raw != detectors]] <- "uncompensated"
-  # A channel without a marker is unused only if the others have theirs.
+  # A channel with no marker name is taken as empty only if at least two others have one.
   if (sum(is_named & is.na(role)) >= 2) role[is.na(role) & !is_named] <- "empty"
 
   markers <- names[is.na(role)]
@@ -90,8 +91,9 @@ describe_channels <- function(detectors, markers, logarithmic = logical(length(d
   data.frame(detector = unname(detectors), name = make.unique(names), role = role)
 }
 
-# A detector may record its pulse's area, height and width. The area is the measurement, except on
-# older instruments, where only the height has a marker or a logarithmic amplifier.
+# Whether each channel is a secondary measure of a pulse that another channel records. A detector
+# may record area, height and width. The area is the main measure, except on older instruments,
+# where only the height has a marker or a logarithmic amplifier.
 is_pulse_twin <- function(detectors, is_named, logarithmic) {
   stem <- sub("[-_. ][AHW]$", "", detectors)
   shape <- match(substring(detectors, nchar(stem) + 2), c("A", "H", "W"))
@@ -140,12 +142,15 @@ named_channels <- function(tube, wanted, arg, call) {
   found
 }
 
-# Where each of the markers with these `names` and `detectors` is among the `channels`, or NA. One
-# detector measures different markers in different panels, so it decides only where a side has none.
+# The position among `channels` of each marker with these `names` and `detectors`, or NA. A detector
+# measures different markers in different panels, so detectors are matched only where either side
+# has no marker name.
 match_channels <- function(names, detectors, channels) {
   found <- match(names, channels$name)
-  # A file's own height or uncompensated channel may have the name of another file's marker.
+  # One file's height or uncompensated channel may have the name of another file's marker.
   found[channels$role[found] %in% "uncompensated"] <- NA
+  # Matches the `open` markers that are still unmatched to the `free` channels that are still
+  # unused.
   among <- function(wanted, open, offered, free) {
     open <- which(open & is.na(found))
     free <- setdiff(which(free), found)

@@ -1,17 +1,17 @@
 # Compensation: undoing the light that each dye spills into the other dyes' detectors.
 
-# The tube with its `unmixing`: the `channels` that spill, and the `inverse` of their spillover.
-# `compensate` is as for `read_fcs()`.
+# The tube, with `unmixing` added if it needs compensating: the `channels` that spill, and the
+# `inverse` of their spillover matrix. `compensate` is as for `read_fcs()`.
 with_unmixing <- function(tube, compensate, call) {
   detectors <- tube$channels$detector
-  is_own <- isTRUE(compensate)
+  is_from_file <- isTRUE(compensate)
   is_done <- any(uncompensated_name(detectors) != detectors)
-  spillover <- if (!is_own) compensate else if (!is_done) own_spillover(tube, call)
+  spillover <- if (!is_from_file) compensate else if (!is_done) file_spillover(tube, call)
   if (is.null(spillover) || isFALSE(spillover)) {
     return(tube)
   }
   spillover <- as.matrix(spillover)
-  fail <- function(cause, detail = NULL) abort_spillover(tube, is_own, cause, detail, call)
+  fail <- function(cause, detail = NULL) abort_spillover(tube, is_from_file, cause, detail, call)
   if (!is.numeric(spillover) || !all(is.finite(spillover)) || nrow(spillover) != ncol(spillover)) {
     fail("is not a square matrix of finite numbers")
   }
@@ -25,15 +25,15 @@ with_unmixing <- function(tube, compensate, call) {
     )
   }
   inverse <- tryCatch(unname(solve(spillover)), error = function(error) fail("has no inverse"))
-  if (!is_own || !is_compensated(tube, channels, spillover, call)) {
+  if (!is_from_file || !is_compensated(tube, channels, spillover, call)) {
     tube$unmixing <- list(channels = channels, inverse = inverse)
   }
   tube
 }
 
-abort_spillover <- function(tube, is_own, cause, detail, call) {
+abort_spillover <- function(tube, is_from_file, cause, detail, call) {
   cli::cli_abort(c(
-    "{if (is_own) 'The spillover matrix of' else '`compensate` for'}
+    "{if (is_from_file) 'The spillover matrix of' else '`compensate` for'}
      {examples(basename(tube$path %||% tube$name))} {cause}.",
     i = if (!is.null(detail)) "{detail}",
     i = "Give {.fn read_fcs} a corrected matrix as {.arg compensate}, or {.code FALSE} if the values
@@ -41,8 +41,10 @@ abort_spillover <- function(tube, is_own, cause, detail, call) {
   ), call = call)
 }
 
-# The keyword has the number of channels, their names, and the matrix row by row.
-own_spillover <- function(tube, call) {
+# The spillover matrix in the tube's keywords, or NULL if there is no spillover. A file's keyword
+# lists the number of channels, their names, and the matrix row by row. A flowFrame's may be a
+# matrix already.
+file_spillover <- function(tube, call) {
   value <- keyword(tube, c("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER"))
   if (!is.character(value)) {
     return(value)
@@ -61,7 +63,8 @@ own_spillover <- function(tube, call) {
   if (!identical(spillover, diag(size))) `colnames<-`(spillover, fields[1 + seq_len(size)])
 }
 
-# The standard asks for detectors' names, but some instruments give markers or numbers.
+# The position of each channel that a spillover matrix names, or NA. The FCS standard asks for
+# detectors' names, but some instruments give markers or numbers.
 spilling_channels <- function(names, channels) {
   found <- match(names, channels$detector)
   found[duplicated(found)] <- NA
@@ -74,27 +77,32 @@ spilling_channels <- function(names, channels) {
   found
 }
 
-# Software that compensates or transforms often leaves the matrix in place, with no mark of that.
-# But in raw values, an event that is bright in a dye has at least that dye's spillover in other
-# channels.
+# Less spillover than this, or fewer events, cannot show whether values are compensated.
+min_testable_spillover <- 0.03
+min_testable_events <- 200
+
+# Whether the values are already compensated or transformed. Software that does either often leaves
+# the matrix in place, with no sign that it was applied. But in raw values, an event that is bright
+# in a dye has at least that dye's spillover in other channels.
 is_compensated <- function(tube, channels, spillover, call) {
   diag(spillover) <- 0
-  pairs <- which(spillover >= 0.03, arr.ind = TRUE)
-  if (nrow(pairs) == 0 || tube$events < 200) {
+  pairs <- which(spillover >= min_testable_spillover, arr.ind = TRUE)
+  if (nrow(pairs) == 0 || tube$events < min_testable_events) {
     return(FALSE)
   }
   x <- read_events(tube, glance_rows(tube$events, 4096), channels, 1, call)
   x[!is.finite(x)] <- 0
-  # The share of the expected spillover that nine in ten bright events show, if it is above noise.
-  shown <- function(dye, other) {
+  # The share of the expected spillover that nine in ten bright events reach: about 1 in raw values
+  # and 0 in compensated ones. It is NULL if the expected spillover is lost in the noise.
+  observed_share <- function(dye, other) {
     bright <- x[, dye] >= stats::quantile(x[, dye], 0.95) & x[, dye] > 0
     expected <- spillover[dye, other] * x[bright, dye]
     noise <- diff(stats::quantile(x[, other], c(0.05, 0.25)))
     is_clear <- isTRUE(stats::median(expected) > 3 * noise)
     if (is_clear) stats::quantile(x[bright, other] / expected, 0.1)
   }
-  shares <- unlist(Map(shown, pairs[, 1], pairs[, 2]))
-  # Far more than is expected says only that the two markers are on the same cells.
+  shares <- unlist(Map(observed_share, pairs[, 1], pairs[, 2]))
+  # A share far above 1 is not counted: it means only that the two markers are on the same cells.
   is_done <- sum(shares < 0.25) > sum(shares > 0.5 & shares < 1.5)
   is_transformed <- max(x) <= max_transformed
   if (is_done && !is_transformed) {

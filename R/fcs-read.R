@@ -65,6 +65,7 @@ read_fcs <- function(path, channels = "markers", compensate = TRUE, dataset = 1)
 
 # A *tube* is one acquisition, from a file or a flowFrame. It has a sample's `name`, a number of
 # `events`, `keywords`, a table of `channels`, and either a `path` and `dataset` or its `values`.
+# The table's `tops` are the highest intensities that the channels can record, or 0 if unknown.
 open_fcs <- function(path, name, dataset, arg, call) {
   if (!isTRUE(file.exists(path)) || dir.exists(path)) {
     cli::cli_abort(c(
@@ -104,7 +105,8 @@ report_datasets <- function(tubes) {
   }
 }
 
-# Compensated intensities. `rows` ascend, or are NULL for all. A column of 0 is filled with zeros.
+# Compensated intensities, as [events, columns]. `rows` must be in ascending order, or NULL for all.
+# Where `columns` has 0, the result has a column of zeros.
 read_events <- function(tube, rows, columns, threads, call) {
   spilling <- as.integer(tube$unmixing$channels)
   if (is.null(tube$path)) {
@@ -122,31 +124,33 @@ read_events <- function(tube, rows, columns, threads, call) {
   out
 }
 
+# The value of the first of these keywords that the tube has and that is not empty, or NULL.
 keyword <- function(tube, names) {
   found <- tube$keywords[stats::na.omit(match(names, toupper(names(tube$keywords))))]
   Find(function(value) length(value) > 0 && !identical(value, ""), found)
 }
 
-# The files' names without their endings, and with their folders' where that tells them apart.
+# A sample name for each path: its name in `paths`, or else the file's name without its extension.
+# Repeated file names get their folder's name in front.
 sample_names <- function(paths) {
-  own <- sub("\\.(fcs|lmd)$", "", basename(paths), ignore.case = TRUE)
-  repeated <- own %in% own[duplicated(own)]
-  own[repeated] <- paste(basename(dirname(paths)), own, sep = "_")[repeated]
+  stems <- sub("\\.(fcs|lmd)$", "", basename(paths), ignore.case = TRUE)
+  repeated <- stems %in% stems[duplicated(stems)]
+  stems[repeated] <- paste(basename(dirname(paths)), stems, sep = "_")[repeated]
   given <- rlang::names2(paths)
-  make.unique(ifelse(nzchar(given), given, own))
+  make.unique(ifelse(nzchar(given), given, stems))
 }
 
-# What a mapping keeps of its tubes, to write them again.
+# A row per tube, which a mapping keeps so that `write_fcs()` can find and verify the files.
 describe_tubes <- function(tubes) {
   field <- function(name, none) vapply(tubes, function(tube) tube[[name]] %||% none, none)
-  mark <- function(tube) data_checksum(charToRaw(toString(tube$keywords)))
+  checksum_of <- function(tube) data_checksum(charToRaw(toString(tube$keywords)))
   data.frame(
     name = field("name", ""), path = field("path", NA_character_), dataset = field("dataset", 1),
-    events = field("events", 0), checksum = vapply(tubes, mark, "")
+    events = field("events", 0), checksum = vapply(tubes, checksum_of, "")
   )
 }
 
-## flowCore's classes are read by their slots, which takes none of its functions.
+## flowCore's objects are read by their slots, so none of its functions is needed.
 
 is_flow_object <- function(x) {
   isS4(x) && class(x)[1] %in% c("flowFrame", "flowSet")

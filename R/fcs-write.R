@@ -60,7 +60,7 @@ reopen_tube <- function(file, call) {
   tube
 }
 
-# The paths to write, in a folder that then exists.
+# Creates the folder, and returns the paths to write in it. It refuses to overwrite an original.
 fcs_targets <- function(files, folder, call) {
   dir.create(folder, showWarnings = FALSE, recursive = TRUE)
   if (!dir.exists(folder) || file.access(folder, 2) != 0) {
@@ -101,7 +101,7 @@ csv_field <- function(text) {
   ifelse(grepl('[",\n]', text), paste0('"', gsub('"', '""', text, fixed = TRUE), '"'), text)
 }
 
-# The file appears only once it is whole.
+# Writes to a temporary file and renames it, so that `target` is never left half written.
 write_tube <- function(tube, added, labels, target, call) {
   # The results of an earlier mapping are replaced.
   kept <- max(which(!startsWith(tube$channels$detector, "VPTSNE_")), 0)
@@ -124,8 +124,8 @@ write_tube <- function(tube, added, labels, target, call) {
   }
 }
 
-# The tube's keywords for its first `kept` channels and the `added` ones, without those that say how
-# the events are stored, which the engine writes.
+# The keywords for the tube's first `kept` channels and the `added` ones. Keywords that describe how
+# the events are stored are left out, since the engine writes them.
 copied_keywords <- function(tube, kept, added) {
   names <- names(tube$keywords)
   layout <- paste0(
@@ -138,15 +138,15 @@ copied_keywords <- function(tube, kept, added) {
     replace(keywords, paste0("$P", channels, suffix, recycle0 = TRUE), as.list(values))
   }
   whole <- function(numbers) format(ceiling(numbers), scientific = FALSE, trim = TRUE)
-  own <- tube$channels[seq_len(kept), ]
-  logged <- which(own$logarithmic)
+  original <- tube$channels[seq_len(kept), ]
+  logged <- which(original$logarithmic)
   new <- kept + seq_len(ncol(added))
   keywords <- set(seq_len(max(new)), "E", "0,0")
-  keywords <- set(seq_len(max(new)), "N", c(own$detector, colnames(added)))
+  keywords <- set(seq_len(max(new)), "N", c(original$detector, colnames(added)))
   keywords <- set(new, "S", colnames(added))
   keywords <- set(logged, "G", rep("1", length(logged)))
   tops <- apply(rbind(abs(added), 0), 2, max) + 1
-  keywords <- set(c(logged, new), "R", whole(c(own$tops[logged], tops)))
+  keywords <- set(c(logged, new), "R", whole(c(original$tops[logged], tops)))
   version <- getNamespaceVersion("vptsne")[[1]]
   replace(keywords, c("$ORIGINALITY", "VPTSNE_VERSION"), list("Appended", version))
 }

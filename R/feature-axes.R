@@ -60,7 +60,8 @@ feature_axes <- function(object, newdata, ..., features = NULL, batch = NULL, th
   )
 }
 
-# Where the features asked for are among `names`, whose own positions are `positions`.
+# The index in `names` of each feature asked for. Features given as numbers are looked up in
+# `positions`, which has a number for each name.
 pick_features <- function(features, names, positions, call) {
   found <- match(features %||% positions, if (is.character(features)) names else positions)
   if (anyNA(found) || length(found) == 0 || is.logical(features) || is.factor(features)) {

@@ -1,6 +1,6 @@
-# The cells of a fit: checking them, choosing those to learn from, and finding all their features.
+# The cells of a fit: checking them, sampling those to learn from, and preprocessing all of them.
 
-# The cells to learn from. A container is refused, with what to use `instead`.
+# Checks `x` and converts it to cells. A container is refused, with the advice in `instead`.
 training_cells <- function(x, preprocess, values, instead, call, fewest = min_cells) {
   if (!is.null(container_reader(x, call))) {
     cli::cli_abort(c(
@@ -15,12 +15,13 @@ training_cells <- function(x, preprocess, values, instead, call, fewest = min_ce
   without_other_types(cells, preprocess$features, call)
 }
 
-# The cells that the `model` learns from, and those of the `summary`.
+# Two samples of row numbers: `model` for the preprocessing and the VAE, and `summary` for the
+# reference's states and label classifiers.
 training_rows <- function(cells, max_cells, batches, labels, seed, threads, call = caller_env()) {
   size <- cell_size(cells, threads, call)
   count <- affordable_cells(min(max_cells, max_model_cells), size)
-  least <- clamp(count %/% (1 + max(batches, 0)), 50, 500)
-  rows <- list(model = sample_rows(cells$n_cells, count, batches, least, seed))
+  min_per_batch <- clamp(count %/% (1 + max(batches, 0)), 50, 500)
+  rows <- list(model = sample_rows(cells$n_cells, count, batches, min_per_batch, seed))
   rows$summary <- summary_rows(cells, rows$model, labels, size, seed)
   if (is_source(cells$values)) {
     bytes <- length(Reduce(union, rows)) * size$bytes
@@ -29,7 +30,8 @@ training_rows <- function(cells, max_cells, batches, labels, seed, threads, call
   rows
 }
 
-# Every cell's features, as `blocks` that the engine holds, and the `order` of the cells in them.
+# Every cell's preprocessed features, as `blocks` that stay in the engine. `order` has the indices,
+# from 0, that put the blocks' cells in the input's order, or is NULL if they are in order.
 held_features <- function(cells, model, batches, reading, call) {
   request <- list(
     model = model, batches = batches, threads = reading$threads, slots = seq_len(cells$n_features),

@@ -109,6 +109,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   gpu <- resolve_device(device)
   check_flag(verbose)
   rlang::local_options(vptsne.progress = verbose)
+  # The threads and BiocParallel workers that read cells from disk.
   reading <- list(threads = worker_threads(threads, BPPARAM), workers = BPPARAM)
   threads <- resolve_threads(threads)
   call <- environment()
@@ -120,7 +121,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   by_file <- is.null(batch) && NROW(cells$files) > 1 && !is_per_file(labels, cells)
   batches <- as_batches(if (by_file) cells$files$name else batch, cells, "batch")
   check_training_batches(batches)
-  # A query's batches are then looked for in the same columns.
+  # The batch columns' names are kept, so that a query's batches are looked for in the same columns.
   if (is.character(batch) && length(batch) < cells$n_cells && !is.null(cells$annotations)) {
     cells$origin$batch <- batch
   }
@@ -132,42 +133,47 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   rows <- training_rows(cells, training$max_cells, codes, labels, seed, threads)
   rows$summary <- with_carrying_rows(rows$summary, carried, seed)
   scan <- scan_cells(cells, Reduce(union, rows), reading$threads, reading$workers)
-  lend <- function(rows) engine_cells(gathered_cells(scan$gathered, rows))
-  glanced <- lend(rows$model[glance_rows(length(rows$model))])
-  seen <- inspect_training(cells, scan$survey, glanced, preprocess, threads, call)
-  is_bulk <- check_bulk(cells, seen, labels, preprocess, call)
-  # A handful of profiles are each shown to the networks several times.
+  engine_rows <- function(rows) engine_cells(gathered_cells(scan$gathered, rows))
+  subsample <- engine_rows(rows$model[glance_rows(length(rows$model))])
+  inspection <- inspect_training(cells, scan$survey, subsample, preprocess, threads, call)
+  is_bulk <- check_bulk(cells, inspection, labels, preprocess, call)
+  # With too few bulk profiles to train on, each is repeated several times.
   copies <- if (cells$n_cells < min_cells) ceiling(3 * min_cells / cells$n_cells) else 1
   rows$model <- rep(rows$model, copies)
-  shown <- replace(cells, "n_cells", cells$n_cells * copies)
+  with_copies <- replace(cells, "n_cells", cells$n_cells * copies)
 
   asked <- mget(c(
     "n_components", "perplexity", "loss", "preprocess", "vae", "network", "training", "refine",
     "seed"
   ))
-  resolve <- function(asked) resolve_settings(asked, shown, seen, length(rows$model), call)
+  resolve <- function(asked) {
+    resolve_settings(asked, with_copies, inspection, length(rows$model), call)
+  }
   settings <- resolve(asked)
-  check_training_values(seen, settings, cells)
+  check_training_values(inspection, settings, cells)
   check_fit_memory(settings, cells$n_cells)
   warn_if_idle(idle_in_fit(settings), asked, vptsne, resolve)
   if (verbose) {
     cli::cli_inform("Fitting {big(cells$n_cells)} cells with {big(cells$n_features)} features.")
-    cli::cli_verbatim(describe_settings(settings, seen))
+    cli::cli_verbatim(describe_settings(settings, inspection))
   }
 
   run <- function(task, ...) run_engine(task, list(...), threads, verbose, call)
-  options <- cell_model_options(settings, engine_scale(settings$preprocess$transform, seen$kind))
+  options <- cell_model_options(
+    settings, engine_scale(settings$preprocess$transform, inspection$kind)
+  )
   learned <- run(
     "fit_cell_model", batches = codes[rows$model], options = options, gpu = gpu,
-    cells = with_unseen_calibration(cells, rows$model, options, threads, call) %||% lend(rows$model)
+    cells = with_unseen_calibration(cells, rows$model, options, threads, call) %||%
+      engine_rows(rows$model)
   )
   model <- learned$fitted
-  input <- describe_input(cells, seen, model$model$preprocessor, threads, call)
+  input <- describe_input(cells, inspection, model$model$preprocessor, threads, call)
   if (is_bulk) input$is_bulk <- TRUE
   input$carried <- carried$scale
   if (by_file) input$batches_are_files <- TRUE
   summary <- run(
-    "summarise", model = model$model, cells = lend(rows$summary), scale = options$scale,
+    "summarise", model = model$model, cells = engine_rows(rows$summary), scale = options$scale,
     batches = codes[rows$summary], effects = learned$effects, seed = engine_seed(seed),
     labels = lapply(labels, function(column) column$codes[rows$summary]), tuning = trial_tuning(),
     is_bulk = is_bulk, carried = carried$values[rows$summary, , drop = FALSE]
@@ -177,7 +183,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   if (copies > 1) features$order <- rep(features$order %||% (seq_len(cells$n_cells) - 1), copies)
   embedder <- run(
     "fit_embedder", model = model$model, blocks = features$blocks, order = features$order,
-    options = embedder_options(settings, shown$n_cells, gpu), gpu = gpu
+    options = embedder_options(settings, with_copies$n_cells, gpu), gpu = gpu
   )
   new_model(model, embedder, summary, cells, input, batches, labels, settings)
 }

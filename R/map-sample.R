@@ -122,7 +122,7 @@ map_sample <- function(object, newdata, sample = NULL, ..., threads = NULL, devi
   )
 }
 
-# The warnings are also kept, for the report.
+# Calls `find_mapping()`, and keeps the text of its warnings in the result for the report.
 map_cells <- function(..., call = caller_env()) {
   warnings <- character()
   keep <- function(warning) {

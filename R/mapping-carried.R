@@ -1,6 +1,8 @@
-# Continuous values that a model carries from its reference to new cells.
+# Carried values: numbers such as pseudotime, which a model learns from its reference and predicts
+# for new cells.
 
-# The `values` for the engine, standardised, and the `scale` that the model keeps to undo that.
+# Returns the standardised `values` as [cells, columns], and the `scale` that the model keeps to
+# restore their units.
 as_carried <- function(carry, cells, call) {
   if (is.null(carry)) {
     return(NULL)
@@ -8,7 +10,9 @@ as_carried <- function(carry, cells, call) {
   if (methods::is(carry, "Matrix")) carry <- as.matrix(carry)
   if (is.numeric(carry) && is.null(dim(carry))) carry <- list(value = carry)
   columns <- per_cell_columns(carry, cells, "carry", call)
-  is_usable <- function(own) is_plain_number(own) && any(!is.na(own)) && !any(is.infinite(own))
+  is_usable <- function(column) {
+    is_plain_number(column) && any(!is.na(column)) && !any(is.infinite(column))
+  }
   unusable <- names(Filter(Negate(is_usable), columns))
   if (length(unusable) > 0) {
     cli::cli_abort(c(
@@ -17,13 +21,13 @@ as_carried <- function(carry, cells, call) {
       i = "Give kinds of cell as {.arg labels}, and {.code NA} for a cell without a value."
     ), call = call)
   }
-  each <- function(measure) vapply(columns, function(own) measure(own[!is.na(own)]), 0)
-  spread <- function(own) if (all(own == own[1])) 1 else stats::sd(own)
+  each <- function(measure) vapply(columns, function(column) measure(column[!is.na(column)]), 0)
+  spread <- function(column) if (all(column == column[1])) 1 else stats::sd(column)
   scale <- list(centre = each(mean), spread = each(spread), low = each(min), high = each(max))
   list(values = t((do.call(rbind, columns) - scale$centre) / scale$spread), scale = scale)
 }
 
-# The engine's answers in the values' own units, and within the reference's range.
+# The engine's predictions in the original units, clamped to the reference's range.
 carried_values <- function(standardised, scale, cell_names) {
   if (!is.null(scale)) {
     values <- pmin(pmax(t(standardised) * scale$spread + scale$centre, scale$low), scale$high)
@@ -31,7 +35,8 @@ carried_values <- function(standardised, scale, cell_names) {
   }
 }
 
-# The `rows`, topped up for any column that few of them have a value in.
+# Adds cells to `rows` so that each carried column has about 2,000 values to learn from, or all that
+# it has.
 with_carrying_rows <- function(rows, carried, seed) {
   wanted <- 2000
   for (column in seq_along(carried$scale$centre)) {

@@ -1,14 +1,17 @@
-# Samples beside controls from the same lab. What the controls share is that lab's effect, and how
-# they vary is the measure of normal. So a label responds where it lies outside the controls' range.
+# Compares samples with controls from the same lab. What the controls share is that lab's effect,
+# and how they vary is the measure of normal. A label *responds* in a sample if its cells there lie
+# outside the controls' range.
 
 # A label with fewer cells in a sample is not compared there.
 min_responding_cells <- 10
-# A feature's change counts only beyond this many standard errors, since thousands are looked at.
+# This many standard errors are taken off each feature's change, since thousands are tested.
 response_errors <- 3
-# A label responds if this many features are left with such a change: a log2 fold for genes, and for
-# markers a multiple of the spread within a type. Lowering them reports smaller differences, and
-# with a single control more of those between two runs.
-response_bars <- list(genes = c(features = 3, change = 0.5), markers = c(features = 1, change = 1))
+# A label responds if this many `features` still exceed this `change`: a log2 fold for genes, and
+# for markers a multiple of the spread within a type. Lower thresholds report smaller differences,
+# and with a single control also more differences that are only between runs.
+response_thresholds <- list(
+  genes = c(features = 3, change = 0.5), markers = c(features = 1, change = 1)
+)
 
 # Whether each sample is a control. A file's sample may be given by its path or its file's name.
 as_controls <- function(control, samples, files, call) {
@@ -32,6 +35,7 @@ as_controls <- function(control, samples, files, call) {
   samples %in% control
 }
 
+# Replaces any path or file name in `given` with the name of that file's sample.
 as_sample_names <- function(given, samples, files) {
   given <- as.character(given)
   paths <- ifelse(file.exists(given), normalizePath(given, mustWork = FALSE), given)
@@ -47,9 +51,9 @@ describe_responses <- function(query, samples, is_control, fits, reference) {
   features <- features_in(profiles)
   of_kind <- function(kind) {
     all <- lapply(profiles, kind_profile, kind, features, object)
-    is_seen <- vapply(all, `[[`, 0, "cells") >= min_responding_cells
-    normal <- if (any(is_seen & is_control)) normal_range(all[is_seen & is_control], object)
-    lapply(if (!is.null(normal)) which(is_seen & !is_control), function(at) {
+    has_enough <- vapply(all, `[[`, 0, "cells") >= min_responding_cells
+    normal <- if (any(has_enough & is_control)) normal_range(all[has_enough & is_control], object)
+    lapply(if (!is.null(normal)) which(has_enough & !is_control), function(at) {
       response <- find_response(all[[at]], normal, features, object)
       if (!is.null(response)) data.frame(label = names[kind], sample = samples[at], response)
     })
@@ -63,8 +67,9 @@ describe_responses <- function(query, samples, is_control, fits, reference) {
   `rownames<-`(found[order(match(found$sample, samples), -found$size), ], NULL)
 }
 
-# A kind's number of `cells` in one sample, and each feature's `mean` and `variance` among them.
-# Markers are in units of the spread within a type.
+# For one kind of cell (a label, or a type if there are no labels) in one sample: the number of
+# `cells`, and each feature's `mean` and `variance`. Markers are in units of the spread within a
+# type.
 kind_profile <- function(profiles, kind, features, object) {
   at <- match(features, profiles$features)
   states <- object$parameters$states
@@ -75,20 +80,20 @@ kind_profile <- function(profiles, kind, features, object) {
   )
 }
 
-# Genes are compared by their logarithms. One count in 10,000 is added, so that a fold between faint
-# rates counts for little.
+# The *level* on which means are compared: log2 for genes, and unchanged for markers. One count in
+# 10,000 is added, so that a fold between faint genes counts for little.
 as_level <- function(mean, object) {
   if (has_rates(object)) log2(1 + mean) else mean
 }
 
-# The variance of a level, from that of the mean that it is of.
+# Converts the variance of a mean to the variance of its level, by the delta method.
 level_variance <- function(variance, mean, object) {
   if (has_rates(object)) variance / (log(2) * (1 + mean))^2 else variance
 }
 
-# The controls' profile, with the variance by which the level of one more would be `off` theirs
-# beyond what sampling cells explains. A few controls say little of one feature's variance, so it is
-# taken halfway to that of all features.
+# The controls' mean profile. `extra_variance` is how much a further control's level would vary
+# around it, beyond the sampling of cells. A few controls estimate one feature's variance poorly, so
+# it is shrunk halfway to the mean over all features.
 normal_range <- function(controls, object) {
   each <- function(name) do.call(cbind, lapply(controls, `[[`, name))
   average <- function(values) rowMeans(values, na.rm = TRUE)
@@ -101,23 +106,25 @@ normal_range <- function(controls, object) {
   between <- (between + mean(between[average(means) != 0], na.rm = TRUE)) / 2
   list(
     cells = length(controls)^2 / sum(1 / each("cells")), mean = average(means),
-    variance = average(each("variance")), off = between * (1 + 1 / count)
+    variance = average(each("variance")), extra_variance = between * (1 + 1 / count)
   )
 }
 
-find_response <- function(own, normal, features, object) {
-  bar <- response_bars[[if (has_rates(object)) "genes" else "markers"]]
-  change <- as_level(own$mean, object) - as_level(normal$mean, object)
-  # A gene that a few cells happen to lack shows no variance in them, so the larger one serves both.
-  variance <- pmax(own$variance, normal$variance) * (1 / own$cells + 1 / normal$cells)
-  variance <- level_variance(variance, (own$mean + normal$mean) / 2, object) + normal$off
-  sure <- abs(change) - response_errors * sqrt(variance)
-  leading <- which(sure > bar[["change"]])
-  leading <- leading[order(-sure[leading])]
+find_response <- function(profile, normal, features, object) {
+  threshold <- response_thresholds[[if (has_rates(object)) "genes" else "markers"]]
+  change <- as_level(profile$mean, object) - as_level(normal$mean, object)
+  # A gene that a small group happens to lack has no variance there, so the larger of the two
+  # variances is used for both groups.
+  variance <- pmax(profile$variance, normal$variance) * (1 / profile$cells + 1 / normal$cells)
+  variance <- level_variance(variance, (profile$mean + normal$mean) / 2, object) +
+    normal$extra_variance
+  sure_change <- abs(change) - response_errors * sqrt(variance)
+  leading <- which(sure_change > threshold[["change"]])
+  leading <- leading[order(-sure_change[leading])]
   listed <- function(chosen) toString(feature_names_of(object, features[utils::head(chosen, 10)]))
-  if (length(leading) >= bar[["features"]]) {
+  if (length(leading) >= threshold[["features"]]) {
     list(
-      cells = as.integer(own$cells), size = mean(abs(change[utils::head(leading, 10)])),
+      cells = as.integer(profile$cells), size = mean(abs(change[utils::head(leading, 10)])),
       gained = listed(leading[change[leading] > 0]), lost = listed(leading[change[leading] < 0])
     )
   }
@@ -126,8 +133,8 @@ find_response <- function(own, normal, features, object) {
 # Without labels, a type goes by its number and markers, as in "type 2 (CD20, IgM)".
 type_names <- function(reference, object) {
   columns <- marker_columns(reference, TRUE, object)
-  markers <- vapply(columns, function(own) {
-    toString(feature_names_of(object, reference$features[utils::head(own, 2)]))
+  markers <- vapply(columns, function(chosen) {
+    toString(feature_names_of(object, reference$features[utils::head(chosen, 2)]))
   }, "")
   paste0("type ", seq_along(markers), ifelse(nzchar(markers), paste0(" (", markers, ")"), ""))
 }

@@ -2,7 +2,8 @@
 
 max_labels <- 1000
 
-# For each label column, its `choices` and each cell's position among them, or 0, in `codes`.
+# For each label column: its distinct labels as `choices`, and in `codes` each cell's position among
+# them, or 0 if unlabelled.
 as_label_columns <- function(labels, cells, call = caller_env()) {
   lapply(per_cell_columns(labels, cells, "labels", call), function(values) {
     choices <- label_choices(values, call)
@@ -27,8 +28,9 @@ label_choices <- function(labels, call) {
   unique(labels[!is.na(labels)])
 }
 
-# The cells to summarise. Without labels they are among the model's own `rows`. With them, every
-# label is represented.
+# The cells from which the reference's states and label classifiers are learned. Without labels they
+# are drawn from the model's `rows`. With labels they are drawn from all cells, so that every label
+# is represented.
 summary_rows <- function(cells, rows, labels, cell_size, seed) {
   size <- if (cells$n_features <= max_panel_features) 40000 else 20000
   size <- affordable_cells(size, cell_size, 0.4)
@@ -36,11 +38,12 @@ summary_rows <- function(cells, rows, labels, cell_size, seed) {
     return(rows[sample_rows(length(rows), size, NULL, 0, seed)])
   }
   sort(Reduce(union, lapply(labels, function(column) {
-    least <- clamp(size %/% length(column$choices) %/% 2, 20, 500)
-    sample_rows(cells$n_cells, size, column$codes, least, seed)
+    min_per_label <- clamp(size %/% length(column$choices) %/% 2, 20, 500)
+    sample_rows(cells$n_cells, size, column$codes, min_per_label, seed)
   })))
 }
 
+# Whether the model's features are genes, which are compared as counts per 10,000, and not markers.
 has_rates <- function(object) {
   !identical(object$parameters$states$scale %||% "markers", "markers")
 }

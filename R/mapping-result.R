@@ -1,21 +1,22 @@
 # From the engine's answers to the object that `map_sample()` returns.
 
-# The most known cells that islands are kept clear of. More would cover no more of the map.
+# An *island* is a free area of the map to which a novel population is moved. Islands avoid a sample
+# of about this many known cells; more would cover no more of the map.
 max_obstacles <- 2e5
 
 new_mapping <- function(query, samples, is_control, fits, answers, call) {
   object <- query$object
-  # Each step that goes over all cells leaves garbage.
-  tidily <- function(step) {
+  # Each step over all cells leaves garbage, so it is collected before the lazy `step` is evaluated.
+  after_gc <- function(step) {
     collect_garbage(length(samples))
     step
   }
   findings <- lapply(fits, `[[`, "findings")
-  clusters <- tidily(number_clusters(samples, findings, take_answer(answers, "cluster")))
+  clusters <- after_gc(number_clusters(samples, findings, take_answer(answers, "cluster")))
   found <- number_populations(query, findings, clusters, call)
   population <- found$of_cluster[clusters$of_cell]
-  embedding <- tidily(with_islands(query, answers, population, call))
-  cells <- per_cell(query$cells, c(tidily(label_columns(object$labels, answers)), list(
+  embedding <- after_gc(with_islands(query, answers, population, call))
+  cells <- per_cell(query$cells, c(after_gc(label_columns(object$labels, answers)), list(
     novelty = answers$novelty, novel = !is.na(population), population = population,
     sample = samples, cluster = clusters$of_cell, artefact = answers$artefact,
     runner_up = (object$labels[[1]] %||% character())[answers$runner_up]
@@ -24,9 +25,9 @@ new_mapping <- function(query, samples, is_control, fits, answers, call) {
   effects <- by_feature(object, lapply(fits, `[[`, "shifts"), "shifts")
   colnames(effects) <- levels(samples)
   labels <- reference_labels(object)
-  populations <- tidily(describe_populations(cells, found$changes, labels))
-  composition <- tidily(describe_composition(labels, nrow(object$embedding), cells, populations))
-  counts <- tidily(count_kinds(cells, composition, labels))
+  populations <- after_gc(describe_populations(cells, found$changes, labels))
+  composition <- after_gc(describe_composition(labels, nrow(object$embedding), cells, populations))
+  counts <- after_gc(count_kinds(cells, composition, labels))
   in_controls <- colSums(counts[is_control, !is.na(composition$population), drop = FALSE]) > 0
   populations$in_controls <- unname(in_controls | if (any(is_control)) FALSE else NA)
   means <- reference_means(query, call)
@@ -37,13 +38,13 @@ new_mapping <- function(query, samples, is_control, fits, answers, call) {
     samples = cbind(describe_samples(query, cells, fits, effects), control = is_control),
     differences = found$changes,
     effects = effects,
-    evidence = tidily(describe_evidence(query, answers$keys, cells, populations, found, call)),
+    evidence = after_gc(describe_evidence(query, answers$keys, cells, populations, found, call)),
     composition = composition,
     reference = object$embedding,
     reference_labels = labels,
     assay = query$cells$origin$assay,
     warnings = character(),
-    clusters = tidily(describe_clusters(cells, clusters$novelty, labels)),
+    clusters = after_gc(describe_clusters(cells, clusters$novelty, labels)),
     files = query$cells$files,
     counts = counts,
     responses = describe_responses(query, levels(samples), is_control, fits, means),
@@ -70,7 +71,8 @@ with_islands <- function(query, answers, population, call) {
   embedding
 }
 
-# A cluster that the reference left unlabelled has the last column.
+# [cells, labels], if asked for. If the reference has an unlabelled cluster, that is the last
+# column.
 label_probabilities <- function(query, probabilities) {
   labels <- as.character(query$object$labels[[1]])
   if (query$wants_probabilities && length(labels) > 0) {
@@ -79,6 +81,7 @@ label_probabilities <- function(query, probabilities) {
   }
 }
 
+# The engine's answers for a query with no cells.
 no_answers <- function(object) {
   none <- matrix(0, 0, length(object$labels))
   list2env(list(
@@ -89,8 +92,9 @@ no_answers <- function(object) {
   ))
 }
 
-# The first label column is `label`. If there are several, each also goes by its own name. The
-# engine numbers an unlabelled cluster past the last label, which gives `NA`.
+# The `label` and `confidence` columns, from the first label column. If there are several, each also
+# gives a pair with its name as a suffix. The engine numbers an unlabelled cluster past the last
+# label, which gives `NA`.
 label_columns <- function(labels, answers) {
   if (length(labels) == 0) {
     none <- rep(NA, length(answers$novelty))
@@ -105,13 +109,14 @@ label_columns <- function(labels, answers) {
   c(pairs[[1]], if (length(labels) > 1) do.call(c, named))
 }
 
-# Numbers all samples' clusters from the largest. Each has its `novelty` and size, and in `part` its
-# position among all samples' populations, or 0.
+# Numbers the clusters of all samples together, from the largest. Returns each cell's cluster in
+# `of_cell`, and for each cluster its `novelty`, its size, and in `part` the position of its novel
+# population among all the samples' unmerged populations, or 0.
 number_clusters <- function(samples, findings, within_sample) {
   novelty <- lapply(findings, `[[`, "cluster_novelty")
   before <- c(0, cumsum(lengths(lapply(findings, `[[`, "populations"))))
-  part <- Map(function(own, before) {
-    (own$cluster_population + before) * (own$cluster_population > 0)
+  part <- Map(function(finding, before) {
+    (finding$cluster_population + before) * (finding$cluster_population > 0)
   }, findings, before[seq_along(findings)])
   position <- c(1L, cumsum(lengths(novelty)) + 1L)[samples] + within_sample
   sizes <- tabulate(position, sum(lengths(novelty)))
@@ -122,9 +127,11 @@ number_clusters <- function(samples, findings, within_sample) {
   )
 }
 
-# Populations that several samples share are made one, and all are numbered from the largest.
+# Merges the novel populations that several samples share, and numbers all from the largest. Returns
+# each cluster's population or NA in `of_cluster`, the `changes` from the nearest known types as
+# [features, populations], and those `features`.
 number_populations <- function(query, findings, clusters, call) {
-  lists <- lapply(findings, function(own) as.list(own$populations))
+  lists <- lapply(findings, function(finding) as.list(finding$populations))
   populations <- do.call(c, lists)
   part <- rep(clusters$part, clusters$sizes * (clusters$part > 0))
   sizes <- tabulate(part, length(populations))
@@ -149,7 +156,7 @@ number_populations <- function(query, findings, clusters, call) {
   )
 }
 
-# Positions among the reference's, from 0.
+# The features that any of the `parts` has, as sorted indices from 0 into the reference's features.
 features_in <- function(parts) {
   sort(unique(as.numeric(unlist(lapply(parts, `[[`, "features")))))
 }
@@ -158,7 +165,8 @@ feature_names_of <- function(object, features) {
   object$features[features + 1] %||% as.character(features + 1)
 }
 
-# [features, parts], over the features that any part has. Genes' changes become log2 folds.
+# Each part's field `name`, as [features, parts], over the features that any part has. Genes'
+# changes become log2 folds.
 by_feature <- function(object, parts, name) {
   features <- features_in(parts)
   values <- vapply(parts, function(part) part[[name]][match(features, part$features)], features)
@@ -167,14 +175,15 @@ by_feature <- function(object, parts, name) {
   if (has_rates(object)) values / log(2) else values
 }
 
-# Up to `count` rows that are notably high in this column, highest first.
+# Up to `count` rows that are notably high in this column, highest first. The threshold is a quarter
+# of the column's largest magnitude, kept between 0.5 and 1.
 leading_rows <- function(changes, column, count) {
   values <- changes[, column]
   notable <- which(values >= clamp(max(abs(values), 0, na.rm = TRUE) / 4, 0.5, 1))
   utils::head(notable[order(-values[notable])], count)
 }
 
-# For each column, the names of ten of those as one string.
+# For each column, the names of up to ten leading rows, as one string.
 leading_features <- function(changes) {
   names_of <- function(column) toString(rownames(changes)[leading_rows(changes, column, 10)])
   vapply(seq_len(ncol(changes)), names_of, "")
@@ -183,7 +192,7 @@ leading_features <- function(changes) {
 # The commonest label of each group of `members`.
 usual_labels <- function(cells, members, labels) {
   kinds <- known_kinds(cells, labels)
-  usual <- function(own) own[match(which.max(tabulate(kinds[own])), kinds[own])]
+  usual <- function(rows) rows[match(which.max(tabulate(kinds[rows])), kinds[rows])]
   cells$label[vapply(members, usual, 0L)]
 }
 
@@ -203,7 +212,7 @@ describe_populations <- function(cells, differences, labels) {
     population = seq_along(members), cells = lengths(members),
     label = usual_labels(cells, members, labels),
     # Sorted, so that the cells' order cannot change the rounding.
-    novelty = vapply(members, function(own) mean(sort(cells$novelty[own])), 0),
+    novelty = vapply(members, function(rows) mean(sort(cells$novelty[rows])), 0),
     gained = leading_features(differences), lost = leading_features(-differences)
   )
 }

@@ -1,8 +1,10 @@
-# The passes over a query's cells that learn each sample from some of them, and answer for all.
+# The passes over a query's cells: each sample is fitted on a subset of its cells, and the fit is
+# then applied to all of them.
 
-# The `answers` for all cells, and what is reported of each sample's fit. Samples that are whole
-# files go through one at a time, so that only one is ever held. A study can have 100 million cells,
-# so the answers are an environment, from which each is removed once it has been used.
+# Returns the engine's per-cell results as `answers`, and a summary of each sample's fit in `fits`.
+# Samples that are whole files are mapped one at a time, so that only one is in memory. A study can
+# have 100 million cells, so `answers` is an environment, from which each result can be removed once
+# used.
 map_samples <- function(query, samples, call) {
   by_sample <- files_by_sample(query$cells, samples)
   if (length(by_sample) < 2) {
@@ -11,12 +13,12 @@ map_samples <- function(query, samples, call) {
   }
   answers <- new.env()
   events <- query$cells$files$events
-  parts <- with_progress(by_sample, "Mapping samples", function(own) {
+  parts <- with_progress(by_sample, "Mapping samples", function(files) {
     collect_garbage(length(samples))
-    rows <- sequence(events[own], (cumsum(events) - events)[own] + 1)
-    query$cells <- files_cells(query$cells, own)
-    one <- structure(rep(1L, length(rows)), levels = "sample", class = "factor")
-    found <- briefly(map_together(query, one, call), call)
+    rows <- sequence(events[files], (cumsum(events) - events)[files] + 1)
+    query$cells <- files_cells(query$cells, files)
+    one_sample <- structure(rep(1L, length(rows)), levels = "sample", class = "factor")
+    found <- briefly(map_together(query, one_sample, call), call)
     for (name in setdiff(names(found$answers), "within")) {
       put_answer(answers, name, found$answers[[name]], rows, length(samples))
     }
@@ -28,7 +30,7 @@ map_samples <- function(query, samples, call) {
   list(answers = answers, fits = each("fit"))
 }
 
-# Sets these `rows` of an answer for `count` cells.
+# Writes `values` into these `rows` of an answer, which is allocated for `count` cells on first use.
 put_answer <- function(answers, name, values, rows, count) {
   if (is.null(answers[[name]])) {
     answers[[name]] <- vector(typeof(values), as.numeric(count) * NCOL(values))
@@ -37,6 +39,7 @@ put_answer <- function(answers, name, values, rows, count) {
   if (is.matrix(values)) answers[[name]][rows, ] <- values else answers[[name]][rows] <- values
 }
 
+# Returns an answer and removes it, so that its memory can be freed.
 take_answer <- function(answers, name) {
   on.exit(rm(list = name, envir = answers))
   answers[[name]]
@@ -56,7 +59,7 @@ map_together <- function(query, samples, call) {
   learned <- lapply(fits, function(fit) fit[names(fit) != "profiles"])
   answers <- set_artefacts_aside(apply_fits(query, samples, screened$keys, learned, call), screened)
   answers$keys <- screened$keys
-  # Only a novel cell has a place within its population.
+  # `within` has each cell's coordinates within its novel population, so only novel cells keep it.
   answers$within <- answers$within[answers$novelty > 1, , drop = FALSE]
   reported <- function(fit, first) {
     list(
@@ -69,7 +72,8 @@ map_together <- function(query, samples, call) {
   list(answers = answers, fits = fits)
 }
 
-# The query's slots, less those that the file of any of these `rows` lacks.
+# The query's slots (see `engine_cells()`), with 0 for each feature that is missing from the file of
+# any of these `rows`.
 slots_of <- function(query, rows) {
   events <- query$cells$files$events
   if (is.null(events) || !is_source(query$cells$values)) {
@@ -77,31 +81,33 @@ slots_of <- function(query, rows) {
   }
   files <- unique(findInterval(rows - 1, cumsum(events[events > 0]))) + 1
   submatrices <- query$cells$values$submatrices[files]
-  replace(query$slots, unlist(lapply(submatrices, function(submatrix) submatrix$storage$lacking)), 0L)
+  lacking <- unlist(lapply(submatrices, function(submatrix) submatrix$storage$lacking))
+  replace(query$slots, lacking, 0L)
 }
 
-# The result of `task` for each level of `samples`. Cells that have none play no part, and neither
-# do those that were `screened` out.
+# Runs the engine's `task` on a subset of each sample's cells, and returns a result per level of
+# `samples`. Cells whose sample is NA are left out, as are the artefacts in `screened`.
 fit_samples <- function(query, samples, screened, task, call) {
   keys <- screened$keys
-  most <- if (query$object$input$n_features <= max_panel_features) 40000 else 10000
-  drawn <- unname(lapply(split(seq_along(keys), samples), function(own) {
-    clean <- own[screened$artefact[own] == 0]
+  wanted <- if (query$object$input$n_features <= max_panel_features) 40000 else 10000
+  drawn <- unname(lapply(split(seq_along(keys), samples), function(members) {
+    clean <- members[screened$artefact[members] == 0]
     # A sample of nothing but artefacts is learned from one of them, and so left uncorrected.
-    own <- if (length(clean) > 0) clean else own[which.min(keys[own])]
-    # Keys are uniform. The lowest always passes, in case the cells are copies of a few.
-    own[keys[own] <= max(most / length(own), min(keys[own]))]
+    members <- if (length(clean) > 0) clean else members[which.min(keys[members])]
+    # Keys are uniform on [0, 1), so about `wanted` cells pass. The lowest key always passes, in
+    # case the cells are all copies of a few.
+    members[keys[members] <= max(wanted / length(members), min(keys[members]))]
   }))
   summary <- c(
     query$object$parameters[c("preprocessor", "states", "labellers")], list(tuning = trial_tuning())
   )
-  # A source's samples are held a few at a time.
+  # Samples on disk are read in groups of about `max_sample_values` non-zero values.
   values <- cumsum(lengths(drawn) * sum(query$seen$detected))
   fit_group <- function(group) {
     held <- some_cells(query$cells, sort(unlist(group)), query$threads, call, query$workers)
     lapply(group, function(rows) {
       cells <- engine_cells(gathered_cells(held, rows), slots_of(query, rows))
-      arguments <- c(summary, list(cells = cells, keys = keys[rows], most = 2 * most))
+      arguments <- c(summary, list(cells = cells, keys = keys[rows], most = 2 * wanted))
       run_engine(task, arguments, query$threads, call = call)
     })
   }
@@ -127,8 +133,8 @@ apply_fits <- function(query, samples, keys, fits, call) {
 
 map_block <- function(block, request, call) {
   by_sample <- split(seq_len(block$n_cells), in_block(request$samples, block))
-  answers <- Map(function(own, fit) {
-    cells <- view_of(block, own)
+  answers <- Map(function(members, fit) {
+    cells <- view_of(block, members)
     run_engine("map", c(request$arguments, list(
       cells = engine_cells(cells, request$slots), keys = request$keys[cells$rows], fit = fit,
       projector = engine_projector(request$placer, request$threads, call)

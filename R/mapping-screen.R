@@ -1,12 +1,13 @@
 # Artefacts: cells and channels that are set aside, so that they are not taken for discoveries.
 
-# In the order of the engine's numbers for them.
+# The kinds of artefact, in the order of the engine's codes for them, from 1.
 artefact_kinds <- c("doublet", "empty", "damaged", "off_scale")
-# These have nothing that a label could be read from.
+# Artefacts of these kinds have no signal to read a label from.
 unreadable_kinds <- c("empty", "off_scale")
 
-# For each cell, a number in `keys` that depends on its values alone, and in `artefact` the number
-# of the kind that it shows by itself, or 0. Doublets show only once their sample has been learned.
+# For each cell: in `keys` a hash of its values in [0, 1), by which cells are sampled whatever their
+# order; and in `artefact` its position in `artefact_kinds`, or 0. Doublets are found later, once
+# their sample has been fitted.
 screen_cells <- function(query, samples, call) {
   object <- query$object
   request <- list(arguments = c(object$parameters[c("preprocessor", "states")], list(
@@ -14,9 +15,9 @@ screen_cells <- function(query, samples, call) {
   )))
   read <- join_blocks(query_blocks(query, screen_block, request, call))
   artefact <- numeric(length(samples))
-  for (own in split(seq_along(samples), samples)) {
-    artefact[own] <- run_engine("screen", list(
-      readings = lapply(read$readings, `[`, own), has_rates = has_rates(object),
+  for (members in split(seq_along(samples), samples)) {
+    artefact[members] <- run_engine("screen", list(
+      readings = lapply(read$readings, `[`, members), has_rates = has_rates(object),
       features = sum(query$slots > 0)
     ), query$threads, call = call)
   }
@@ -28,8 +29,8 @@ screen_block <- function(block, request, call) {
   run_engine("readings", arguments, request$threads, call = call)
 }
 
-# The engine answers for every cell. This names the artefacts, and takes back what does not hold for
-# them: they are in no cluster, are never novel, and some have no label.
+# The engine returns results for artefacts too. This names each artefact's kind and clears what does
+# not apply: artefacts are in no cluster and are never novel, and unreadable ones have no label.
 set_artefacts_aside <- function(answers, screened) {
   kind <- ifelse(screened$artefact > 0, screened$artefact, answers$doublet)
   answers$artefact <- c(NA, artefact_kinds)[kind + 1]
@@ -48,12 +49,12 @@ set_artefacts_aside <- function(answers, screened) {
   answers
 }
 
-# A mapping that was saved before there was a screen has none.
+# A mapping that an older version saved may have no `artefact` column.
 is_artefact <- function(cells) {
   !is.na(cells$artefact %||% rep(NA, nrow(cells)))
 }
 
-# Such as "doublet (12), empty (3)", or nothing.
+# Text such as "doublet (12), empty (3)", or NULL if there are no artefacts.
 count_artefacts <- function(cells) {
   counts <- table(factor(cells$artefact, artefact_kinds))
   if (sum(counts) > 0) toString(paste0(names(counts), " (", big(c(counts)), ")")[counts > 0])
@@ -87,7 +88,7 @@ warn_of_foreign <- function(query, mapping) {
   }
 }
 
-# Words for the `chosen` levels of `samples`.
+# Names the `chosen` levels of `samples` for a message, or the argument if there is only one sample.
 in_samples <- function(query, samples, chosen) {
   if (nlevels(samples) == 1) {
     return(paste0("`", query$cells$arg, "`"))

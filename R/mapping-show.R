@@ -55,7 +55,7 @@ describe_mapping <- function(x) {
   c(heading, strwrap(lines, exdent = 2))
 }
 
-# The most novel of the clusters that are not, if it comes close.
+# A line on the cluster that came closest to being called novel, or NULL if none came close.
 near_miss <- function(clusters) {
   close <- which(is.na(clusters$population) & clusters$novelty > 0.9 & clusters$size >= min_cells)
   if (length(close) > 0) {
@@ -67,6 +67,7 @@ near_miss <- function(clusters) {
   }
 }
 
+# Such as "; gained SST, RBP4", or "" where `text` is missing or empty.
 clause <- function(words, text) {
   text <- as.character(text)
   ifelse(is.na(text) | text == "", "", paste0("; ", words, " ", encodeString(text)))

@@ -42,6 +42,7 @@ transfer_labels <- function(object, reference, labels, newdata, ..., k = 15, bat
 
 label_query <- function(query, reference, labels, k, call = caller_env()) {
   columns <- per_cell_columns(labels, reference$cells, "labels", call)
+  # With no label columns, this call raises the error that says what `labels` must be.
   if (length(columns) == 0) per_cell_values(labels, reference$cells, "labels", call)
   choices <- lapply(columns, label_choices, call)
   features <- lapply(list(reference = reference, query = query), function(query) {

@@ -7,10 +7,10 @@ new_model <- function(model, embedder, summary, cells, input, batches, labels, s
   stages <- sub(" 1$", "", paste("map", seq_along(embedder$losses), recycle0 = TRUE))
   curves <- Map(loss_curve, c("vae", stages), c(list(model$losses), embedder$losses))
   if (length(labels) > 0) input$label_codes <- as.integer(labels[[1]]$codes)
-  # The rows after the cells' own are copies of them.
+  # A very small reference is trained on with repeated rows, which come last and are dropped here.
   places <- function(all) {
-    own <- if (nrow(all) > cells$n_cells) all[seq_len(cells$n_cells), , drop = FALSE] else all
-    name_matrix(own, cells$cell_names, prefix = "VPTSNE_")
+    originals <- if (nrow(all) > cells$n_cells) all[seq_len(cells$n_cells), , drop = FALSE] else all
+    name_matrix(originals, cells$cell_names, prefix = "VPTSNE_")
   }
   fit <- structure(list(
     format_version = format_version,
@@ -40,7 +40,7 @@ name_matrix <- function(x, rows, columns = paste0(prefix, seq_len(ncol(x))), pre
   x
 }
 
-# Single steps are noisy, so the curve has the means of up to 100 stretches.
+# Single steps are noisy, so the curve has the mean loss over each of up to 100 runs of steps.
 loss_curve <- function(stage, losses) {
   steps <- seq_along(losses)
   stretches <- unname(split(steps, ceiling(100 * steps / length(steps))))
@@ -51,7 +51,8 @@ loss_curve <- function(stage, losses) {
   )
 }
 
-# Covers all that a result depends on. Text goes in as bytes, since users' names may be invalid.
+# A checksum of every part of a model that results depend on. Text goes in as bytes, since users'
+# names may not be valid UTF-8.
 model_checksum <- function(model) {
   covered <- unclass(model)[c("features", "settings", "input", "batches", "origin", "parameters")]
   covered$levels <- levels(model$batches)
@@ -85,7 +86,8 @@ check_model <- function(object, arg = caller_arg(object), call = caller_env()) {
   }
 }
 
-# A checked model, with what its format lacks for mapping. A reduction's projector has no format.
+# Adds the field that the states of a format 2 model lack and the engine needs. `object` may also be
+# a reduction's projector, which has no format.
 with_current_states <- function(object) {
   if (identical(object$format_version, 2L)) {
     object$parameters$states["confounded_types"] <- list(NULL)

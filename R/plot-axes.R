@@ -48,14 +48,17 @@ plot.vptsne_axes <- function(x, colour = NULL, regions = 8, top = 3, features = 
   invisible(arrows)
 }
 
-# Ward's clustering of some of the points, which the rest then join. It needs no random numbers.
+# Each point's region. Up to 1,000 points are clustered by Ward's method, and every point then joins
+# the nearest centre. This needs no random numbers.
 cut_regions <- function(points, count) {
-  some <- unique(points[utils::head(order(scatter(nrow(points))), 1000), , drop = FALSE])
-  if (nrow(some) == 1) {
+  subsample <- unique(points[utils::head(order(scatter(nrow(points))), 1000), , drop = FALSE])
+  if (nrow(subsample) == 1) {
     return(rep(1, nrow(points)))
   }
-  group <- stats::cutree(stats::hclust(stats::dist(some), "ward.D2"), min(count, nrow(some)))
-  centres <- rowsum(some, group) / tabulate(group)
+  group <- stats::cutree(
+    stats::hclust(stats::dist(subsample), "ward.D2"), min(count, nrow(subsample))
+  )
+  centres <- rowsum(subsample, group) / tabulate(group)
   max.col(cbind(points, 1) %*% t(cbind(2 * centres, -rowSums(centres^2))), "first")
 }
 
@@ -71,9 +74,9 @@ draw_arrows <- function(arrows) {
   direction <- inches / lengths
   tips <- sweep(direction * reach, 2, graphics::xyinch(), "*") + cbind(arrows$x, arrows$y)
   labels <- encodeString(arrows$feature)
-  # Every region's longest goes first.
-  turns <- intersect(order(-reach), which(shown))
-  centres <- place_labels(labels, tips, atan2(direction[, 2], direction[, 1]), turns)
+  # Longer arrows are labelled first, so each region's longest comes before all shorter ones.
+  priority <- intersect(order(-reach), which(shown))
+  centres <- place_labels(labels, tips, atan2(direction[, 2], direction[, 1]), priority)
   shown <- !is.na(centres[, 1])
   graphics::arrows(
     arrows$x[shown], arrows$y[shown], tips[shown, 1], tips[shown, 2],
@@ -84,13 +87,14 @@ draw_arrows <- function(arrows) {
 
 label_size <- 0.65
 
-# Each label goes just past its arrow's tip, or turns about it until it is clear of the others and
-# inside the frame. If it never is, its centre is NA.
-place_labels <- function(labels, tips, angles, turns) {
+# The labels' centres, placed in order of `priority`. Each label goes just past its arrow's tip, or
+# rotates about the tip until it is clear of the others and inside the frame. A label with no room
+# gets NA.
+place_labels <- function(labels, tips, angles, priority) {
   widths <- graphics::strwidth(labels, cex = label_size, font = 2) + graphics::xinch(0.04)
   half <- cbind(widths, 1.5 * graphics::strheight("X", cex = label_size)) / 2
   centres <- NA * tips
-  for (i in turns) {
+  for (i in priority) {
     turned <- angles[i] + c(0, 1, -1, 2, -2) * pi / 4
     sides <- cbind(cos(turned), sin(turned)) / pmax(abs(cos(turned)), abs(sin(turned)))
     places <- t(tips[i, ] + half[i, ] * t(sides))

@@ -1,6 +1,7 @@
 # A mapping's two charts: its novel populations' genes, and its composition.
 
-# A panel for each population, one over another. They share one scale.
+# A dot plot with a panel for each population, stacked vertically. The panels share one colour
+# scale.
 draw_evidence <- function(x, populations, ...) {
   if (length(populations) == 0) {
     return(draw_notice("The sample has no novel population.", ...))
@@ -10,34 +11,34 @@ draw_evidence <- function(x, populations, ...) {
   nearest <- plot_text(x$populations$label[dots$population], 24)
   nearest[is.na(x$populations$label[dots$population])] <- "nearest type"
   novel <- dots$group == "novel"
-  own <- population_kinds(x)[dots$population]
-  dots$row <- ifelse(novel, own, paste0(nearest, ", ", dots$group))
+  population_name <- population_kinds(x)[dots$population]
+  dots$row <- ifelse(novel, population_name, paste0(nearest, ", ", dots$group))
   dots$column <- stats::ave(as.numeric(novel), dots$population, FUN = cumsum)
-  # A panel has a line of features, its rows, and a gap.
+  # A panel takes one unit of height for its features' names and each group, and 0.3 for a gap.
   starts <- cumsum(!duplicated(dots$population))
-  dots$line <- match(paste(dots$population, dots$group), unique(paste(dots$population, dots$group)))
-  dots$line <- dots$line + 1.3 * starts
+  dots$y <- match(paste(dots$population, dots$group), unique(paste(dots$population, dots$group)))
+  dots$y <- dots$y + 1.3 * starts
   scale <- evidence_scale(dots$mean, genes)
 
-  size <- min(key_size, 0.9 * graphics::par("fin")[2] / max(dots$line + 2) / graphics::par("csi"))
+  size <- min(key_size, 0.9 * graphics::par("fin")[2] / max(dots$y + 2) / graphics::par("csi"))
   left <- max(graphics::strwidth(dots$row, "inches", cex = size)) + 0.2
   old <- graphics::par(mai = c(if (genes) 0.55 else 0.2, left, 0.45, 0.15 + key_width(scale)))
   on.exit(graphics::par(old))
-  blank_frame(c(0.5, max(dots$column, 6) + 0.5), c(max(dots$line) + 0.5, 0.8), ...)
+  blank_frame(c(0.5, max(dots$column, 6) + 0.5), c(max(dots$y) + 0.5, 0.8), ...)
   radius <- 0.42 * min(abs(1 / graphics::xyinch()), 0.45)
-  round <- !is.na(dots$share)
+  has_share <- !is.na(dots$share)
   if (genes) {
-    radii <- radius * sqrt(dots$share[round])
-    draw_dots(dots$column[round], dots$line[round], radii, scale$colours[round])
+    radii <- radius * sqrt(dots$share[has_share])
+    draw_dots(dots$column[has_share], dots$y[has_share], radii, scale$colours[has_share])
   }
-  draw_tiles(dots$column[!round], dots$line[!round], 0.75 * radius, scale$colours[!round])
+  draw_tiles(dots$column[!has_share], dots$y[!has_share], 0.75 * radius, scale$colours[!has_share])
   rows <- dots[dots$column == 1, ]
   graphics::text(
-    0.5, rows$line, rows$row, pos = 2, cex = size, xpd = NA, font = 1 + (rows$group == "novel")
+    0.5, rows$y, rows$row, pos = 2, cex = size, xpd = NA, font = 1 + (rows$group == "novel")
   )
   names <- plot_text(dots$feature[novel], 16)
-  fit <- min(size, 0.92 / max(graphics::strwidth(names, font = 3)))
-  graphics::text(dots$column[novel], dots$line[novel] - 0.8, names, cex = fit, font = 3, xpd = NA)
+  name_cex <- min(size, 0.92 / max(graphics::strwidth(names, font = 3)))
+  graphics::text(dots$column[novel], dots$y[novel] - 0.8, names, cex = name_cex, font = 3, xpd = NA)
   draw_key(scale)
   if (genes) draw_share_key(radius, size)
 }
@@ -60,7 +61,7 @@ draw_dots <- function(x, y, radius, colours) {
   )
 }
 
-# For a mean that has no share of cells to go with it.
+# Squares, for means that have no share of cells to size a dot by. `half_side` is in inches.
 draw_tiles <- function(x, y, half_side, colours) {
   half <- graphics::xyinch(half_side)
   graphics::rect(
@@ -78,7 +79,8 @@ draw_share_key <- function(radius, size) {
   graphics::text(ends, y, paste0(100 * shares, "%"), adj = 0, cex = size, xpd = NA)
 }
 
-# With each side's percentages. Novel populations go first, and then the labels by size.
+# The composition with percentages of the sample and of the reference. Novel populations are sorted
+# first, and then the labels by size.
 composition_shares <- function(composition) {
   percent <- function(counts) 100 * counts / max(sum(counts), 1)
   composition$sample_share <- percent(composition$cells)
@@ -89,7 +91,7 @@ composition_shares <- function(composition) {
 
 draw_composition <- function(composition, n_samples, ...) {
   kinds <- utils::head(composition_shares(composition), max_key_labels)
-  lines <- seq_len(nrow(kinds))
+  rows <- seq_len(nrow(kinds))
   names <- plot_text(kinds$kind)
   size <- fitting_size(nrow(kinds))
   left <- max(graphics::strwidth(names, "inches", cex = size)) + 0.25
@@ -99,15 +101,15 @@ draw_composition <- function(composition, n_samples, ...) {
   label <- paste0("Percent of cells", if (left_out > 0) paste0(" (", left_out, " rarer left out)"))
   widest <- max(kinds$sample_share, kinds$reference_share, 1)
   # The key has a band of its own above the bars.
-  band <- max(lines, 4) * 0.3 / max(graphics::par("pin")[2] - 0.3, 0.3)
-  blank_frame(c(0, 1.05 * widest), c(max(lines, 4) + 0.6, 0.4 - band), xlab = label, ...)
+  band <- max(rows, 4) * 0.3 / max(graphics::par("pin")[2] - 0.3, 0.3)
+  blank_frame(c(0, 1.05 * widest), c(max(rows, 4) + 0.6, 0.4 - band), xlab = label, ...)
   graphics::segments(graphics::axTicks(1), 0.4, y1 = graphics::par("usr")[3], col = "grey92")
   graphics::axis(1, cex.axis = key_size, col = "grey70")
   colours <- c(sample = plain_colour, novel = flag_colours[2], reference = "grey75")
-  own <- colours[1 + !is.na(kinds$population)]
-  graphics::rect(0, lines - 0.38, kinds$sample_share, lines, col = own, border = NA)
-  graphics::rect(0, lines, kinds$reference_share, lines + 0.38, col = colours[3], border = NA)
-  graphics::text(0, lines, names, pos = 2, cex = size, xpd = NA)
+  fills <- colours[1 + !is.na(kinds$population)]
+  graphics::rect(0, rows - 0.38, kinds$sample_share, rows, col = fills, border = NA)
+  graphics::rect(0, rows, kinds$reference_share, rows + 0.38, col = colours[3], border = NA)
+  graphics::text(0, rows, names, pos = 2, cex = size, xpd = NA)
   if (n_samples > 1) names(colours)[1] <- paste(n_samples, "samples, pooled")
   shown <- colours[c(TRUE, any(!is.na(kinds$population)), TRUE)]
   graphics::legend(

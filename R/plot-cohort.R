@@ -3,7 +3,8 @@
 max_panels <- 48
 max_marker_labels <- 16
 
-# All panels have one frame and one key. `groups` is a factor with a value per cell.
+# A small map for each level of `groups`, a factor with a value per cell. All the panels have the
+# same limits and share one key.
 draw_panels <- function(scene, groups, main = NULL, ...) {
   members <- split(seq_along(scene$order), groups[scene$order], drop = TRUE)
   left_out <- length(members) - max_panels
@@ -11,7 +12,7 @@ draw_panels <- function(scene, groups, main = NULL, ...) {
   top <- if (is.null(main)) 0.1 else 0.45
   old <- graphics::par(mai = c(0.25, 0.1, top, 0.15 + key_width(scene$scale)))
   on.exit(graphics::par(old))
-  # The panels are drawn in one frame, so that the figure can itself be part of a layout.
+  # The panels are drawn in a single plot region, so that the figure can itself be part of a layout.
   room <- graphics::par("pin")
   rows <- ceiling(length(members) / seq_along(members))
   sides <- pmin(room[1] / seq_along(members), room[2] / rows)
@@ -26,7 +27,7 @@ draw_panels <- function(scene, groups, main = NULL, ...) {
   drawn <- thinned(list(seq_len(nrow(scene$backdrop))), 3000)[[1]]
   backdrop <- scene$backdrop[drawn, , drop = FALSE]
   names <- plot_text(names(members), 24)
-  fit <- min(key_size, 0.95 / max(graphics::strwidth(names)))
+  name_cex <- min(key_size, 0.95 / max(graphics::strwidth(names)))
   for (at in seq_along(members)) {
     origin <- c((at - 1) %% across, down - 1 - (at - 1) %/% across)
     centre <- origin + c(0.5, 0.44)
@@ -36,12 +37,12 @@ draw_panels <- function(scene, groups, main = NULL, ...) {
     graphics::rect(box[1], box[2], box[3], box[4], border = "grey85")
     draw_points(place(backdrop), backdrop_colour, size)
     draw_points(place(scene$points[rows, , drop = FALSE]), scene$scale$colours[rows], size)
-    graphics::text(origin[1] + 0.5, origin[2] + 0.91, names[at], cex = fit)
+    graphics::text(origin[1] + 0.5, origin[2] + 0.91, names[at], cex = name_cex)
   }
   draw_key(scene$scale)
 }
 
-# A line for each kind of cell, with a point for each sample. `groups` has a value per sample.
+# A row for each kind of cell, with a point for each sample. `groups` has a value per sample.
 draw_shares <- function(counts, groups, ...) {
   if (sum(counts) == 0) {
     return(draw_notice("There are no cells.", ...))
@@ -75,7 +76,8 @@ draw_shares <- function(counts, groups, ...) {
   draw_key(scale)
 }
 
-# A line for each label and a column for each of its markers, the reference's beside the query's.
+# A row for each label and a column for each of its markers, with the reference's dot beside the
+# query's.
 draw_markers <- function(x, ...) {
   markers <- x$markers
   if (NROW(markers) == 0) {
@@ -85,8 +87,8 @@ draw_markers <- function(x, ...) {
   labels <- unique(markers$label[order(-found)])
   shown <- utils::head(labels, max_marker_labels)
   markers <- markers[markers$label %in% shown, ]
-  line <- match(markers$label, shown)
-  column <- stats::ave(line, line, FUN = seq_along)
+  row <- match(markers$label, shown)
+  column <- stats::ave(row, row, FUN = seq_along)
   genes <- any(!is.na(x$samples$depth))
   means <- cbind(markers$reference, markers$query)
   scale <- evidence_scale(replace(c(means), is.na(means), min(markers$reference)), genes)
@@ -98,17 +100,19 @@ draw_markers <- function(x, ...) {
   left_out <- length(labels) - length(shown)
   label <- "Left: reference; right: query"
   if (left_out > 0) label <- paste0(label, "; ", left_out, " rarer labels left out")
-  blank_frame(c(0.5, max(column, 3) + 0.5), c(max(line, 4) + 0.5, 0.5), xlab = label, ...)
+  blank_frame(c(0.5, max(column, 3) + 0.5), c(max(row, 4) + 0.5, 0.5), xlab = label, ...)
   graphics::abline(h = seq_along(shown)[-1] - 0.5, col = "grey92")
   graphics::text(0.5, seq_along(shown), names, pos = 2, cex = size, xpd = NA)
   features <- plot_text(markers$feature, 16)
-  fit <- min(size, 0.92 / max(graphics::strwidth(features, font = 3)))
-  graphics::text(column, line - 0.27, features, cex = fit, font = 3)
+  name_cex <- min(size, 0.92 / max(graphics::strwidth(features, font = 3)))
+  graphics::text(column, row - 0.27, features, cex = name_cex, font = 3)
   radius <- min(abs(c(0.2, 0.25) / graphics::xyinch()), 0.14)
   levels <- if (genes) log1p(means) else means - min(means, 0, na.rm = TRUE)
-  there <- !is.na(means)
+  has_mean <- !is.na(means)
   across <- outer(column, c(-1.1, 1.1) * graphics::xinch(radius), "+")
   radii <- radius * sqrt(levels / max(levels, 1e-9, na.rm = TRUE))
-  draw_dots(across[there], rep(line + 0.18, 2)[there], radii[there], scale$colours[there])
+  draw_dots(
+    across[has_mean], rep(row + 0.18, 2)[has_mean], radii[has_mean], scale$colours[has_mean]
+  )
   draw_key(scale)
 }

@@ -2,14 +2,16 @@
 #   colours, layers   each cell's colour, and its layer; higher ones are drawn later
 #   values            a factor, or each cell's position from 0 to 1 along the swatches
 #   swatches, labels  the key's, with `ticks` for the labels' positions if it is `continuous`
-#   keyed             for a factor, the labels that the key has room for
+#   keyed             for a factor, the positions of the labels that the key has room for
+#   merged            if set, how many labels are covered by another's entry in the key
+#   unnamed           if set, no names are written on the map's clusters
 #   numbers, ends     the numbers given, and those at the key's two ends, as logs if `logged`
 
 plain_colour <- "#2B5C8A"
 missing_colour <- "grey65"
 artefact_colour <- "black"
 backdrop_colour <- "grey88"
-# For cells that need no attention, and from those that just do to those that do most.
+# Unflagged cells are `quiet_colour`. The `flag_colours` run from barely to most strongly flagged.
 quiet_colour <- "#A5B9CB"
 flag_colours <- c("#E8763A", "#C2182B", "#5A0A2A")
 
@@ -44,7 +46,8 @@ check_palette <- function(palette, call) {
   }
 }
 
-# A palette without names replaces all the swatches, and one with names those that it names.
+# A palette without names replaces all the swatches. One with names replaces only those labels'
+# swatches.
 given_swatches <- function(swatches, labels, palette) {
   named <- labels %in% names(palette)
   if (!is.null(palette) && !any(named)) swatches <- rep_len(unname(palette), length(labels))
@@ -63,13 +66,14 @@ label_scale <- function(values, swatches, title = NULL) {
   )
 }
 
-# Common groups share a layer, so that none hides another. Rare ones go on top, the rarest last.
+# Each cell's drawing layer. Common groups share a layer, so that none hides another. Groups under a
+# tenth the size of the largest go on top, the rarest last.
 rare_on_top <- function(groups) {
   counts <- tabulate(groups)
   replace(pmax(max(counts) / 10 - counts, 0)[groups], is.na(groups), -1)
 }
 
-# The key ends at round numbers, and says so if cells lie beyond.
+# A scale for any numbers. The key ends at round numbers, marked "<=" or ">=" if cells lie beyond.
 value_scale <- function(values, palette, title) {
   whole <- range(values, finite = TRUE)
   if (diff(whole) == 0) {
@@ -95,13 +99,15 @@ number_scale <- function(values, palette, title, limits) {
   with_ticks(scale, if (diff(limits) > 0) pretty(limits, 4) else signif(limits[1], 3))
 }
 
-# A few extreme cells would otherwise take up the whole scale.
+# The range of the central 99% of values. A few extreme cells would otherwise take up the whole
+# scale.
 usual_range <- function(values) {
   finite <- values[is.finite(values)]
   limits <- stats::quantile(finite, c(0.005, 0.995), names = FALSE)
   if (diff(limits) > 0) limits else range(finite)
 }
 
+# Each value's position between the `limits`, which are at 0 and 1.
 share_of <- function(values, limits) {
   if (diff(limits) > 0) (values - limits[1]) / diff(limits) else 0 * values + 0.5
 }
@@ -113,22 +119,23 @@ with_ticks <- function(scale, ticks, transform = identity) {
   replace(scale, c("ticks", "labels"), list(pmin(pmax(at[inside], 0), 1), labels))
 }
 
-# Ordinary cells recede, and the doubtful ones are drawn over them, the most doubtful last.
+# A scale for the score named by `title`. Ordinary cells are pale, and doubtful ones are drawn over
+# them, the most doubtful last.
 score_scale <- function(values, palette, title) {
   doubt <- switch(title, p_value = function(p) -log10(p), novelty = identity, `-`)
   alpha <- formals(score_cells)$alpha
-  bar <- switch(title, p_value = doubt(alpha), novelty = 1)
+  threshold <- switch(title, p_value = doubt(alpha), novelty = 1)
   doubts <- doubt(values)
   limits <- usual_range(doubts)
-  if (!is.null(bar)) limits <- range(0, limits[2], 1.6 * bar)
+  if (!is.null(threshold)) limits <- range(0, limits[2], 1.6 * threshold)
   shades <- c(quiet_colour, quiet_colour, flag_colours)
   scale <- number_scale(doubts, palette %||% shades, title, limits)
-  if (!is.null(bar) && is.null(palette)) {
-    quiet <- round(100 * share_of(bar, limits))
+  if (!is.null(threshold) && is.null(palette)) {
+    quiet <- round(100 * share_of(threshold, limits))
     warm <- grDevices::colorRampPalette(flag_colours)(100 - quiet)
     scale$swatches <- c(rep(quiet_colour, quiet), warm)
-    # By the bar itself, which falls inside a swatch.
-    shade <- ifelse(doubts > bar, pmax(1 + round(99 * scale$values), quiet + 1), 1)
+    # The threshold falls inside a swatch, so cells are compared with it directly.
+    shade <- ifelse(doubts > threshold, pmax(1 + round(99 * scale$values), quiet + 1), 1)
     scale$colours[!is.na(shade)] <- scale$swatches[shade[!is.na(shade)]]
   }
   scale$layers <- replace(doubts, is.na(doubts), -Inf)

@@ -9,7 +9,8 @@ draw_density <- function(points, colours, size) {
   graphics::rasterImage(image, edges[1], edges[3], edges[2], edges[4])
 }
 
-# [rows from the top, columns, RGBA]. `blur` is the Gaussian's standard deviation, in pixels.
+# The image, as [rows from the top, columns, RGBA]. `blur` is the Gaussian's standard deviation, in
+# pixels.
 density_image <- function(points, colours, edges, blur, side = density_pixels) {
   pixel <- function(values, from, to) floor(side * (values - from) / (to - from))
   column <- pixel(points[, 1], edges[1], edges[2])
@@ -26,7 +27,8 @@ density_image <- function(points, colours, edges, blur, side = density_pixels) {
   kernel <- Matrix::Matrix(exp(-0.5 * (gaps / blur)^2) * (gaps <= 3 * blur), sparse = TRUE)
   sums <- apply(sums, 2, function(sum) as.vector(kernel %*% matrix(sum, side) %*% kernel))
   density <- sums[, 4]
-  # A lone cell peaks at 1. The root keeps it in sight beside the densest percent.
+  # The densest 1% of pixels are opaque. A lone cell's density peaks at 1, and the power below 1
+  # keeps it visible beside them.
   full <- max(stats::quantile(density[density > 0.5], 0.99), 1, na.rm = TRUE)
   opacity <- pmin(density / full, 1)^0.6
   opacity <- pmax(opacity, 0.2 * pmin(density, 1))

@@ -1,4 +1,4 @@
-# A scene in base graphics.
+# Draws a scene (see plot-scene.R) with base graphics.
 
 name_size <- 0.72
 
@@ -30,7 +30,7 @@ draw_frame <- function(scene, ...) {
 }
 
 draw_points <- function(points, colours, size) {
-  # Only a point with a border is smoothed on bitmap devices, and that is slow for many.
+  # Bitmap devices antialias only points with a border (shape 19), which are slow to draw in bulk.
   shape <- if (nrow(points) > 10000) 16 else 19
   graphics::points(points, pch = shape, lwd = 0.3, col = colours, cex = point_size(points, size))
 }

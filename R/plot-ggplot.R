@@ -93,7 +93,7 @@ ggplot_scale <- function(scale) {
       na.value = missing_colour, guide = ggplot2::guide_colourbar(reverse = falling)
     ))
   }
-  # With `NA` last, if a cell has it.
+  # If any cell is `NA` there is one more label than levels, so the limits end in `NA`.
   limits <- levels(scale$values)[seq_along(scale$labels)]
   title <- if (length(limits) > max_key_labels) paste("Commonest of", length(limits))
   ggplot2::scale_colour_manual(
@@ -103,7 +103,8 @@ ggplot_scale <- function(scale) {
   )
 }
 
-# They are placed for a panel of about 4 inches, from where ggrepel parts any that meet.
+# The layer of cluster names. They are placed for a panel of about 4 inches, and ggrepel then
+# separates any that overlap.
 ggplot_names <- function(scene) {
   names <- estimated_names(scene, c(38, 38))
   names <- names[!is.na(names$centre[, 1]), ]

@@ -11,7 +11,7 @@ key_labels <- function(scale) {
   c(plot_text(scale$labels)[scale$keyed], if (left_out > 0) paste("and", left_out, "rarer"))
 }
 
-# Text shrinks until the key fits the figure's height and 40% of its width.
+# The key's text size, which shrinks until the key fits the figure's height and 40% of its width.
 key_text_size <- function(scale) {
   figure <- graphics::par("fin")
   widest <- max(graphics::strwidth(c(key_labels(scale), scale$title), "inches"))
@@ -19,7 +19,7 @@ key_text_size <- function(scale) {
   min(key_size, 0.4 * figure[1] / widest, 0.9 * figure[2] / (lines * graphics::par("csi")))
 }
 
-# In inches.
+# The margin that the key needs, in inches.
 key_width <- function(scale) {
   if (length(scale$labels) == 0) {
     return(0)

@@ -61,7 +61,7 @@ panel_of_cell <- function(x, by, call) {
   addNA(factor(per_cell_values(by, cells, "by", call)), ifany = TRUE)
 }
 
-# A factor with a value per sample.
+# Each sample's group, as a factor: from `group` if given, and otherwise "control" or "other".
 shown_groups <- function(x, group, call) {
   if (!is.null(group)) {
     design <- sample_design(as_study(x, NULL, call), group, NULL, NULL, call)
@@ -99,20 +99,21 @@ mapping_scene <- function(x, colour, components, size, palette, annotate, call =
   with_outlines(scene, members, if (annotate) population_names(x))
 }
 
-# A factor of the labels, then the novel populations, and then artefacts if there are any. Unless
-# `apart`, novel cells and artefacts go by their labels, if they have one.
-cell_kinds <- function(x, apart) {
+# Each cell's kind, as a factor whose levels are the labels, the novel populations, and "artefact"
+# if needed. Unless `separate_novel`, novel cells and artefacts keep any label that they have.
+cell_kinds <- function(x, separate_novel) {
   kinds <- x$composition$kind
   codes <- known_kinds(x$cells, x$reference_labels)
-  novel <- apart & x$cells$novel
+  novel <- separate_novel & x$cells$novel
   codes[novel] <- sum(is.na(x$composition$population)) + x$cells$population[novel]
-  artefact <- is_artefact(x$cells) & (apart | is.na(x$cells$label))
+  artefact <- is_artefact(x$cells) & (separate_novel | is.na(x$cells$label))
   if (any(artefact)) kinds <- make.unique(c(kinds, "artefact"))
   factor(kinds[replace(codes, artefact, length(kinds))], kinds)
 }
 
-# Labels have the colours that they have in the reference, so all its samples' plots agree.
-kind_scale <- function(x, apart, components, palette, title, call) {
+# A colour scale for the cells' kinds. Labels keep their colours from the reference, so that plots
+# of different samples agree.
+kind_scale <- function(x, separate_novel, components, palette, title, call) {
   check_palette(palette, call)
   labels <- x$reference_labels
   known <- if (is.null(labels)) {
@@ -120,13 +121,13 @@ kind_scale <- function(x, apart, components, palette, title, call) {
   } else {
     c(distinct_colours(labels, plane(x$reference, components)), if (anyNA(labels)) missing_colour)
   }
-  kinds <- cell_kinds(x, apart)
+  kinds <- cell_kinds(x, separate_novel)
   swatches <- c(known, rep(flag_colours[2], nrow(x$populations)), artefact_colour)
   swatches <- swatches[seq_len(nlevels(kinds))]
   label_scale(kinds, given_swatches(swatches, levels(kinds), palette), title)
 }
 
-# Many populations of one colour need only one line of the key.
+# Novel populations all have one colour, so more than `max_described` share one entry in the key.
 with_one_novel_key <- function(scale, kinds) {
   novel <- which(scale$labels %in% kinds)
   if (length(novel) > max_described) {
@@ -139,10 +140,10 @@ with_one_novel_key <- function(scale, kinds) {
   scale
 }
 
-# Of more populations, the smaller ones go by their numbers alone.
+# This many of the largest populations are named with their features, and the rest by number alone.
 max_described <- 4
 
-# Such as "novel 1" over "SST, RBP4, LEPR".
+# Each population's name on the map, such as "novel 1" with "SST, RBP4, LEPR" on a second line.
 population_names <- function(x) {
   kinds <- population_kinds(x)
   vapply(seq_along(kinds), function(i) {

@@ -1,23 +1,24 @@
-# Calm colours for labels, given out so that neighbouring clusters differ.
+# Muted colours for labels, assigned so that neighbouring clusters differ.
 
-# Up to this many are all far apart, so a label's colour follows from its place in the order alone.
+# Up to this many colours are all easy to tell apart, so labels get them in order.
 max_fixed_colours <- 12
-# Beyond this many, colours repeat.
-max_own_colours <- 80
+# With more labels than this, colours repeat.
+max_distinct_colours <- 80
 
 # A colour for each level of `labels`.
 distinct_colours <- function(labels, points) {
   count <- nlevels(labels)
-  if (count <= max_fixed_colours || count > max_own_colours) {
-    return(rep_len(calm_colours(min(count, max_own_colours)), count))
+  if (count <= max_fixed_colours || count > max_distinct_colours) {
+    return(rep_len(calm_colours(min(count, max_distinct_colours)), count))
   }
-  # With some to spare, so that the last labels still have a choice.
+  # There are spare colours, so that the last labels still have a choice.
   colours <- calm_colours(count + 6)
-  turns <- order(-tabulate(labels, count))
-  colours[unlike_neighbours(turns, nearness(labels, points), likeness(colours))]
+  priority <- order(-tabulate(labels, count))
+  colours[unlike_neighbours(priority, nearness(labels, points), likeness(colours))]
 }
 
-# Each is the furthest in CIELAB from those before. None is grey or red, which mean other things.
+# `count` colours: seven fixed ones, and then each the furthest in CIELAB from those before. None is
+# grey or red, which mark the reference, missing values and novel cells.
 calm_colours <- function(count) {
   chosen <- c("#4E79A7", "#F0A04B", "#59A14F", "#B07AA1", "#76B7B2", "#9C755F", "#DCC24F")
   grid <- expand.grid(h = seq(30, 340, 10), c = c(28, 40, 54), l = c(44, 55, 66, 77))
@@ -41,17 +42,17 @@ likeness <- function(colours) {
   exp(-as.matrix(stats::dist(in_lab(colours))) / 15)
 }
 
-# [labels, labels]: how far their clusters overlap once blurred, from 0 to 1.
+# [labels, labels]: how much two labels' clusters overlap once blurred, from 0 to 1.
 nearness <- function(labels, points) {
   spread <- sqrt(label_densities(labels, points, blur = 2.5))
   crossprod(sweep(spread, 2, pmax(sqrt(colSums(spread^2)), 1e-12), "/"))
 }
 
-# Each label in turn takes a free colour that is unlike its neighbours', and among those an early
-# one, since the first are the clearest.
-unlike_neighbours <- function(turns, near, alike) {
-  given <- integer(length(turns))
-  for (label in turns) {
+# The index of each label's colour. In order of `priority`, each label takes a free colour that is
+# unlike its neighbours'. Early colours are slightly preferred, since they are the clearest.
+unlike_neighbours <- function(priority, near, alike) {
+  given <- integer(length(priority))
+  for (label in priority) {
     done <- which(given > 0)
     clash <- alike[, given[done], drop = FALSE] %*% near[done, label]
     given[label] <- which.min(replace(clash + 0.003 * seq_along(clash), given, Inf))

@@ -1,6 +1,8 @@
-# A map as data, for base graphics and ggplot2 to draw alike.
+# A *scene* is a map as data, for base graphics, ggplot2 and plotly to draw alike: its `points`,
+# their colour `scale` and drawing `order`, a grey `backdrop` of reference cells, and clusters'
+# `names` and `outlines`.
 
-# `named` are the cells that say where their label's name goes.
+# `named` flags the cells that count in placing their label's name.
 new_scene <- function(points, backdrop, scale, size, annotate = FALSE, named = TRUE,
                       call = caller_env()) {
   check_flag(annotate, call = call)
@@ -9,7 +11,7 @@ new_scene <- function(points, backdrop, scale, size, annotate = FALSE, named = T
   }
   list(
     points = points, backdrop = backdrop, scale = scale, size = size, names = names,
-    # In mixed order within a layer, so that no group hides another by coming last.
+    # Cells are shuffled within a layer, so that no group hides another by coming last.
     order = order(scale$layers, scatter(nrow(points))), outlines = list()
   )
 }
@@ -20,6 +22,7 @@ plane <- function(coordinates, components) {
   if (ncol(shown) == 2) shown else cbind(shown, scatter(nrow(shown)))
 }
 
+# Whether the scene shows a single dimension. `plane()` leaves the column that it adds unnamed.
 is_flat <- function(scene) {
   !nzchar(colnames(scene$points)[2])
 }
@@ -29,7 +32,7 @@ scatter <- function(n) {
   (seq_len(n) * (sqrt(5) - 1) / 2) %% 1
 }
 
-# [low and high, axes]
+# The bounding box of the points, as [minimum and maximum, axes].
 corners_of <- function(...) {
   apply(rbind(...), 2, range)
 }
@@ -42,7 +45,8 @@ point_size <- function(points, size) {
   size %||% clamp(40 / sqrt(nrow(points)), 0.18, 0.9)
 }
 
-# Users' text on one line. Long names lose their middle, unless that would make two of them alike.
+# A user's text, made printable on one line. Text longer than `width` loses its middle, unless that
+# would make two different names equal.
 plot_text <- function(text, width = 40) {
   text <- printable(as.character(text))
   short <- without_middle(text, width)
@@ -58,7 +62,8 @@ without_middle <- function(text, width) {
   replace(text, long, short[long])
 }
 
-# In the C locale `encodeString()` would also escape letters, which devices and browsers can show.
+# Escapes control characters and invalid text. Valid UTF-8 skips `encodeString()`, which in the C
+# locale would also escape letters that devices and browsers can show.
 printable <- function(text) {
   plain <- validUTF8(text) & Encoding(text) != "latin1" & !is.na(text) &
     !grepl("[\001-\037]", text, useBytes = TRUE)
@@ -67,6 +72,7 @@ printable <- function(text) {
   replace(text, text == "", '""')
 }
 
+# The number of squares along each side of the grid on which labels' densities are estimated.
 grid_side <- 48
 
 grid_square <- function(points, corners) {
@@ -74,7 +80,7 @@ grid_square <- function(points, corners) {
   1 + along(1) + grid_side * along(2)
 }
 
-# [the squares of a grid, labels]: blurred counts of cells.
+# Blurred counts of cells, as [grid squares, labels]. `blur` is a standard deviation, in squares.
 label_densities <- function(labels, points, blur) {
   if (nrow(points) == 0) {
     return(matrix(0, grid_side^2, nlevels(labels)))
@@ -82,22 +88,23 @@ label_densities <- function(labels, points, blur) {
   slots <- grid_square(points, corners_of(points)) + grid_side^2 * (as.integer(labels) - 1)
   counts <- matrix(tabulate(slots, grid_side^2 * nlevels(labels)), grid_side^2)
   kernel <- exp(-0.5 * (outer(seq_len(grid_side), seq_len(grid_side), "-") / blur)^2)
-  apply(counts, 2, function(own) kernel %*% matrix(own, grid_side) %*% kernel)
+  apply(counts, 2, function(label_counts) kernel %*% matrix(label_counts, grid_side) %*% kernel)
 }
 
-# A rounded outline a little outside each group of cells. Their names go before the labels'.
+# Adds a rounded outline a little outside each group of cells in `members`. The outlines' `names`
+# come before the labels' names, and so are placed first.
 with_outlines <- function(scene, members, names) {
   corners <- corners_of(scene$points, scene$backdrop)
   spans <- corners[2, ] - corners[1, ]
-  turns <- seq_len(24) / 12
-  ring <- 0.018 * cbind(cospi(turns), sinpi(turns)) %*%
+  angles <- seq_len(24) / 12
+  ring <- 0.018 * cbind(cospi(angles), sinpi(angles)) %*%
     diag(if (is_flat(scene)) spans else rep(max(spans), 2))
   hull <- function(points) points[grDevices::chull(points), , drop = FALSE]
-  scene$outlines <- lapply(unname(members), function(own) {
-    edge <- hull(scene$points[own, , drop = FALSE])
+  scene$outlines <- lapply(unname(members), function(rows) {
+    edge <- hull(scene$points[rows, , drop = FALSE])
     hull(edge[rep(seq_len(nrow(edge)), each = 24), ] + ring[rep(1:24, nrow(edge)), ])
   })
-  own <- Map(name_for, unname(names), scene$outlines[seq_along(names)], outlined = TRUE)
-  scene$names <- do.call(rbind, c(unname(own), list(scene$names)))
+  outline_names <- Map(name_for, unname(names), scene$outlines[seq_along(names)], outlined = TRUE)
+  scene$names <- do.call(rbind, c(unname(outline_names), list(scene$names)))
   scene
 }

@@ -59,7 +59,7 @@ describe_model <- function(x) {
   )
 }
 
-# `input` has the values' `kind`, unless it is of format 1.
+# `input` has the `kind` of values, except in a model of format 1.
 describe_settings <- function(settings, input) {
   lines <- c(
     Instrument = describe_cytometer(input$instrument),

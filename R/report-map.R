@@ -1,8 +1,9 @@
 # The report's map, as a plotly widget.
 
-# Points are SVG, since not every reader has WebGL, and a browser is slow with more than these.
+# The most cells to draw. Points are SVG, since not every reader has WebGL, and browsers are slow
+# with more.
 max_report_cells <- c(sample = 15000, reference = 5000)
-# In pixels: about the room that the key leaves on the page.
+# The map's width and height in pixels: about the room that the key leaves on the page.
 report_frame <- c(700, 620)
 report_font <- 11
 
@@ -16,7 +17,7 @@ report_map <- function(mapped) {
     # None of these buttons uploads the data, as one of plotly's own does.
     config = list(displaylogo = FALSE, displayModeBar = TRUE, modeBarButtons = list(buttons))
   ))
-  # It is for browsers long gone, and some builds of it raise an error.
+  # The typedarray polyfill is only for obsolete browsers, and some builds of it raise an error.
   widget$dependencies <- Filter(function(part) part$name != "typedarray", widget$dependencies)
   left_out <- nrow(scene$points) - sum(lengths(groups))
   htmltools::tagList(widget, if (left_out > 0) {
@@ -24,15 +25,16 @@ report_map <- function(mapped) {
   })
 }
 
-# Up to `most` of the cells in all: the groups that are small enough whole, and the rest alike.
+# Thins the `groups` to at most `most` cells in all. Small groups are kept whole, and the rest are
+# cut to one common size.
 thinned <- function(groups, most) {
   sizes <- sort(lengths(groups))
   caps <- (most - cumsum(sizes) + sizes) / rev(seq_along(sizes))
   cap <- floor(c(caps[caps < sizes], Inf)[1])
-  lapply(groups, function(own) sort(own[utils::head(order(scatter(length(own))), cap)]))
+  lapply(groups, function(rows) sort(rows[utils::head(order(scatter(length(rows))), cap)]))
 }
 
-# The reference's, and then one for each kind of cell, the rarest last.
+# Plotly's traces: one for the reference, and then one for each kind of cell, the rarest last.
 report_traces <- function(mapped, scene, groups) {
   backdrop <- thinned(list(seq_len(nrow(scene$backdrop))), max_report_cells[[2]])[[1]]
   count <- sum(lengths(groups)) + length(backdrop)
@@ -57,7 +59,7 @@ plotly_text <- function(text) {
   htmltools::htmlEscape(gsub("([<&])(?=[[:alpha:]/#])", "\\1\u2060", enc2utf8(text), perl = TRUE))
 }
 
-# It is written once for each cell, so names are cut even if that makes two alike.
+# The page holds this text for every cell, so long names are cut even if that makes two equal.
 hover_text <- function(mapped, rows, kind) {
   cells <- mapped$cells[rows, , drop = FALSE]
   brief <- function(text) plotly_text(without_middle(printable(as.character(text)), 40))
@@ -87,7 +89,8 @@ report_layout <- function(scene) {
   )
 }
 
-# They are placed for the first view, and keep their offsets in pixels under zoom.
+# The clusters' names as annotations. They are placed for the initial view, and keep their offsets
+# in pixels under zoom.
 report_names <- function(scene) {
   if (is.null(scene$names)) {
     return(list())

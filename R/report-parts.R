@@ -90,7 +90,7 @@ report_populations <- function(mapped) {
   ))
 }
 
-# Such as "day 2 (40), day 1 (3)".
+# For each novel population, the samples that its cells are from, such as "day 2 (40), day 1 (3)".
 population_sources <- function(cells) {
   vapply(split(cells$sample, cells$population), function(samples) {
     counts <- sort(c(table(droplevels(samples))), decreasing = TRUE)

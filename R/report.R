@@ -73,7 +73,8 @@ check_destination <- function(file, call = caller_env()) {
   }
 }
 
-# The caller may be a document that is itself being knitted.
+# Renders with knitr's default chunk options, since the caller may be a document that is itself
+# being knitted.
 render_apart <- function(template, format, scope) {
   outer <- knitr::opts_chunk$get()
   on.exit(knitr::opts_chunk$restore(outer))

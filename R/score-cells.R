@@ -59,6 +59,7 @@ score_query <- function(query, alpha, call = caller_env()) {
   per_cell(query$cells, c(scores, list(outlier = scores$p_value < alpha)))
 }
 
+# A data frame of the `columns`, with the cells' names, made unique, as row names.
 per_cell <- function(cells, columns) {
   frame <- list2DF(columns)
   if (!is.null(cells$cell_names)) {

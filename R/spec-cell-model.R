@@ -108,13 +108,15 @@ vae_spec <- function(hidden = NULL, latent = NULL, activation = "silu", likeliho
 
 activations <- c("silu", "relu", "leaky_relu")
 metrics <- c("euclidean", "cosine")
+# The named choices of `init`.
 starts <- c("pca", "isomap", "random")
 loss_names <- c(
   tsne = "t-SNE", umap = "UMAP", largevis = "LargeVis", layout = "layout",
   batch_umap = "minibatch UMAP"
 )
 
-# The calling helper's arguments, as a classed list.
+# The arguments of the calling function, such as `vae_spec()`, as a classed list. `helper` is that
+# function's name.
 new_spec <- function(helper, frame = caller_env()) {
   structure(
     mget(names(formals(helper)), frame), class = c(paste0("vptsne_", helper), "vptsne_spec")

@@ -1,14 +1,16 @@
-# Settings that cannot take effect. Each rule says when some are idle, and why; `warn_if_idle()`
-# names those of them that the user changed.
+# Settings that are *idle*: they cannot take effect, given the others. Each rule lists some
+# settings, when they are idle, and why. `warn_if_idle()` warns of the ones that the user changed.
 
-# A reason for each name. A spec's setting is named as in "network$dof".
+# One rule: if `when` holds, the `reason` for each of the `names`, as a named vector. A setting
+# `within` a spec is named as in "network$dof".
 idle <- function(when, names, reason, within = NULL) {
   if (!is.null(within)) names <- paste0(within, "$", names)
   if (isTRUE(when)) stats::setNames(rep(reason, length(names)), names)
 }
 
-# `asked` are arguments of `verb`. `automatic(asked)` fills in their NULLs: a value that would have
-# been chosen anyway is no change, so that a fit's own `settings` can be passed again.
+# `asked` has arguments of the exported function `verb`, and `automatic(asked)` fills in their
+# NULLs. A value that would have been chosen anyway does not count as changed, so that a fit's own
+# `settings` can be passed again.
 warn_if_idle <- function(reasons, asked, verb, automatic = NULL) {
   reasons <- reasons[!duplicated(names(reasons))]
   changed <- Filter(function(name) {
@@ -40,17 +42,17 @@ warn_if_idle <- function(reasons, asked, verb, automatic = NULL) {
 default_of <- function(path, verb) {
   helper <- if (length(path) == 2) get(paste0(path[1], "_spec")) else verb
   default <- formals(helper)[[path[length(path)]]]
-  # One that depends on other arguments counts as automatic.
+  # A default that depends on other arguments counts as automatic, and gives NULL.
   if (length(all.vars(default)) == 0) eval(default)
 }
 
-# One value stands for the same value in every stage.
+# Whether two settings are equal. A single value equals the same value repeated for every stage.
 same_setting <- function(a, b) {
   is.atomic(a) && !is.null(b) && (length(a) == length(b) || 1 %in% lengths(list(a, b))) &&
     isTRUE(all(a == b))
 }
 
-# The rules take resolved settings.
+# The rules below take settings whose automatic values have been filled in.
 idle_in_fit <- function(settings) {
   c(
     idle_in_preprocess(settings$preprocess),
@@ -108,7 +110,7 @@ idle_in_map <- function(settings) {
     training(!is.null(spec$layout), "init", "when there is a `layout`"),
     training(all(spec$exaggeration == 1), "exaggeration_span", "with `exaggeration = 1`"),
     training(spec$exaggeration_span == 0, "exaggeration", "with `exaggeration_span = 0`"),
-    # Learning any other start is always clipped.
+    # Any other `init` adds a first stage of training, whose gradients are always clipped.
     training(
       is.infinite(spec$clip_norm) && identical(spec$init, "random"), "clip_layers",
       "with `clip_norm = Inf`"
@@ -116,7 +118,7 @@ idle_in_map <- function(settings) {
   )
 }
 
-# Up to this many cells, the engine's search is exhaustive.
+# Up to this many cells, the engine's neighbour search is exhaustive.
 max_exhaustive_cells <- 8192
 
 idle_in_layout <- function(settings, input, watch) {

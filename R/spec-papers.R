@@ -38,7 +38,8 @@ paper_preset <- function(method, n_cells, image = NULL) {
   c(preset, list(preprocess = preprocess_spec("none", n_pcs = 0)))
 }
 
-# None of our aids to training, and the usual framework's Adam.
+# Training without this package's aids, such as warm-up, input noise and a PCA start, and with
+# Adam's customary settings.
 plain_training <- function(..., exaggeration = 1, clip_norm = Inf, variance_decay = 0.999) {
   training_spec(
     ..., learning_rate = 1e-3, schedule = "constant", warmup = 0, clip_norm = clip_norm,
@@ -47,8 +48,8 @@ plain_training <- function(..., exaggeration = 1, clip_norm = Inf, variance_deca
   )
 }
 
-# The thesis gives no number of steps for the map; 2,000 is its code's. That code also trains on the
-# decoder's means, where Algorithm 1 draws from it.
+# The VPTSNE thesis gives no number of steps for the map; its code uses 2,000. That code also trains
+# on the decoder's means, whereas the thesis's Algorithm 1 samples from the decoder.
 thesis_preset <- function(n, image) {
   list(
     perplexity = if (is.null(image)) 10 else 30,
@@ -63,7 +64,7 @@ thesis_preset <- function(n, image) {
   )
 }
 
-# The paper trains to convergence, and gives no perplexity; 15 is its code's.
+# The gradient clipping paper trains to convergence and gives no perplexity; its code uses 15.
 clipping_preset <- function(n, loss) {
   training <- function(...) {
     plain_training(

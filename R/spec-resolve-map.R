@@ -73,6 +73,7 @@ uses_graph <- function(settings) {
   settings$training$affinities != "batch" || any(settings$loss %in% c("umap", "largevis"))
 }
 
+# The training settings that may have a value for each stage.
 per_stage <- c("steps", "learning_rate", "exaggeration", "affinity_layer")
 
 count_stages <- function(settings, call) {
@@ -105,7 +106,8 @@ resolve_training <- function(settings, n, cells, call) {
     gravity = usual$gravity
   )
   spec[per_stage] <- lapply(spec[per_stage], rep_len, length(later))
-  # A graph's minibatch is pairs, drawn with replacement. Any other holds each cell at most once.
+  # With graph affinities a minibatch is pairs of cells drawn with replacement, so it may be larger
+  # than `n`. Any other minibatch holds each cell at most once.
   size <- min(spec$batch_size, if (spec$affinities != "graph" || "batch_umap" %in% settings$loss) n)
   if (uses_graph(settings)) size <- size %/% 2 * 2
   spec$batch_size <- without_short_group(size, settings$network$batch_norm)
@@ -117,7 +119,8 @@ resolve_training <- function(settings, n, cells, call) {
   spec
 }
 
-# Batch normalisation takes 128 rows at a time, and a short last group would have poor statistics.
+# Batch normalisation takes 128 rows at a time. A last group of under 64 would have poor statistics,
+# so the minibatch is shortened to drop it.
 without_short_group <- function(size, batch_norm) {
   if (batch_norm && size > 128 && size %% 128 < 64) size %/% 128 * 128 else size
 }

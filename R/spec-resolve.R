@@ -6,21 +6,24 @@ resolve_max_cells <- function(training, refine) {
   training$max_cells %||% if (refine) 250000 else 100000
 }
 
-# Means, components, the VAE and its prior have all settled by this many cells.
+# The most cells that preprocessing and the VAE learn from. The means, the components, the VAE and
+# its prior have all converged by this many.
 max_model_cells <- 50000
 
-# `n_model` cells are in the sample that preprocessing and the VAE learn from.
-resolve_settings <- function(settings, cells, seen, n_model, call = caller_env()) {
+# Fills in every automatic value. `inspection` is from `inspect_training()`, and `n_model` is the
+# number of cells that preprocessing and the VAE learn from.
+resolve_settings <- function(settings, cells, inspection, n_model, call = caller_env()) {
   n_calibration <- if (is.null(settings$vae)) 0 else calibration_cells(settings$vae, n_model, call)
   if (!is.null(settings$network$image)) {
-    # Named outright, since a choice by variance would drop pixels that are always blank.
+    # All pixels are listed as features, since selection by variance would drop any that are always
+    # blank.
     pixels <- seq_len(cells$n_features)
     settings$preprocess <- fill(
       settings$preprocess, transform = "none", features = pixels, n_pcs = 0
     )
   }
   settings$preprocess <- resolve_preprocess(
-    settings$preprocess, settings$vae, cells, seen, n_model - n_calibration, call
+    settings$preprocess, settings$vae, cells, inspection, n_model - n_calibration, call
   )
   if (is.null(settings$network)) {
     settings$vae <- vae_as_map(settings, call)
@@ -44,11 +47,11 @@ clamp <- function(x, low, high) {
   min(max(x, low), high)
 }
 
-resolve_preprocess <- function(spec, vae, cells, seen, n_training, call) {
+resolve_preprocess <- function(spec, vae, cells, inspection, n_training, call) {
   if (is.null(spec$transform)) {
-    spec$transform <- automatic_transform(vae, seen$kind)
+    spec$transform <- automatic_transform(vae, inspection$kind)
     if (spec$transform == "asinh") {
-      spec$cofactor <- automatic_cofactor(seen, cells$instrument, spec$cofactor)
+      spec$cofactor <- automatic_cofactor(inspection, cells$instrument, spec$cofactor)
     }
   }
   if (spec$transform == "asinh") spec$cofactor <- resolve_cofactor(spec, cells, call)
@@ -67,7 +70,7 @@ resolve_preprocess <- function(spec, vae, cells, seen, n_training, call) {
 # One cofactor, or one for each of the cells' features.
 resolve_cofactor <- function(spec, cells, call) {
   cofactor <- spec$cofactor
-  # Positions count the features that were left out for not being genes.
+  # A cofactor per input feature also covers the non-gene features that were left out.
   if (!is.null(cells$kept) && length(cofactor) == length(cells$other_types)) {
     cofactor <- cofactor[cells$kept]
   }
@@ -77,7 +80,7 @@ resolve_cofactor <- function(spec, cells, call) {
   all <- seq_len(cells$n_features)
   used <- if (is.null(spec$features)) all else feature_positions(spec$features, cells, call)
   given <- if (!is.null(names(cofactor)) && !is.null(cells$feature_names)) {
-    # It may name more channels than the data has.
+    # Named cofactors may include channels that the data lacks.
     match_namings(names(cofactor), NULL, cells$feature_names, cells$aliases)$columns
   } else if (length(cofactor) %in% c(1, length(all))) {
     all
@@ -99,6 +102,7 @@ resolve_cofactor <- function(spec, cells, call) {
   replace(rep(cofactor[1], length(all)), given[!is.na(given)], cofactor[!is.na(given)])
 }
 
+# The number of values per cell after preprocessing.
 feature_width <- function(preprocess) {
   if (preprocess$n_pcs > 0) preprocess$n_pcs else preprocess$n_features
 }
@@ -115,18 +119,18 @@ resolve_vae <- function(spec, n, n_calibration, width) {
   spec <- fill(spec, latent = min(width, 64))
   spec$batch_size <- without_short_group(spec$batch_size, spec$batch_norm)
   # The VAE starts as PCA, which with a full code and fixed noise is already close to its goal.
-  close <- spec$likelihood == "gaussian" && is.numeric(spec$noise) && !spec$batch_norm &&
+  starts_close <- spec$likelihood == "gaussian" && is.numeric(spec$noise) && !spec$batch_norm &&
     spec$latent >= min(width, 64)
   fill(spec,
     hidden = if (width > 24) 128 else 64,
-    steps = round(if (close) clamp(n / 10, 300, 600) else clamp(n / 4, 600, 2000)),
-    learning_rate = if (close) 1e-3 else 3e-3,
+    steps = round(if (starts_close) clamp(n / 10, 300, 600) else clamp(n / 4, 600, 2000)),
+    learning_rate = if (starts_close) 1e-3 else 3e-3,
     prior_components = round(clamp(sqrt(n) / 4, 1, 64)),
     calibration_cells = n_calibration
   )
 }
 
-# Without a network the code is the map. So narrow a code takes a deeper VAE, and longer.
+# Without a network the VAE's code is the map. So narrow a code needs a deeper VAE and more steps.
 vae_as_map <- function(settings, call) {
   if (is.null(settings$vae)) abort_needs_vae("network = NULL", call)
   spec <- fill(settings$vae, latent = settings$n_components, hidden = c(128, 64, 64), steps = 3000)

@@ -1,23 +1,29 @@
 # Which kind of map suits a fit, and the sizes of its network and training.
 
-# With more cells, prototypes keep more neighbours than a network alone, and take less time. With
-# fewer there are too few of them, and a network's smoothness serves new cells better.
+# Above this many cells, prototypes keep more neighbours than a network alone, and take less time.
+# Below it there are too few prototypes, and a network's smoothness serves new cells better.
 max_small_map_cells <- 5000
 
 # The engine stores no mean of fewer cells, so that no cell's values can be read from a model.
 min_averaged_cells <- 5
 
+# The most prototypes that a map gets unless the user gives a number.
+max_default_prototypes <- 12000
+
 resolve_prototypes <- function(settings, n) {
   if (!is.null(departure_from_tsne(settings))) {
     return(0)
   }
-  # The prototypes' layout has t-SNE's own kernel, so a chosen `dof` asks for the network's.
+  # Prototypes are laid out with the standard t-SNE kernel, so giving `dof` turns them off by
+  # default.
   is_suited <- n > max_small_map_cells && is.null(settings$network$dof)
-  count <- min(settings$network$prototypes %||% if (is_suited) 12000 else 0, n %/% min_averaged_cells)
+  wanted <- settings$network$prototypes %||% if (is_suited) max_default_prototypes else 0
+  count <- min(wanted, n %/% min_averaged_cells)
   if (count >= min_cells) count else 0
 }
 
-# The first setting that makes the map anything but a network's plain t-SNE, in words, or NULL.
+# Words for the first setting that departs from plain parametric t-SNE and so rules out prototypes,
+# or NULL if none does.
 departure_from_tsne <- function(settings) {
   training <- settings$training
   departures <- c(
@@ -52,7 +58,7 @@ usual_map <- function(settings, n) {
       hidden = rep(32, 6), dof = 1, steps = 600, batch_size = 256, input_noise = 0.5, gravity = 0.3
     ))
   } else if (n <= max_small_map_cells && is.null(departure_from_tsne(settings))) {
-    # Many small steps of a narrow network draw a small map as well, in under half the time.
+    # A narrow network with many small steps draws a small map just as well, in under half the time.
     utils::modifyList(usual, list(
       hidden = c(if (is_wide) c(128, 48) else c(48, 48), 48, 32, 32),
       steps = max(400 + n / 2.4, 500), batch_size = 256, input_noise = 0.75 * usual$input_noise,

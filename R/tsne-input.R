@@ -1,5 +1,6 @@
-# What tsne_layout() takes: `cells`, `distances`, or a graph's `index` and `distance`. Each comes
-# with `n_cells`, `cell_names` and a `checksum`.
+# The input of tsne_layout(), as a list with `cells`, or `distances`, or a neighbour graph's `index`
+# and `distance`. It also has `n_cells`, `cell_names`, and a `checksum` by which a resumed run
+# recognises the same input.
 
 layout_input <- function(x, given, preprocess, values, threads, call = caller_env()) {
   if (!inherits(x, "dist") && !(is.list(x) && !is.object(x))) {
@@ -25,17 +26,20 @@ cells_input <- function(x, preprocess, values, threads, call) {
   instead <- "Pass its principal components, or fit it with `refine = TRUE`."
   given <- training_cells(x, preprocess, values, instead, call)
   cells <- all_in_memory(ready_cells(given, threads, call), threads, call)
-  seen <- inspect_cells(cells, preprocess, threads, call)
+  inspection <- inspect_cells(cells, preprocess, threads, call)
   on_disk <- is_source(given$values)
-  marks <- if (on_disk) seen$amounts else Filter(Negate(is.null), engine_cells(given))
-  checksum <- data_checksum(marks)
+  fingerprint <- if (on_disk) inspection$amounts else Filter(Negate(is.null), engine_cells(given))
+  checksum <- data_checksum(fingerprint)
   if (!on_disk && looks_pairwise(given$values)) {
     cli::cli_warn(c(
       "{.arg x} looks like distances or links between cells, but is read as cells by features.",
       i = "Pass {.code as.dist(x)} for distances, or two matrices for a graph."
     ))
   }
-  c(cells[c("n_cells", "cell_names")], list(cells = cells, seen = seen, checksum = checksum))
+  c(
+    cells[c("n_cells", "cell_names")],
+    list(cells = cells, inspection = inspection, checksum = checksum)
+  )
 }
 
 looks_pairwise <- function(values) {
@@ -44,7 +48,7 @@ looks_pairwise <- function(values) {
     any(values[1, ] != 0) && Matrix::isSymmetric(unname(values)))
 }
 
-# `cell_of` takes a position among the distances to its cell.
+# `cell_of(i)` returns the cell that `distances[i]` is measured from, for the error message.
 check_distances <- function(distances, cell_of, call) {
   bad <- if (!are_within(distances, 0, 1e100)) {
     match(TRUE, is.na(distances) | distances < 0 | distances > 1e100, nomatch = 1)
@@ -72,7 +76,7 @@ distances_input <- function(x, call) {
 graph_input <- function(x, call) {
   # uwot wraps a graph in a list of its metrics.
   if (length(x) == 1 && is.list(x[[1]])) x <- x[[1]]
-  # Whichever order they come in, the distances are the one that is named so, or else the second.
+  # The distances are the matrix with "dist" in its name, or else the second one.
   parts <- x[order(grepl("dist", rlang::names2(x), ignore.case = TRUE))]
   if (length(parts) != 2 || !all(vapply(parts, is.matrix, NA)) ||
     !identical(dim(parts[[1]]), dim(parts[[2]]))) {
@@ -96,7 +100,8 @@ graph_input <- function(x, call) {
       i = "Pass distances: smaller must mean nearer."
     ))
   }
-  # Each row is sorted, with the cell itself last. If any row has it, all lose their last.
+  # Each row is sorted by distance, with the cell itself last. If any row lists its own cell, every
+  # row drops its last column, so that the rows stay equally long.
   itself <- parts[[1]] == row(parts[[1]])
   kept <- seq_len(ncol(itself) - max(rowSums(itself), 0))
   sorted <- order(row(itself), itself, parts[[2]], parts[[1]])
@@ -107,18 +112,19 @@ graph_input <- function(x, call) {
   )
 }
 
-# The k nearest of each cell, as the engine takes them.
+# Each cell's `k` nearest neighbours, in the engine's form.
 nearest_of <- function(input, k) {
   if (is.null(input$index)) input[c("index", "distance")] <- nearest_in(input$distances, k)
   distance <- input$distance[, seq_len(k), drop = FALSE]
   list(
     indices = t(input$index[, seq_len(k), drop = FALSE]) - 1,
-    # Only ratios matter, and the engine's numbers have a smaller range.
+    # Only ratios matter, and scaling keeps the squares within the engine's single precision.
     squared_distances = (distance / max(distance, 1e-300))^2
   )
 }
 
-# A row at a time, since the full matrix would be twice the size of the `dist`.
+# The indices and distances of each cell's `k` nearest in a `dist`. It reads a row at a time, since
+# the full matrix would be twice the size.
 nearest_in <- function(distances, k) {
   n <- attr(distances, "Size")
   # The distance between cells i < j is at starts[i] + j.

@@ -101,7 +101,7 @@ tsne_layout <- function(x, n_components = 2, perplexity = NULL, ..., init = NULL
     cell_rows(exact_cells, input), attr(resume, "state")$asked$exact_cells
   ))
   settings <- resolve_layout(asked, input, gpu)
-  if (!is.null(input$cells)) check_training_values(input$seen, settings, input$cells)
+  if (!is.null(input$cells)) check_training_values(input$inspection, settings, input$cells)
   changed <- mget(c(given, "watch_every"))
   warn_if_idle(idle_in_layout(settings, input, watch), changed, tsne_layout, function(changed) {
     resolve_layout(replace(asked, names(changed), changed), input, gpu)
@@ -127,7 +127,7 @@ start_arguments <- c("n_components", "perplexity", "init", "seed")
 running_arguments <- c(
   "x", "values", "...", "watch", "watch_every", "resume", "threads", "verbose", "device"
 )
-# All that shape the result.
+# All the arguments that affect the result, which a resumed run inherits.
 layout_arguments <- c(
   setdiff(names(formals(tsne_layout)), c(running_arguments, search_arguments)), search_arguments
 )
@@ -157,6 +157,7 @@ new_layout <- function(state, input, asked, settings) {
   )
 }
 
+# Whether `x` still has the shape and the optimiser's state that `tsne_layout()` gave it.
 is_whole_layout <- function(x) {
   inherits(x, "tsne_layout") && is.list(attr(x, "state")) && is.double(x) &&
     identical(dim(x), dim(attr(x, "state")$gains))

@@ -1,4 +1,5 @@
-# Checks and automatic values for non-parametric layouts: tsne_layout()'s, and refinement's.
+# Checks and automatic values for non-parametric t-SNE: in tsne_layout(), in refining a map, and in
+# laying out prototypes.
 
 resolve_layout <- function(asked, input, gpu, call = caller_env()) {
   check_layout_arguments(asked, call)
@@ -11,15 +12,15 @@ resolve_layout <- function(asked, input, gpu, call = caller_env()) {
   settings$init <- resolve_init(settings$init, input, settings$n_components, call)
   settings[c("perplexity", "neighbours")] <- resolve_neighbours(settings, input, call)
   if (!is.null(input$cells)) {
-    settings$preprocess <- preprocess_alone(asked$preprocess, input$cells, input$seen, call)
+    settings$preprocess <- preprocess_alone(asked$preprocess, input$cells, input$inspection, call)
   }
   settings
 }
 
 # Resolved preprocessing, for a use without a model.
-preprocess_alone <- function(spec, cells, seen, call) {
+preprocess_alone <- function(spec, cells, inspection, call) {
   spec <- as_spec(spec, "preprocess_spec", arg = "preprocess", call = call)
-  spec <- resolve_preprocess(spec, NULL, cells, seen, cells$n_cells, call)
+  spec <- resolve_preprocess(spec, NULL, cells, inspection, cells$n_cells, call)
   check_memory(
     12 * cells$n_cells * feature_width(spec), "Holding the cells' features densely",
     "Reduce them with `preprocess_spec(n_pcs)`", call
@@ -50,7 +51,8 @@ fastest_method <- function(n, n_components, gpu) {
   if (n <= 1500) "exact" else if (on_grid) "fft" else "barnes_hut"
 }
 
-# Those who choose a start or a schedule, or ask for exactness, get every cell moved from the first.
+# In coarse iterations, groups of neighbours move as one. There are none by default for a user who
+# chooses a start or a schedule, or asks for the exact method.
 usual_coarse_iterations <- function(asked, given, n) {
   scheduled <- !is.null(asked$init) || any(c("iterations", "early_iterations") %in% given)
   exact <- identical(asked$method, "exact") || identical(asked$kernel, "gaussian")
@@ -102,8 +104,10 @@ resolve_neighbours <- function(settings, input, call) {
   list(perplexity, neighbours)
 }
 
-# The descent has four phases: early, late while coarse, and two once the clusters are `arranged`.
-# Cells can then take longer steps, and a brief exaggeration sorts them within their clusters.
+# The descent has four phases: early exaggeration, the rest of the coarse iterations, 40 iterations
+# of mild exaggeration that sort cells within their clusters, and the remainder. `arranged` means
+# that the clusters are in place after the second phase, so cells can take longer steps; without it
+# the third phase is skipped. `ends` has the iteration at which each of the first three ends.
 layout_options <- function(settings, n, arranged = settings$coarse_iterations > 0) {
   late <- settings$late_exaggeration
   fine <- max(settings$early_iterations, settings$coarse_iterations)
@@ -117,7 +121,8 @@ layout_options <- function(settings, n, arranged = settings$coarse_iterations > 
   ))
 }
 
-# The network has already formed the clusters, so refinement is t-SNE's last phases alone.
+# The network has already formed the clusters, so refinement runs only t-SNE's last two phases.
+# `spread` is the standard deviation that the network's layout is first scaled to.
 refine_options <- function(n, n_components, gpu) {
   settings <- utils::modifyList(as.list(formals(tsne_layout)), list(
     method = fastest_method(n, n_components, gpu), early_iterations = 0, coarse_iterations = 0,
@@ -126,9 +131,9 @@ refine_options <- function(n, n_components, gpu) {
   list(spread = sqrt(n) / 5, layout = layout_options(settings, n, arranged = TRUE))
 }
 
-# Prototypes start from the network's layout too. They start wide and move little, so that they keep
-# its arrangement. A brief last phase of weak attraction spaces them evenly: t-SNE's small knots of
-# prototypes would each hold a hundred cells, and look like clusters.
+# Prototypes also start from the network's layout. They start widely spread and move little, so that
+# its arrangement is kept. A brief last phase of weak attraction spaces them evenly: t-SNE otherwise
+# leaves small clumps of prototypes, which would each hold a hundred cells and look like clusters.
 prototype_options <- function(count) {
   if (isTRUE(count > 0)) {
     layout <- list(

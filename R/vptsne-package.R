@@ -10,7 +10,8 @@
 #' @useDynLib vptsne, .registration = TRUE
 "_PACKAGE"
 
-# So that S4 classes, such as Seurat's reductions, take a layout for the matrix that it is.
+# Registers `tsne_layout` as a kind of matrix, so that S4 classes such as Seurat's reductions accept
+# it.
 .onLoad <- function(libname, pkgname) {
   methods::setOldClass(c("tsne_layout", "matrix"), where = asNamespace(pkgname))
 }
