@@ -51,6 +51,7 @@ cytometry_reference <- function(x, arg, features, call) {
     named_channels(tubes[[which.max(vapply(found, anyNA, NA))]], wanted$name, "features", call)
   }
   cells <- tube_cells(tubes, lapply(found, `[`, shared), wanted$name[shared], arg)
+  # Only these channels were read, so `feature_positions()` looks up names or positions in `kept`.
   cells$kept <- features
   with_instrument(cells, describe_instrument(first, columns), wanted$detector[shared])
 }
