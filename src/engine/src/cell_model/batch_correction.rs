@@ -9,21 +9,26 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct BatchCorrection {
-    /// Only in format 1, whose new batches are fitted against them.
+    /// Reference points that new batches are matched to: [landmarks, dims]. Only models saved in
+    /// format 1 have them; see `format_1_batches.rs`.
     pub landmarks: Option<Matrix>,
-    /// One for each batch.
+    /// One shift per batch.
     pub shifts: Vec<Shift>,
 }
 
-/// A cell's shift is the mean of the `offsets`, weighted by a Gaussian of its distance to `centres`.
+/// One batch's effect on the features. A cell's shift is the weighted mean of the `offsets`, with
+/// weights exp(−d² / `squared_width`) for its distance d to each of the `centres`.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Shift {
+    /// [centres, dims], in the uncorrected features.
     pub centres: Matrix,
+    /// [centres, dims]: the shift at each centre.
     pub offsets: Matrix,
     pub squared_width: f32,
 }
 
 impl BatchCorrection {
+    /// Corrects `features` in place. `batches` has each cell's index into `shifts`.
     pub fn apply(
         &self,
         features: &mut Matrix,
@@ -48,20 +53,21 @@ impl Shift {
         self.offsets.iter().all(|&offset| offset == 0.0)
     }
 
-    /// Takes a gradient for the aligned cell back to the cell as it was, `x`.
+    /// The backward pass of [`Self::remove`] for one cell with uncorrected features `x`. Turns a
+    /// gradient with respect to the corrected features into one with respect to `x`, in place.
     pub fn remove_backward(&self, x: &[f32], gradient: &mut [f32]) {
         let logit = |centre| -simd::squared_distance(x, centre) / self.squared_width;
         let mut weights = Vec::from_iter(self.centres.row_slices().map(logit));
         math::softmax(&mut weights);
-        let along =
+        let dots =
             Vec::from_iter(self.offsets.row_slices().map(|offset| simd::dot(offset, gradient)));
-        let mean = simd::dot(&weights, &along);
-        for ((centre, weight), along) in self.centres.row_slices().zip(weights).zip(along) {
-            simd::add_scaled(gradient, -2.0 * weight * (along - mean) / self.squared_width, centre);
+        let mean = simd::dot(&weights, &dots);
+        for ((centre, weight), dot) in self.centres.row_slices().zip(weights).zip(dots) {
+            simd::add_scaled(gradient, -2.0 * weight * (dot - mean) / self.squared_width, centre);
         }
     }
 
-    /// Subtracts the shift from these rows of `features`.
+    /// Subtracts the shift from the rows of `features` that `cells` lists.
     pub fn remove(
         &self,
         features: &mut Matrix,

@@ -1,6 +1,7 @@
-//! How a model in format 1 fits a new batch, kept so that it gives the answers it gave. The batch's
-//! landmarks are paired with their mutual nearest neighbours among the reference's, the pairs'
-//! differences are smoothed, and this repeats. That can pull any type onto any other.
+//! Fits a new batch for models saved in format 1 (docs/model-format.md), whose results must not
+//! change. The batch's *landmarks*, its k-means centres, are paired with their mutual nearest
+//! neighbours among the reference's. They move by the pairs' smoothed differences, and this
+//! repeats. The method can pull any cell type onto any other.
 
 use super::batch_correction::{BatchCorrection, Shift};
 use crate::compute::random::{self, Rng};
@@ -14,13 +15,13 @@ const MAX_LANDMARKS: usize = 500;
 /// The most cells that landmarks are averaged from.
 const MAX_CELLS: usize = 10_000;
 /// The share of landmarks that count as one landmark's neighbours.
-const NEIGHBOURHOOD: f32 = 0.05;
+const NEIGHBOUR_SHARE: f32 = 0.05;
 const ROUNDS: usize = 8;
 /// Each landmark also follows the batch's mean shift, with the weight of this many pairs.
 const SHRINKAGE: f32 = 3.0;
 
 impl BatchCorrection {
-    /// The known shifts, followed by one for each further batch in `batches`.
+    /// Returns a copy with the known shifts, followed by one for each new batch in `batches`.
     pub fn extended(
         &self,
         features: &Matrix,
@@ -34,8 +35,8 @@ impl BatchCorrection {
             cells.sort_by_cached_key(|&cell| {
                 Vec::from_iter(features.row_slice(cell).iter().map(|x| x.to_bits()))
             });
-            let own = landmarks(features, &cells, &mut random::seeded(0), progress)?;
-            extended.shifts.push(fit_shift(own, reference, progress)?);
+            let centres = landmarks(features, &cells, &mut random::seeded(0), progress)?;
+            extended.shifts.push(fit_shift(centres, reference, progress)?);
         }
         Ok(extended)
     }
@@ -56,7 +57,7 @@ fn landmarks(
 fn fit_shift(centres: Matrix, reference: &Matrix, progress: &Progress) -> Result<Shift> {
     let (count, dims) = (centres.nrows(), centres.ncols());
     let spacing = distances(&centres, &centres);
-    let reach = radii(&spacing, NEIGHBOURHOOD);
+    let bandwidths = radii(&spacing, NEIGHBOUR_SHARE);
     let mut nearest = radii(&spacing, 0.0);
     nearest.sort_by(f32::total_cmp);
 
@@ -65,7 +66,7 @@ fn fit_shift(centres: Matrix, reference: &Matrix, progress: &Progress) -> Result
         let pairs = mutual_differences(&aligned, reference);
         for (landmark, position) in aligned.values_mut().chunks_mut(dims).enumerate() {
             let weight = |other: usize| {
-                math::exp(-spacing[[landmark, other]] / reach[landmark])
+                math::exp(-spacing[[landmark, other]] / bandwidths[landmark])
                     + SHRINKAGE / pairs.len() as f32
             };
             let total: f32 = pairs.iter().map(|(other, _)| weight(*other)).sum();
@@ -80,21 +81,23 @@ fn fit_shift(centres: Matrix, reference: &Matrix, progress: &Progress) -> Result
     Ok(Shift { centres, offsets, squared_width: nearest[count / 2] / 2.0 })
 }
 
-/// Each landmark that has mutual neighbours in the reference, and its difference from their mean.
-/// The closest pair is always mutual, so there is at least one.
-fn mutual_differences(own: &Matrix, reference: &Matrix) -> Vec<(usize, Vec<f32>)> {
-    let between = distances(own, reference);
+/// Returns the index of each of the batch's landmarks that has mutual neighbours in the reference,
+/// with its difference from their mean. The closest pair is always mutual, so the result is never
+/// empty.
+fn mutual_differences(batch: &Matrix, reference: &Matrix) -> Vec<(usize, Vec<f32>)> {
+    let between = distances(batch, reference);
     let (outward, inward) =
-        (radii(&between, NEIGHBOURHOOD), radii(&between.transposed(), NEIGHBOURHOOD));
+        (radii(&between, NEIGHBOUR_SHARE), radii(&between.transposed(), NEIGHBOUR_SHARE));
     let difference = |landmark: usize| {
         let mutual =
             |&other: &usize| between[[landmark, other]] <= outward[landmark].min(inward[other]);
         let partners: Vec<usize> = (0..reference.nrows()).filter(mutual).collect();
         let mean = reference.select_rows(&partners).column_means();
-        let difference = own.row_slice(landmark).iter().zip(mean).map(|(x, mean)| x - mean as f32);
+        let difference =
+            batch.row_slice(landmark).iter().zip(mean).map(|(x, mean)| x - mean as f32);
         (!partners.is_empty()).then(|| (landmark, difference.collect()))
     };
-    (0..own.nrows()).filter_map(difference).collect()
+    (0..batch.nrows()).filter_map(difference).collect()
 }
 
 fn distances(a: &Matrix, b: &Matrix) -> Matrix {
@@ -103,7 +106,8 @@ fn distances(a: &Matrix, b: &Matrix) -> Matrix {
     squared
 }
 
-/// For each row, the squared distance within which this share of it lies, and at least two entries.
+/// For each row, returns the squared distance that takes in the nearest `share` of its entries, and
+/// at least two of them.
 fn radii(squared_distances: &Matrix, share: f32) -> Vec<f32> {
     let rank = ((share * squared_distances.ncols() as f32) as usize)
         .max(1)

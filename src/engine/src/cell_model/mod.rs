@@ -1,4 +1,5 @@
-//! A model of the cells, which prepares, denoises and scores them.
+//! The first stage of a model: preprocessing, batch correction and an optional VAE. Together they
+//! turn cells into features, denoise them and score how unfamiliar they are.
 
 pub mod batch_correction;
 mod format_1_batches;
@@ -19,7 +20,8 @@ use crate::compute::random::{self, Rng};
 use crate::{Error, Matrix, Progress, Result};
 use serde::{Deserialize, Serialize};
 
-/// A model stores no mean of fewer cells than this, unless they are a whole label.
+/// The fewest cells behind a mean that is kept in a model, so that the model does not give away
+/// single cells. The mean of all the cells with one label is exempt.
 pub const FEWEST_CELLS: usize = 5;
 
 #[derive(Deserialize)]
@@ -31,8 +33,9 @@ pub struct CellModelOptions {
 }
 
 impl CellModelOptions {
-    /// The calibration cells, the others in random order, and the generator as that leaves it.
-    /// Calibration cells stay out of everything that a score depends on, or p-values are biased.
+    /// Splits the cells at random. Returns the calibration cells, the training cells in random
+    /// order, and the random number generator for the rest of the fit. Calibration cells stay out
+    /// of everything that a score depends on, or p-values are biased.
     pub fn split(&self, cells: usize) -> (Vec<usize>, Vec<usize>, Rng) {
         let mut rng = random::seeded(self.seed);
         let mut calibration = random::choose(&mut rng, cells, usize::MAX);
@@ -45,27 +48,29 @@ impl CellModelOptions {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct CellModel {
     pub preprocessor: Preprocessor,
+    /// The batch correction. It has no shifts if the reference had no batches.
     pub alignment: BatchCorrection,
+    /// The VAE and its score calibration, if the model has a VAE.
     pub generator: Option<ScoredVae>,
 }
 
 #[derive(Serialize)]
 pub struct FittedCellModel {
     pub model: CellModel,
-    /// The VAE's, at each step.
+    /// The VAE's loss at each training step. Empty without a VAE.
     pub losses: Vec<f32>,
 }
 
-/// Cells to ask a model about.
+/// New cells to apply a fitted model to.
 pub struct Query<'a> {
     pub reader: Reader<'a>,
-    /// Each cell's batch, as a position among the model's shifts. Without, no cell is shifted.
+    /// Each cell's batch, as an index into the model's shifts. `None` means no batch correction.
     pub batches: Option<&'a [usize]>,
 }
 
 impl CellModel {
-    /// `batches`, if any, has each cell's batch, numbered from 0. Their shifts then come from
-    /// `align`, which is given the cells to learn from.
+    /// `batches` has each cell's batch, numbered from 0. If it is given, `align` is called with the
+    /// training cells and must return one shift per batch.
     pub fn fit<B: Backend>(
         backend: &B,
         cells: &Cells,
@@ -108,7 +113,8 @@ impl CellModel {
         })
     }
 
-    /// Preprocessed and aligned. Every answer starts from this.
+    /// Preprocesses the query and corrects its batches. All other results for the query are
+    /// computed from the features that this returns.
     pub fn prepare(&self, query: &Query, progress: &Progress) -> Result<Prepared> {
         let all = Vec::from_iter(0..query.reader.cells.count());
         let mut prepared = self.preprocessor.prepare(&query.reader, &all, progress)?;
@@ -118,7 +124,7 @@ impl CellModel {
         Ok(prepared)
     }
 
-    /// Posterior means: [cells, latent]
+    /// Returns each cell's posterior mean: [cells, latent].
     pub fn encode<B: Backend>(
         &self,
         backend: &B,
@@ -128,7 +134,7 @@ impl CellModel {
         self.generator()?.vae.denoise(backend, features, Tap::Latent, progress)
     }
 
-    /// [cells, selected features]
+    /// Returns each cell's reconstruction by the VAE: [cells, selected features].
     pub fn reconstruct<B: Backend>(
         &self,
         backend: &B,
@@ -137,10 +143,10 @@ impl CellModel {
     ) -> Result<Matrix> {
         let means =
             self.generator()?.vae.denoise(backend, features, Tap::Reconstruction, progress)?;
-        self.in_input_terms(means, progress)
+        self.on_input_scale(means, progress)
     }
 
-    /// [count, selected features]
+    /// Draws new cells from the VAE: [count, selected features].
     pub fn simulate<B: Backend>(
         &self,
         backend: &B,
@@ -149,7 +155,7 @@ impl CellModel {
         progress: &Progress,
     ) -> Result<Matrix> {
         let ScoredVae { vae, density, .. } = self.generator()?;
-        self.in_input_terms(
+        self.on_input_scale(
             density.simulate(backend, vae, Tap::Reconstruction, count, rng, progress)?,
             progress,
         )
@@ -175,7 +181,9 @@ impl CellModel {
         self.generator.as_ref().ok_or(Error::NoVae)
     }
 
-    fn in_input_terms(&self, outputs: Matrix, progress: &Progress) -> Result<Matrix> {
+    /// A Gaussian decoder predicts preprocessed features, so the preprocessing is undone. The other
+    /// likelihoods predict the selected input values directly.
+    fn on_input_scale(&self, outputs: Matrix, progress: &Progress) -> Result<Matrix> {
         match self.generator()?.vae.likelihood {
             Likelihood::Gaussian => self.preprocessor.invert(&outputs, progress),
             Likelihood::Bernoulli | Likelihood::NegativeBinomial => Ok(outputs),

@@ -1,5 +1,5 @@
-//! How much of a cell lies outside the model's features. The VAE sees only those, and would pass a
-//! cell that is ordinary in them and like nothing known in all else.
+//! Measures what the model's features miss of a cell. The VAE sees only the features, so by itself
+//! it would accept a cell that is ordinary in them and unlike the reference in everything else.
 
 use super::FEWEST_CELLS;
 use super::preprocess::{Preprocessor, Reader, Scale};
@@ -14,22 +14,29 @@ use serde::{Deserialize, Serialize};
 
 /// Each group has a value for every gene, so only this many groups are held at a time.
 const GROUPS_AT_ONCE: usize = 64;
+/// A gene's limit is this multiple of its ceiling, plus one count. Saved calibration scores depend
+/// on the value, so it is part of the model format.
+const CEILING_FACTOR: f64 = 2.0;
 
-/// For a cell, a logarithm of how much lies outside, and the share of its counts that does.
-pub type Amounts = [f32; 2];
+/// Two measures of how far a cell lies outside the features. With ceilings, they are log(1 + the
+/// sum of its genes' squared log ratios to their limits), and the share of its library that is over
+/// those limits. With a residual, they are the log of the residual, and 0.
+pub type Excess = [f32; 2];
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outside {
-    /// Counts above what any group of the reference's cells has. `shares` has each gene's highest
-    /// share of a library. A residual would not do for counts: it is nearly all counting noise.
+    /// For gene expression: counts above what any group of reference cells has. `shares` has each
+    /// gene's *ceiling*, its highest mean share of the library in any group. A PCA residual would
+    /// not do for counts: it is nearly all counting noise.
     Ceilings { shares: Vec<f32>, scale: Scale },
-    /// The distance from the span of the components.
+    /// For markers: the mean squared residual from the principal components.
     Residual {},
 }
 
 impl Outside {
-    /// From `cells`, unless the features hold all there is.
+    /// Learns from `cells`. Returns `None` for markers that PCA has not reduced, since the features
+    /// then miss nothing.
     pub fn fit(
         preprocessor: &Preprocessor,
         scale: Scale,
@@ -45,34 +52,35 @@ impl Outside {
         }
         let (points, count) = (data.features.select_rows(cells), cells.len().isqrt().div_ceil(4));
         let assignments = assign(&points, &kmeans(&points, count, rng, progress)?, progress)?;
+        // A group is the cells of one k-means cluster in one batch.
         let group =
-            |(assigned, &cell): (usize, &usize)| assigned + count * batches.map_or(0, |of| of[cell]);
+            |(cluster, &cell): (usize, &usize)| cluster + count * batches.map_or(0, |of| of[cell]);
         let groups = members_of(&Vec::from_iter(assignments.into_iter().zip(cells).map(group)), 0);
         let mut groups = Vec::from_iter(
-            groups.iter().map(|own| Vec::from_iter(own.iter().map(|&at| cells[at]))),
+            groups.iter().map(|members| Vec::from_iter(members.iter().map(|&at| cells[at]))),
         );
-        groups.retain(|own| own.len() >= FEWEST_CELLS);
+        groups.retain(|members| members.len() >= FEWEST_CELLS);
         if groups.is_empty() {
             groups.push(cells.to_vec());
         }
         let higher = |a: Vec<f32>, b: Vec<f32>| a.iter().zip(b).map(|(a, b)| a.max(b)).collect();
         let measure =
-            |own: &Vec<usize>| progress.check().map(|()| mean_shares(data.reader, scale, own));
+            |group: &Vec<usize>| progress.check().map(|()| mean_shares(data.reader, scale, group));
         let mut shares = vec![0.0; data.reader.cells.features];
-        for some in groups.chunks(GROUPS_AT_ONCE) {
-            shares = parallel::try_map(some, measure)?.into_iter().fold(shares, higher);
+        for chunk in groups.chunks(GROUPS_AT_ONCE) {
+            shares = parallel::try_map(chunk, measure)?.into_iter().fold(shares, higher);
         }
         Ok(Some(Self::Ceilings { shares, scale }))
     }
 
-    /// `residuals` are those of all the reader's cells.
+    /// Returns the excess of each of `cells`. `residuals` has a value for every cell in the reader.
     pub fn measure(
         &self,
         reader: &Reader,
         residuals: &[f32],
         cells: &[usize],
         progress: &Progress,
-    ) -> Result<Vec<Amounts>> {
+    ) -> Result<Vec<Excess>> {
         let Self::Ceilings { shares, scale } = self else {
             // The floor is above a residual's rounding error.
             return Ok(cells.iter().map(|&cell| [residuals[cell].max(1e-4).ln(), 0.0]).collect());
@@ -82,8 +90,8 @@ impl Outside {
     }
 }
 
-/// Each cell's total amount, and the amount that one count makes in it. Both are positive even for
-/// values that should not be negative, and are.
+/// Returns each cell's library size and the amount that one count stands for in that cell. Absolute
+/// values keep both positive, even if the input has negative values that it should not.
 fn libraries(reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<(f64, f64)> {
     let mut sums = vec![(0.0, f64::MAX); cells.len()];
     reader.cells.visit(
@@ -99,6 +107,7 @@ fn libraries(reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<(f64, f64)> 
     sums.into_iter().map(library).collect()
 }
 
+/// Returns each gene's share of the library, averaged over `cells`.
 fn mean_shares(reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<f32> {
     let (libraries, mut shares) =
         (libraries(reader, scale, cells), vec![0.0; reader.cells.features]);
@@ -113,18 +122,18 @@ fn mean_shares(reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<f32> {
     shares
 }
 
-/// Sums over the genes that exceed twice their ceiling by over a count. Squared log ratios see silent
-/// genes that have come on. Shares see common ones that have taken over, as the mitochondrial genes
-/// do in a dying cell.
-fn excess(ceilings: &[f32], reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<Amounts> {
+/// Sums each cell's excess over the genes that are above their limit. The squared log ratios detect
+/// genes that are silent in the reference and have come on. The share of the library detects common
+/// genes that have taken over, as the mitochondrial genes do in a dying cell.
+fn excess(ceilings: &[f32], reader: &Reader, scale: Scale, cells: &[usize]) -> Vec<Excess> {
     let (libraries, mut sums) = (libraries(reader, scale, cells), vec![[0.0f64; 2]; cells.len()]);
     reader.cells.visit(
         cells,
         reader.known,
         #[inline(always)]
         |row, gene, x| {
-            let (amount, (library, one)) = (scale.amount(x), libraries[row]);
-            let allowed = one + 2.0 * (f64::from(ceilings[gene]) + 1e-6) * library;
+            let (amount, (library, one_count)) = (scale.amount(x), libraries[row]);
+            let allowed = one_count + CEILING_FACTOR * (f64::from(ceilings[gene]) + 1e-6) * library;
             if amount > allowed {
                 sums[row][0] += (amount / allowed).ln().powi(2);
                 sums[row][1] += (amount - allowed) / library;

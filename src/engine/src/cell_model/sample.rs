@@ -2,8 +2,8 @@
 
 use crate::compute::random::{self, Rng};
 
-/// About `size` of the cells at random, ascending. Any of the `groups` that would have fewer than
-/// `least` among them is topped up.
+/// Returns the ascending indices of `size` random cells. `groups` has each cell's group: a group
+/// with fewer than `least` cells in the sample gets more, so the result can exceed `size`.
 pub fn uniform(
     cells: usize,
     size: usize,
@@ -13,11 +13,11 @@ pub fn uniform(
 ) -> Vec<usize> {
     let mut chosen = random::choose(rng, cells, if groups.is_some() { cells } else { size });
     if let Some(groups) = groups {
-        let (mut seen, mut rank) = (vec![0; groups.iter().max().map_or(0, |last| last + 1)], 0);
+        let (mut counts, mut rank) = (vec![0; groups.iter().max().map_or(0, |last| last + 1)], 0);
         chosen.retain(|&cell| {
-            seen[groups[cell]] += 1;
+            counts[groups[cell]] += 1;
             rank += 1;
-            rank <= size || seen[groups[cell]] <= least
+            rank <= size || counts[groups[cell]] <= least
         });
     }
     random::subsample(&chosen, usize::MAX)

@@ -1,7 +1,9 @@
-//! The VAE, with what turns it into a calibrated test for unfamiliar cells.
+//! Turns the VAE's log p(x) into a calibrated test for unfamiliar cells. A cell's score is its log
+//! p(x), raised for rare types, corrected for sequencing depth, and lowered for what lies outside
+//! the features. Its p-value is the rank of that score among the calibration cells.
 
 use super::batch_correction::Shift;
-use super::outside::{Amounts, Outside};
+use super::outside::{Excess, Outside};
 use super::preprocess::{Preprocessor, Scale};
 use super::vae::{Density, DepthTrend, Mixture, Observations, Vae, VaeOptions, depths};
 use crate::compute::backend::{Backend, Likelihood};
@@ -10,45 +12,57 @@ use crate::compute::statistics::quantile;
 use crate::{Progress, Result, RowMajor};
 use serde::{Deserialize, Serialize};
 
+// The most training cells used to fit the prior, the genes' ceilings and the depth trend.
 const PRIOR_CELLS: usize = 40_000;
 const OUTSIDE_CELLS: usize = 20_000;
 const DEPTH_CELLS: usize = 2000;
-/// A typical member of any of the prior's components is taken to be at least as likely as this
-/// share of cells are, which is twice the usual `alpha`.
-const MEMBERS_RANK: f32 = 0.1;
-/// Lying outside the features counts from this many interquartile ranges above the median, and
-/// each further one costs this many of the score's own. Shares have the longer tail.
-const OUTSIDE_BARS: Amounts = [1.5, 4.0];
-const LEAST_RANGES: Amounts = [0.05, 0.01];
-const OUTSIDE_COST: f32 = 2.0;
+/// The quantile of the calibration cells' prior log densities that becomes `members_floor`. It is
+/// twice the usual `alpha`.
+const FLOOR_QUANTILE: f32 = 0.1;
+/// A typical member's squared Mahalanobis distance from its component, per latent dimension.
+const TYPICAL_SQUARED_DISTANCE: f32 = 1.3;
+/// How far the floor falls per unit of squared distance: half as fast as a Gaussian's log density.
+const FLOOR_SLOPE: f32 = 0.25;
+/// Each measure of excess is penalised from this many interquartile ranges above its median. The
+/// second measure, a share of the library, has the longer tail.
+const EXCESS_THRESHOLDS: Excess = [1.5, 4.0];
+/// Lower limits on the interquartile ranges of the two measures, which can be zero.
+const MIN_EXCESS_IQRS: Excess = [0.05, 0.01];
+/// Each interquartile range of excess over the threshold costs this many of the score's
+/// interquartile ranges.
+const EXCESS_COST: f32 = 2.0;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct ScoredVae {
     pub vae: Vae,
     pub density: Density,
-    /// Present with a count likelihood.
+    /// The score's trend with sequencing depth. Only the negative binomial likelihood has one.
     pub depth: Option<DepthTrend>,
-    /// The least log density of a typical member of a component. Without it, the cells of a rare
-    /// type would be flagged for being few.
+    /// The prior log density to which a typical member of any mixture component is raised. Without
+    /// this floor, the cells of a rare type would be flagged for being few.
     pub members_floor: Option<f32>,
     pub penalty: Option<Penalty>,
-    /// Ascending scores of reference cells that nothing was trained on. They set only the few
-    /// quantiles in the two fields above, which differ for cells that shaped the components.
+    /// The ascending scores of the calibration cells, which no part of the score was trained on.
+    /// Those cells do set the few quantiles in `members_floor` and `penalty`: training cells shaped
+    /// the principal components, and would give different quantiles.
     pub calibration: Vec<f32>,
 }
 
-/// A score falls by a slope for each unit by which one of the cell's amounts is over its bar.
+/// Lowers the scores of cells that lie far outside the features.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Penalty {
     outside: Outside,
-    bars: Amounts,
-    slopes: Amounts,
-    /// The number of the reference's batches. A new one is corrected only within the features, so
-    /// its cells are not judged outside them.
+    /// For each measure of excess, the threshold above which it is penalised.
+    bars: Excess,
+    /// For each measure of excess, the fall in score per unit above the threshold.
+    slopes: Excess,
+    /// The number of batches in the reference. A new batch is corrected only within the features,
+    /// so its cells get no penalty unless its shift is zero.
     batches: usize,
 }
 
-/// The reference's cells. `training` is shuffled.
+/// The indices of the reference's training cells (shuffled) and calibration cells, and every cell's
+/// batch.
 pub struct Split<'a> {
     pub training: &'a [usize],
     pub calibration: &'a [usize],
@@ -62,7 +76,7 @@ pub struct Scores {
 }
 
 impl ScoredVae {
-    /// Also returns the VAE's loss at each step.
+    /// Trains the VAE and calibrates its scores. Also returns the VAE's loss at each step.
     pub fn fit<B: Backend>(
         backend: &B,
         (preprocessor, scale): (&Preprocessor, Scale),
@@ -73,15 +87,15 @@ impl ScoredVae {
         progress: &Progress,
     ) -> Result<(Self, Vec<f32>)> {
         let (vae, losses) = Vae::fit(backend, data, training, options, rng, progress)?;
-        let some = &subsample(training, PRIOR_CELLS);
+        let sample = &subsample(training, PRIOR_CELLS);
         let posteriors =
             |cells| vae.posteriors(backend, &data.features.select_rows(cells), progress);
         let (mut prior, mut members_floor) = (Mixture::standard_normal(vae.latent), None);
         if options.prior_components > 0 {
             progress.begin("prior", 1);
-            prior = Mixture::fit(&posteriors(some)?, options.prior_components, rng, progress)?;
-            let standings = prior.standings(&posteriors(calibration)?, progress)?;
-            members_floor = Some(quantile(standings.column(0).to_vec(), MEMBERS_RANK));
+            prior = Mixture::fit(&posteriors(sample)?, options.prior_components, rng, progress)?;
+            let fits = prior.densities_and_distances(&posteriors(calibration)?, progress)?;
+            members_floor = Some(quantile(fits.column(0).to_vec(), FLOOR_QUANTILE));
         }
         let density = Density::new(prior, options.importance_samples, options.annealing_steps, rng);
         let mut generator =
@@ -94,19 +108,20 @@ impl ScoredVae {
                 Some(DepthTrend::fit(&depths(data.reader, cells, progress)?, &scores));
         }
         let mut scores = generator.measure(backend, data, calibration, progress)?.1;
-        let some = &subsample(training, OUTSIDE_CELLS);
+        let sample = &subsample(training, OUTSIDE_CELLS);
         if let Some(outside) =
-            Outside::fit(preprocessor, scale, data, some, batches, rng, progress)?
+            Outside::fit(preprocessor, scale, data, sample, batches, rng, progress)?
         {
-            let amounts = outside.measure(data.reader, residuals, calibration, progress)?;
-            let penalty = Penalty::new(outside, &amounts, &scores, batches);
-            scores.iter_mut().zip(amounts).for_each(|(score, amount)| *score -= penalty.of(amount));
+            let excess = outside.measure(data.reader, residuals, calibration, progress)?;
+            let penalty = Penalty::new(outside, &excess, &scores, batches);
+            scores.iter_mut().zip(excess).for_each(|(score, pair)| *score -= penalty.of(pair));
             generator.penalty = Some(penalty);
         }
         scores.sort_by(f32::total_cmp);
         Ok((Self { calibration: scores, ..generator }, losses))
     }
 
+    /// `batches` has each cell's batch and each batch's shift.
     pub fn score<B: Backend>(
         &self,
         backend: &B,
@@ -118,16 +133,13 @@ impl ScoredVae {
         let (log_lik, mut scores) = self.measure(backend, data, &cells, progress)?;
         if let Some(penalty) = &self.penalty {
             if let Some((of_cell, shifts)) = batches {
-                let judged =
+                let penalised =
                     |(batch, shift): (usize, &Shift)| batch < penalty.batches || shift.is_none();
-                let judged = Vec::from_iter(shifts.iter().enumerate().map(judged));
-                cells.retain(|&cell| judged[of_cell[cell]]);
+                let penalised = Vec::from_iter(shifts.iter().enumerate().map(penalised));
+                cells.retain(|&cell| penalised[of_cell[cell]]);
             }
-            let amounts = penalty.outside.measure(data.reader, residuals, &cells, progress)?;
-            cells
-                .iter()
-                .zip(amounts)
-                .for_each(|(&cell, amount)| scores[cell] -= penalty.of(amount));
+            let excess = penalty.outside.measure(data.reader, residuals, &cells, progress)?;
+            cells.iter().zip(excess).for_each(|(&cell, pair)| scores[cell] -= penalty.of(pair));
         }
         // A cell like the calibration cells is equally likely to take any rank among them.
         let p_value = |score: &f32| {
@@ -137,7 +149,7 @@ impl ScoredVae {
         Ok(Scores { log_lik, p_value: scores.iter().map(p_value).collect() })
     }
 
-    /// Each cell's log p(x), and its score within the features.
+    /// Returns each cell's log p(x), and its score before the penalty.
     fn measure<B: Backend>(
         &self,
         backend: &B,
@@ -150,11 +162,14 @@ impl ScoredVae {
         if let Some(floor) = self.members_floor {
             let features = data.features.select_rows(cells);
             let posteriors = self.vae.posteriors(backend, &features, progress)?;
-            let standings = self.density.prior.standings(&posteriors, progress)?;
-            for (score, standing) in scores.iter_mut().zip(standings.row_slices()) {
-                // Beyond a typical member's distance the floor sinks, half as fast as a Gaussian.
-                let floor = floor - 0.25 * (standing[1] - 1.3 * self.vae.latent as f32);
-                *score += (floor - standing[0]).max(0.0);
+            let fits = self.density.prior.densities_and_distances(&posteriors, progress)?;
+            let typical = TYPICAL_SQUARED_DISTANCE * self.vae.latent as f32;
+            for (score, fit) in scores.iter_mut().zip(fits.row_slices()) {
+                let (log_density, squared_distance) = (fit[0], fit[1]);
+                // The floor is lower for a cell further out than is typical, and higher for a
+                // nearer one.
+                let floor = floor - FLOOR_SLOPE * (squared_distance - typical);
+                *score += (floor - log_density).max(0.0);
             }
         }
         if let Some(trend) = &self.depth {
@@ -167,23 +182,23 @@ impl ScoredVae {
 impl Penalty {
     fn new(
         outside: Outside,
-        amounts: &[Amounts],
+        excess: &[Excess],
         scores: &[f32],
         batches: Option<&[usize]>,
     ) -> Self {
         let at = |values: &[f32], share| quantile(values.iter().copied(), share);
         let range = |values: &[f32], least: f32| (at(values, 0.75) - at(values, 0.25)).max(least);
-        let columns = [0, 1].map(|i| Vec::from_iter(amounts.iter().map(|pair| pair[i])));
-        let ranges = [0, 1].map(|i| range(&columns[i], LEAST_RANGES[i]));
+        let columns = [0, 1].map(|i| Vec::from_iter(excess.iter().map(|pair| pair[i])));
+        let ranges = [0, 1].map(|i| range(&columns[i], MIN_EXCESS_IQRS[i]));
         Self {
             outside,
-            bars: [0, 1].map(|i| at(&columns[i], 0.5) + OUTSIDE_BARS[i] * ranges[i]),
-            slopes: ranges.map(|own| OUTSIDE_COST * range(scores, 0.05) / own),
+            bars: [0, 1].map(|i| at(&columns[i], 0.5) + EXCESS_THRESHOLDS[i] * ranges[i]),
+            slopes: ranges.map(|iqr| EXCESS_COST * range(scores, 0.05) / iqr),
             batches: batches.into_iter().flatten().max().map_or(0, |last| last + 1),
         }
     }
 
-    fn of(&self, amounts: Amounts) -> f32 {
-        (0..2).map(|i| self.slopes[i] * (amounts[i] - self.bars[i]).max(0.0)).sum()
+    fn of(&self, excess: Excess) -> f32 {
+        (0..2).map(|i| self.slopes[i] * (excess[i] - self.bars[i]).max(0.0)).sum()
     }
 }

@@ -10,12 +10,14 @@ use crate::{Matrix, Progress, Result, RowMajor};
 /// Neighbours kept per unit of perplexity. Those beyond would get almost no weight.
 const NEIGHBOURS_PER_PERPLEXITY: f32 = 3.0;
 
-/// A network learns from far too few draws of each edge to miss the furthest tenth of neighbours.
+/// The share of true neighbours to find when the graph trains a network. Training draws each edge
+/// so few times that missing the furthest tenth of neighbours makes no difference.
 pub const NETWORK_RECALL: f32 = 0.9;
 
-const SHARES: usize = 1 << 31;
+/// The points' cumulative weights are scaled to integers that end at this total.
+const TOTAL_WEIGHT: usize = 1 << 31;
 
-/// As many neighbours of each point as the perplexity needs.
+/// Finds as many neighbours of each point as the perplexity needs.
 pub fn neighbours_for<B: Backend>(
     backend: &B,
     points: &Matrix,
@@ -28,7 +30,8 @@ pub fn neighbours_for<B: Backend>(
     Neighbours::among(backend, points, k, recall, rng, progress)
 }
 
-/// UMAP's neighbourhood of this `size` counts the point itself.
+/// Returns the number of other points in a UMAP neighbourhood, whose `size` counts the point
+/// itself.
 pub fn fuzzy_others(size: f32, available: usize) -> usize {
     (size as usize).saturating_sub(1).clamp(1, available)
 }
@@ -36,14 +39,15 @@ pub fn fuzzy_others(size: f32, available: usize) -> usize {
 /// Weighted edges to each point's nearest neighbours, in a form to sample from.
 pub struct Graph<'a> {
     neighbours: &'a Neighbours,
-    /// [points, up to k]: running shares of each point's weight.
+    /// [points, up to k]: the cumulative weights of each point's edges. Each row ends at 1.
     cumulative: Matrix,
-    /// The points' running shares of all weight, out of [`SHARES`]. Empty if those are equal.
-    points: Vec<u32>,
+    /// The cumulative weights of the points themselves, up to [`TOTAL_WEIGHT`]. Empty if all points
+    /// weigh the same.
+    point_weights: Vec<u32>,
 }
 
 impl<'a> Graph<'a> {
-    /// Weighted by p(j|i).
+    /// Weights the edges by t-SNE's conditional probabilities, p(j|i).
     pub fn new<B: Backend>(
         backend: &B,
         neighbours: &'a Neighbours,
@@ -62,15 +66,15 @@ impl<'a> Graph<'a> {
             Ok(())
         };
         let cumulative = backend.blocks(2 * k).fill((rows, k), progress, buffers, fill)?;
-        Ok(Self { neighbours, cumulative, points: vec![] })
+        Ok(Self { neighbours, cumulative, point_weights: vec![] })
     }
 
-    /// Weighted as in UMAP with `size` neighbours. An edge's weight,
-    /// v(j|i) + v(i|j) − v(j|i) · v(i|j), is split between its two directions.
+    /// Weights the edges as UMAP does with `size` neighbours. An edge's weight, v(j|i) + v(i|j) −
+    /// v(j|i) · v(i|j), is split between its two directions.
     pub fn fuzzy(neighbours: &'a Neighbours, size: f32, progress: &Progress) -> Result<Self> {
         let (rows, cols) = neighbours.squared_distances.dim();
         let k = fuzzy_others(size, cols);
-        let given = matrix::from_blocks(
+        let directed = matrix::from_blocks(
             (rows, k),
             progress,
             || (),
@@ -80,14 +84,14 @@ impl<'a> Graph<'a> {
                 }
             },
         )?;
-        let (mut cumulative, mut totals, mut sum) = (given.clone(), vec![], 0.0);
+        let (mut cumulative, mut totals, mut sum) = (directed.clone(), vec![], 0.0);
         for (point, row) in cumulative.values_mut().chunks_exact_mut(k).enumerate() {
             let mut total = 0.0;
             for (v, &other) in row.iter_mut().zip(neighbours.of(point)) {
                 let rank =
                     neighbours.of(other as usize)[..k].iter().position(|&to| to as usize == point);
-                let back = rank.map_or(0.0, |rank| given[[other as usize, rank]]);
-                total += *v * (1.0 - *v * back / (*v + back));
+                let reverse = rank.map_or(0.0, |rank| directed[[other as usize, rank]]);
+                total += *v * (1.0 - *v * reverse / (*v + reverse));
                 *v = total;
             }
             simd::scale(row, 1.0 / total);
@@ -95,12 +99,14 @@ impl<'a> Graph<'a> {
             totals.push(sum);
             progress.check()?;
         }
-        let points = totals.iter().map(|total| (total / sum * SHARES as f64) as u32).collect();
-        Ok(Self { neighbours, cumulative, points })
+        let point_weights =
+            totals.iter().map(|total| (total / sum * TOTAL_WEIGHT as f64) as u32).collect();
+        Ok(Self { neighbours, cumulative, point_weights })
     }
 
-    /// p[cells, cells]: the edges among a uniform draw of distinct cells, scaled to sum to 1 on
-    /// average. `places` has a value for every point, and may hold anything.
+    /// Writes p[cells, cells], the symmetric affinities among `cells`. They sum to 1 on average if
+    /// `cells` is a uniform draw of distinct points. `places` is scratch space with one entry per
+    /// point of the graph, and need not be cleared.
     pub fn among(&self, cells: &[usize], places: &mut [usize], p: &mut [f32]) {
         let n = cells.len();
         let scale = 0.5 * (places.len() - 1) as f32 / (n * (n - 1)) as f32;
@@ -121,16 +127,17 @@ impl<'a> Graph<'a> {
         }
     }
 
-    /// Fills `cells` with points, each followed by a neighbour. As an unordered pair, that is a
-    /// draw from the symmetric weights.
+    /// Fills `cells` with random pairs: a point, then one of its neighbours. As an unordered pair,
+    /// each is a draw from the symmetric weights.
     pub fn draw_pairs(&self, draws: Draws, cells: &mut [usize]) {
         let pairs: &mut [[usize; 2]] = bytemuck::cast_slice_mut(cells);
+        // Three passes draw the points, draw a neighbour's rank, and replace the rank by its index.
         for (index, [point, _]) in pairs.iter_mut().enumerate() {
-            *point = if self.points.is_empty() {
+            *point = if self.point_weights.is_empty() {
                 draws.below(index, self.cumulative.nrows())
             } else {
-                let level = draws.below(index, SHARES) as u32;
-                self.points.partition_point(|&total| total <= level)
+                let level = draws.below(index, TOTAL_WEIGHT) as u32;
+                self.point_weights.partition_point(|&total| total <= level)
             };
         }
         simd::warm(pairs.iter().map(|&[point, _]| self.cumulative.row_slice(point)));
@@ -184,7 +191,7 @@ mod tests {
         let neighbours = neighbours_for(&Cpu, &points, 3.0, 1.0, rng, progress).unwrap();
         let mut cells = vec![0; 400_000];
         Graph::fuzzy(&neighbours, 3.0, progress).unwrap().draw_pairs(Draws::new(rng), &mut cells);
-        // With two neighbours the nearer has 1, and the other what is left of log₂ 3.
+        // With two neighbours, the memberships sum to log₂ 3 and the nearer one's is 1.
         let v = 3f64.log2() - 1.0;
         let edges = [
             ((0, 1), 1.0),

@@ -1,4 +1,4 @@
-//! Who is near whom, and how much that weighs.
+//! Nearest-neighbour search, and the affinities that weight the neighbour graph's edges.
 
 pub mod affinities;
 pub mod neighbours;

@@ -6,20 +6,20 @@
 use super::packed::SparseVector;
 
 pub struct Cells<'a> {
-    /// The number of cells in the storage.
+    /// The number of cells in `storage`, before any subsetting.
     pub stored: usize,
-    /// If given, only these of them are seen.
+    /// Indices into the stored cells. If given, the matrix behaves as if it had only these cells.
     pub subset: Option<Vec<usize>>,
     pub features: usize,
     pub storage: Storage<'a>,
 }
 
 pub enum Storage<'a> {
-    /// Each feature's values lie together.
+    /// Dense, with each feature's values contiguous.
     ByFeature(Numbers<'a>),
-    /// Each cell's values lie together.
+    /// Dense, with each cell's values contiguous.
     ByCell(Numbers<'a>),
-    /// A vector per cell.
+    /// One sparse vector per cell.
     Sparse(Vec<SparseVector<'a>>),
 }
 
@@ -44,8 +44,8 @@ impl Numbers<'_> {
     }
 }
 
-/// For each of a matrix's features, the slot it goes to, if it is wanted. Any further entries stand
-/// for features that are zero in every cell.
+/// For each of a matrix's features, its *slot*: the column that it is read into, or `None` to skip
+/// it. Entries past the matrix's last feature stand for features that are zero in every cell.
 pub type Slots = Vec<Option<u32>>;
 
 impl Cells<'_> {
@@ -53,20 +53,20 @@ impl Cells<'_> {
         self.subset.as_ref().map_or(self.stored, Vec::len)
     }
 
-    /// Each feature goes to its own position.
+    /// Returns slots that keep every feature at its own index.
     pub fn all_slots(&self) -> Slots {
         (0..self.features as u32).map(Some).collect()
     }
 
-    /// Calls `see(position in cells, slot, value)` for each non-zero value of a wanted feature.
-    /// Mark a long `see` with `#[inline(always)]`: it is called from six places.
+    /// Calls `visit(position in cells, slot, value)` for each non-zero value of a feature that has
+    /// a slot. Mark a long closure with `#[inline(always)]`: it is called from six places.
     #[inline(always)]
-    pub fn visit(&self, cells: &[usize], slots: &Slots, mut see: impl FnMut(usize, usize, f64)) {
+    pub fn visit(&self, cells: &[usize], slots: &Slots, mut visit: impl FnMut(usize, usize, f64)) {
         macro_rules! offer {
             ($row:expr, $slot:expr, $value:expr) => {
                 if let (Some(slot), value) = ($slot, $value) {
                     if value != 0.0 {
-                        see($row, slot as usize, value);
+                        visit($row, slot as usize, value);
                     }
                 }
             };

@@ -1,4 +1,4 @@
-//! A copy of some cells as packed vectors, with their values taken to another scale if asked.
+//! Copies cells into packed sparse vectors, and can convert their values to another scale.
 
 use super::cells::{Cells, Slots};
 use super::packed::{Entries, Packed, pack};
@@ -8,14 +8,14 @@ use crate::compute::parallel;
 use crate::{Progress, Result};
 use serde::Deserialize;
 
-/// The steps are in order.
+/// A change of scale. Each field is an optional step, and they are applied in this order.
 #[derive(Deserialize)]
 pub struct Conversion {
     /// Undo an asinh, with a cofactor for each slot.
     cofactor: Option<Vec<f64>>,
     /// Undo log(1 + x) to this base.
     from: Option<f64>,
-    /// Make each cell's least value 1.
+    /// Scale each cell so that its least non-zero magnitude is 1. Ignored if `total` is given.
     to_counts: Option<bool>,
     /// Scale each cell to this total.
     total: Option<f64>,
@@ -23,7 +23,7 @@ pub struct Conversion {
     to: Option<f64>,
 }
 
-/// A vector's indices are the slots.
+/// Returns one sparse vector per cell, indexed by slot and packed in blocks of cells.
 pub fn copy(
     cells: &Cells,
     slots: &Slots,
@@ -45,7 +45,7 @@ pub fn copy(
 
 impl Conversion {
     fn apply(&self, cell: &mut Entries) {
-        // They are left for the survey to find.
+        // A cell with NA or infinite values is left unchanged, so that the survey can report them.
         if cell.iter().any(|entry| !entry.1.is_finite()) {
             return;
         }

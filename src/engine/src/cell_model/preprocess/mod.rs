@@ -30,6 +30,7 @@ use crate::compute::random::Rng;
 use crate::compute::simd;
 use crate::{Error, Matrix, Progress, Result, RowMajor};
 use serde::{Deserialize, Serialize};
+use std::ops::Range;
 
 /// Means and principal axes have settled long before this many cells.
 pub const PREPROCESS_CELLS: usize = 40_000;
@@ -37,13 +38,17 @@ pub const PREPROCESS_CELLS: usize = 40_000;
 /// Even unscaled values get a limit, so that no new cell can overflow the networks.
 const MAX_CLIP: f64 = 1e4;
 
-/// R's `preprocess_spec()`, which documents them.
+/// Data counts as mostly zeros if an all-zero cell's mean square, once standardised, is in this
+/// range. The lower end excludes centred data, which has its mean at zero but no zeros.
+const SPARSE_MEAN_SQUARE: Range<f32> = 1e-4..0.4;
+
+/// The arguments of R's `preprocess_spec()`, whose help page documents each field.
 #[derive(Deserialize)]
 pub struct PreprocessOptions {
     pub transform: TransformKind,
-    /// One for all features, or one for each.
+    /// The asinh's cofactor: one for all features, or one for each.
     pub cofactor: Vec<f64>,
-    /// From 0, ascending. They take the place of the `n_features` most variable.
+    /// Ascending indices, from 0, of features to use in place of the `n_features` most variable.
     pub features: Option<Vec<usize>>,
     pub n_features: usize,
     pub scale: bool,
@@ -64,12 +69,16 @@ pub struct Preprocessor {
     pub transform: Transform,
     /// The reference's features that the model uses, ascending.
     pub selected: Vec<usize>,
+    /// Each selected feature's mean, after the transform.
     pub centre: Vec<f64>,
+    /// Each selected feature's divisor: its standard deviation, or a common one if features are not
+    /// scaled or this one is constant.
     pub spread: Vec<f64>,
+    /// The largest magnitude of a standardised value.
     pub clip: f64,
-    /// [selected, components], orthonormal.
+    /// The principal axes, if PCA is used: [selected, components], orthonormal.
     pub rotation: Option<Matrix>,
-    /// The root mean variance after rotation.
+    /// The root mean variance after rotation. All features are divided by it.
     pub unit: f32,
 }
 
@@ -77,7 +86,8 @@ pub struct Preprocessor {
 pub struct Prepared {
     /// [cells, width]
     pub features: Matrix,
-    /// Each cell's mean square outside the components, if there are any.
+    /// Each cell's mean squared residual from the principal components, over the selected features.
+    /// All zero without PCA.
     pub residuals: Vec<f32>,
 }
 
@@ -93,7 +103,7 @@ impl Preprocessor {
         progress.begin("selecting", 1);
         let (known, all) = (cells.all_slots(), Vec::from_iter(0..cells.features));
         let are_counts = options.transform == TransformKind::Counts;
-        // Counts are ranked as they are.
+        // Variable genes are chosen from the raw counts, so normalisation is set up afterwards.
         let mut transform = match options.transform {
             TransformKind::Asinh => Transform::Asinh { cofactor: options.cofactor.clone() },
             TransformKind::None | TransformKind::Counts => Transform::Identity {},
@@ -112,8 +122,9 @@ impl Preprocessor {
             return Err(Error::NoVariation);
         }
         let common = moments.variance.iter().sum::<f64>() / selected.len() as f64;
-        let own = |&variance: &f64| if options.scale && variance > 0.0 { variance } else { common };
-        let spread = moments.variance.iter().map(|variance| own(variance).sqrt()).collect();
+        let or_common =
+            |&variance: &f64| if options.scale && variance > 0.0 { variance } else { common };
+        let spread = moments.variance.iter().map(|variance| or_common(variance).sqrt()).collect();
         let (centre, clip) =
             (moments.mean, if options.scale { options.clip.min(MAX_CLIP) } else { MAX_CLIP });
         let mut fitted =
@@ -147,7 +158,7 @@ impl Preprocessor {
         Ok(fitted)
     }
 
-    /// [cells, width], for a use that needs no model afterwards.
+    /// Returns the features, [cells, width], for callers that do not need to keep the preprocessor.
     pub fn fit_and_apply(
         cells: &Cells,
         options: &PreprocessOptions,
@@ -169,7 +180,7 @@ impl Preprocessor {
         Reader::new(cells, known, &self.transform, &self.selected)
     }
 
-    /// [cells, width]
+    /// Returns the features of all the reader's cells: [cells, width].
     pub fn apply(&self, reader: &Reader, progress: &Progress) -> Result<Matrix> {
         self.apply_to(reader, &Vec::from_iter(0..reader.cells.count()), progress)
     }
@@ -185,7 +196,7 @@ impl Preprocessor {
         progress: &Progress,
     ) -> Result<Prepared> {
         progress.begin("preprocessing", rows.len());
-        let (wide, width, zero) = (self.selected.len(), self.width(), self.zero_cell(reader));
+        let (inputs, width, zero) = (self.selected.len(), self.width(), self.zero_cell(reader));
         let sparse = self.rotation.as_ref().filter(|_| self.is_sparse());
         let (tiled, zero_square) =
             (sparse.map(|axes| Tiled::new(axes, &zero)), simd::dot(&zero, &zero));
@@ -198,14 +209,15 @@ impl Preprocessor {
                 let sparse = self.sparse_rows(reader, &zero, rows);
                 tiled.product(&sparse, out);
                 for (square, row) in squares.iter_mut().zip(sparse.rows()) {
+                    // An entry x raises its slot's square from z² to (z + x)², with z from `zero`.
                     let gain = |&(slot, x): &(u32, f32)| x * (x + 2.0 * zero[slot as usize]);
                     *square = zero_square + row.iter().map(gain).sum::<f32>();
                 }
             } else if let Some(rotation) = &self.rotation {
-                dense.resize(rows.len() * wide, 0.0);
+                dense.resize(rows.len() * inputs, 0.0);
                 self.standardise(reader, rows, dense);
-                simd::product(matrix::view(dense, rows.len(), wide), rotation.view(), out);
-                let rows = dense.chunks_exact(wide);
+                simd::product(matrix::view(dense, rows.len(), inputs), rotation.view(), out);
+                let rows = dense.chunks_exact(inputs);
                 squares
                     .iter_mut()
                     .zip(rows)
@@ -215,7 +227,7 @@ impl Preprocessor {
             }
             if self.rotation.is_some() {
                 for (square, kept) in squares.iter_mut().zip(out.chunks_exact(width)) {
-                    *square = (*square - simd::dot(kept, kept)) / wide as f32;
+                    *square = (*square - simd::dot(kept, kept)) / inputs as f32;
                 }
             }
             simd::scale(out, 1.0 / self.unit);
@@ -224,24 +236,25 @@ impl Preprocessor {
         Ok(Prepared { features, residuals })
     }
 
-    /// Whether the reference's values are counts or mostly zeros, in which case zero is near their mean.
+    /// Whether to use sparse products: the reference's values are counts or mostly zeros, so that
+    /// zero is near their mean.
     fn is_sparse(&self) -> bool {
         if matches!(self.transform, Transform::LogNormalise { .. }) {
             return true;
         }
         let squares = (0..self.selected.len()).map(|slot| self.standard(slot, 0.0).powi(2));
         let mean_square = squares.sum::<f32>() / self.selected.len() as f32;
-        // Centred data has its mean at zero, and no zeros.
-        (1e-4..0.4).contains(&mean_square) && self.centre.iter().all(|&mean| mean >= 0.0)
+        SPARSE_MEAN_SQUARE.contains(&mean_square) && self.centre.iter().all(|&mean| mean >= 0.0)
     }
 
-    /// A transformed value of the selected feature in this `slot`, standardised.
+    /// Standardises and clips `x`, a transformed value of the selected feature in `slot`.
     #[inline]
     pub fn standard(&self, slot: usize, x: f64) -> f32 {
         ((x - self.centre[slot]) / self.spread[slot]).clamp(-self.clip, self.clip) as f32
     }
 
-    /// An absent feature sits at the reference's mean.
+    /// Returns an all-zero cell, standardised. A feature that the matrix lacks is set to the
+    /// reference's mean.
     fn zero_cell(&self, reader: &Reader) -> Vec<f32> {
         let zero = |(slot, &present)| if present { self.standard(slot, 0.0) } else { 0.0 };
         reader.present.iter().enumerate().map(zero).collect()
@@ -251,7 +264,7 @@ impl Preprocessor {
         reader.sparse(rows, |slot, x| self.standard(slot, x) - zero[slot])
     }
 
-    /// out[rows, selected]
+    /// Writes the transformed and standardised values to out[rows, selected].
     pub fn standardise(&self, reader: &Reader, rows: &[usize], out: &mut [f32]) {
         let (width, zero) = (self.selected.len(), self.zero_cell(reader));
         out[..rows.len() * width]
@@ -260,8 +273,8 @@ impl Preprocessor {
         reader.visit(rows, |row, slot, x| out[row * width + slot] = self.standard(slot, x));
     }
 
-    /// [rows, selected]: the derivative of each value, as it enters the rotation, by its transformed
-    /// input. A value that is clipped or absent has none.
+    /// Returns [rows, selected]: the derivative of each standardised value, divided by `unit`, with
+    /// respect to its transformed input. It is 0 for a value that is clipped or absent.
     pub fn slopes(&self, reader: &Reader, rows: &[usize]) -> Matrix {
         let mut standard = Matrix::zeros((rows.len(), self.selected.len()));
         self.standardise(reader, rows, standard.values_mut());
@@ -271,7 +284,7 @@ impl Preprocessor {
         })
     }
 
-    /// From features to the selected inputs: [cells, selected]. Counts stay log-normalised.
+    /// Maps features back to the selected inputs: [cells, selected]. Counts stay log-normalised.
     pub fn invert(&self, features: &Matrix, progress: &Progress) -> Result<Matrix> {
         let shape = (features.nrows(), self.selected.len());
         matrix::from_blocks(

@@ -1,26 +1,32 @@
-//! A vector of a sparse matrix: one cell's values, or before they are turned, one feature's.
+//! Sparse vectors, and the transposing and splitting of matrices made of them. A vector holds one
+//! cell's values, or one feature's in a matrix that is yet to be transposed.
 //!
-//! Vectors that we store are *packed* one after another in 32-bit words, each as tightly as it can be
-//! without loss. A header holds its length and the words per entry.
+//! Vectors that the engine holds are *packed* one after another in 32-bit words, each as tightly as
+//! it can be without loss. A vector starts with a header word: its number of entries, shifted above
+//! two bits that give the words per entry.
 
 use crate::compute::parallel;
 use crate::{Progress, Result};
 use bytemuck::cast_slice;
 use std::ops::Range;
 
-/// Some whole vectors.
+/// Any number of complete vectors, packed one after another.
 pub type Packed = Vec<u32>;
 
-/// (index, value)
+/// One vector's (index, value) pairs, before packing.
 pub type Entries = Vec<(u32, f64)>;
 
-/// Indices ascend.
+/// A borrowed sparse vector, with its entries in ascending order of index.
 #[derive(Clone, Copy)]
 pub enum SparseVector<'a> {
+    /// Indices and values borrowed from the caller's matrix, not packed.
     Lent(&'a [i32], &'a [f64]),
-    /// A 16-bit count above a 16-bit index, which is nearly all single-cell data.
+    /// One word per entry: a count in the high 16 bits and the index in the low 16. Nearly all
+    /// single-cell data fits this.
     Small(&'a [u32]),
+    /// The index, then the bits of an f32.
     Single(&'a [[u32; 2]]),
+    /// The index, then the low and high bits of an f64.
     Double(&'a [[u32; 3]]),
 }
 
@@ -29,43 +35,43 @@ impl<'a> SparseVector<'a> {
         std::iter::from_fn(move || {
             let (&header, rest) = words.split_first()?;
             let (length, size) = (header as usize >> 2, header as usize & 3);
-            let own;
-            (own, words) = rest.split_at(length * size);
+            let body;
+            (body, words) = rest.split_at(length * size);
             Some(match size {
-                1 => Self::Small(own),
-                2 => Self::Single(cast_slice(own)),
-                _ => Self::Double(cast_slice(own)),
+                1 => Self::Small(body),
+                2 => Self::Single(cast_slice(body)),
+                _ => Self::Double(cast_slice(body)),
             })
         })
     }
 
     #[inline(always)]
-    pub fn visit(self, mut see: impl FnMut(usize, f64)) {
+    pub fn visit(self, mut visit: impl FnMut(usize, f64)) {
         match self {
             Self::Lent(indices, values) => {
                 for (&at, &x) in indices.iter().zip(values) {
-                    see(at as usize, x);
+                    visit(at as usize, x);
                 }
             }
             Self::Small(words) => {
                 for &word in words {
-                    see(word as u16 as usize, f64::from(word >> 16));
+                    visit(word as u16 as usize, f64::from(word >> 16));
                 }
             }
             Self::Single(pairs) => {
                 for &[at, x] in pairs {
-                    see(at as usize, f32::from_bits(x).into());
+                    visit(at as usize, f32::from_bits(x).into());
                 }
             }
             Self::Double(triples) => {
                 for &[at, low, high] in triples {
-                    see(at as usize, f64::from_bits(u64::from(high) << 32 | u64::from(low)));
+                    visit(at as usize, f64::from_bits(u64::from(high) << 32 | u64::from(low)));
                 }
             }
         }
     }
 
-    /// The entries below this index, and the rest.
+    /// Returns the entries whose indices are below `index`, and the rest.
     #[inline(always)]
     fn split(self, index: usize, search: Search) -> (Self, Self) {
         #[inline(always)]
@@ -97,30 +103,33 @@ impl<'a> SparseVector<'a> {
         }
     }
 
-    /// Takes off the entries up to the end of this range, and visits them with indices from its start.
+    /// Removes the entries before the end of `range`, and visits them with indices counted from its
+    /// start. The vector must have no entries before `range`.
     #[inline(always)]
-    fn take(&mut self, range: &Range<usize>, mut see: impl FnMut(usize, f64)) {
+    fn take(&mut self, range: &Range<usize>, mut visit: impl FnMut(usize, f64)) {
         let taken;
         (taken, *self) = self.split(range.end, Search::Linear);
         taken.visit(
             #[inline(always)]
-            |at, x| see(at - range.start, x),
+            |at, x| visit(at - range.start, x),
         );
     }
 }
 
-/// A binary search misses the cache at each step, so it is only for the long jumps.
+/// How to find where to split. A binary search misses the cache at each step, so it is only for
+/// long jumps.
 #[derive(Clone, Copy)]
 enum Search {
     Binary,
     Linear,
 }
 
-/// Adds a vector, and leaves `entries` empty. They may come in any order, and those that share an
-/// index are summed, as in SciPy.
+/// Appends `entries` to `out` as one vector, and leaves `entries` empty. Entries may come in any
+/// order, and those that share an index are summed, as in SciPy.
 pub fn pack(entries: &mut Entries, out: &mut Packed) {
-    // With this added, a whole number's low bits are that number.
+    // Adding 2⁵² to a whole number puts that number in the low bits of the f64.
     const ROUNDER: f64 = (1u64 << 52) as f64;
+    // Write the one-word form first, and start again if an entry is unsorted or does not fit.
     let (start, mut small, mut last) = (out.len(), true, -1);
     out.push((entries.len() as u32) << 2 | 1);
     out.extend(entries.iter().map(|&(at, x)| {
@@ -164,24 +173,35 @@ pub fn in_order(vectors: &[SparseVector], width: usize) -> bool {
     parallel::map(vectors, is_sorted).into_iter().all(|is_sorted| is_sorted)
 }
 
-/// The matrix along its other side, for these of its indices.
-pub fn turn(vectors: &[SparseVector], indices: Range<usize>, progress: &Progress) -> Result<Vec<Packed>> {
-    // A band visits every vector, and its own vectors should stay in cache.
+/// Transposes the matrix: returns one vector for each index in `indices`, packed in bands.
+pub fn turn(
+    vectors: &[SparseVector],
+    indices: Range<usize>,
+    progress: &Progress,
+) -> Result<Vec<Packed>> {
+    // Output vectors built at a time. Each band visits every input vector, so a band should be
+    // wide, yet small enough to stay in cache.
     const BAND: usize = 1024;
-    let turn_band = |turned: &mut Vec<Entries>, vectors: &mut [SparseVector], band: Range<usize>| {
+    let turn_band = |turned: &mut Vec<Entries>, rest: &mut [SparseVector], band: Range<usize>| {
         turned.resize(BAND, vec![]);
-        for (number, vector) in (0..).zip(vectors) {
+        for (number, vector) in (0..).zip(rest) {
             vector.take(&band, |at, x| turned[at].push((number, x)));
         }
-        let mut out = Packed::with_capacity(turned.iter().map(|own| own.len() + 1).sum());
+        let mut out = Packed::with_capacity(turned.iter().map(|row| row.len() + 1).sum());
         turned[..band.len()].iter_mut().for_each(|entries| pack(entries, &mut out));
         out
     };
     by_bands(vectors, indices, BAND, progress, turn_band)
 }
 
-/// For each `size` of the `width` indices, every vector's part.
-pub fn cut(vectors: &[SparseVector], width: usize, size: usize, progress: &Progress) -> Result<Vec<Packed>> {
+/// Splits the indices `0..width` into bands of `size`. Returns, for each band, every vector's
+/// entries within it, indexed from the band's start.
+pub fn cut(
+    vectors: &[SparseVector],
+    width: usize,
+    size: usize,
+    progress: &Progress,
+) -> Result<Vec<Packed>> {
     by_bands(vectors, 0..width, size, progress, |entries: &mut Entries, vectors, band| {
         let mut out = vec![];
         for vector in vectors {
@@ -192,7 +212,9 @@ pub fn cut(vectors: &[SparseVector], width: usize, size: usize, progress: &Progr
     })
 }
 
-/// `work` gets scratch, and the vectors from its band's start on, of which it must take that band.
+/// Calls `work` on each *band*, a run of `size` consecutive indices, in parallel. `work` gets
+/// scratch space and the vectors without their entries before the band. It must remove the band's
+/// entries from every vector, with [`SparseVector::take`].
 fn by_bands<Scratch: Default>(
     vectors: &[SparseVector],
     indices: Range<usize>,
@@ -251,7 +273,8 @@ mod tests {
             let indices = random::choose(rng, width, 900).into_iter();
             pack(&mut indices.map(|at| (at as u32, unit * at as f64)).collect(), &mut words);
         }
-        let (vectors, rows) = (Vec::from_iter(SparseVector::unpack(&words)), dense(&[words.clone()], width));
+        let (vectors, rows) =
+            (Vec::from_iter(SparseVector::unpack(&words)), dense(&[words.clone()], width));
         let column = |at| Vec::from_iter(rows.iter().map(|row: &Vec<f64>| row[at]));
         assert_eq!(
             dense(&turn(&vectors, 7..width, progress).unwrap(), 5),

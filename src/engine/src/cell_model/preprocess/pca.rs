@@ -9,12 +9,14 @@ use crate::{Matrix, Progress, Result, RowMajor};
 use nalgebra::DMatrix;
 use std::ops::Range;
 
-/// Expression spectra are flat past the first few components, so both are generous.
+/// Extra basis vectors beyond the axes wanted. This and [`PASSES`] are generous, because expression
+/// data's eigenvalues are nearly flat past the first few components.
 const OVERSAMPLING: usize = 28;
+/// Subspace iterations, each of which reads all the data once.
 pub const PASSES: usize = 8;
 
-/// The leading `count` axes, [cols, count], of the centred rows that `read` writes. Fewer `passes`
-/// than [`PASSES`] find the strong axes as well, and the weak ones roughly.
+/// Returns the leading `count` axes, [cols, count], of the centred rows that `read` writes. With
+/// fewer `passes` than [`PASSES`], the strong axes are still accurate and the weak ones are rough.
 pub fn principal_axes(
     (rows, cols): (usize, usize),
     read: impl Fn(Range<usize>, &mut [f32]) + Sync,
@@ -36,7 +38,8 @@ pub fn principal_axes(
     leading_axes(cols, covariance, count, passes, rng, progress)
 }
 
-/// The same for sparse rows, of which `zero` is the all-zero one.
+/// Like [`principal_axes`], for rows held as differences from `zero`, the all-zero cell
+/// standardised.
 pub fn sparse_principal_axes(
     blocks: &[SparseRows],
     zero: &[f32],
@@ -53,8 +56,8 @@ pub fn sparse_principal_axes(
             progress,
             || (),
             |(), rows, sums| {
-                let own = &blocks[rows.start.div_ceil(BLOCK_ROWS)..rows.end.div_ceil(BLOCK_ROWS)];
-                own.iter().for_each(|block| basis.add_covariance(block, sums));
+                let range = rows.start.div_ceil(BLOCK_ROWS)..rows.end.div_ceil(BLOCK_ROWS);
+                blocks[range].iter().for_each(|block| basis.add_covariance(block, sums));
             },
         )?;
         Ok(basis.covariance(&sums, zero))
@@ -62,7 +65,7 @@ pub fn sparse_principal_axes(
     leading_axes(zero.len(), covariance, count, PASSES, rng, progress)
 }
 
-/// `covariance` gives Xᵀ X · basis, row by row.
+/// `covariance(basis)` must return Xᵀ X · basis, in row-major order.
 fn leading_axes(
     cols: usize,
     covariance: impl Fn(&Matrix) -> Result<Vec<f32>>,

@@ -1,4 +1,4 @@
-//! Reads blocks of cells in the reference's terms: its features, its order, its normalisation.
+//! Reads blocks of cells with the reference's features, feature order and normalisation.
 
 use super::cells::{Cells, Slots};
 use super::sparse::SparseRows;
@@ -15,8 +15,9 @@ pub enum Transform {
     Identity {},
     /// There is one cofactor for all the reference's features, or one for each.
     Asinh { cofactor: Vec<f64> },
-    /// A cell's library is its total over the reference's features, so extra features do not
-    /// matter. `shares`, each feature's part of the reference's counts, makes up for absent ones.
+    /// log(1 + counts per 10,000). A cell's library size is its total over the reference's
+    /// features, so extra features do not matter. `shares` has each feature's share of the
+    /// reference's counts, and is used to scale the total up when features are absent.
     #[serde(rename = "counts")]
     LogNormalise { shares: Vec<f32> },
 }
@@ -24,12 +25,13 @@ pub enum Transform {
 pub struct Reader<'a> {
     pub cells: &'a Cells<'a>,
     transform: &'a Transform,
-    /// From the matrix's features to the reference's.
+    /// For each of the matrix's features, its index among the reference's features.
     pub known: &'a Slots,
+    /// The reference's features that the model uses, ascending.
     selected: &'a [usize],
-    /// From the matrix's features to the selected ones.
+    /// For each of the matrix's features, its index among the selected features.
     slots: Slots,
-    /// The same, with a spare slot after those for the reference's other features.
+    /// Like `slots`, but the reference's unselected features all go to one spare slot at the end.
     slot_or_spare: Slots,
     /// For each selected feature, whether the matrix has it.
     pub present: Vec<bool>,
@@ -69,7 +71,7 @@ impl<'a> Reader<'a> {
         self.present.len()
     }
 
-    /// Each cell's total count.
+    /// Returns each cell's library size, scaled up for the features that the matrix lacks.
     pub fn libraries(&self, cells: &[usize]) -> Vec<f64> {
         let mut totals = vec![0.0; cells.len()];
         self.cells.visit(cells, self.known, |row, _, count| totals[row] += count);
@@ -85,21 +87,22 @@ impl<'a> Reader<'a> {
         counts.into_iter().map(|count| count / total).collect()
     }
 
-    /// out[cells, selected], untransformed. Absent features are zero.
+    /// Writes the untransformed values to out[cells, selected]. Absent features are zero.
     pub fn read_raw(&self, cells: &[usize], out: &mut [f32]) {
         let width = self.width();
         out[..cells.len() * width].fill(0.0);
         self.cells.visit(cells, &self.slots, |row, slot, x| out[row * width + slot] = x as f32);
     }
 
-    /// Visits transformed values. Every transform keeps zeros at zero, so those are skipped.
+    /// Calls `visit(position in cells, slot, transformed value)` for the selected features. Every
+    /// transform keeps zeros at zero, so zeros are skipped.
     #[inline]
-    pub fn visit(&self, cells: &[usize], mut see: impl FnMut(usize, usize, f64)) {
+    pub fn visit(&self, cells: &[usize], mut visit: impl FnMut(usize, usize, f64)) {
         match self.transform {
-            Transform::Identity {} => self.cells.visit(cells, &self.slots, see),
+            Transform::Identity {} => self.cells.visit(cells, &self.slots, visit),
             Transform::Asinh { cofactor } => {
                 self.cells.visit(cells, &self.slots, |row, slot, x| {
-                    see(row, slot, (x / of_feature(cofactor, self.selected[slot])).asinh());
+                    visit(row, slot, (x / of_feature(cofactor, self.selected[slot])).asinh());
                 })
             }
             Transform::LogNormalise { .. } => {
@@ -108,19 +111,19 @@ impl<'a> Reader<'a> {
                     self.gather(cells, &mut gathered);
                     for (row, (entries, total)) in gathered.rows().take(cells.len()).enumerate() {
                         let level = |x: f64| (x / (total / self.coverage) * LIBRARY_SIZE).ln_1p();
-                        // Small counts recur within a cell, so each one's level is found once.
+                        // Small counts recur within a cell, so their logarithms are cached.
                         let mut levels = [0.0; 64];
                         for &(slot, x) in entries {
                             let count = x as u32 as usize;
                             let x = match levels.get_mut(count).filter(|_| count as f64 == x) {
-                                Some(known) if *known != 0.0 => *known,
-                                Some(unknown) => {
-                                    *unknown = level(x);
-                                    *unknown
+                                Some(cached) if *cached != 0.0 => *cached,
+                                Some(empty) => {
+                                    *empty = level(x);
+                                    *empty
                                 }
                                 None => level(x),
                             };
-                            see(part * GATHERED_ROWS + row, slot as usize, x);
+                            visit(part * GATHERED_ROWS + row, slot as usize, x);
                         }
                     }
                 }
@@ -128,9 +131,11 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// One pass finds both. It has no branch on being selected, which would often be mispredicted.
+    /// Collects each cell's selected counts and its total count in one pass. An unselected count is
+    /// written too, and then overwritten: a branch to skip it would often be mispredicted.
     fn gather(&self, cells: &[usize], gathered: &mut Gathered) {
         let Gathered { entries, rows } = gathered;
+        // `state` is the current row's number of selected entries and its total so far.
         let (stride, mut row_now, mut state) = (self.width() + 1, 0, (0, 0.0));
         *rows = [state; GATHERED_ROWS];
         self.cells.visit(
@@ -149,7 +154,7 @@ impl<'a> Reader<'a> {
         rows[row_now] = state;
     }
 
-    /// `convert(slot, transformed value)` for the values that are not zero.
+    /// Returns sparse rows that hold `convert(slot, transformed value)` for each non-zero value.
     pub fn sparse(&self, cells: &[usize], convert: impl Fn(usize, f64) -> f32) -> SparseRows {
         let (mut sparse, mut rows) =
             (SparseRows::default(), Vec::from_iter(cells.iter().map(|_| Vec::with_capacity(256))));
@@ -160,7 +165,7 @@ impl<'a> Reader<'a> {
         );
         sparse.entries.reserve_exact(rows.iter().map(Vec::len).sum());
         for mut row in rows {
-            // So that the order of the matrix's features cannot change a sum.
+            // Sorted, so that the order of the matrix's features cannot change a sum.
             row.sort_unstable_by_key(|entry| entry.0);
             sparse.entries.extend(row);
             sparse.ends.push(sparse.entries.len());
@@ -168,7 +173,8 @@ impl<'a> Reader<'a> {
         sparse
     }
 
-    /// In f64 and about the first cell, since a feature's offset may dwarf its spread.
+    /// Returns the mean and variance of each selected feature, transformed. Sums are taken in f64
+    /// and relative to the first cell, since a feature's offset may dwarf its spread.
     pub fn moments(&self, cells: &[usize], progress: &Progress) -> Result<Moments> {
         let (n, width) = (cells.len() as f64, self.width());
         let mut origin = vec![0.0; width];
@@ -178,9 +184,10 @@ impl<'a> Reader<'a> {
                 &cells[block],
                 #[inline(always)]
                 |_, slot, x| {
-                    let (own, offset) = (&mut sums[3 * slot..][..3], x - origin[slot]);
-                    (own[0], own[1], own[2]) =
-                        (own[0] + 1.0, own[1] + offset, own[2] + offset * offset);
+                    // Each slot has three sums over its non-zero values: 1, offset and offset².
+                    let (sums, offset) = (&mut sums[3 * slot..][..3], x - origin[slot]);
+                    (sums[0], sums[1], sums[2]) =
+                        (sums[0] + 1.0, sums[1] + offset, sums[2] + offset * offset);
                 },
             );
         };
@@ -190,7 +197,7 @@ impl<'a> Reader<'a> {
             let offset = (sums[1] - zeros * origin) / n;
             let variance = (sums[2] + zeros * origin * origin) / n - offset * offset;
             let mean = if sums[0] > 0.0 { origin + offset } else { 0.0 };
-            // Anything smaller is rounding error.
+            // A variance this small beside the mean is rounding error.
             (mean, if variance > (1e-12 * mean).powi(2) { variance } else { 0.0 })
         });
         let (mean, variance) = moments.unzip();
@@ -198,12 +205,14 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// So few cells' values stay in cache.
+/// Cells gathered at a time: few enough for their values to stay in cache.
 const GATHERED_ROWS: usize = 16;
 
-/// A few cells' selected counts. Each row has their number, and the total of all its counts.
+/// The selected features' non-zero counts in a few cells.
 struct Gathered {
+    /// [GATHERED_ROWS, selected + 1] of (slot, count). Each row is filled from its start.
     entries: Vec<(u32, f64)>,
+    /// For each cell, its number of entries and its total count over the reference's features.
     rows: [(usize, f64); GATHERED_ROWS],
 }
 
@@ -221,12 +230,14 @@ impl Gathered {
     }
 }
 
+/// Returns a feature's cofactor, from either one for all features or one for each.
 #[inline]
 pub(super) fn of_feature(cofactors: &[f64], feature: usize) -> f64 {
     cofactors[feature.min(cofactors.len() - 1)]
 }
 
-/// Summed in the reference's order, so that it is exactly 1 for any complete matrix.
+/// Returns the share of the reference's counts on features that the matrix has. The absent shares
+/// are summed in the reference's order, so the result is exactly 1 for any complete matrix.
 fn coverage(shares: &[f32], known: &Slots) -> f64 {
     let mut absent = shares.to_vec();
     known.iter().flatten().for_each(|&feature| absent[feature as usize] = 0.0);

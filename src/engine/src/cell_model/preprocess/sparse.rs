@@ -1,5 +1,6 @@
-//! Standardised cells that are mostly zeros, held as their differences from an all-zero cell.
-//! Products with them then cost by the non-zero value, which for genes is a tenth as much.
+//! Matrix products with standardised cells that are mostly zeros. Each cell is held as its
+//! differences from an all-zero cell, so the cost follows the number of non-zero values. For genes
+//! that is about a tenth of the dense cost.
 
 use crate::compute::simd::vectorised;
 use crate::{Matrix, RowMajor};
@@ -17,10 +18,11 @@ pub struct SparseRows {
     pub entries: Vec<(u32, f32)>,
 }
 
-/// A matrix with a row per slot, as [tiles][slots].
+/// The dense factor of a product, [slots, columns], split into tiles of [`TILE`] columns.
 pub struct Tiled {
+    /// Indexed by tile, then by slot.
     tiles: Vec<Vec<Tile>>,
-    /// Its product with the all-zero cell.
+    /// The all-zero cell times the matrix, by tile.
     origin: Vec<Tile>,
     columns: usize,
 }
@@ -46,7 +48,7 @@ impl Tiled {
         Self { tiles, origin, columns }
     }
 
-    /// out[rows, columns]
+    /// out[rows, columns] = standardised cells · matrix
     pub fn product(&self, rows: &SparseRows, out: &mut [f32]) {
         vectorised!(for (row, out) in rows.rows().zip(out.chunks_exact_mut(self.columns)) {
             for ((tile, &origin), out) in
@@ -57,12 +59,13 @@ impl Tiled {
         });
     }
 
-    /// The length of the `sums` that the next two take.
+    /// The length of `sums` in [`Self::add_covariance`] and [`Self::covariance`].
     pub fn sums_len(&self) -> usize {
         self.tiles.len() * (self.tiles[0].len() + 1) * TILE
     }
 
-    /// Adds the rows' part of Xᵀ X · self. Each tile's last sum is that of the products.
+    /// Adds these rows' part of Xᵀ X · matrix to `sums`. Each tile has one sum per slot, and then
+    /// the sum of the rows of X · matrix, which is needed to add the all-zero cell's part.
     pub fn add_covariance(&self, rows: &SparseRows, sums: &mut [f32]) {
         let sums =
             bytemuck::cast_slice_mut::<_, Tile>(sums).chunks_exact_mut(self.tiles[0].len() + 1);
@@ -77,7 +80,7 @@ impl Tiled {
         });
     }
 
-    /// [slots, columns], from the sums over all rows.
+    /// Returns Xᵀ X · matrix, [slots, columns], once `sums` covers all rows.
     pub fn covariance(&self, sums: &[f32], zero: &[f32]) -> Vec<f32> {
         let at = |slot: usize, column: usize| {
             sums[(column / TILE * (zero.len() + 1) + slot) * TILE + column % TILE]
@@ -96,7 +99,8 @@ fn add(mut sum: Tile, x: f32, tile: &Tile) -> Tile {
     sum
 }
 
-/// Two running sums, so that an addition need not wait for the last.
+/// Returns `start` + `row` · `tile`. It keeps two running sums, so that an addition need not wait
+/// for the one before.
 #[inline(always)]
 fn combine(tile: &[Tile], row: &[(u32, f32)], start: Tile) -> Tile {
     let (mut even, mut odd) = (start, [0.0; TILE]);

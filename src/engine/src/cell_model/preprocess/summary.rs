@@ -1,5 +1,6 @@
-//! The statistics of a few hundred cells from which R judges what kind of values a matrix has, and
-//! whether they are on a model's scale.
+//! Statistics of a small sample of cells. R uses them to judge what kind of values a matrix has,
+//! and whether they are on a model's scale. A *panel* is a narrow matrix of markers, as in
+//! cytometry, and its *channels* are the features that are markers.
 
 use super::cells::{Cells, Slots};
 use super::reader::of_feature;
@@ -11,21 +12,24 @@ use crate::compute::statistics::quantile;
 use crate::{Progress, Result};
 use serde::{Deserialize, Serialize};
 
-/// No logarithm of a gene's amount is larger.
+/// The largest plausible logged expression value. Data with larger values is not logged.
 const MAX_LOGGED: f64 = 30.0;
+/// The interquartile range of a standard normal distribution.
+const NORMAL_IQR: f32 = 1.35;
 
 /// A cell's values that are not zero: (slot, value), by ascending slot.
 type Row = Vec<(usize, f64)>;
 
+/// What R asks to have summarised.
 #[derive(Deserialize)]
 pub struct Question {
     /// The number of slots.
     pub width: usize,
-    /// The slots of a panel's markers. Without them, the values are too wide to be a panel's.
+    /// The slots of a panel's markers. `None` if the matrix has too many features to be a panel.
     pub channels: Option<Vec<usize>>,
-    /// That of an asinh, for all slots or for each.
+    /// The cofactor of an asinh to apply for `transformed`: one for all slots, or one for each.
     pub cofactor: Option<Vec<f64>>,
-    /// If not, the work of undoing logarithms is spared.
+    /// Whether the values could be logarithms. `false` saves the work of undoing them.
     pub may_be_logged: bool,
 }
 
@@ -33,47 +37,55 @@ pub struct Question {
 pub struct Summary {
     /// The number of cells that were summarised.
     pub glanced: usize,
-    /// The share of their values that are not zero, the median of those, and their mean distance from
-    /// a whole number.
+    /// The share of values that are not zero.
     pub filled: f64,
+    /// The median of the non-zero values.
     pub middle: f32,
+    /// The non-zero values' mean distance from a whole number.
     pub off_whole: f64,
-    /// Of the values as they are, and after any asinh.
+    /// The magnitudes of the values as given.
     pub sizes: Sizes,
+    /// The magnitudes after the asinh. Equal to `sizes` if there is no cofactor.
     pub transformed: Sizes,
-    /// Of the values as they are. If they could be logarithms, also with bases e, 2 and 10 undone.
+    /// First the values as given. If they could be logarithms, three more entries follow, with
+    /// bases e, 2 and 10 undone.
     pub amounts: Vec<Amounts>,
 }
 
+/// How large the values are. `high`, `tail`, `ends` and `departure` are only set for a panel.
 #[derive(Clone, Default, Serialize)]
 pub struct Sizes {
-    /// The 1%, 50%, 95% and 99% quantiles of each cell's largest magnitude.
+    /// The 1%, 50%, 95% and 99% quantiles of the cells' largest magnitudes. For a panel, only the
+    /// channels count.
     pub peaks: [f32; 4],
     /// Each slot's standard deviation.
     pub spreads: Vec<f64>,
-    /// The rest is for a panel. For each channel, the 99% quantile of its magnitudes.
+    /// For each channel, the 99% quantile of its magnitudes.
     pub high: Vec<f32>,
-    /// The median over channels of that quantile over their median magnitude.
+    /// How heavy-tailed the channels are: the median, over those whose `high` is positive, of
+    /// `high` divided by the channel's median magnitude.
     pub tail: f32,
-    /// The 0.5% and 99.5% quantiles of all values.
+    /// The 0.5% and 99.5% quantiles of all the channels' values together.
     pub ends: [f32; 2],
-    /// How far nine in ten channels are, at most, from a mean of 0 and a standard deviation of 1.
+    /// How far the channels are from being standardised: the 90% quantile of |mean| + |log sd|.
     pub departure: f32,
 }
 
-/// The values taken as amounts of genes.
+/// Statistics of the values taken as amounts of genes, after undoing any logarithm.
 #[derive(Serialize)]
 pub struct Amounts {
-    /// That of the logarithm that was undone.
+    /// The base of the logarithm that was undone, if any.
     pub base: Option<f64>,
-    /// Each cell's total and least amount, or 0 if it has none.
+    /// Each cell's total and its least non-zero amount. Both are 0 for an empty cell.
     pub totals: Vec<f64>,
     pub leasts: Vec<f64>,
-    /// Their medians, and a robust standard deviation of the totals' logarithms.
+    /// The medians of `totals` and `leasts`, without the empty cells.
     pub total: f32,
     pub least: f32,
+    /// A robust standard deviation of the totals' logarithms. Infinite with under five cells.
     pub spread: f32,
-    /// How far a cell's small amounts are from multiples of its least. Scaled counts have about 0.
+    /// How far the cells' small amounts are, on average, from whole multiples of their cell's
+    /// least. Scaled counts have about 0. It is 1 if there are too few such amounts to tell.
     pub misfit: f64,
     /// Each slot's share of all amounts.
     pub shares: Vec<f64>,
@@ -148,14 +160,14 @@ impl Sizes {
         let magnitude = |column: &Vec<f32>, at| quantile(column.iter().map(|x| x.abs()), at);
         let peak = |cell: usize| panel().map(|column| column[cell].abs()).fold(0.0, f32::max);
         let high = Vec::from_iter(panel().map(|column| magnitude(column, 0.99)));
-        // The bounds keep a channel that is mostly zero, or constant, from being infinitely far off.
+        // The caps stop a mostly zero or constant channel from giving an infinite value.
         let tail = |(high, column): (&f32, _)| (high / magnitude(column, 0.5)).min(1e30);
-        let lit = high.iter().zip(panel()).filter(|channel| *channel.0 > 0.0);
+        let with_signal = high.iter().zip(panel()).filter(|channel| *channel.0 > 0.0);
         let departure =
             |&slot: &usize| (means[slot].abs() + spreads[slot].ln().abs()).min(1e30) as f32;
         Self {
             peaks: quantiles(&Vec::from_iter((0..rows.len()).map(peak))),
-            tail: quantile(lit.map(tail), 0.5),
+            tail: quantile(with_signal.map(tail), 0.5),
             ends: [0.005, 0.995].map(|at| quantile(panel().flatten().copied(), at)),
             departure: quantile(channels.iter().map(departure), 0.9),
             high,
@@ -187,7 +199,8 @@ impl Amounts {
             let amounts = Vec::from_iter(row.iter().map(|entry| scale.amount(entry.1)));
             row.iter().zip(&amounts).for_each(|(entry, amount)| shares[entry.0] += amount);
             let least = amounts.iter().copied().reduce(f64::min).unwrap_or(0.0);
-            // Rounding in the input would blur larger multiples.
+            // A step is an amount as a multiple of the cell's least. Only small steps are kept,
+            // since rounding in the input would blur larger ones.
             steps.extend(
                 amounts.iter().map(|x| x / least).filter(|&step| step > 1.001 && step < 10.0),
             );
@@ -198,12 +211,12 @@ impl Amounts {
         let median =
             |values: &[f64]| quantile(values.iter().filter(|&&x| x != 0.0).map(|&x| x as f32), 0.5);
         let logs = Vec::from_iter(totals.iter().filter(|&&x| x > 0.0).map(|x| x.ln() as f32));
-        let quartiles = quantile(logs.clone(), 0.75) - quantile(logs.clone(), 0.25);
+        let iqr = quantile(logs.clone(), 0.75) - quantile(logs.clone(), 0.25);
         let has_steps = steps.len() >= 10 && steps.iter().any(|&step| step > 1.5);
         Self {
             total: median(&totals),
             least: median(&leasts),
-            spread: if logs.len() >= 5 { quartiles / 1.35 } else { f32::INFINITY },
+            spread: if logs.len() >= 5 { iqr / NORMAL_IQR } else { f32::INFINITY },
             misfit: if has_steps { mean_off_whole(steps.into_iter()) } else { 1.0 },
             shares: shares.into_iter().map(|sum| sum / all).collect(),
             base,
@@ -225,7 +238,8 @@ mod tests {
     use crate::cell_model::preprocess::{Numbers, Storage};
     use crate::testing::assert_close;
 
-    /// Six cells of eight features, where cell `i` has `value(counts)` of 0, 1, ..., 7 times `i + 1`.
+    /// Summarises six cells of eight features. Cell `i` has the counts 0, 1, ..., 7 times `i + 1`,
+    /// each passed through `value`.
     fn summary(value: impl Fn(f64) -> f64, cofactor: Option<Vec<f64>>) -> Summary {
         let values = Vec::from_iter((0..48).map(|at| value(f64::from(at % 8 * (at / 8 + 1)))));
         let storage = Storage::ByCell(Numbers::Real(&values));
@@ -239,7 +253,7 @@ mod tests {
     fn only_the_right_base_gives_back_whole_steps_and_the_totals() {
         let found = summary(|x| (1.0 + x).log2(), None).amounts;
         assert_eq!(
-            Vec::from_iter(found.iter().map(|own| own.misfit < 1e-9)),
+            Vec::from_iter(found.iter().map(|amounts| amounts.misfit < 1e-9)),
             [false, false, true, false]
         );
         assert_close(found[2].total, 28.0 * 3.5, 1e-5);

@@ -1,4 +1,5 @@
-//! Counts of all of a matrix's values, which find unusable ones and can be added up over blocks.
+//! The *survey*: one pass over all of a matrix's values, which finds unusable ones and tallies
+//! their signs and magnitudes. Surveys of separate blocks of cells can be added up.
 
 use super::cells::{Cells, Slots};
 use crate::compute::matrix::BLOCK_ROWS;
@@ -16,13 +17,15 @@ pub struct Entry {
 
 #[derive(Debug, PartialEq, Serialize)]
 pub struct Survey {
-    /// The first value of the greatest magnitude, where NaN counts as the greatest.
+    /// The value of greatest magnitude, where NaN counts as the greatest. Among equals, it is the
+    /// one in the first cell, and then in the first slot.
     pub extreme: Option<Entry>,
-    /// Non-zero values by slot.
+    /// The number of non-zero values in each slot.
     pub detected: Vec<usize>,
+    /// Whether every value is a whole number.
     pub is_whole: bool,
-    /// Non-zero values by the sign and exponent of their doubles: 2048 of positive ones, by binary
-    /// exponent plus 1023, and then as many of negative ones.
+    /// A histogram of the non-zero values. The first 2048 bins count positive values, indexed by
+    /// binary exponent plus 1023. The next 2048 count negative values likewise.
     pub exponents: Vec<usize>,
 }
 
@@ -30,7 +33,7 @@ const MANTISSA_BITS: u32 = 52;
 const EXPONENTS: usize = 4096;
 
 impl Survey {
-    /// There are `width` slots.
+    /// `width` is the number of slots.
     pub fn of(cells: &Cells, slots: &Slots, width: usize, progress: &Progress) -> Result<Self> {
         let all: Vec<usize> = (0..cells.count()).collect();
         progress.begin("checking", all.len());
@@ -71,8 +74,8 @@ impl Survey {
             },
         );
         self.is_whole = is_whole;
-        // Few blocks set a record, so only those are searched for where it is.
-        if largest > self.extreme.map_or(0, |own| own.value.abs().to_bits()) {
+        // Few blocks hold a new extreme, so only those are read again to locate it.
+        if largest > self.extreme.map_or(0, |entry| entry.value.abs().to_bits()) {
             cells.visit(block, slots, |row, slot, value| {
                 if value.abs().to_bits() == largest {
                     self.keep_extreme(Entry { cell: block[row], slot, value });
@@ -90,9 +93,9 @@ impl Survey {
     }
 
     fn merge(mut self, other: &Self) -> Self {
-        self.detected.iter_mut().zip(&other.detected).for_each(|(own, other)| *own += other);
+        self.detected.iter_mut().zip(&other.detected).for_each(|(sum, other)| *sum += other);
         self.is_whole &= other.is_whole;
-        self.exponents.iter_mut().zip(&other.exponents).for_each(|(own, other)| *own += other);
+        self.exponents.iter_mut().zip(&other.exponents).for_each(|(sum, other)| *sum += other);
         other.extreme.into_iter().for_each(|entry| self.keep_extreme(entry));
         self
     }

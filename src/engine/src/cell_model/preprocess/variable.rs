@@ -7,8 +7,8 @@ use nalgebra::{Matrix3, Vector3};
 const SPAN: f64 = 0.3;
 const KNOTS: usize = 100;
 
-/// Up to `count` features, ascending. Counts are ranked by their variance above that of genes
-/// with a like mean, since the mean alone predicts most of it.
+/// Returns the ascending indices of up to `count` features. Counts are ranked by their variance
+/// relative to genes with a similar mean, since the mean alone predicts most of it.
 pub fn most_variable(moments: &Moments, are_counts: bool, count: usize) -> Vec<usize> {
     let mut varying: Vec<_> =
         (0..moments.mean.len()).filter(|&f| moments.variance[f] > 0.0).collect();
@@ -41,6 +41,7 @@ pub fn trend(x: &[f64], y: &[f64]) -> Vec<f64> {
     x.iter().map(interpolate).collect()
 }
 
+/// Returns the value at `centre` of a quadratic fitted with tricube weights, as in loess.
 fn fit_at(centre: f64, x: &[f64], y: &[f64]) -> f64 {
     let mut gaps: Vec<f64> = x.iter().map(|x| (x - centre).abs()).collect();
     let furthest = (SPAN * x.len() as f64) as usize;

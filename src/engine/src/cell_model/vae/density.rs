@@ -10,9 +10,9 @@ use crate::{Matrix, Progress, Result, RowMajor};
 use serde::{Deserialize, Serialize};
 use std::f32::consts::TAU;
 
-/// The lengths of annealing's moves, in the posterior's standard deviations. They take turns, since
-/// no one length suits every number of dimensions.
-const STRIDES: [f32; 3] = [0.15, 0.4, 0.8];
+/// The step sizes of annealing's proposals, in the posterior's standard deviations. They are used
+/// in turn, since no one size suits every number of dimensions.
+const STEP_SIZES: [f32; 3] = [0.15, 0.4, 0.8];
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Density {
@@ -20,8 +20,8 @@ pub struct Density {
     /// [samples, latent], standard normal. Every cell uses these same draws, so its score
     /// depends on nothing but itself.
     pub draws: Matrix,
-    /// The moves that take each draw from q(z|x) towards p(z|x). With none, this is plain
-    /// importance sampling.
+    /// The number of Metropolis moves that take each draw from q(z|x) towards p(z|x). With 0, the
+    /// estimate is plain importance sampling.
     pub annealing: usize,
 }
 
@@ -36,7 +36,8 @@ impl Density {
         Self { prior, draws, annealing }
     }
 
-    /// p(x) ≈ the mean over z ~ q(z|x) of the weight p(x|z) p(z) / q(z|x), for each of `cells`.
+    /// Returns log p(x) for each of `cells`. p(x) is estimated as the mean, over z ~ q(z|x), of the
+    /// importance weight p(x|z) p(z) / q(z|x).
     pub fn log_likelihood<B: Backend>(
         &self,
         backend: &B,
@@ -59,7 +60,8 @@ impl Density {
                 let mut posteriors = Matrix::zeros((rows, (2 + vae.flow) * dims));
                 backend.download(pass.encode(rows), posteriors.values_mut())?;
 
-                // log p(x, z) − log N(noise), for noise[cells, dims]
+                // Writes each cell's log weight, log p(x, z) − log N(noise), for
+                // noise[cells, dims].
                 let mut weigh = |noise: &[f32], weights: &mut [f32]| {
                     backend.upload(noise, &mut pass.noise);
                     pass.sample(rows);
@@ -83,6 +85,8 @@ impl Density {
                 for (cell, out) in out.iter_mut().enumerate() {
                     let log_mean = math::softmax(weights.row_slice_mut(cell))
                         - (self.draws.nrows() as f32).ln();
+                    // log q(z|x) is log N(noise) less the sum of the log standard deviations, so
+                    // the weights still lack that sum.
                     let estimate =
                         log_mean + simd::sum(&posteriors.row_slice(cell)[dims..2 * dims]);
                     // Only a cell absurdly far from the reference overflows.
@@ -93,8 +97,9 @@ impl Density {
         Ok(scores.into_values())
     }
 
-    /// Annealed importance sampling: each cell's mean log weight along one draw's chain, which
-    /// targets q · weightᵝ as β rises to 1. A move keeps N(0, I), and so is judged by weight alone.
+    /// Annealed importance sampling from one stored draw. Writes to `mean` each cell's mean log
+    /// weight along a chain that targets q · weightᵝ as β rises to 1. Proposals leave the noise's
+    /// N(0, I) invariant, so acceptance depends on the weights alone.
     fn anneal(
         &self,
         sample: usize,
@@ -104,23 +109,24 @@ impl Density {
         let (dims, mut noise) =
             (self.draws.ncols(), self.draws.row_slice(sample).repeat(mean.len()));
         weigh(&noise, mean)?;
-        let (mut weights, mut offered) = (mean.to_vec(), mean.to_vec());
+        let (mut weights, mut proposed) = (mean.to_vec(), mean.to_vec());
         for step in 1..=self.annealing {
-            let (draws, stride) =
-                (Draws::fixed(sample as u64).skip(step * (dims + 1)), STRIDES[step % 3]);
-            let (kicks, keep) = (
-                Vec::from_iter((0..dims).map(|dim| stride * draws.normal(dim))),
-                (1.0 - stride * stride).sqrt(),
+            let (draws, size) =
+                (Draws::fixed(sample as u64).skip(step * (dims + 1)), STEP_SIZES[step % 3]);
+            let (jumps, keep) = (
+                Vec::from_iter((0..dims).map(|dim| size * draws.normal(dim))),
+                (1.0 - size * size).sqrt(),
             );
             let moved = Vec::from_iter(
-                noise.iter().zip(kicks.iter().cycle()).map(|(x, kick)| keep * x + kick),
+                noise.iter().zip(jumps.iter().cycle()).map(|(x, jump)| keep * x + jump),
             );
-            weigh(&moved, &mut offered)?;
-            let bar = draws.uniform(dims).ln() * (self.annealing + 1) as f32 / step as f32;
+            weigh(&moved, &mut proposed)?;
+            // The Metropolis test, log(uniform) / β, with β = step / (annealing + 1).
+            let threshold = draws.uniform(dims).ln() * (self.annealing + 1) as f32 / step as f32;
             for (cell, (noise, moved)) in noise.chunks_mut(dims).zip(moved.chunks(dims)).enumerate()
             {
-                if offered[cell] - weights[cell] > bar {
-                    weights[cell] = offered[cell];
+                if proposed[cell] - weights[cell] > threshold {
+                    weights[cell] = proposed[cell];
                     noise.copy_from_slice(moved);
                 }
                 mean[cell] += (weights[cell] - mean[cell]) / (step + 1) as f32;
@@ -129,7 +135,7 @@ impl Density {
         Ok(())
     }
 
-    /// [count, tap's width]: z from the prior, then x from p(x|z).
+    /// Draws z from the prior, then x from p(x|z). Returns [count, tap's width].
     pub fn simulate<B: Backend>(
         &self,
         backend: &B,

@@ -1,8 +1,8 @@
-//! Takes sequencing depth out of a count likelihood.
+//! Removes the effect of sequencing depth from a count likelihood's scores.
 //!
-//! Every molecule adds to a cell's surprise, so log p(x) mostly counts molecules. Both the mean and
-//! the spread of log surprise are regressed on a cell's depth, and the standardised residual is
-//! what gets ranked.
+//! Every molecule adds to a cell's *surprise*, −log p(x), so log p(x) mostly counts molecules. Both
+//! the mean and the spread of log surprise are regressed on a cell's depth, and the standardised
+//! residual is what gets ranked.
 
 use crate::cell_model::preprocess::Reader;
 use crate::compute::matrix::{self, BLOCK_ROWS};
@@ -13,14 +13,17 @@ use serde::{Deserialize, Serialize};
 
 const COVARIATES: usize = 4;
 
+/// Regression coefficients, one for each column of [`depths`].
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct DepthTrend {
+    /// Predicts log surprise.
     pub mean: Vec<f32>,
+    /// Predicts the log of the absolute residual from that mean.
     pub log_spread: Vec<f32>,
 }
 
-/// [cells, 4]: one, then the logs of the library, of the modelled genes' counts, and of how many
-/// of those genes were detected.
+/// Returns the covariates, [cells, 4]: an intercept, then log(1 + x) of the library size, of the
+/// total count in the modelled genes, and of the number of those genes detected.
 pub fn depths(reader: &Reader, cells: &[usize], progress: &Progress) -> Result<Matrix> {
     let scratch = || Matrix::zeros((BLOCK_ROWS, reader.width()));
     matrix::from_blocks((cells.len(), COVARIATES), progress, scratch, |counts, block, out| {
@@ -44,7 +47,7 @@ impl DepthTrend {
         Self { log_spread: least_squares(depths, &log_errors), mean }
     }
 
-    /// Higher is more familiar, as with log p(x).
+    /// Returns each cell's standardised residual. Higher is more familiar, as with log p(x).
     pub fn correct(&self, depths: &Matrix, log_lik: &[f32]) -> Vec<f32> {
         let score = |(depth, &log_lik): (&[f32], &f32)| {
             let residual = simd::dot(depth, &self.mean) - log_surprise(log_lik);
@@ -58,7 +61,7 @@ fn log_surprise(log_lik: f32) -> f32 {
     (-log_lik).max(0.0).ln_1p()
 }
 
-/// A slight ridge on the slopes settles covariates that coincide, as when all genes are modelled.
+/// A slight ridge on the slopes copes with identical covariates, as when all genes are modelled.
 fn least_squares(x: &Matrix, y: &[f32]) -> Vec<f32> {
     let x = DMatrix::from_row_slice(x.nrows(), x.ncols(), x.values()).cast::<f64>();
     let ridge =

@@ -13,6 +13,10 @@ use std::ops::Range;
 
 /// Enough cells for the rough principal axes that training starts from.
 const START_CELLS: usize = 5000;
+/// Scales the first weights of the output layers, so that outputs and losses start small.
+const OUTPUT_GAIN: f32 = 0.1;
+/// The posterior starts narrow, so that noise does not drown the encoder's signal to the decoder.
+const INITIAL_LOG_SD: f32 = -2.0;
 
 impl Vae {
     /// Trains on the cells in `training`, which is shuffled. Also returns the loss at each step.
@@ -32,7 +36,8 @@ impl Vae {
 
         let mut vae = Self::untrained(data, &axes, options, rng);
         if vae.likelihood == Likelihood::NegativeBinomial {
-            // Genes' shares span orders of magnitude, which Adam would take long to cross.
+            // Start each bias at its gene's log share of the counts. The shares span orders of
+            // magnitude, which Adam would take long to cross.
             let bias = vae.decoder().last().bias();
             for (bias, share) in vae.parameters[bias].iter_mut().zip(data.reader.shares(sample)) {
                 *bias = share.ln() as f32;
@@ -50,7 +55,9 @@ impl Vae {
         Ok((vae, trained.losses))
     }
 
-    /// The decoder's statistics are of codes like those that it was trained on.
+    /// Folds the batch normalisation statistics into the weights. The decoder's statistics must
+    /// come from codes like those it was trained on, so codes are `sampled` if they were in
+    /// training.
     fn absorb_normalisation<B: Backend>(
         &mut self,
         backend: &B,
@@ -78,12 +85,11 @@ impl Vae {
         };
         let (encoder, spread) = (vae.encoder(), vae.spread());
         let mut parameters = vec![0.0; spread.end];
-        // Outputs start small, and so do first losses.
-        encoder.initialise(&mut parameters, 0.1, rng);
-        vae.decoder().initialise(&mut parameters, 0.1, rng);
-        // Starting as PCA, the VAE only has to learn where to bend. From random weights it
-        // reconstructs rare cells badly, and then scores them as outliers. Normalising would
-        // undo such a start.
+        encoder.initialise(&mut parameters, OUTPUT_GAIN, rng);
+        vae.decoder().initialise(&mut parameters, OUTPUT_GAIN, rng);
+        // The VAE starts as PCA, and only has to learn what is non-linear. From random weights it
+        // reconstructs rare cells badly, and then scores them as outliers. Batch normalisation
+        // would undo such a start.
         let leading = |units| matrix::identity(units, axes.ncols());
         if !options.batch_norm {
             encoder.carry_through(&mut parameters, axes, &leading(encoder.outputs()));
@@ -91,11 +97,10 @@ impl Vae {
                 vae.decoder().carry_through(&mut parameters, &leading(vae.latent), axes);
             }
         }
-        // A narrow first posterior lets the decoder hear the encoder from the first step.
         let (log_sd, normals) =
             parameters[encoder.last().bias()][vae.latent..].split_at_mut(vae.latent);
-        log_sd.fill(-2.0);
-        // Mirrors start across the axes, where they change nothing.
+        log_sd.fill(INITIAL_LOG_SD);
+        // Each reflection starts by flipping one coordinate, which leaves the posterior unchanged.
         for (step, normal) in normals.chunks_mut(vae.latent).enumerate() {
             normal[step % vae.latent] = 1.0;
         }
@@ -112,7 +117,7 @@ struct Elbo<'a, B: Backend> {
     shards: Vec<Shard<B>>,
 }
 
-/// What all shards share.
+/// The state that all shards of a minibatch share.
 struct Setting<'a, B: Backend> {
     backend: &'a B,
     tables: Tables<'a, B>,
@@ -122,6 +127,7 @@ struct Setting<'a, B: Backend> {
     decoder: Network,
 }
 
+/// The buffers for one shard: the `rows` of the minibatch that go through the VAE together.
 struct Shard<B: Backend> {
     rows: Range<usize>,
     cells: Vec<usize>,
@@ -176,6 +182,7 @@ impl<B: Backend> Objective<B> for Elbo<'_, B> {
 }
 
 impl<B: Backend> Shard<B> {
+    /// Picks this shard's cells at random, and loads their inputs, targets and noise.
     fn draw(&mut self, setting: &Setting<B>, draws: Draws) {
         let Setting { backend, ref tables, training, options, .. } = *setting;
         for (cell, row) in self.cells.iter_mut().zip(self.rows.clone()) {
@@ -195,7 +202,8 @@ impl<B: Backend> Shard<B> {
         }
     }
 
-    /// The loss has the full β even during warm-up, so that its curve is comparable throughout.
+    /// Runs the forward and backward passes. Warm-up lowers β only in the gradient: the reported
+    /// loss has the full β, so that its curve is comparable throughout.
     fn evaluate(
         &mut self,
         setting: &Setting<B>,
@@ -206,7 +214,7 @@ impl<B: Backend> Shard<B> {
         let Setting { backend, options, ref encoder, ref decoder, .. } = *setting;
         let VaeOptions { beta, kl_warmup, .. } = *options;
         let (rows, weight) = (self.rows.len(), 1.0 / options.batch_size as f32);
-        let warmth = if step.elapsed < kl_warmup { step.elapsed / kl_warmup } else { 1.0 };
+        let ramp = if step.elapsed < kl_warmup { step.elapsed / kl_warmup } else { 1.0 };
 
         encoder.forward(backend, parameters, rows, &mut self.encoded);
         let (posterior, posterior_delta) = self.encoded.output_and_delta();
@@ -221,7 +229,7 @@ impl<B: Backend> Shard<B> {
         let spread_gradient = options.fixed_spread().is_none().then_some(&mut *gradient);
         backend.likelihood_backward(&observed, weight, delta, spread_gradient);
         decoder.backward(backend, parameters, rows, &mut self.decoded, gradient, true);
-        let (dz, kl_weight) = (self.decoded.input_delta(), warmth * beta * weight);
+        let (dz, kl_weight) = (self.decoded.input_delta(), ramp * beta * weight);
         backend.latent_backward(&draw, dz, kl_weight, posterior_delta, beta, &mut self.elbo);
         encoder.backward(backend, parameters, rows, &mut self.encoded, gradient, false);
         backend.sum(&self.elbo, rows, -weight, step.slot(losses));
@@ -251,7 +259,7 @@ mod tests {
             let mut parameters =
                 matrix::normal(1, vae.parameters.len(), &mut random::seeded(2)).into_values();
             simd::scale(&mut parameters, 0.3);
-            // A short normal would turn too fast for finite differences.
+            // Near zero length, a reflection's normal turns too fast for finite differences.
             parameters[vae.encoder().last().bias()][2 * vae.latent..].fill(1.0);
             check_gradient(&parameters, 1e-2, |parameters| {
                 let (rng, progress) = (&mut random::seeded(3), &Progress::default());
@@ -293,8 +301,9 @@ mod tests {
         let options =
             VaeOptions { noise, beta: 1.0, latent: 1, ..vae_options(Likelihood::Gaussian) };
         let training = Vec::from_iter(0..2000);
-        let fitted =
-            with_observations(&noisy, |data| Vae::fit(&Cpu, data, &training, &options, rng, progress));
+        let fitted = with_observations(&noisy, |data| {
+            Vae::fit(&Cpu, data, &training, &options, rng, progress)
+        });
         let vae = fitted.unwrap().0;
         let denoised = vae.denoise(&Cpu, &noisy, Tap::Reconstruction, progress).unwrap();
         (vae, clean, denoised)
@@ -319,13 +328,15 @@ mod tests {
 
     #[test]
     fn warm_up_raises_the_kl_weight_from_zero() {
-        let (values, training) = (matrix::normal(30, 3, &mut random::seeded(1)), Vec::from_iter(0..30));
+        let (values, training) =
+            (matrix::normal(30, 3, &mut random::seeded(1)), Vec::from_iter(0..30));
         let gradient = |beta, elapsed| {
             let options = VaeOptions { beta, kl_warmup: 0.5, ..vae_options(Likelihood::Gaussian) };
             with_observations(&values, |data| {
                 let rng = &mut random::seeded(1);
                 let vae = Vae::untrained(data, &matrix::identity(values.ncols(), 2), &options, rng);
-                let elbo = Elbo::new(&Cpu, &vae, data, &training, &options, rng, &Progress::default());
+                let elbo =
+                    Elbo::new(&Cpu, &vae, data, &training, &options, rng, &Progress::default());
                 evaluate(elbo.unwrap(), &vae.parameters, elapsed).1
             })
         };

@@ -1,4 +1,5 @@
-//! What the decoder is to predict. The densities and their gradients are in the backend.
+//! The decoder's targets under each likelihood. The densities and their gradients are in the
+//! backend.
 
 use super::{Observations, Vae};
 use crate::cell_model::preprocess::Reader;
@@ -10,21 +11,25 @@ impl Likelihood {
         if self == Self::Gaussian { data.features.ncols() } else { data.reader.width() }
     }
 
-    /// Where a learned spread starts: a standard deviation, or a size θ.
+    /// The starting value of a learned spread: a negative binomial's size θ, or a Gaussian's
+    /// standard deviation.
     pub(super) fn initial_spread(self) -> f32 {
         if self == Self::NegativeBinomial { 2.0 } else { 0.3 }
     }
 }
 
-/// Each cell's features, and what the decoder is to predict for it.
+/// The encoder's inputs and the decoder's targets for all cells.
 pub(super) struct Tables<'a, B: Backend> {
     pub features: Table<'a, B>,
-    /// Absent if the targets are the features.
+    /// The selected input values, untransformed. `None` if the targets are the features.
     values: Option<Table<'a, B>>,
+    /// Log library sizes, for the negative binomial only.
     log_libraries: Option<Table<'a, B>>,
 }
 
 impl<'a, B: Backend> Tables<'a, B> {
+    /// `reads` is about how many rows will be gathered in all. It decides whether a table is worth
+    /// holding on the device.
     pub fn new(
         backend: &'a B,
         likelihood: Likelihood,
@@ -70,7 +75,7 @@ impl Rows for LogLibraries<'_> {
     }
 }
 
-/// What the decoder is to predict for some cells, on the device.
+/// The decoder's targets for one block of cells, on the device.
 pub(super) struct Targets<B: Backend> {
     likelihood: Likelihood,
     spread: std::ops::Range<usize>,
@@ -94,6 +99,7 @@ impl<B: Backend> Targets<B> {
         }
     }
 
+    /// Pairs the loaded targets with the decoder's `prediction`, for the backend's likelihoods.
     pub fn against<'a>(
         &'a self,
         prediction: &'a B::Buffer,

@@ -18,8 +18,10 @@ use serde::{Deserialize, Serialize};
 use std::f64::consts::TAU;
 
 const ITERATIONS: usize = 4;
+/// The share of cells, furthest from their k-means centres, that get extra components at the start.
 const FAR_SHARE: f32 = 0.03;
-/// Keeps a component from collapsing onto copies of a cell, or onto a marker's zeros.
+/// Added to every variance. It keeps a component from collapsing onto duplicate cells, or onto
+/// cells in which a marker is exactly zero.
 const VARIANCE_FLOOR: f64 = 0.01;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
@@ -50,11 +52,11 @@ impl Mixture {
         for _ in 1..ITERATIONS {
             let mixture = Self::from_partition(posteriors, &assignments)?.on(&Cpu);
             let blocks = codes.values().chunks(BLOCK_ROWS * codes.ncols());
-            parallel::try_each(blocks.zip(assignments.chunks_mut(BLOCK_ROWS)), |(codes, assignments)| {
-                let mut joint = vec![0.0; assignments.len() * mixture.components];
+            parallel::try_each(blocks.zip(assignments.chunks_mut(BLOCK_ROWS)), |(codes, out)| {
+                let mut joint = vec![0.0; out.len() * mixture.components];
                 mixture.log_joint(codes, &mut joint);
-                for (assigned, row) in assignments.iter_mut().zip(joint.chunks(mixture.components)) {
-                    *assigned = (0..row.len()).max_by(|&a, &b| row[a].total_cmp(&row[b])).unwrap_or(0);
+                for (best, row) in out.iter_mut().zip(joint.chunks(mixture.components)) {
+                    *best = (0..row.len()).max_by(|&a, &b| row[a].total_cmp(&row[b])).unwrap_or(0);
                 }
                 progress.check()
             })?;
@@ -62,6 +64,7 @@ impl Mixture {
         Self::from_partition(posteriors, &assignments)
     }
 
+    /// Fits one component to each cluster in `assignments` that has at least [`FEWEST_CELLS`].
     fn from_partition(posteriors: &Matrix, assignments: &[usize]) -> Result<Self> {
         let dims = posteriors.ncols() / 2;
         let mut members = members_of(assignments, 0);
@@ -74,14 +77,14 @@ impl Mixture {
         let pooled = groups.iter().map(|group| &group.scatter).sum::<DMatrix<f64>>() / total;
 
         let whitener = |Group { size, scatter, .. }: &Group| {
-            // A small group borrows its shape from the others, as if from `dims` more cells.
+            // Shrinks the covariance towards the pooled one, which counts as `dims` more cells.
             let borrowed = dims as f64;
             let covariance = (scatter + borrowed * &pooled) / (size + borrowed)
                 + DMatrix::identity(dims, dims) * VARIANCE_FLOOR;
             covariance.cholesky()?.unpack().solve_lower_triangular(&DMatrix::identity(dims, dims))
         };
         let inverses: Option<Vec<_>> = parallel::map(&groups, whitener).into_iter().collect();
-        // Column-major L⁻¹ is row-major U.
+        // With covariance L Lᵀ, the whitener U is (L⁻¹)ᵀ, so column-major L⁻¹ is row-major U.
         let whiteners =
             inverses.ok_or(Error::Diverged("vae"))?.iter().flatten().map(|&x| x as f32).collect();
         let means = groups.iter().flat_map(|group| &group.mean).map(|&x| x as f32).collect();
@@ -94,9 +97,13 @@ impl Mixture {
         Ok(Self { weights, means, whiteners })
     }
 
-    /// [cells, 2]: the log density at each posterior's mean, and its least squared Mahalanobis
-    /// distance from a component.
-    pub fn standings(&self, posteriors: &Matrix, progress: &Progress) -> Result<Matrix> {
+    /// Returns [cells, 2]: the mixture's log density at each posterior's mean, and the squared
+    /// Mahalanobis distance from that mean to the nearest component.
+    pub fn densities_and_distances(
+        &self,
+        posteriors: &Matrix,
+        progress: &Progress,
+    ) -> Result<Matrix> {
         let (prior, codes) = (self.on(&Cpu), codes_of(posteriors));
         let scratch = || vec![0.0; BLOCK_ROWS * prior.components];
         matrix::from_blocks((codes.nrows(), 2), progress, scratch, |joint, block, out| {
@@ -112,6 +119,8 @@ impl Mixture {
         })
     }
 
+    /// Copies the mixture to the backend's device. A component's *peak* is its log weight plus its
+    /// log density at its mean.
     pub fn on<B: Memory>(&self, backend: &B) -> Prior<B::Buffer> {
         let (components, dims) = (self.weights.len(), self.means.ncols());
         let peak = |(weight, whitener): (&f32, &[f32])| {
@@ -125,6 +134,7 @@ impl Mixture {
         Prior { components, dims, peaks, means, whiteners }
     }
 
+    /// Fills `code` with one draw from the mixture.
     pub fn draw(&self, rng: &mut Rng, code: &mut [f32]) {
         let mut level = rng.random::<f32>();
         let passed = self.weights.iter().take_while(|&weight| {
@@ -142,12 +152,14 @@ impl Mixture {
     }
 }
 
+/// Returns the posteriors' means: [cells, dims].
 fn codes_of(posteriors: &Matrix) -> Matrix {
     posteriors.slice(ndarray::s![.., ..posteriors.ncols() / 2]).as_standard_layout().into_owned()
 }
 
-/// k-means spends its centres on the common types. So up to half are kept for the cells that it
-/// leaves furthest out, as far as those are enough to give each a covariance.
+/// Returns each cell's starting component. k-means spends its centres on the common types, so up to
+/// half of the components are kept for the cells that it leaves furthest out. Fewer are kept if
+/// those cells are too few to give each a covariance.
 fn first_assignments(
     codes: &Matrix,
     components: usize,
@@ -155,16 +167,17 @@ fn first_assignments(
     progress: &Progress,
 ) -> Result<Vec<usize>> {
     let far = (codes.nrows() as f32 * FAR_SHARE) as usize;
-    let outposts = (far / (2 * codes.ncols()).max(FEWEST_CELLS)).min(components / 2);
-    let mut centres = kmeans(codes, components - outposts, rng, progress)?;
-    if outposts > 0 {
+    let reserved = (far / (2 * codes.ncols()).max(FEWEST_CELLS)).min(components / 2);
+    let mut centres = kmeans(codes, components - reserved, rng, progress)?;
+    if reserved > 0 {
         let assignments = assign(codes, &centres, progress)?;
         let mut cells = Vec::from_iter(0..codes.nrows());
         cells.sort_by_cached_key(|&cell| {
-            simd::squared_distance(codes.row_slice(cell), centres.row_slice(assignments[cell])).to_bits()
+            let centre = centres.row_slice(assignments[cell]);
+            simd::squared_distance(codes.row_slice(cell), centre).to_bits()
         });
         let further =
-            kmeans(&codes.select_rows(&cells[cells.len() - far..]), outposts, rng, progress)?;
+            kmeans(&codes.select_rows(&cells[cells.len() - far..]), reserved, rng, progress)?;
         centres.append(ndarray::Axis(0), further.view()).expect("they are equally wide");
     }
     assign(codes, &centres, progress)
@@ -173,7 +186,7 @@ fn first_assignments(
 struct Group {
     size: f64,
     mean: DVector<f64>,
-    /// Summed over cells, with their posterior variances.
+    /// The sum over cells of (z − mean)(z − mean)ᵀ, plus their posterior variances on the diagonal.
     scatter: DMatrix<f64>,
 }
 
@@ -227,10 +240,10 @@ mod tests {
     }
 
     #[test]
-    fn standings_match_the_standard_normal() {
+    fn density_and_distance_match_the_standard_normal() {
         let posteriors = matrix::from_values(1, 4, vec![3.0, -4.0, 0.0, 0.0]);
-        let found =
-            Mixture::standard_normal(2).standings(&posteriors, &Progress::default()).unwrap();
+        let mixture = Mixture::standard_normal(2);
+        let found = mixture.densities_and_distances(&posteriors, &Progress::default()).unwrap();
         assert_close(found[[0, 0]], -12.5 - TAU.ln(), 1e-5);
         assert_close(found[[0, 1]], 25.0, 1e-5);
     }

@@ -27,10 +27,12 @@ pub struct Vae {
     pub inputs: usize,
     pub hidden: Vec<usize>,
     pub latent: usize,
+    /// The number of Householder reflections applied to the posterior's noise.
     pub flow: usize,
     pub outputs: usize,
     pub activation: Activation,
-    /// The encoder's, the decoder's, then a log spread per output.
+    /// The encoder's parameters, the decoder's, then the log of each output's *spread*: a
+    /// Gaussian's standard deviation, or a negative binomial's size θ.
     pub parameters: Vec<f32>,
 }
 
@@ -42,7 +44,7 @@ pub enum Tap {
     Latent,
     #[cfg_attr(test, default)]
     Reconstruction,
-    /// The decoder's hidden layer of this number, from 1.
+    /// A hidden layer of the decoder, numbered from 1.
     Hidden(usize),
 }
 
@@ -51,11 +53,13 @@ pub enum Tap {
 pub struct Observations<'a> {
     /// [cells, inputs]
     pub features: &'a Matrix,
-    /// The same cells' own values, for the likelihoods that model those.
+    /// Reads the same cells' input values, which the Bernoulli and negative binomial likelihoods
+    /// model.
     pub reader: &'a Reader<'a>,
 }
 
 impl Vae {
+    /// Outputs the posterior: means, log standard deviations, then each reflection's normal vector.
     pub fn encoder(&self) -> Network {
         Network::dense(self.inputs, &self.hidden, (2 + self.flow) * self.latent, self.activation, 0)
     }
@@ -65,6 +69,7 @@ impl Vae {
         Network::dense(self.latent, &mirrored, self.outputs, self.activation, self.encoder().end())
     }
 
+    /// The range of the log spreads within `parameters`.
     pub fn spread(&self) -> Range<usize> {
         let start = self.decoder().end();
         start..start + self.outputs

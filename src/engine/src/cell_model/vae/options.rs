@@ -1,10 +1,10 @@
-//! How a VAE is built, trained and made to score.
+//! The options for building, training and scoring with a VAE.
 
 use crate::compute::backend::Likelihood;
 use crate::compute::nn::{Activation, Decay, Optimiser, Schedule};
 use serde::Deserialize;
 
-/// R's `vae_spec()`, which documents them.
+/// The arguments of R's `vae_spec()`, whose help page documents each field.
 #[derive(Deserialize)]
 #[cfg_attr(test, derive(Default))]
 pub struct VaeOptions {

@@ -15,16 +15,16 @@ pub struct Pass<'a, B: Backend> {
     tap: Tap,
     spread: Range<usize>,
     encoder: Network,
-    /// Cut at the tap.
+    /// The decoder's layers up to the tap.
     decoder: Network,
     pub encoded: Tape<B>,
     pub decoded: Tape<B>,
-    /// [capacity, latent]. While it stays zero, codes are the posterior's means.
+    /// [capacity, latent]. While the noise is zero, each code is its posterior's mean.
     pub noise: B::Buffer,
 }
 
 impl<'a, B: Backend> Pass<'a, B> {
-    /// `parameters` are the VAE's, on the device.
+    /// `parameters` is the device's copy of the VAE's parameters.
     pub fn new(
         backend: &'a B,
         vae: &'a Vae,
@@ -47,13 +47,13 @@ impl<'a, B: Backend> Pass<'a, B> {
         }
     }
 
-    /// From the encoder's input to q(z|x): the posterior of a [`LatentDraw`].
+    /// Runs the encoder on `encoded.input()`. Returns q(z|x), laid out as in a [`LatentDraw`].
     pub fn encode(&mut self, rows: usize) -> &B::Buffer {
         self.encoder.forward(self.backend, self.parameters, rows, &mut self.encoded);
         self.encoded.output()
     }
 
-    /// From the posterior and the noise to the decoder's input.
+    /// Turns the posterior and `noise` into latent codes, in `decoded.input()`.
     pub fn sample(&mut self, rows: usize) {
         let (dims, posterior) = (self.vae.latent, self.encoded.output());
         let draw =
@@ -61,12 +61,14 @@ impl<'a, B: Backend> Pass<'a, B> {
         self.backend.sample_latent(&draw, self.decoded.input());
     }
 
-    /// From the decoder's input to its linear output.
+    /// Runs the decoder on `decoded.input()`. The likelihood's link function is not applied.
     pub fn decode(&mut self, rows: usize) {
         self.decoder.forward(self.backend, self.parameters, rows, &mut self.decoded);
     }
 
-    /// From the decoder's input to the tap. `rows` places these cells among the `draws`.
+    /// Runs the decoder up to the tap. A reconstruction is the mean of p(x|z), or with `draws` a
+    /// draw from it. `rows` is this block's range among all cells, which selects its random
+    /// numbers.
     pub fn emit(&mut self, rows: Range<usize>, draws: Option<Draws>) -> &B::Buffer {
         self.decode(rows.len());
         if self.tap == Tap::Reconstruction {
@@ -78,8 +80,8 @@ impl<'a, B: Backend> Pass<'a, B> {
         self.decoded.output()
     }
 
-    /// From the encoder's input to the tap. The posterior and then the likelihood each give a draw,
-    /// or without draws their mean.
+    /// Runs the VAE from `encoded.input()` to the tap. `codes` has the random numbers for sampling
+    /// q(z|x), and `values` for p(x|z). `None` takes that distribution's mean.
     pub fn run(&mut self, rows: Range<usize>, [codes, values]: [Option<Draws>; 2]) -> &B::Buffer {
         let latent = self.vae.latent;
         if let Some(draws) = codes {
@@ -93,7 +95,8 @@ impl<'a, B: Backend> Pass<'a, B> {
 }
 
 impl Vae {
-    /// The deterministic pass of the thesis's Algorithm 2: [cells, tap's width].
+    /// Runs the VAE up to `tap` with means in place of draws, as in Algorithm 2 of the VPTSNE
+    /// thesis (docs/papers.md). Returns [cells, tap's width].
     pub fn denoise<B: Backend>(
         &self,
         backend: &B,
@@ -104,7 +107,7 @@ impl Vae {
         self.run(backend, features, tap, None, progress)
     }
 
-    /// The same, with draws for the codes if there are any.
+    /// Like [`Self::denoise`], but samples the latent codes if `codes` is given.
     pub(super) fn run<B: Backend>(
         &self,
         backend: &B,
@@ -121,7 +124,7 @@ impl Vae {
         })
     }
 
-    /// [cells, 2 · latent]: means, then log standard deviations.
+    /// Returns [cells, 2 · latent]: each posterior's means, then its log standard deviations.
     pub fn posteriors<B: Backend>(
         &self,
         backend: &B,
@@ -132,7 +135,7 @@ impl Vae {
         Ok(Matrix::from_shape_fn((all.nrows(), 2 * self.latent), |(cell, col)| all[[cell, col]]))
     }
 
-    /// Fills a matrix in the backend's blocks, with a pass for each thread.
+    /// Builds a matrix by calling `fill` on each block of rows. Each thread has its own [`Pass`].
     pub(super) fn fill<B: Backend>(
         &self,
         backend: &B,

@@ -1,7 +1,8 @@
-//! The inverted file. Queries are grouped so that all the work is in dense distance kernels.
+//! An inverted-file index: points are split into k-means regions, and a query scans the nearest
+//! few. Queries are grouped by region, so that all the work is in dense distance kernels.
 
 use super::kmeans::rough_kmeans;
-use super::shortlist::{GROUP, Shortlist};
+use super::shortlist::{MAX_LANES, Shortlist};
 use super::{Neighbours, assign};
 use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::parallel;
@@ -16,14 +17,14 @@ use serde::{Deserialize, Serialize};
 const EXACT_LIMIT: usize = 8192;
 /// The share of true neighbours that is found unless another is asked for.
 pub const USUAL_RECALL: f32 = 0.98;
-/// Points whose true neighbours are found by brute force, to measure that share.
+/// The number of test queries that are searched by brute force, to measure the recall.
 const RECALL_PROBES: usize = 256;
 /// Points per distance kernel call, so that the distances stay in cache.
 const PAGE_POINTS: usize = 256;
-/// Queries per call, likewise.
-const VISITORS: usize = 48;
+/// Queries per distance kernel call, also so that the distances stay in cache.
+const KERNEL_QUERIES: usize = 48;
 const NO_POINT: u32 = u32::MAX;
-/// Queries that share each reading of a page.
+/// The most queries in one parallel task. They share each read of a page from memory.
 const QUERY_ROWS: usize = 3 * BLOCK_ROWS;
 
 /// How points are split into regions.
@@ -31,7 +32,7 @@ const QUERY_ROWS: usize = 3 * BLOCK_ROWS;
 pub struct Partition {
     /// [regions, dims]
     pub centres: Matrix,
-    /// Each point's region.
+    /// Each point's region. Saved models fix the serialised name.
     #[serde(rename = "homes")]
     pub assignments: Vec<usize>,
     /// How many of the nearest regions a query scans.
@@ -42,51 +43,54 @@ pub struct Index {
     k: usize,
     /// [dims, regions]
     centres: Matrix,
-    /// Present if distances are first estimated.
-    local: Option<Local>,
+    /// Present with more than one region, when distances are estimated before they are refined.
+    estimation: Option<Estimation>,
     regions: Vec<Vec<Page>>,
     sizes: Vec<usize>,
     reach: usize,
 }
 
+/// Up to [`PAGE_POINTS`] points of one region, laid out for the distance kernel.
 struct Page {
     indices: Vec<u32>,
-    /// [dims, points], or for estimates [dims + 1, points]: −2p, and a row of ones.
+    /// [dims, points]. For estimates, [dims + 1, points]: −2 p, then a row of ones.
     points: Matrix,
-    /// For estimates, each ‖p‖².
+    /// For estimates, ‖p‖² of each point p, relative to the region's centre.
     squares: Vec<f32>,
 }
 
-/// ‖q‖² + ‖p‖² − 2 q·p takes half the work of a difference, but loses digits far from the origin. So
-/// it is taken about each region's centre, and the least of these estimates are then measured.
-struct Local {
+/// The data for estimating distances. ‖q‖² + ‖p‖² − 2 q·p takes half the work of ‖q − p‖², but
+/// loses digits far from the origin. So q and p are taken relative to each region's centre, and the
+/// smallest estimates are then recomputed exactly.
+struct Estimation {
     /// [regions, dims]
     centres: Matrix,
     /// [points, dims]
     points: Matrix,
 }
 
-/// Squares are raised by more than their rounding error, so that no estimate is negative.
-const RAISE: f32 = 1.0 + 1e-5;
-/// From this share of a query's squared distance to its centre, an estimate is within 1%.
-const SURE: f32 = 3e-3;
+/// Squared norms are inflated by more than their rounding error, so that no estimate is negative.
+const INFLATION: f32 = 1.0 + 1e-5;
+/// An estimate is recomputed exactly if it is below this share of the query's squared distance to
+/// its region's centre. Larger estimates are within 1%.
+const EXACT_BELOW: f32 = 3e-3;
 
 impl Page {
     fn new(points: &Matrix, members: &[usize], centre: Option<&[f32]>) -> Self {
         let mut indices = Vec::from_iter(members.iter().map(|&at| at as u32));
-        let mut own = points.select_rows(members);
+        let mut rows = points.select_rows(members);
         let Some(centre) = centre else {
-            return Self { indices, points: own.transposed(), squares: vec![] };
+            return Self { indices, points: rows.transposed(), squares: vec![] };
         };
-        own -= &aview1(centre);
+        rows -= &aview1(centre);
         let mut squares =
-            Vec::from_iter(own.row_slices().map(|point| RAISE * simd::dot(point, point)));
-        // Whole vectors are faster, so the page is filled up with points that nothing is near.
-        let len = members.len().next_multiple_of(GROUP);
+            Vec::from_iter(rows.row_slices().map(|point| INFLATION * simd::dot(point, point)));
+        // Whole SIMD vectors are faster, so the page is padded with infinitely distant points.
+        let len = members.len().next_multiple_of(MAX_LANES);
         squares.resize(len, f32::INFINITY);
         indices.resize(len, NO_POINT);
         let value =
-            |(dim, at)| own.get((at, dim)).map_or(f32::from(dim == centre.len()), |x| -2.0 * x);
+            |(dim, at)| rows.get((at, dim)).map_or(f32::from(dim == centre.len()), |x| -2.0 * x);
         Self { indices, points: Matrix::from_shape_fn((centre.len() + 1, len), value), squares }
     }
 }
@@ -101,7 +105,7 @@ impl Partition {
         }
     }
 
-    /// Has the least reach at which probes find the share `recall` of their `k` nearest.
+    /// Uses the least reach at which test queries find the share `recall` of their `k` nearest.
     pub fn new(
         points: &Matrix,
         k: usize,
@@ -113,8 +117,8 @@ impl Partition {
             return Ok(Self::whole(points));
         }
         let centres = rough_kmeans(points, 2 * points.nrows().isqrt(), rng, progress)?;
-        let partition =
-            Self { assignments: assign(points, &centres, progress)?, reach: centres.nrows(), centres };
+        let assignments = assign(points, &centres, progress)?;
+        let partition = Self { assignments, reach: centres.nrows(), centres };
         let index = Index::new(points, &partition, k);
         let probes = random::choose(rng, points.nrows(), RECALL_PROBES);
         let ranks = parallel::try_map(probes.chunks(RECALL_PROBES / 4), |probes| {
@@ -146,10 +150,10 @@ impl Index {
     pub fn new(points: &Matrix, partition: &Partition, k: usize) -> Self {
         assert!((1..=points.nrows()).contains(&k), "k must be between 1 and the number of points");
         let members = members_of(&partition.assignments, partition.centres.nrows());
-        let local = (members.len() > 1)
-            .then(|| Local { centres: partition.centres.clone(), points: points.clone() });
+        let estimation = (members.len() > 1)
+            .then(|| Estimation { centres: partition.centres.clone(), points: points.clone() });
         let regions = parallel::map(members.iter().enumerate(), |(region, members)| {
-            let centre = local.as_ref().map(|local| local.centres.row_slice(region));
+            let centre = estimation.as_ref().map(|data| data.centres.row_slice(region));
             members.chunks(PAGE_POINTS).map(|members| Page::new(points, members, centre)).collect()
         });
         Self {
@@ -157,24 +161,24 @@ impl Index {
             centres: partition.centres.transposed(),
             regions,
             sizes: members.iter().map(Vec::len).collect(),
-            local,
+            estimation,
             reach: partition.reach,
         }
     }
 
-    /// A query's neighbours do not depend on the other queries.
+    /// Finds each query's `k` nearest points. The result does not depend on the other queries.
     pub fn search(&self, queries: &Matrix, progress: &Progress) -> Result<Neighbours> {
         self.search_from(queries, &assign(queries, &self.centres.transposed(), progress)?, progress)
     }
 
-    /// The same for queries whose nearest regions are known.
+    /// Like [`Self::search`], where `assignments` already has each query's nearest region.
     pub fn search_from(
         &self,
         queries: &Matrix,
         assignments: &[usize],
         progress: &Progress,
     ) -> Result<Neighbours> {
-        // Queries with the same assigned scan nearly the same regions, so they go together.
+        // Queries in the same region scan nearly the same regions, so they are searched together.
         let mut order: Vec<usize> = (0..queries.nrows()).collect();
         order.sort_by_key(|&query| assignments[query]);
 
@@ -184,22 +188,23 @@ impl Index {
             .zip(squared_distances.values_mut().chunks_mut(self.k))
             .zip(assignments)
             .collect();
-        rows.sort_by_key(|&(_, assigned)| assigned);
+        rows.sort_by_key(|&(_, region)| region);
 
-        let size =
-            queries.nrows().div_ceil(4 * rayon::current_num_threads()).clamp(VISITORS, QUERY_ROWS);
+        let tasks = 4 * rayon::current_num_threads();
+        let size = queries.nrows().div_ceil(tasks).clamp(KERNEL_QUERIES, QUERY_ROWS);
         let blocks = order.chunks(size).zip(rows.chunks_mut(size));
         parallel::try_each(blocks, |(block, rows)| {
             let shortlists = self.search_block(&queries.select_rows(block), progress)?;
             for ((((indices, distances), _), mut shortlist), &query) in
                 rows.iter_mut().zip(shortlists).zip(block)
             {
-                if let Some(Local { centres, points }) = &self.local {
-                    let (query, assigned) = (queries.row_slice(query), assignments[query]);
-                    let limit = SURE * simd::squared_distance(query, centres.row_slice(assigned));
+                if let Some(Estimation { centres, points }) = &self.estimation {
+                    let (query, region) = (queries.row_slice(query), assignments[query]);
+                    let limit =
+                        EXACT_BELOW * simd::squared_distance(query, centres.row_slice(region));
                     shortlist.cull();
-                    shortlist
-                        .measure(limit, |at| simd::squared_distance(query, points.row_slice(at)));
+                    let exact = |at: usize| simd::squared_distance(query, points.row_slice(at));
+                    shortlist.make_exact(limit, exact);
                 }
                 for (rank, neighbour) in shortlist.into_sorted().enumerate() {
                     (indices[rank], distances[rank]) = neighbour;
@@ -211,41 +216,35 @@ impl Index {
     }
 
     fn search_block(&self, queries: &Matrix, progress: &Progress) -> Result<Vec<Shortlist>> {
-        let mut visitors = vec![vec![]; self.regions.len()];
-        let mut urgency = vec![usize::MAX; self.regions.len()];
+        let mut queries_of = vec![vec![]; self.regions.len()];
+        let mut best_rank = vec![usize::MAX; self.regions.len()];
         for (query, regions) in self.regions_to_scan(queries).into_iter().enumerate() {
             for (rank, region) in regions.into_iter().enumerate() {
-                visitors[region].push(query);
-                urgency[region] = urgency[region].min(rank);
+                queries_of[region].push(query);
+                best_rank[region] = best_rank[region].min(rank);
             }
         }
         // Near regions go first, which lets the shortlists refuse most of what follows.
         let mut order: Vec<_> =
-            (0..self.regions.len()).filter(|&c| !visitors[c].is_empty()).collect();
-        order.sort_by_key(|&region| urgency[region]);
+            (0..self.regions.len()).filter(|&c| !queries_of[c].is_empty()).collect();
+        order.sort_by_key(|&region| best_rank[region]);
 
         let mut shortlists: Vec<_> = (0..queries.nrows()).map(|_| Shortlist::new(self.k)).collect();
-        let mut gathered = vec![0.0; VISITORS * (queries.ncols() + 1)];
-        let mut distances = vec![0.0; VISITORS * PAGE_POINTS];
+        let mut gathered = vec![0.0; KERNEL_QUERIES * (queries.ncols() + 1)];
+        let mut distances = vec![0.0; KERNEL_QUERIES * PAGE_POINTS];
         for region in order {
-            let visitors = &visitors[region];
-            for (visitors, page) in visitors
-                .chunks(VISITORS)
-                .flat_map(|some| self.regions[region].iter().map(move |page| (some, page)))
+            for (chosen, page) in queries_of[region]
+                .chunks(KERNEL_QUERIES)
+                .flat_map(|chunk| self.regions[region].iter().map(move |page| (chunk, page)))
             {
-                let width = self.gather(queries, visitors, region, &mut gathered);
-                let gathered = matrix::view(&gathered, visitors.len(), width);
-                if self.local.is_some() {
-                    simd::biased_product(
-                        gathered,
-                        page.points.view(),
-                        &page.squares,
-                        &mut distances,
-                    );
+                let width = self.gather(queries, chosen, region, &mut gathered);
+                let rows = matrix::view(&gathered, chosen.len(), width);
+                if self.estimation.is_some() {
+                    simd::biased_product(rows, page.points.view(), &page.squares, &mut distances);
                 } else {
-                    simd::squared_distances(gathered, page.points.view(), &mut distances);
+                    simd::squared_distances(rows, page.points.view(), &mut distances);
                 }
-                for (&query, row) in visitors.iter().zip(distances.chunks(page.indices.len())) {
+                for (&query, row) in chosen.iter().zip(distances.chunks(page.indices.len())) {
                     shortlists[query].offer(row, &page.indices);
                 }
                 progress.check()?;
@@ -254,25 +253,20 @@ impl Index {
         Ok(shortlists)
     }
 
-    /// These queries as the region's pages take them, and their width.
-    fn gather(
-        &self,
-        queries: &Matrix,
-        visitors: &[usize],
-        region: usize,
-        out: &mut [f32],
-    ) -> usize {
+    /// Writes the `chosen` queries to `out` in the form that the region's pages take, and returns
+    /// the row width. For estimates, a row is q relative to the region's centre, then ‖q‖².
+    fn gather(&self, queries: &Matrix, chosen: &[usize], region: usize, out: &mut [f32]) -> usize {
         let dims = queries.ncols();
-        let Some(local) = &self.local else {
-            queries.gather(visitors, out);
+        let Some(estimation) = &self.estimation else {
+            queries.gather(chosen, out);
             return dims;
         };
-        let centre = local.centres.row_slice(region);
-        vectorised!(for (&query, out) in visitors.iter().zip(out.chunks_exact_mut(dims + 1)) {
+        let centre = estimation.centres.row_slice(region);
+        vectorised!(for (&query, out) in chosen.iter().zip(out.chunks_exact_mut(dims + 1)) {
             for ((out, x), centre) in out.iter_mut().zip(queries.row_slice(query)).zip(centre) {
                 *out = x - centre;
             }
-            out[dims] = RAISE * simd::dot(&out[..dims], &out[..dims]);
+            out[dims] = INFLATION * simd::dot(&out[..dims], &out[..dims]);
         });
         dims + 1
     }
@@ -280,7 +274,7 @@ impl Index {
     /// Each query's `reach` nearest regions in order, or all regions if those hold under k points.
     fn regions_to_scan(&self, queries: &Matrix) -> Vec<Vec<usize>> {
         let all: Vec<u32> = (0..self.regions.len() as u32).collect();
-        let mut distances = vec![0.0; VISITORS * all.len()];
+        let mut distances = vec![0.0; KERNEL_QUERIES * all.len()];
         let nearest = |row: &[f32], count| -> Vec<usize> {
             let mut shortlist = Shortlist::new(count);
             shortlist.offer(row, &all);
@@ -292,9 +286,9 @@ impl Index {
             if points < self.k { nearest(row, all.len()) } else { regions }
         };
         let mut regions = Vec::with_capacity(queries.nrows());
-        for some in queries.axis_chunks_iter(Axis(0), VISITORS) {
-            simd::squared_distances(some, self.centres.view(), &mut distances);
-            regions.extend(distances.chunks_exact(all.len()).take(some.nrows()).map(scan));
+        for chunk in queries.axis_chunks_iter(Axis(0), KERNEL_QUERIES) {
+            simd::squared_distances(chunk, self.centres.view(), &mut distances);
+            regions.extend(distances.chunks_exact(all.len()).take(chunk.nrows()).map(scan));
         }
         regions
     }

@@ -7,19 +7,25 @@ use crate::compute::random::{self, Rng};
 use crate::compute::simd;
 use crate::{Matrix, Progress, Result, RowMajor};
 
-/// Up to `count` centres: [centres, dims]. No use needs them exact.
+/// (iterations, sampled points per centre). Raising either gives better centres and takes longer.
+const USUAL_EFFORT: (usize, usize) = (8, 64);
+const ROUGH_EFFORT: (usize, usize) = (4, 24);
+
+/// Returns up to `count` centres: [centres, dims]. It runs a few iterations on a sample of the
+/// points, since no caller needs converged centres.
 pub fn kmeans(points: &Matrix, count: usize, rng: &mut Rng, progress: &Progress) -> Result<Matrix> {
-    lloyd(points, count, (8, 64), rng, progress)
+    lloyd(points, count, USUAL_EFFORT, rng, progress)
 }
 
-/// The same in a fifth of the time, for an index, whose search is hardly slower for it.
+/// Like [`kmeans`], in a fifth of the time. It is for the neighbour index, whose search is hardly
+/// slower with rougher centres.
 pub fn rough_kmeans(
     points: &Matrix,
     count: usize,
     rng: &mut Rng,
     progress: &Progress,
 ) -> Result<Matrix> {
-    lloyd(points, count, (4, 24), rng, progress)
+    lloyd(points, count, ROUGH_EFFORT, rng, progress)
 }
 
 fn lloyd(
@@ -50,18 +56,18 @@ fn lloyd(
             None => assign(&sample, &centres, progress)?,
         };
         let mut sizes = vec![0.0; count];
-        for (point, assigned) in sample.row_slices().zip(nearest) {
+        for (point, cluster) in sample.row_slices().zip(nearest) {
             // A running mean, which leaves an empty cluster's centre where it was.
-            sizes[assigned] += 1.0;
-            for (centre, value) in centres.row_slice_mut(assigned).iter_mut().zip(point) {
-                *centre += (value - *centre) / sizes[assigned];
+            sizes[cluster] += 1.0;
+            for (centre, value) in centres.row_slice_mut(cluster).iter_mut().zip(point) {
+                *centre += (value - *centre) / sizes[cluster];
             }
         }
     }
     Ok(centres)
 }
 
-/// The nearest centre of each point.
+/// Returns the index of each point's nearest centre.
 pub fn assign(points: &Matrix, centres: &Matrix, progress: &Progress) -> Result<Vec<usize>> {
     let by_dimension = centres.transposed();
     let mut assignments = vec![0; points.nrows()];
@@ -71,10 +77,10 @@ pub fn assign(points: &Matrix, centres: &Matrix, progress: &Progress) -> Result<
         distances.resize(assignments.len() * centres.nrows(), 0.0);
         let block = matrix::view(block, assignments.len(), points.ncols());
         simd::squared_distances(block, by_dimension.view(), distances);
-        for (assigned, row) in assignments.iter_mut().zip(distances.chunks_exact(centres.nrows())) {
+        for (cluster, row) in assignments.iter_mut().zip(distances.chunks_exact(centres.nrows())) {
             // One key that orders by distance and then by position, so that this vectorises.
             let keys = (0..).zip(row).map(|(at, x): (u64, _)| u64::from(x.to_bits()) << 32 | at);
-            *assigned = simd::vectorised!(keys.fold(u64::MAX, u64::min)) as u32 as usize;
+            *cluster = simd::vectorised!(keys.fold(u64::MAX, u64::min)) as u32 as usize;
         }
         progress.check()
     })?;

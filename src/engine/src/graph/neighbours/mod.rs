@@ -27,7 +27,8 @@ pub struct Neighbours {
 }
 
 impl Neighbours {
-    /// The `k` nearest other points of each point, or at least the share `recall` of them.
+    /// Finds the `k` nearest other points of each point. The search may be approximate, and then
+    /// aims to find the share `recall` of the true neighbours.
     pub fn among<B: Backend>(
         backend: &B,
         points: &Matrix,
@@ -37,14 +38,16 @@ impl Neighbours {
         progress: &Progress,
     ) -> Result<Self> {
         progress.begin("neighbours", points.nrows());
-        // Forked, since backends draw different amounts and all that follows should be the same.
+        // Backends use different amounts of random numbers here. A forked generator keeps all later
+        // draws the same on every backend.
         let rng = &mut random::fork(rng);
         let found = if B::PREFERS_BRUTE_FORCE {
             let (indices, squared_distances) = backend.nearest(points, k + 1, progress)?;
             Self { indices, squared_distances }
         } else {
             let partition = Partition::new(points, k + 1, recall, rng, progress)?;
-            Index::new(points, &partition, k + 1).search_from(points, &partition.assignments, progress)?
+            let index = Index::new(points, &partition, k + 1);
+            index.search_from(points, &partition.assignments, progress)?
         };
         let mut among = Self {
             indices: vec![0; points.nrows() * k],
@@ -54,7 +57,7 @@ impl Neighbours {
         Ok(among)
     }
 
-    /// Searches again for the `chosen` points, exhaustively.
+    /// Replaces the neighbours of the `chosen` points with those from an exhaustive search.
     pub fn make_exact(
         &mut self,
         points: &Matrix,
@@ -73,7 +76,8 @@ impl Neighbours {
         Ok(())
     }
 
-    /// `found` has a row for each of `points`, one longer than ours so that it may hold the point.
+    /// Copies the neighbours of `points` from `found`, and drops each point from its own list.
+    /// `found` has one row for each of `points`, with k + 1 neighbours to allow for that.
     fn take_from(&mut self, found: &Self, points: impl Iterator<Item = usize>) {
         let k = self.squared_distances.ncols();
         for (query, point) in points.enumerate() {

@@ -1,6 +1,6 @@
-//! A quick search among a few thousand centres, in two steps: a cell's nearest region, and then the
-//! nearest of that region's candidates. It finds the very nearest for about 98% of cells, and a
-//! cell's result does not depend on the other cells.
+//! A quick search for each cell's nearest centres among a few thousand. It finds the cell's nearest
+//! k-means region, and then scans only that region's candidate centres. The true nearest centre is
+//! found for about 98% of cells, and a cell's result does not depend on the other cells.
 
 use super::kmeans;
 use crate::compute::parallel;
@@ -11,18 +11,20 @@ use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::Axis;
 use serde::{Deserialize, Serialize};
 
-/// A region has about this many centres of its own. Fewer make the first step slower, and the second
-/// surer.
+/// About how many centres lie inside a region. Lowering it makes finding the region slower, and the
+/// candidates likelier to include the true nearest centre.
 const CENTRES_PER_REGION: usize = 32;
-/// The cells of one parallel task.
+/// Cells per parallel task.
 const BLOCK: usize = 512;
 const MIDDLES_PER_TASK: usize = 24;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Regions {
-    /// [regions, dims]: a cell's region is that of the nearest of these.
+    /// [regions, dims]: the regions' k-means centres. A cell's region is the one with the nearest
+    /// middle.
     middles: Matrix,
-    /// [regions, candidates]: the centres inside each region, and those just beyond its border.
+    /// [regions, candidates]: indices of the centres inside each region, and of those just beyond
+    /// its border.
     candidates: Vec<u32>,
 }
 
@@ -33,11 +35,12 @@ pub struct Nearest<const K: usize> {
     pub squared_distances: [f32; K],
 }
 
-/// The cells that lie in each region.
+/// For each region, the indices of the cells that lie in it.
 pub struct Residents(Vec<Vec<usize>>);
 
 impl Regions {
-    /// Regions that suit `count` centres among these cells. They have no candidates yet.
+    /// Divides `cells` into as many regions as suit `count` centres. Call
+    /// [`Self::choose_candidates`] before searching.
     pub fn new(cells: &Matrix, count: usize, rng: &mut Rng, progress: &Progress) -> Result<Self> {
         let regions = count.div_ceil(CENTRES_PER_REGION).min(MOST_CANDIDATES);
         Ok(Self { middles: kmeans(cells, regions, rng, progress)?, candidates: vec![] })
@@ -53,17 +56,19 @@ impl Regions {
         Ok(regions)
     }
 
-    /// Gives each region the `centres` for which it is least further than their own region is.
+    /// Makes each region's candidates the `centres` with the smallest margins. A centre's margin is
+    /// its squared distance to this region's middle, less that to its nearest middle, so it is 0
+    /// for a centre inside the region.
     pub fn choose_candidates(&mut self, centres: &Matrix) {
         let mut distances = Matrix::zeros((self.middles.nrows(), centres.nrows()));
         let blocks = self.middles.axis_chunks_iter(Axis(0), MIDDLES_PER_TASK);
         let blocks =
             blocks.zip(distances.values_mut().chunks_mut(MIDDLES_PER_TASK * centres.nrows()));
         parallel::each(blocks, |(middles, out)| simd::squared_distances(middles, centres.t(), out));
-        let to_own = distances.fold_axis(Axis(0), f32::MAX, |least, &x| least.min(x));
+        let to_nearest = distances.fold_axis(Axis(0), f32::MAX, |least, &x| least.min(x));
         let width = MOST_CANDIDATES.min(centres.nrows());
         let choose = |distances: &[f32]| {
-            let margins = distances.iter().zip(&to_own).map(|(distance, own)| distance - own);
+            let margins = distances.iter().zip(&to_nearest).map(|(distance, min)| distance - min);
             let key = |(at, margin): (u64, f32)| u64::from(margin.to_bits()) << 32 | at;
             let mut ranked = Vec::from_iter((0..).zip(margins).map(key));
             ranked.select_nth_unstable(width - 1);
@@ -80,12 +85,12 @@ impl Regions {
         let regions = parallel::try_map((0..cells.nrows()).step_by(BLOCK), |first| {
             let block = Vec::from_iter(first..cells.nrows().min(first + BLOCK));
             let found = simd::nearest((&self.middles, &all_regions), (cells, &block), &origin);
-            progress.check().map(|()| Vec::from_iter(found.iter().map(|[own]| own.position())))
+            progress.check().map(|()| Vec::from_iter(found.iter().map(|[best]| best.position())))
         })?;
         Ok(Residents(members_of(&regions.concat(), self.middles.nrows())))
     }
 
-    /// For each cell, what `answer` makes of its nearest centres.
+    /// Finds each cell's `K` nearest centres, and returns `answer` applied to them, in cell order.
     pub fn search<const K: usize, T: Clone + Default + Send>(
         &self,
         centres: &Matrix,
@@ -96,10 +101,10 @@ impl Regions {
         let candidates = self.candidates.chunks(self.candidates.len() / residents.len());
         let regions = residents.iter().zip(candidates.zip(self.middles.row_slices()));
         let blocks =
-            regions.flat_map(|(own, region)| own.chunks(BLOCK).map(move |own| (own, region)));
-        let answers = parallel::try_map(blocks, |(own, (candidates, middle))| {
-            let found = simd::nearest::<K>((centres, candidates), (cells, own), middle);
-            let mut answers = Vec::with_capacity(own.len());
+            regions.flat_map(|(all, region)| all.chunks(BLOCK).map(move |block| (block, region)));
+        let answers = parallel::try_map(blocks, |(block, (candidates, middle))| {
+            let found = simd::nearest::<K>((centres, candidates), (cells, block), middle);
+            let mut answers = Vec::with_capacity(block.len());
             vectorised!(for found in &found {
                 let mut nearest = Nearest { centres: [0; K], squared_distances: [0.0; K] };
                 for (rank, found) in found.iter().enumerate() {
@@ -137,7 +142,7 @@ mod tests {
             regions.choose_candidates(&centres);
             let residents = regions.residents(&cells, progress).unwrap();
             let found = regions
-                .search::<2, _>(&centres, (&cells, &residents), progress, |own| own.centres[0]);
+                .search::<2, _>(&centres, (&cells, &residents), progress, |found| found.centres[0]);
             let truth = assign(&cells, &centres, progress).unwrap();
             let right = found.unwrap().iter().zip(truth).filter(|pair| *pair.0 == pair.1).count();
             assert!(right as f32 >= least_share * 2000.0, "{right} among {count} centres");

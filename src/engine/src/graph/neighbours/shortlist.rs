@@ -1,24 +1,25 @@
-//! The k nearest of a stream of candidates.
+//! Keeps the k nearest of a stream of candidate neighbours.
 
 use pulp::{Arch, Simd, WithSimd};
 
-/// Candidates gather unsorted, and are culled when there are too many, which is cheaper than a heap.
+/// Candidates are appended unsorted, and culled when there are too many. That is cheaper than a
+/// heap.
 pub struct Shortlist {
     k: usize,
     /// The bits of squared distances, which sort as the distances do. The first `len` are in use.
     distances: Vec<u32>,
     indices: Vec<u32>,
     len: usize,
-    /// No candidate that is further can be among the k nearest.
+    /// The bits of a squared distance beyond which no candidate can be among the k nearest.
     bound: u32,
 }
 
-/// The most lanes in a vector. Candidates are fastest in multiples of it.
-pub const GROUP: usize = 16;
+/// The lanes in the widest SIMD vector. Candidates are fastest to offer in multiples of this.
+pub const MAX_LANES: usize = 16;
 
 impl Shortlist {
     pub fn new(k: usize) -> Self {
-        let list = || vec![0; (3 * k).next_multiple_of(GROUP) + GROUP];
+        let list = || vec![0; (3 * k).next_multiple_of(MAX_LANES) + MAX_LANES];
         Self { k, distances: list(), indices: list(), len: 0, bound: u32::MAX }
     }
 
@@ -27,7 +28,7 @@ impl Shortlist {
     }
 
     /// Replaces the distances below `limit` with `exact(index)`.
-    pub fn measure(&mut self, limit: f32, exact: impl Fn(usize) -> f32) {
+    pub fn make_exact(&mut self, limit: f32, exact: impl Fn(usize) -> f32) {
         for (distance, &at) in self.distances[..self.len].iter_mut().zip(&self.indices) {
             if *distance < limit.to_bits() {
                 *distance = exact(at as usize).to_bits();
@@ -35,14 +36,14 @@ impl Shortlist {
         }
     }
 
-    /// Drops most of those beyond the k nearest.
+    /// Drops most of the candidates beyond the k nearest, and tightens the bound.
     pub fn cull(&mut self) {
         if self.len > self.k + self.k / 8 {
             Arch::new().dispatch(Cull(self));
         }
     }
 
-    /// `(index, squared distance)`, nearest first.
+    /// Returns the k nearest as `(index, squared distance)`, nearest first.
     pub fn into_sorted(mut self) -> impl Iterator<Item = (u32, f32)> {
         self.cull();
         self.nearest().map(|(at, bits)| (at, f32::from_bits(bits)))
@@ -56,6 +57,7 @@ impl Shortlist {
         keys.into_iter().take(self.k).map(|key| (key as u32, (key >> 32) as u32))
     }
 
+    /// Appends a candidate if it is within the bound. It is written either way, to avoid a branch.
     #[inline(always)]
     fn push(&mut self, distance: u32, index: u32) {
         (self.distances[self.len], self.indices[self.len]) = (distance, index);
@@ -75,7 +77,8 @@ impl WithSimd for Offer<'_> {
             list.bound = bound_of(simd, distances, list.k);
         }
         let (vectors, rest) = S::as_simd_u32s(distances);
-        // Nearly every candidate loses, so only the winners among 64 are visited.
+        // Nearly every candidate is beyond the bound. So they are compared 64 at a time, and only
+        // those within it are visited.
         for (first, vectors) in (0..).step_by(64).zip(vectors.chunks(64 / S::U32_LANES)) {
             let mut winners = 0;
             for (at, &vector) in vectors.iter().enumerate() {
@@ -112,7 +115,7 @@ impl WithSimd for Cull<'_> {
         (list.bound, list.len) = (bound_of(simd, &list.distances[..whole], list.k), 0);
         (0..len).for_each(|at| list.push(list.distances[at], list.indices[at]));
         if list.len > 2 * list.k {
-            // So many are ties, which go to the lower index.
+            // This many are left only if distances are tied. The lower indices are kept.
             let nearest = list.nearest();
             list.len = 0;
             nearest.for_each(|(at, distance)| list.push(distance, at));
@@ -120,7 +123,7 @@ impl WithSimd for Cull<'_> {
     }
 }
 
-/// A bit for each lane that is at most `bound`.
+/// Returns a mask with a bit set for each lane that is at most `bound`.
 #[inline(always)]
 fn lanes_within<S: Simd>(simd: S, values: S::u32s, bound: u32) -> u64 {
     let mask = simd.less_than_or_equal_u32s(values, simd.splat_u32s(bound));
@@ -132,8 +135,9 @@ fn lanes_within<S: Simd>(simd: S, values: S::u32s, bound: u32) -> u64 {
     lanes.fold(0, |all, (lane, &byte)| all | u64::from(byte & 1) << lane)
 }
 
-/// A value that at least `k` of these do not exceed, and not many more. Bisection counts with vectors,
-/// where a selection would mispredict a branch for each value.
+/// Returns a bound with at least `k` of the `values` at or below it, and not many more unless they
+/// are tied. Bisection counts with SIMD, where a selection algorithm would mispredict a branch for
+/// each value.
 #[inline(always)]
 fn bound_of<S: Simd>(simd: S, values: &[u32], k: usize) -> u32 {
     let range = |(low, high): (u32, u32), &x: &u32| (low.min(x), high.max(x));
