@@ -1,12 +1,12 @@
-//! The numerical core of vptsne. It knows nothing of R, and trusts its caller to have checked
-//! the options. Each stage uses only those below it.
+//! The numerical core of vptsne. It knows nothing of R, and trusts its caller to have checked the
+//! options. Each module uses only the modules listed below it.
 //!
 //! ```text
-//! mapping, analysis   a new sample → what is in it; questions about a finished map
+//! mapping, analysis   a new sample → labels, new populations; analyses of a fitted map
 //! embedding           features → coordinates
 //! cell_model          cells → features, log p(x)
 //! graph               points → neighbours, affinities
-//! compute             devices, networks, vector code, threads
+//! compute             devices, networks, SIMD code, threads
 //! ```
 
 pub mod analysis;

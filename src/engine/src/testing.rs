@@ -1,4 +1,4 @@
-//! What the unit tests share.
+//! Assertions and fixtures shared by the unit tests.
 
 use crate::cell_model::preprocess::{Cells, Numbers, Reader, Storage, Transform};
 use crate::cell_model::vae::{Observations, VaeOptions};
@@ -7,7 +7,7 @@ use crate::compute::nn::{Decay, Objective, Optimiser, Schedule, Step};
 use crate::compute::{matrix, random};
 use crate::{Matrix, RowMajor};
 
-/// Absolute below 1 and relative above. NaN fails.
+/// The tolerance is absolute if `expected` is within ±1, and relative otherwise. NaN fails.
 #[track_caller]
 pub fn assert_close(found: impl Into<f64>, expected: impl Into<f64>, tolerance: f64) {
     let (found, expected) = (found.into(), expected.into());
@@ -15,7 +15,7 @@ pub fn assert_close(found: impl Into<f64>, expected: impl Into<f64>, tolerance: 
     assert!(within, "found {found}, expected {expected}");
 }
 
-/// Unit Gaussian clusters, well apart; row `i` is in cluster `i % clusters`.
+/// Well-separated Gaussian clusters of unit variance. Row `i` is in cluster `i % clusters`.
 pub fn blobs(rows: usize, dims: usize, clusters: usize, seed: u64) -> Matrix {
     let rng = &mut random::seeded(seed);
     let centres = matrix::normal(clusters, dims, rng);
@@ -67,7 +67,7 @@ pub fn check_gradient(parameters: &[f32], step: f32, evaluate: impl Fn(&[f32]) -
     }
 }
 
-/// Lends `values` to `body` as cells, untransformed and with every feature selected.
+/// Calls `body` with the rows of `values` as cells, untransformed and with every feature selected.
 pub fn with_observations<T>(values: &Matrix, body: impl FnOnce(Observations) -> T) -> T {
     let numbers: Vec<f64> = values.values().iter().map(|&x| x.into()).collect();
     let storage = Storage::ByCell(Numbers::Real(&numbers));
@@ -84,7 +84,7 @@ pub fn vae_options(likelihood: Likelihood) -> VaeOptions {
         latent: 2,
         beta: 0.7,
         kl_warmup: 0.3,
-        // More than one shard, the last of them short.
+        // Large enough for more than one shard, with the last shard only partly full.
         batch_size: 140,
         steps: 600,
         learning_rate: 1e-2,

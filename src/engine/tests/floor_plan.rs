@@ -1,9 +1,9 @@
-//! A stage may use only the stages below it.
+//! Checks the engine's layering: a top-level module may use only the modules on lower floors.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// From the ground up.
+/// The modules on each floor, lowest first. Modules on the same floor may not use each other.
 const FLOORS: [&[&str]; 5] =
     [&["compute"], &["graph"], &["cell_model"], &["embedding"], &["mapping", "analysis"]];
 

@@ -1,4 +1,5 @@
-//! The map's derivative by each input feature, by running the whole chain backward.
+//! The derivative of each cell's coordinates with respect to each input feature, by backpropagation
+//! through the map, the VAE, batch correction and preprocessing.
 
 use crate::cell_model::vae::{Tap, Vae};
 use crate::cell_model::{CellModel, Query};
@@ -13,13 +14,14 @@ use serde::Serialize;
 
 #[derive(Serialize)]
 pub struct Axes {
-    /// [cells, components · wanted], by the transformed values.
+    /// [cells, components · wanted], with all the wanted features of one component together.
+    /// Derivatives are with respect to the transformed values, such as log-normalised counts.
     pub derivatives: Matrix,
     /// The standard deviation of each wanted feature's transformed values, among these cells.
     pub spreads: Vec<f64>,
 }
 
-/// `wanted` are positions among the features that the model selected.
+/// `wanted` holds indices into the features that the model selected.
 pub fn feature_axes(
     model: &CellModel,
     Embedder { map, prototypes, .. }: &Embedder,
@@ -40,7 +42,8 @@ pub fn feature_axes(
             let ends = chain
                 .iter_mut()
                 .fold(features.block(block).to_vec(), |x, link| link.forward(rows, &x));
-            // For each component, its derivative by the values at the end of the chain.
+            // `by_x` is a coordinate's derivative with respect to x. `ends` are the outputs of the
+            // chain: the prototypes' inputs, or else the coordinates themselves.
             let by_ends = match prototypes {
                 Some(prototypes) => prototypes
                     .derivatives(&matrix::from_values(rows, map.inputs, ends), progress)?,
@@ -84,20 +87,23 @@ pub fn feature_axes(
     Ok(Axes { derivatives, spreads: wanted.iter().map(|&slot| variances[slot].sqrt()).collect() })
 }
 
-/// One network on the way from the features to the map.
+/// One network in the chain from the features to the coordinates.
 struct Link<'a> {
     network: Network,
     parameters: &'a Vec<f32>,
-    /// How many of its outputs go on: of the encoder's, only the means.
+    /// The number of leading outputs that are passed on. The encoder passes on only its means.
     kept: usize,
-    /// Its outputs go on as this likelihood's means. The Gaussian's are the outputs themselves.
+    /// Outputs are converted to this likelihood's means before they are passed on. `Gaussian`
+    /// leaves them unchanged.
     likelihood: Likelihood,
     tape: Tape<Cpu>,
+    /// Receives the parameters' gradient, which the backward pass always writes.
     unused_gradient: Vec<f32>,
 }
 
 impl<'a> Link<'a> {
-    /// The VAE's two halves, and the map's own network if it `is_placing` the cells.
+    /// The VAE's encoder and decoder, if there is a VAE, and then the map's network if
+    /// `is_placing`. The map's network is left out when prototypes place the cells.
     fn chain(vae: Option<&'a Vae>, map: &'a ParametricMap, is_placing: bool) -> Vec<Self> {
         let link = |network: Network, parameters: &'a Vec<f32>, kept, likelihood| {
             let (tape, unused_gradient) =

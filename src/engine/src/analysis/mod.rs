@@ -1,4 +1,4 @@
-//! Questions about a finished map.
+//! Analyses of a fitted map: its derivatives and quality, label transfer, and pseudobulk summaries.
 
 pub mod feature_axes;
 pub mod pseudobulk;

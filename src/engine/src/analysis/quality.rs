@@ -1,5 +1,6 @@
-//! How faithful an embedding is. Each probe cell is held against all cells, a few probes at a time,
-//! so ranks are exact and memory is linear.
+//! Measures of how faithful an embedding is to its data, averaged over a random sample of cells,
+//! the probes. A few probes at a time are compared with all cells, so ranks are exact and memory is
+//! linear in the number of cells.
 
 use crate::compute::parallel;
 use crate::compute::random;
@@ -10,12 +11,14 @@ use serde::Serialize;
 
 /// The Shepard correlation ranks all pairs among at most this many cells.
 const SHEPARD_CELLS: usize = 2000;
-/// Probes whose distances are held at a time.
+/// The number of probes whose distances to all cells are held at a time.
 const BLOCK: usize = 6;
+/// Distances are summed in `f32` this many at a time, and those sums in `f64`, to limit rounding.
+const SUM_CHUNK: usize = 4096;
 
 #[derive(Serialize)]
 pub struct Quality {
-    /// These two are NaN without labels.
+    /// `knn_accuracy` and `neighbourhood_hit` are NaN without labels.
     pub knn_accuracy: f64,
     pub neighbourhood_hit: f64,
     pub trustworthiness: f64,
@@ -25,18 +28,23 @@ pub struct Quality {
     pub shepard: f64,
 }
 
-/// One probe's part of each measure. Pairs are for the data, then for the map.
+/// One probe's contribution to each measure. `excess` and `squares` have a value for the data, and
+/// then one for the map.
 struct Probe {
-    /// Whether the vote is right, and the share of voters that have the cell's label.
+    /// The result of [`vote`] among the probe's neighbours on the map, if the probe has a label.
     labelled: Option<[f64; 2]>,
-    /// By how much the other space's neighbours rank beyond k in this one.
+    /// Σ max(0, rank − k) in this space, over the probe's k nearest neighbours in the other space.
     excess: [usize; 2],
+    /// The number of cells that are among the k nearest in both spaces.
     shared: usize,
+    /// The sum of squared distances to all cells.
     squares: [f64; 2],
+    /// The sum over all cells of distance in the data times distance on the map.
     products: f64,
 }
 
-/// `labels` is empty or has a number per cell, with 0 for none. `k` is under half of the cells.
+/// `labels` is empty or has a number per cell, with 0 for an unlabelled cell. `k`, the number of
+/// neighbours, is under half the number of cells. `probes` is the most cells to sample.
 pub fn quality(
     data: &Matrix,
     map: &Matrix,
@@ -59,7 +67,7 @@ pub fn quality(
             );
         }
         let [high, low] = distances;
-        let judge = |(row, &cell)| {
+        let score = |(row, &cell)| {
             vectorised!(Probe::new(
                 cell,
                 [high.row_slice_mut(row), low.row_slice_mut(row)],
@@ -68,13 +76,13 @@ pub fn quality(
                 k
             ))
         };
-        let judged = Vec::from_iter(block.iter().enumerate().map(judge));
-        progress.advance(block.len()).map(|()| judged)
+        let scored = Vec::from_iter(block.iter().enumerate().map(score));
+        progress.advance(block.len()).map(|()| scored)
     });
-    let judged = Vec::from_iter(blocks?.into_iter().flatten());
+    let scored = Vec::from_iter(blocks?.into_iter().flatten());
 
     let mean = |part: &dyn Fn(&Probe) -> Option<f64>| {
-        judged.iter().filter_map(part).sum::<f64>() / judged.iter().filter_map(part).count() as f64
+        scored.iter().filter_map(part).sum::<f64>() / scored.iter().filter_map(part).count() as f64
     };
     let worst_excess = (k * (2 * cells - 3 * k - 1)) as f64 / 2.0;
     let [trustworthiness, continuity] =
@@ -100,7 +108,8 @@ pub fn quality(
 }
 
 impl Probe {
-    /// `distances` are squared, from the cell to `all` cells.
+    /// `distances` are the squared distances from `cell` to every cell, in the data
+    /// (high-dimensional) and on the map (low-dimensional). `all` lists every cell's index.
     #[inline(always)]
     fn new(
         cell: usize,
@@ -111,7 +120,7 @@ impl Probe {
     ) -> Self {
         let [high, low] = distances;
         let (mut squares, mut products) = ([0.0; 2], 0.0);
-        for (high, low) in high.chunks(4096).zip(low.chunks(4096)) {
+        for (high, low) in high.chunks(SUM_CHUNK).zip(low.chunks(SUM_CHUNK)) {
             squares =
                 [squares[0] + f64::from(simd::sum(high)), squares[1] + f64::from(simd::sum(low))];
             products += f64::from(simd::sum_terms([high, low], |[a, b]| (a * b).sqrt()));
@@ -138,20 +147,23 @@ fn nearest(distances: &[f32], all: &[u32], k: usize) -> Vec<usize> {
     shortlist.into_sorted().map(|(other, _)| other as usize).collect()
 }
 
-/// Ties go to the lower index, as they do in the search.
+/// Σ max(0, rank − k) over the k `others`, ranked by `distances` from 1. Ties go to the lower
+/// index, as they do in the search.
 #[inline(always)]
 fn excess(distances: &[f32], others: &[usize]) -> usize {
     let mut total = 0;
     for &other in others {
-        let (bar, mut rank) = (distances[other], 1u32);
-        distances[..other].iter().for_each(|&distance| rank += u32::from(distance <= bar));
-        distances[other..].iter().for_each(|&distance| rank += u32::from(distance < bar));
+        let (threshold, mut rank) = (distances[other], 1u32);
+        distances[..other].iter().for_each(|&distance| rank += u32::from(distance <= threshold));
+        distances[other..].iter().for_each(|&distance| rank += u32::from(distance < threshold));
         total += (rank as usize).saturating_sub(others.len());
     }
     total
 }
 
-/// `voters` are nearest first, and the nearest breaks a tie.
+/// Returns 1 or 0 for whether `truth` wins the vote, and the share of labelled voters that have
+/// that label; or `None` if no voter is labelled. `voters` are the neighbours' labels, nearest
+/// first, and the nearest breaks a tie.
 fn vote(truth: usize, voters: impl Iterator<Item = usize>) -> Option<[f64; 2]> {
     let voters = Vec::from_iter(voters.filter(|&label| label > 0));
     let votes = |label: usize| voters.iter().filter(|&&other| other == label).count();
@@ -159,7 +171,7 @@ fn vote(truth: usize, voters: impl Iterator<Item = usize>) -> Option<[f64; 2]> {
     Some([f64::from(winner == truth), votes(truth) as f64 / voters.len() as f64])
 }
 
-/// Each pair's rank by distance, centred. Ties share their mean.
+/// The rank of each pair of points by distance, centred on zero. Ties share their mean rank.
 fn distance_ranks(points: &Matrix) -> Vec<f64> {
     let pairs = (0..points.nrows()).flat_map(|i| (0..i).map(move |j| (i, j)));
     let distances = pairs

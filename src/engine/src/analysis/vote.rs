@@ -13,7 +13,8 @@ pub struct Votes {
     pub confidence: Vec<f32>,
 }
 
-/// `labels` has a small number for each row of `reference`, which has at least `k` rows.
+/// Labels each row of `queries` from its `k` nearest rows of `reference`, which has at least `k`
+/// rows. `labels` has a label index, from 0, for each row of `reference`.
 pub fn vote(
     reference: &Matrix,
     labels: &[usize],
@@ -30,14 +31,17 @@ pub fn vote(
         // The furthest voter sets the scale, so that sparse and dense regions vote alike.
         let scale = distances[k - 1].max(f32::MIN_POSITIVE);
         let weights = Vec::from_iter(distances.iter().map(|distance| (-distance / scale).exp()));
-        // A label is held against the most that it could win, or one with few cells never would.
+        // A label's votes are divided by the most weight that it could win: for a label with n
+        // cells, that of the min(n, k) nearest voters. A label with few cells could otherwise never
+        // win.
         let running = |sum: &mut f32, weight: &f32| {
             *sum += weight;
             Some(*sum)
         };
-        let most = Vec::from_iter(weights.iter().scan(0.0, running));
-        let shares =
-            voters().zip(&weights).map(|(label, weight)| weight / most[sizes[label].min(k) - 1]);
+        let cumulative = Vec::from_iter(weights.iter().scan(0.0, running));
+        let shares = voters()
+            .zip(&weights)
+            .map(|(label, weight)| weight / cumulative[sizes[label].min(k) - 1]);
         voters().for_each(|label| tally[label] = 0.0);
         voters().zip(shares.clone()).for_each(|(label, share)| tally[label] += share);
         let winner =

@@ -1,5 +1,6 @@
-//! A large matrix's form in a saved model, for `#[serde(with = "compact")]`: its values' own bytes,
-//! little-endian and row by row. That is half the size of R's doubles, and far quicker to read.
+//! Saves a large matrix as the raw bytes of its `f32` values, little-endian and row by row. Use it
+//! with `#[serde(with = "compact")]`. The bytes are half the size of R's doubles, and far quicker
+//! to read.
 
 use crate::{Matrix, RowMajor};
 use serde::de::Error;

@@ -1,4 +1,5 @@
-//! What can stop the engine. Callers word the cure, since only they know their argument names.
+//! The engine's errors. The caller adds the advice on how to fix them, since only the caller knows
+//! the names of the user's arguments.
 
 use crate::compute::backend::Fault;
 
@@ -12,6 +13,7 @@ pub enum Error {
     NoVae,
     #[error("training diverged in stage `{0}`")]
     Diverged(&'static str),
+    /// A file could not be read, for this reason.
     #[error("{0}")]
     Unreadable(String),
     #[error(transparent)]

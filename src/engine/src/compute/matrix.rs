@@ -1,5 +1,5 @@
-//! Matrices are ndarray's, in `f32`. Owned ones are always row-major, so that kernels and devices
-//! can take their rows as slices.
+//! The matrix type, an ndarray of `f32`, and its helpers. Owned matrices are always row-major, so
+//! that kernels and devices can take their rows as slices.
 
 use crate::compute::parallel;
 use crate::compute::random::{self, Rng};
@@ -21,7 +21,7 @@ pub fn from_values(rows: usize, cols: usize, values: Vec<f32>) -> Matrix {
     Matrix::from_shape_vec((rows, cols), values).expect("the values fill the matrix")
 }
 
-/// The first `rows * cols` values, row by row.
+/// Views the first `rows * cols` values as a row-major matrix.
 #[inline]
 pub fn view(values: &[f32], rows: usize, cols: usize) -> View<'_> {
     View::from_shape((rows, cols), &values[..rows * cols]).expect("the values fill the view")
@@ -35,7 +35,8 @@ pub fn normal(rows: usize, cols: usize, rng: &mut Rng) -> Matrix {
     Matrix::from_shape_simple_fn((rows, cols), || random::normal(rng))
 }
 
-/// Fills blocks of rows in parallel. A thread reuses its `scratch` from block to block.
+/// Builds a matrix by filling blocks of rows in parallel. A thread reuses its `scratch` from block
+/// to block.
 pub fn from_blocks<S: Send>(
     shape: (usize, usize),
     progress: &Progress,
@@ -49,7 +50,7 @@ pub fn from_blocks<S: Send>(
     Blocks::HOST.fill(shape, progress, |_| scratch(), fill)
 }
 
-/// The rows of all the blocks, of which there is at least one.
+/// Concatenates the blocks' rows. There must be at least one block.
 pub fn stack(blocks: &[Arc<Matrix>]) -> Cow<'_, Matrix> {
     if let [only] = blocks {
         return Cow::Borrowed(only);
@@ -58,8 +59,8 @@ pub fn stack(blocks: &[Arc<Matrix>]) -> Cow<'_, Matrix> {
     Cow::Owned(ndarray::concatenate(Axis(0), &views).expect("the blocks are equally wide"))
 }
 
-/// What ndarray cannot promise of any array: rows as slices, results that are row-major again, and
-/// sums in one fixed order.
+/// Matrix operations with guarantees that ndarray does not give: rows are slices, results are
+/// row-major, and sums have one fixed order.
 pub trait RowMajor {
     fn values(&self) -> &[f32];
     fn values_mut(&mut self) -> &mut [f32];
@@ -68,13 +69,15 @@ pub trait RowMajor {
     fn row_slice(&self, row: usize) -> &[f32];
     fn row_slice_mut(&mut self, row: usize) -> &mut [f32];
     fn row_slices(&self) -> ChunksExact<'_, f32>;
+    /// Copies the listed rows into `out`, one after another.
     fn gather(&self, rows: &[usize], out: &mut [f32]);
     fn select_rows(&self, rows: &[usize]) -> Self;
     fn transposed(&self) -> Self;
     fn column_means(&self) -> Vec<f64>;
-    /// The columns' means, and the standard deviation of all values about them.
+    /// The column means, and one standard deviation of all values about their column's mean.
     fn centre_and_spread(&self) -> (Vec<f32>, f32);
-    /// Centred, and scaled as a whole to this standard deviation if it has any.
+    /// Centres each column, and scales all columns by one factor to the standard deviation
+    /// `spread`. Constant columns become zero.
     fn standardised(self, spread: f32) -> Self;
 }
 
@@ -156,7 +159,7 @@ impl RowMajor for Matrix {
     }
 }
 
-/// out[cols, rows], from values[rows, cols].
+/// Writes the transpose of values[rows, cols] to out[cols, rows].
 pub fn transpose(values: &[f32], cols: usize, out: &mut [f32]) {
     let rows = values.len() / cols.max(1);
     for (row, values) in values.chunks_exact(cols.max(1)).enumerate() {
@@ -166,18 +169,21 @@ pub fn transpose(values: &[f32], cols: usize, out: &mut [f32]) {
     }
 }
 
-/// A way to go through many rows a few at a time.
+/// How to split many rows into blocks, and the blocks into parallel tasks.
 #[derive(Clone, Copy)]
 pub struct Blocks {
+    /// Rows per block.
     pub rows: usize,
-    /// The fewest blocks that are worth a thread and its scratch.
+    /// Blocks per parallel task: the fewest that are worth a thread and its scratch memory.
     pub per_task: usize,
 }
 
 impl Blocks {
+    /// The split for work on the CPU.
     pub const HOST: Self = Self { rows: BLOCK_ROWS, per_task: 4 };
 
-    /// `scratch` is told the most rows that a block will have.
+    /// Builds a matrix by calling `fill` on each block of rows. `scratch` makes a thread's working
+    /// memory, given the most rows that a block will have.
     pub fn fill<S: Send>(
         self,
         (rows, cols): (usize, usize),

@@ -1,4 +1,4 @@
-//! What every stage computes with.
+//! The foundations of the engine: matrices, devices, networks, SIMD code, threads and randomness.
 
 pub mod backend;
 pub mod compact;

@@ -1,14 +1,14 @@
 //! Parallel loops over the items of any iterator. Results keep the items' order.
 //!
-//! They all go through one loop of rayon's, and keep their generic part small. rayon's own iterators
-//! are compiled afresh for every use, which would add megabytes of code to the package's build.
+//! The loops here all share one non-generic rayon loop, and keep their generic part small. Rayon's
+//! iterators are compiled afresh for every use, which would add megabytes of code to the build.
 
 use crate::Result;
 use rayon::prelude::*;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// Items are handed out in this many runs for each thread. More even out unequal items, and cost
-/// a little each.
+/// Items are handed out in this many runs of consecutive items per thread. More runs balance uneven
+/// work better, but each run has a small overhead.
 const RUNS_PER_THREAD: usize = 16;
 
 pub fn each<I: Send>(items: impl IntoIterator<Item = I>, work: impl Fn(I) + Sync) {
@@ -29,7 +29,7 @@ pub fn try_each<I: Send>(
     try_map(items, work).map(drop)
 }
 
-/// The items that have not begun when one fails are mostly skipped.
+/// Once an item fails, most of the items that have not yet started are skipped.
 pub fn try_map<I: Send, T: Send>(
     items: impl IntoIterator<Item = I>,
     work: impl Fn(I) -> Result<T> + Sync,
@@ -50,13 +50,15 @@ pub fn try_map<I: Send, T: Send>(
     Ok(results)
 }
 
-/// A `scratch` is reused from item to item, so about one is made for each thread.
+/// Like [`map`], with working memory made by `scratch`. The memory is reused from item to item, so
+/// `scratch` is called about once per thread.
 pub fn map_with<I: Send, S: Send, T: Send>(
     items: impl IntoIterator<Item = I>,
     scratch: impl Fn() -> S + Sync,
     work: impl Fn(&mut S, I) -> T + Sync,
 ) -> Vec<T> {
-    try_map_with(items, scratch, |own, item| Ok(work(own, item))).expect("this work cannot fail")
+    try_map_with(items, scratch, |buffers, item| Ok(work(buffers, item)))
+        .expect("this work cannot fail")
 }
 
 pub fn try_map_with<I: Send, S: Send, T: Send>(
@@ -67,17 +69,18 @@ pub fn try_map_with<I: Send, S: Send, T: Send>(
     let mut by_thread = vec![];
     by_thread.resize_with(rayon::current_num_threads(), || Mutex::new(None));
     try_map(items, |item| {
-        // A thread that waits inside one item may begin another, and then finds its scratch taken.
-        let kept = &by_thread[rayon::current_thread_index().unwrap_or(0)];
-        let reused = locked(kept).take();
-        let mut own = reused.unwrap_or_else(&scratch);
-        let result = work(&mut own, item);
-        *locked(kept) = Some(own);
+        // A thread that waits inside one item may start another. Its scratch memory is then in use,
+        // so it makes more.
+        let cache = &by_thread[rayon::current_thread_index().unwrap_or(0)];
+        let reused = locked(cache).take();
+        let mut buffers = reused.unwrap_or_else(&scratch);
+        let result = work(&mut buffers, item);
+        *locked(cache) = Some(buffers);
         result
     })
 }
 
-/// Runs both, at once if a thread is free.
+/// Runs both closures, in parallel if a thread is free.
 pub fn join<A: Send, B: Send>(
     first: impl FnOnce() -> A + Send,
     second: impl FnOnce() -> B + Send,
@@ -96,7 +99,7 @@ fn for_each_index(count: usize, work: &(dyn Fn(usize) -> Result<()> + Sync)) -> 
     (0..count).into_par_iter().with_max_len(run).try_for_each(work)
 }
 
-/// A panic is passed on by rayon, so a lock that it poisoned need not fail again.
+/// Locks the mutex even if it is poisoned, since rayon already passes on the panic.
 #[inline(never)]
 fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

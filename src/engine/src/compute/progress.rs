@@ -1,4 +1,4 @@
-//! The one channel between running work and its owner: progress goes out, cancellation comes in.
+//! Progress reporting and cancellation, shared between a running job and the thread that polls it.
 
 use crate::{Error, Result};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -7,25 +7,28 @@ use std::time::Instant;
 
 #[derive(Default)]
 pub struct Progress {
-    /// Every stage so far, with its total and when it began.
+    /// The name, total amount of work and start time of every stage so far.
     stages: Mutex<Vec<(&'static str, usize, Instant)>>,
+    /// The work finished in the current stage.
     done: AtomicUsize,
     cancelled: AtomicBool,
 }
 
 impl Progress {
-    /// Starts a named stage that will advance `total` times.
+    /// Starts a named stage with `total` units of work.
     pub fn begin(&self, stage: &'static str, total: usize) {
         self.stages().push((stage, total, Instant::now()));
         self.done.store(0, Relaxed);
     }
 
-    /// Counts finished work, and fails once cancelled. Long loops call this every few milliseconds.
+    /// Counts finished work, and fails if the job was cancelled. Long loops call this every few
+    /// milliseconds.
     pub fn advance(&self, by: usize) -> Result<()> {
         self.done.fetch_add(by, Relaxed);
         self.check()
     }
 
+    /// Fails if the job was cancelled.
     pub fn check(&self) -> Result<()> {
         if self.cancelled.load(Relaxed) { Err(Error::Cancelled) } else { Ok(()) }
     }

@@ -11,6 +11,7 @@ pub fn seeded(seed: u64) -> Rng {
     Rng::seed_from_u64(seed)
 }
 
+/// A new generator, seeded by one draw from `rng`.
 pub fn fork(rng: &mut Rng) -> Rng {
     seeded(rng.random())
 }
@@ -24,18 +25,21 @@ pub fn choose(rng: &mut Rng, len: usize, count: usize) -> Vec<usize> {
     rand::seq::index::sample(rng, len, count.min(len)).into_vec()
 }
 
-/// Up to `count` entries from the head of a shuffled list, sorted for the memory's sake.
+/// The first `count` entries of a shuffled list (all of them if there are fewer), sorted so that
+/// they are read in memory order.
 pub fn subsample(shuffled: &[usize], count: usize) -> Vec<usize> {
     let mut head = shuffled[..shuffled.len().min(count)].to_vec();
     head.sort_unstable();
     head
 }
 
-/// Random numbers by position: each is a hash of a key and its index. So any thread or device can
-/// make any of them, and a minibatch is the same however it is split. `kernels/random.cuh` is its twin.
+/// A counter-based random sequence: each number is a hash of the key and the number's index. Any
+/// thread or device can compute any of the numbers, so a minibatch is the same however it is split.
+/// `kernels/random.cuh` is the CUDA version, and must match.
 #[derive(Clone, Copy, Debug)]
 pub struct Draws {
     pub key: u64,
+    /// An offset that is added to every index.
     pub first: u32,
 }
 
@@ -44,12 +48,13 @@ impl Draws {
         Self { key: rng.random(), first: 0 }
     }
 
-    /// A series that saved models rely on, and that so owes nothing to a library's generator.
+    /// The fixed sequence with this `number`. Saved models rely on its values, so it does not use a
+    /// library's generator, which could change.
     pub fn fixed(number: u64) -> Self {
         Self { key: (number + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15), first: 0 }
     }
 
-    /// An unrelated series for each `number`.
+    /// Derives an independent sequence for each `number`.
     pub fn branch(self, number: usize) -> Self {
         Self { key: seeded(self.key.wrapping_add(number as u64)).random(), ..self }
     }
@@ -59,7 +64,7 @@ impl Draws {
         Self { first: self.first.wrapping_add(count as u32), ..self }
     }
 
-    /// Each index has two independent words.
+    /// One of the two independent 32-bit random words at `index`. `which` is 0 or 1.
     #[inline(always)]
     fn word(self, index: usize, which: u32) -> u32 {
         // MurmurHash3's finaliser.
@@ -72,19 +77,19 @@ impl Draws {
         mix(mix(position ^ self.key as u32).wrapping_add((self.key >> 32) as u32))
     }
 
-    /// Strictly between 0 and 1.
+    /// A uniform number strictly between 0 and 1.
     #[inline(always)]
     pub fn uniform(self, index: usize) -> f32 {
         fraction(self.word(index, 0))
     }
 
-    /// A number below `len`, independent of [`Self::uniform`] at the same index.
+    /// A uniform integer below `len`, independent of [`Self::uniform`] at the same index.
     #[inline(always)]
     pub fn below(self, index: usize, len: usize) -> usize {
         ((u64::from(self.word(index, 1)) * len as u64) >> 32) as usize
     }
 
-    /// By Box and Muller's transform.
+    /// A standard normal number, by the Box-Muller transform.
     #[inline(always)]
     pub fn normal(self, index: usize) -> f32 {
         let radius = (-2.0 * math::ln(self.uniform(index))).sqrt();
@@ -92,6 +97,7 @@ impl Draws {
     }
 }
 
+/// Maps a word's top 23 bits to a number strictly between 0 and 1.
 #[inline(always)]
 fn fraction(word: u32) -> f32 {
     ((word >> 9) as i32 as f32 + 0.5) / (1 << 23) as f32

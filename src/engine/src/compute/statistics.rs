@@ -1,11 +1,11 @@
-//! Order statistics and grouping.
+//! Quantiles, and the members and means of groups.
 
 use crate::compute::matrix::BLOCK_ROWS;
 use crate::compute::parallel;
 use crate::compute::simd::{self, vectorised};
 use crate::{Matrix, RowMajor};
 
-/// Interpolated, as R's is. Of nothing it is 0.
+/// The quantile at `share`, interpolated as by R's `quantile()`. Returns 0 if there are no values.
 pub fn quantile(values: impl IntoIterator<Item = f32>, share: f32) -> f32 {
     let mut values = Vec::from_iter(values);
     let Some(last) = values.len().checked_sub(1) else { return 0.0 };
@@ -15,7 +15,8 @@ pub fn quantile(values: impl IntoIterator<Item = f32>, share: f32) -> f32 {
     below + position.fract() * (next - below)
 }
 
-/// The value with this `share` of the weight below it, of (value, weight) pairs, which it reorders.
+/// The smallest value at which the cumulative weight reaches `share` of the total. Sorts the
+/// (value, weight) `pairs` in place, and returns 0 if there are none.
 pub fn weighted_quantile(pairs: &mut [(f32, f32)], share: f32) -> f32 {
     pairs.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
     let mut rest = pairs.iter().map(|pair| pair.1).sum::<f32>() * share;
@@ -26,14 +27,15 @@ pub fn weighted_quantile(pairs: &mut [(f32, f32)], share: f32) -> f32 {
     reached.map_or(0.0, |pair| pair.0)
 }
 
-/// Who is in each group, of at least `count`.
+/// The indices of each group's members, where `groups` gives each item's group number. The result
+/// has at least `count` groups, some of which may be empty.
 pub fn members_of(groups: &[usize], count: usize) -> Vec<Vec<usize>> {
     let mut members = vec![vec![]; groups.iter().fold(count, |count, group| count.max(group + 1))];
     groups.iter().enumerate().for_each(|(member, &group)| members[group].push(member));
     members
 }
 
-/// [groups, columns]: the mean of the `rows` that each group lists.
+/// [groups, columns]: the mean of each group's `rows`. Each group is a list of row indices.
 pub fn means_of(rows: &Matrix, groups: &[Vec<usize>]) -> Matrix {
     let width = rows.ncols().max(1);
     let mut means = Matrix::zeros((groups.len(), rows.ncols()));

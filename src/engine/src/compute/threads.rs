@@ -1,4 +1,4 @@
-//! Threads, and sums whose order does not depend on them.
+//! Thread pools, and parallel sums whose result does not depend on the number of threads.
 
 use crate::compute::matrix::BLOCK_ROWS;
 use crate::compute::parallel;
@@ -7,7 +7,7 @@ use std::ops::{AddAssign, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// Runs `work` on a pool of its own. Rayon's global pool would hang in a forked process.
+/// Runs `work` on a new thread pool. Rayon's global thread pool would hang in a forked process.
 pub fn with_threads<T: Send>(
     threads: usize,
     work: impl FnOnce() -> T + Send,
@@ -15,12 +15,14 @@ pub fn with_threads<T: Send>(
     Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).build()?.install(work))
 }
 
-/// Runs `work` while `helpers` other threads keep looking for its tasks. Left alone they fall asleep
-/// between the parts of a training step, and waking one takes about as long as a part does.
+/// Runs `work` while `helpers` other threads poll for its parallel tasks. Idle threads would
+/// otherwise fall asleep between the parts of a training step, and waking a thread takes about as
+/// long as one such part.
 pub fn with_helpers_awake<T>(helpers: usize, work: impl FnOnce() -> T) -> T {
     let Some(leader) = rayon::current_thread_index() else { return work() };
     let helpers = helpers.min(rayon::current_num_threads() - 1);
-    // Counts the helpers that have arrived. It is dropped when the work ends, even by a panic.
+    // Counts the helpers that have started polling. They stop once this counter is dropped, which
+    // happens when the work ends, even by a panic.
     let working = Arc::new(AtomicUsize::new(0));
     let watched = Arc::downgrade(&working);
     rayon::spawn_broadcast(move |thread| {
@@ -37,20 +39,22 @@ pub fn with_helpers_awake<T>(helpers: usize, work: impl FnOnce() -> T) -> T {
             }
         }
     });
-    // A helper that began looking from inside one of the work's tasks would never finish that task.
+    // Wait until all helpers are polling. A thread that began to poll while it was waiting inside
+    // one of the work's tasks would never return to finish that task.
     while working.load(Relaxed) < helpers {
         std::thread::yield_now();
     }
     work()
 }
 
-/// Sums `len` totals over `rows` rows; `add` adds a block's part to them.
+/// Computes `len` sums over `rows` rows, in parallel. `add` adds one block of rows to the sums.
 pub fn sum_blocks<T: Copy + Default + AddAssign + Send, S>(
     (rows, len): (usize, usize),
     progress: &Progress,
     scratch: impl Fn() -> S + Sync,
     add: impl Fn(&mut S, Range<usize>, &mut [T]) + Sync,
 ) -> Result<Vec<T>> {
+    // The split into parts is fixed, and parts are added in order, whatever the number of threads.
     const PARTS: usize = 16;
     let part_rows = rows.div_ceil(PARTS).max(BLOCK_ROWS);
     let parts = parallel::try_map(0..rows.div_ceil(part_rows), |part| {

@@ -21,7 +21,8 @@ pub struct EmbedderOptions {
     pub map: MapOptions,
     pub prototypes: Option<PrototypeOptions>,
     pub refine: Option<RefineOptions>,
-    /// If given, the map learns from this many cells drawn from the prior, and from no real one.
+    /// If given, the map trains on this many cells simulated from the VAE's prior, and on no real
+    /// cells.
     pub simulated_cells: Option<usize>,
     pub seed: u64,
 }
@@ -31,9 +32,9 @@ pub struct FittedEmbedder {
     pub embedder: Embedder,
     /// [cells, components]
     pub embedding: Matrix,
-    /// The network's embedding as each stage but the last left it.
+    /// The cells' coordinates after each training stage but the last.
     pub earlier: Vec<Matrix>,
-    /// Each stage's, at each step.
+    /// For each training stage, the loss at each step.
     pub losses: Vec<Vec<f32>>,
 }
 
@@ -45,15 +46,16 @@ impl Embedder {
         mut options: EmbedderOptions,
         progress: &Progress,
     ) -> Result<FittedEmbedder> {
-        // Forked, so as not to repeat the model's draws from the same seed.
+        // The generator is forked, so that it does not repeat the cell model's draws from the same
+        // seed.
         let rng = &mut random::fork(&mut random::seeded(options.seed));
         let training = &mut options.map.training;
         let used = subsample::keeping_rare(features, training.max_cells, rng, progress)?;
         if let Start::Given(layout) = &mut training.init {
             *layout = layout.select_rows(&used);
         }
-        let learned = features.select_rows(&used);
-        let fitting = Fitting { backend, model, features, used, learned, options, progress };
+        let used_features = features.select_rows(&used);
+        let fitting = Fitting { backend, model, features, used, used_features, options, progress };
         if let Some(fitted) = fitting.with_prototypes(rng)? {
             return Ok(fitted);
         }
@@ -64,20 +66,21 @@ impl Embedder {
     }
 }
 
-/// What every kind of map is fitted from.
+/// The data and options from which every kind of map is fitted.
 struct Fitting<'a, B> {
     backend: &'a B,
     model: &'a CellModel,
-    /// [cells, width], for all the cells that are to be placed.
+    /// [cells, features], for all the cells that are to be placed.
     features: &'a Matrix,
-    /// The cells that the map learns from, and their rows of `features`.
+    /// The indices of the cells that the map trains on.
     used: Vec<usize>,
-    learned: Matrix,
+    /// The `used` rows of `features`.
+    used_features: Matrix,
     options: EmbedderOptions,
     progress: &'a Progress,
 }
 
-/// A network as its last stage left it, with what [`FittedEmbedder`] keeps of its training.
+/// The network after its last training stage. The other fields are as in [`FittedEmbedder`].
 struct Trained {
     map: ParametricMap,
     earlier: Vec<Matrix>,
@@ -85,12 +88,14 @@ struct Trained {
 }
 
 impl<B: Backend> Fitting<'_, B> {
-    /// None if no prototypes were asked for, or if the cells are too alike to have any.
+    /// Fits a map with prototypes. Returns `None` if none were asked for, or if the cells are too
+    /// alike to form enough of them.
     fn with_prototypes(&self, rng: &mut Rng) -> Result<Option<FittedEmbedder>> {
-        let Self { backend, model, features, ref learned, ref options, progress, .. } = *self;
+        let Self { backend, model, features, ref used_features, ref options, progress, .. } = *self;
         let Some(layer) = &options.prototypes else { return Ok(None) };
         let vae = model.vae();
-        let fitted = Prototypes::fit(backend, vae, learned, &options.map, layer, rng, progress)?;
+        let fitted =
+            Prototypes::fit(backend, vae, used_features, &options.map, layer, rng, progress)?;
         let Some(FittedPrototypes { prototypes, map, losses }) = fitted else { return Ok(None) };
         let embedding = prototypes.project(backend, vae, map.tap, features, progress)?;
         let embedder = Embedder { map, prototypes: Some(prototypes), reference: None };
@@ -100,7 +105,7 @@ impl<B: Backend> Fitting<'_, B> {
     fn network_alone(&self, rng: &mut Rng) -> Result<FittedEmbedder> {
         let Self { backend, model, features, ref options, progress, .. } = *self;
         let search = || {
-            let points = options.map.training.metric.prepared(self.learned.clone());
+            let points = options.map.training.metric.prepared(self.used_features.clone());
             neighbours_for(backend, &points, options.map.perplexity, NETWORK_RECALL, rng, progress)
         };
         let is_needed = options.map.needs_neighbours() && options.simulated_cells.is_none();
@@ -111,15 +116,16 @@ impl<B: Backend> Fitting<'_, B> {
         Ok(FittedEmbedder { embedder, embedding, earlier, losses })
     }
 
-    /// The network's layout is the start of an ordinary t-SNE of the cells that are used.
+    /// Trains the network, and then runs ordinary t-SNE on the `used` cells, starting from the
+    /// network's layout.
     fn refined(&self, refine: &RefineOptions, rng: &mut Rng) -> Result<FittedEmbedder> {
-        let Self { backend, model, features, ref learned, ref options, progress, .. } = *self;
+        let Self { backend, model, features, ref used_features, ref options, progress, .. } = *self;
         let (metric, perplexity) = (options.map.training.metric, options.map.perplexity);
-        let points = metric.prepared(learned.clone());
+        let points = metric.prepared(used_features.clone());
         let neighbours = neighbours_for(backend, &points, perplexity, USUAL_RECALL, rng, progress)?;
         let Trained { map, earlier, losses } = self.train(Some(&neighbours), rng)?;
         let p = Joint::new(&neighbours, perplexity, progress)?;
-        let start = map.project(backend, model.vae(), learned, progress)?;
+        let start = map.project(backend, model.vae(), used_features, progress)?;
         let reference =
             Reference::fit(backend, (points, metric), &p, start, refine, rng, progress)?;
         let embedding = reference.embedding(features, &self.used, progress)?;
@@ -128,14 +134,14 @@ impl<B: Backend> Fitting<'_, B> {
     }
 
     fn train(&self, neighbours: Option<&Neighbours>, rng: &mut Rng) -> Result<Trained> {
-        let Self { backend, model, features, ref learned, ref options, progress, .. } = *self;
+        let Self { backend, model, features, ref used_features, ref options, progress, .. } = *self;
         let vae = model.vae();
         let (mut maps, losses) = if let Some(count) = options.simulated_cells {
             map_from_prior(backend, model.generator()?, count, &options.map, rng, progress)?
         } else {
             let tap = options.map.network.input;
-            let inputs = &map_inputs(backend, vae, tap, learned, progress)?;
-            let data = MapData { features: learned, inputs, vae, neighbours };
+            let inputs = &map_inputs(backend, vae, tap, used_features, progress)?;
+            let data = MapData { features: used_features, inputs, vae, neighbours };
             ParametricMap::fit(backend, data, &options.map, rng, progress)?
         };
         let map = maps.pop().expect("there is always a map");
@@ -144,6 +150,7 @@ impl<B: Backend> Fitting<'_, B> {
     }
 }
 
+/// Trains the network on `count` simulated cells, and returns what [`ParametricMap::fit`] does.
 fn map_from_prior<B: Backend>(
     backend: &B,
     ScoredVae { vae, density, .. }: &ScoredVae,

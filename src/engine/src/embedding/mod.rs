@@ -1,4 +1,4 @@
-//! From a cell model's features to coordinates.
+//! The map from a cell model's features to coordinates: fitting it, and placing cells with it.
 
 mod fit;
 pub mod parametric;
@@ -20,16 +20,20 @@ use crate::graph::neighbours::Index;
 use crate::{Matrix, Progress, Result};
 use serde::{Deserialize, Serialize};
 
+/// A fitted map, as it is saved in a model.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Embedder {
     pub map: ParametricMap,
-    /// Present in a large map. They then place cells, from the same inputs as the network.
+    /// If present, the prototypes place cells instead of the network, from the same inputs. Large
+    /// maps have them by default.
     pub prototypes: Option<Prototypes>,
-    /// Present if the map was refined. It then places cells instead of the network.
+    /// Present if the map was refined. Cells are then placed by their nearest reference cells,
+    /// instead of by the network.
     pub reference: Option<Reference>,
 }
 
-/// An embedder that is ready for any number of blocks of cells.
+/// The part of an [`Embedder`] that places cells. Any search index is built once, and reused for
+/// every block of cells.
 pub enum Projector {
     Network(ParametricMap),
     Prototypes(Tap, Prototypes),
@@ -48,7 +52,7 @@ impl Projector {
         }
     }
 
-    /// [cells, components]
+    /// Returns the cells' coordinates, [cells, components].
     pub fn project<B: Backend>(
         &self,
         backend: &B,

@@ -1,5 +1,6 @@
-//! Refinement: ordinary t-SNE from the network's layout. The result is no longer a function of a
-//! cell, so the reference is kept, and a new cell is placed by its neighbours there.
+//! Refinement: ordinary t-SNE, started from the network's layout. The coordinates are then not a
+//! function of a cell's features, so the model keeps the reference cells, and places a new cell by
+//! its nearest neighbours among them.
 
 use crate::compute::backend::{Backend, Metric};
 use crate::compute::matrix;
@@ -10,13 +11,15 @@ use crate::graph::neighbours::{Index, Neighbours, Partition, USUAL_RECALL};
 use crate::{Matrix, Progress, Result, RowMajor};
 use serde::{Deserialize, Serialize};
 
-/// The reference cells that place a new one.
+/// The number of nearest reference cells that place a new cell.
 const NEIGHBOURS: usize = 30;
-/// Wide for so few neighbours, which makes a place a vote among them and steadier for it.
+/// The perplexity of the weights on [`NEIGHBOURS`] neighbours. It is high for so few, so that many
+/// of them have a real weight, which makes a cell's position steadier.
 const PERPLEXITY: f32 = 20.0;
+/// The iterations of reweighted averaging that position a new cell.
 const ROUNDS: usize = 10;
-/// A cell this much nearer to one reference cell than to the furthest, in squared distance, is that
-/// cell but for another processor's rounding.
+/// A cell is taken to be its nearest reference cell if their squared distance is at most this share
+/// of its furthest neighbour's. The margin allows for rounding on another processor.
 const SAME_CELL: f32 = 1e-6;
 
 #[derive(Deserialize)]
@@ -27,7 +30,7 @@ pub struct RefineOptions {
 }
 
 impl RefineOptions {
-    /// Ordinary t-SNE, from the network's layout of the points.
+    /// Runs ordinary t-SNE from `start`, the network's layout, after smoothing and rescaling it.
     pub fn lay_out<B: Backend>(
         &self,
         backend: &B,
@@ -44,19 +47,22 @@ impl RefineOptions {
     }
 }
 
+/// The reference cells of a refined map, with their coordinates.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Reference {
     pub metric: Metric,
     /// [cells, features], prepared for the metric.
     pub points: Matrix,
+    /// The k-means regions of `points`, from which the search index is rebuilt.
     pub partition: Partition,
     /// [cells, components]
     pub coordinates: Matrix,
+    /// KL(P ‖ Q) of the refined layout.
     pub divergence: f64,
 }
 
 impl Reference {
-    /// `points` are prepared for the metric, and `start` is where the network puts them.
+    /// `points` are prepared for the metric, and `start` holds the network's coordinates for them.
     pub fn fit<B: Backend>(
         backend: &B,
         (points, metric): (Matrix, Metric),
@@ -73,7 +79,8 @@ impl Reference {
         Ok(Self { metric, points, partition, coordinates, divergence })
     }
 
-    /// What [`Self::place`] would give, without a search for the reference's own cells, `used`.
+    /// The coordinates of all the cells, as from [`Self::place`]. The `used` rows of `features` are
+    /// the reference cells themselves, so their coordinates are copied without a search.
     pub fn embedding(
         &self,
         features: &Matrix,
@@ -96,7 +103,7 @@ impl Reference {
         Index::new(&self.points, &self.partition, neighbours_among(&self.points))
     }
 
-    /// [cells, components]
+    /// Places cells by their nearest reference cells, and returns [cells, components].
     pub fn place(&self, index: &Index, features: Matrix, progress: &Progress) -> Result<Matrix> {
         progress.begin("projecting", 2 * features.nrows());
         let found = index.search(&self.metric.prepared(features), progress)?;
@@ -113,8 +120,9 @@ impl Reference {
         )
     }
 
-    /// Finds where t-SNE's pull on a cell, Σ p log(1 + d²), is least. That is inside the strongest
-    /// group of its neighbours, where their mean could fall between two clusters.
+    /// Writes to `y` the position that minimises t-SNE's attraction cost, Σ p log(1 + d²), over the
+    /// cell's neighbours. That position is inside the most heavily weighted group of neighbours,
+    /// whereas their mean could fall between two clusters.
     fn settle(&self, found: &Neighbours, cell: usize, y: &mut [f32]) {
         let mut distances = found.squared_distances.row_slice(cell).to_vec();
         let anchors =
@@ -125,19 +133,21 @@ impl Reference {
         let mut p = distances.clone();
         let perplexity = PERPLEXITY * p.len() as f32 / NEIGHBOURS as f32;
         conditional(&mut distances, perplexity, &mut p);
-        let stretch =
+        // 1 + d², the reciprocal of t-SNE's kernel.
+        let inverse =
             |a: &[f32], b: &[f32]| a.iter().zip(b).fold(1.0, |sum, (a, b)| sum + (a - b) * (a - b));
-        let pull = |y: &[f32]| {
-            anchors.iter().zip(&p).map(|(a, p)| p * simd::math::ln(stretch(a, y))).sum::<f32>()
+        let cost = |y: &[f32]| {
+            anchors.iter().zip(&p).map(|(a, p)| p * simd::math::ln(inverse(a, y))).sum::<f32>()
         };
         let best =
-            anchors.iter().map(|anchor| (pull(anchor), anchor)).min_by(|a, b| a.0.total_cmp(&b.0));
+            anchors.iter().map(|anchor| (cost(anchor), anchor)).min_by(|a, b| a.0.total_cmp(&b.0));
         y.copy_from_slice(best.expect("there is a neighbour").1);
 
-        // Each round minimises a parabola that lies above the pull, and so lowers it.
+        // Starting from the best neighbour's position, each round minimises a quadratic upper bound
+        // on the cost, and so lowers the cost.
         let weights = &mut distances;
         for _ in 0..ROUNDS {
-            (0..p.len()).for_each(|i| weights[i] = p[i] / stretch(anchors[i], y));
+            (0..p.len()).for_each(|i| weights[i] = p[i] / inverse(anchors[i], y));
             let total: f32 = weights.iter().sum();
             y.fill(0.0);
             anchors
@@ -148,7 +158,8 @@ impl Reference {
     }
 }
 
-/// Fewer in a tiny reference, where they would span its clusters.
+/// The number of neighbours that place a cell. A tiny reference uses a fifth of its cells, since
+/// more neighbours would span several clusters.
 fn neighbours_among(points: &Matrix) -> usize {
     (points.nrows() / 5).clamp(2, NEIGHBOURS)
 }

@@ -1,4 +1,5 @@
-//! Starting layouts. A map inherits its large-scale arrangement from them.
+//! Starting layouts: PCA, Isomap, random or given. A map inherits its large-scale arrangement from
+//! its starting layout.
 
 use crate::cell_model::preprocess::{PASSES, principal_axes};
 use crate::compute::random::Rng;
@@ -11,8 +12,10 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
+/// The number of cells from which Isomap measures shortest paths.
 const LANDMARKS: usize = 32;
-/// Isomap's paths follow only this many of each cell's neighbours, since more cut corners.
+/// Isomap's paths follow only this many of each cell's neighbours. More would add shortcuts across
+/// the manifold.
 const PATH_NEIGHBOURS: usize = 10;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -28,7 +31,8 @@ pub enum Start {
 }
 
 impl Start {
-    /// [cells, count], on any scale. PCA needs the features, and Isomap the neighbours.
+    /// Returns [cells, count] coordinates, on an arbitrary scale. PCA needs `features`, and Isomap
+    /// needs `neighbours`.
     pub fn layout(
         &self,
         (cells, count): (usize, usize),
@@ -50,7 +54,8 @@ impl Start {
     }
 }
 
-/// [cells, count]: the leading principal components of centred features, and zeros beyond the last.
+/// [cells, count]: the leading principal components of `features`, which are already centred.
+/// Columns beyond the number of features are zero.
 fn principal_components(
     features: &Matrix,
     count: usize,
@@ -68,7 +73,8 @@ fn principal_components(
     Ok(scores)
 }
 
-/// Landmark Isomap: classical scaling of the landmarks' path lengths, which then place every cell.
+/// Landmark Isomap: classical multidimensional scaling of the path lengths between landmarks. Every
+/// cell is then placed by its path lengths to the landmarks.
 fn isomap(
     neighbours: &Neighbours,
     features: Option<&Matrix>,
@@ -76,7 +82,8 @@ fn isomap(
     progress: &Progress,
 ) -> Result<Matrix> {
     let (landmarks, mut lengths) = paths_from_landmarks(neighbours, progress)?;
-    // Where there is no path, take the longest there is, and then the straight line if it is known.
+    // A missing path is given the longest path's length plus the straight-line distance, or twice
+    // the longest path's length if there are no features.
     let longest = lengths
         .values()
         .iter()
@@ -114,8 +121,9 @@ fn isomap(
     Ok(layout)
 }
 
-/// The landmarks, and [landmarks, cells] by Dijkstra's algorithm. Each is the cell furthest from
-/// those before, so every separate part of the graph gets one while they last.
+/// Returns the landmarks, and their shortest path lengths as [landmarks, cells], by Dijkstra's
+/// algorithm. Each landmark is the cell furthest from the earlier landmarks, so every connected
+/// component of the graph gets one, unless there are more components than landmarks.
 fn paths_from_landmarks(
     neighbours: &Neighbours,
     progress: &Progress,
@@ -134,7 +142,7 @@ fn paths_from_landmarks(
         let landmark = (0..cells).max_by_key(|&cell| nearest[cell].to_bits()).unwrap_or(0);
         landmarks.push(landmark);
         lengths[landmark] = 0.0;
-        // Lengths are not negative, and so sort like their bits.
+        // Floats that are not negative sort in the same order as their bits.
         let mut frontier = BinaryHeap::from([Reverse((0, landmark))]);
         while let Some(Reverse((bits, cell))) = frontier.pop() {
             let length = lengths[cell];

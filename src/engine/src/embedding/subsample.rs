@@ -1,17 +1,18 @@
-//! Choosing the cells that a map learns from, when there are too many.
+//! Chooses the cells that a map trains on when there are too many, without losing rare populations.
 
 use crate::compute::random::{self, Rng};
 use crate::compute::{matrix, simd};
 use crate::graph::neighbours::{assign, kmeans};
 use crate::{Matrix, Progress, Result, RowMajor};
 
-/// Regions are centred on this many k-means, and again on as many outlying cells.
+/// The number of k-means centres fitted to all cells. As many again are fitted to the outliers.
 const CENTRES: usize = 128;
-/// One cell in this many counts as outlying.
-const OUTLYING: usize = 200;
+/// One cell in this many is an outlier: the cells furthest from their k-means centre.
+const CELLS_PER_OUTLIER: usize = 200;
 
-/// `size` of the cells, ascending. Space is cut into regions, and the crowded ones are thinned.
-/// A rare population either has a k-means centre, or is far from all and so gets outlying ones.
+/// Returns the indices of up to `size` cells, in ascending order. Feature space is cut into regions
+/// around k-means centres, and crowded regions are thinned. A rare population either has one of the
+/// first centres, or is far from them all and so gets centres fitted to the outliers.
 pub fn keeping_rare(
     features: &Matrix,
     size: usize,
@@ -25,6 +26,7 @@ pub fn keeping_rare(
     progress.begin("sampling", 1);
     let centres = kmeans(features, CENTRES, rng, progress)?;
     let mut assignments = assign(features, &centres, progress)?;
+    // Inverting a distance's bits makes the furthest cells sort first.
     let mut by_distance = Vec::from_iter((0..cells).map(|cell| {
         (
             !simd::squared_distance(features.row_slice(cell), centres.row_slice(assignments[cell]))
@@ -32,17 +34,18 @@ pub fn keeping_rare(
             cell,
         )
     }));
-    let furthest = by_distance.select_nth_unstable(cells.div_ceil(OUTLYING)).0;
+    let furthest = by_distance.select_nth_unstable(cells.div_ceil(CELLS_PER_OUTLIER)).0;
     let outlying = Vec::from_iter(furthest.iter().map(|&(_, cell)| cell));
-    let outposts = kmeans(&features.select_rows(&outlying), CENTRES, rng, progress)?;
+    let outlier_centres = kmeans(&features.select_rows(&outlying), CENTRES, rng, progress)?;
     let all = matrix::from_values(
-        centres.nrows() + outposts.nrows(),
+        centres.nrows() + outlier_centres.nrows(),
         centres.ncols(),
-        [centres.into_values(), outposts.into_values()].concat(),
+        [centres.into_values(), outlier_centres.into_values()].concat(),
     );
     assignments = assign(features, &all, progress)?;
 
-    // Each region's first cell in a shuffled order is taken, then each one's second, and so on.
+    // In a shuffled order, the first cell of every region is taken, then the second of every
+    // region, and so on.
     let (mut taken, mut order) = (vec![0; all.nrows()], random::choose(rng, cells, cells));
     order.sort_by_cached_key(|&cell| {
         taken[assignments[cell]] += 1;
@@ -67,7 +70,7 @@ mod tests {
                 keeping_rare(&features, 10_000, &mut random::seeded(1), &Progress::default())
                     .unwrap();
             assert!(kept.len() == 10_000 && kept.is_sorted_by(|a, b| a < b));
-            // By chance it would be 5.
+            // A uniform sample would keep about 5 of the 50.
             assert!(kept.iter().filter(|&&cell| cell < 400 && cell % 8 == 0).count() > 40);
         }
     }

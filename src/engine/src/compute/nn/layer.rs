@@ -1,26 +1,27 @@
-//! The kinds of layer. One owns no numbers: it says where they lie in a flat buffer that
-//! parameters, gradients and optimiser moments all share.
+//! The kinds of layer. A layer does not hold its parameters, only their positions in a flat buffer.
+//! Parameters, gradients and optimiser moments all use the same positions.
 
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
 /// Batch normalisation takes its statistics over this many rows at a time, on every device.
 pub const NORM_ROWS: usize = 128;
-/// Enough cells for its final statistics.
+/// The number of cells sampled for the batch normalisation statistics that a trained network keeps.
 pub const NORM_CELLS: usize = 8192;
-/// Added to those variances, so that a silent unit is not blown up.
+/// Added to batch normalisation's variances, so that a nearly constant unit is not blown up.
 pub const NORM_FLOOR: f32 = 1e-3;
-/// The pixels that a convolution reads for each of its own: 3 × 3, with zeros beyond the edges.
+/// The input pixels that a convolution reads per output pixel: 3 × 3, with zeros beyond the edges.
 pub const TAPS: usize = 9;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Layer {
     Dense(Dense),
-    /// The dense layer is applied at each pixel, to [taps, channels] around it.
+    /// Applies the dense layer at each pixel, to the [taps, channels] values around that pixel.
     Convolution(Image, Dense),
-    /// The largest of each 2 × 2 pixels. A last odd line is kept.
+    /// 2 × 2 max pooling. An odd last row or column of pixels is kept.
     Pool(Image),
-    /// Batch normalisation of this many units. The next layer's weights are its scale and shift.
+    /// Batch normalisation of this many units. It has no parameters, since the next layer's weights
+    /// and bias provide the scale and shift.
     Normalise(usize),
 }
 
@@ -50,7 +51,7 @@ impl Layer {
     }
 }
 
-/// The kernels know these by their order.
+/// The order of the variants must match `Activation` in `kernels/layer.cuh`.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 #[cfg_attr(test, derive(Default))]
@@ -68,6 +69,7 @@ pub struct Dense {
     pub inputs: usize,
     pub outputs: usize,
     pub activation: Activation,
+    /// Where the weights start in the parameter buffer. The bias follows them.
     pub offset: usize,
 }
 
@@ -85,7 +87,7 @@ impl Dense {
     }
 }
 
-/// A row read as [height, width, channels].
+/// The shape of a matrix row that holds an image, as [height, width, channels].
 #[derive(Clone, Copy, Debug)]
 pub struct Image {
     pub height: usize,

@@ -1,4 +1,4 @@
-//! A stack of layers, and the ways to set its parameters other than by training.
+//! A network as a stack of layers: building it, and setting its parameters without training.
 
 use super::{Activation, Dense, Image, Layer, NORM_FLOOR, TAPS};
 use crate::compute::backend::Backend;
@@ -13,7 +13,8 @@ pub struct Network {
     pub layers: Vec<Layer>,
 }
 
-/// For rows that are grey images: blocks of two convolutions and a pooling.
+/// A network's convolutional front, for rows that are greyscale images. Each block is two
+/// convolutions and a max pooling.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Convolutions {
     pub height: usize,
@@ -23,7 +24,8 @@ pub struct Convolutions {
 }
 
 impl Network {
-    /// Activated hidden layers and a linear output, with parameters from `offset` on.
+    /// Hidden layers with `activation`, and then a linear output layer. The parameters start at
+    /// `offset` in the flat buffer.
     pub fn dense(
         inputs: usize,
         hidden: &[usize],
@@ -41,7 +43,7 @@ impl Network {
         Self { inputs, layers: layers.collect() }
     }
 
-    /// The same behind the convolutions.
+    /// The convolutional blocks of `front`, followed by the layers of [`Self::dense`].
     pub fn convolutional(
         front: &Convolutions,
         hidden: &[usize],
@@ -64,7 +66,7 @@ impl Network {
         Self { inputs, layers }
     }
 
-    /// The same network, with batch normalisation after each hidden dense layer.
+    /// A copy of this network with batch normalisation after each hidden dense layer.
     pub fn normalised(&self) -> Self {
         let mut layers = vec![];
         for &layer in &self.layers {
@@ -76,7 +78,8 @@ impl Network {
         Self { layers, ..*self }
     }
 
-    /// The same network, stopped after `depth` dense layers.
+    /// A copy of this network that ends after `depth` dense layers. The network must not have batch
+    /// normalisation layers.
     pub fn truncated(&self, depth: usize) -> Self {
         let surplus = self.dense_layers().count() - depth;
         Self { layers: self.layers[..self.layers.len() - surplus].to_vec(), ..*self }
@@ -100,17 +103,19 @@ impl Network {
         self.layers.last().map_or(self.inputs, Layer::outputs)
     }
 
-    /// The values that one row takes in a forward pass.
+    /// The number of values that a forward pass holds per row: the inputs and every layer's
+    /// outputs.
     pub fn units(&self) -> usize {
         self.inputs + self.layers.iter().map(Layer::outputs).sum::<usize>()
     }
 
-    /// Where this network's parameters end.
+    /// The index just past this network's last parameter in the flat buffer.
     pub fn end(&self) -> usize {
         self.last().bias().end
     }
 
-    /// Weights of variance 1 / inputs. The output layer's are then multiplied by its gain.
+    /// Draws normal weights of variance 1 / inputs. The linear output layer's weights are then
+    /// multiplied by `output_gain`. Biases are left as they are.
     pub fn initialise(&self, parameters: &mut [f32], output_gain: f32, rng: &mut Rng) {
         for layer in self.weighted_layers() {
             let gain = if layer.activation == Activation::Identity { output_gain } else { 1.0 };
@@ -119,8 +124,9 @@ impl Network {
         }
     }
 
-    /// Turns the parameters of [`Self::normalised`] into this network's, by taking the statistics
-    /// of `inputs` into the weights. A row's result then depends on no other row.
+    /// Converts parameters trained with [`Self::normalised`] for use without normalisation, by
+    /// folding each unit's mean and variance over `inputs` into the next layer. A row's result then
+    /// depends on no other row.
     pub fn absorb_normalisation<B: Backend>(
         &self,
         backend: &B,
@@ -144,9 +150,10 @@ impl Network {
         Ok(())
     }
 
-    /// Rewires a dense network to compute x · from[inputs, count] · to[outputs, count]ᵀ, as far as its
-    /// narrowest layer allows. Each value rides on two units, since f(x) − f(−x) ≈ x for every
-    /// activation here. Other units keep their weights.
+    /// Sets a dense network's weights to compute x · from[inputs, count] · to[outputs, count]ᵀ.
+    /// Each of the `count` values passes through a hidden layer as +x and −x on two units, since
+    /// f(x) − f(−x) ≈ x for every activation here. Values that do not fit in the narrowest layer
+    /// are dropped. Other units keep their weights.
     pub fn carry_through(&self, parameters: &mut [f32], from: &Matrix, to: &Matrix) {
         let layers = Vec::from_iter(self.dense_layers());
         let last = layers.len() - 1;
@@ -155,6 +162,8 @@ impl Network {
             let sign = |(unit, value)| f32::from(unit == value) - f32::from(unit == count + value);
             Matrix::from_shape_fn((units, count), sign)
         };
+        // A layer decodes the carried values from its inputs with `reads`, and encodes them in its
+        // outputs with `writes`. Both have a row per unit and a column per value.
         let mut reads = from.clone();
         for (index, layer) in layers.iter().enumerate() {
             let writes = if index < last { pairs(layer.outputs) } else { to.clone() };

@@ -8,15 +8,16 @@ use crate::{Matrix, Progress, Result, RowMajor};
 pub struct Tape<B: Backend> {
     /// The input, then each layer's output.
     values: Vec<B::Buffer>,
-    /// Each layer's activation derivative. Empty on a tape that only runs forward.
+    /// The derivative of each layer's activation. Empty on an inference tape.
     slopes: Vec<B::Buffer>,
-    /// The loss's gradient for each of `values`. Empty likewise.
+    /// The loss's gradient with respect to each of `values`. Empty on an inference tape.
     deltas: Vec<B::Buffer>,
+    /// The number of CPU threads that may share the pass.
     threads: usize,
 }
 
 impl Network {
-    /// [rows, outputs], from inputs[rows, inputs].
+    /// Runs the network on inputs[rows, inputs], block by block, and returns [rows, outputs].
     pub fn apply<B: Backend>(
         &self,
         backend: &B,
@@ -52,7 +53,7 @@ impl Network {
         widths.map(|width| backend.zeros(capacity * width)).collect()
     }
 
-    /// From the tape's input to its output.
+    /// Computes every layer's output from the first `rows` rows of the tape's input.
     pub fn forward<B: Backend>(
         &self,
         backend: &B,
@@ -64,7 +65,8 @@ impl Network {
         backend.forward(&stack, &mut tape.values, &mut tape.slopes);
     }
 
-    /// From the output's gradient to the parameters', and to the input's if `through_input`.
+    /// Backpropagates the output's gradient on the tape, and writes the parameters' `gradient`. The
+    /// input's gradient is computed only if `through_input`.
     pub fn backward<B: Backend>(
         &self,
         backend: &B,
@@ -81,7 +83,8 @@ impl Network {
 }
 
 impl<B: Backend> Tape<B> {
-    /// For one shard of a minibatch of this many rows: it gets its share of the spare threads.
+    /// Sets up the tape for one shard of a minibatch of `rows` rows. If there are more threads than
+    /// shards, the tape gets its share of them.
     pub fn in_minibatch(self, rows: usize) -> Self {
         Self { threads: threads_per_shard::<B>(rows.div_ceil(B::SHARD_ROWS)), ..self }
     }
@@ -102,7 +105,7 @@ impl<B: Backend> Tape<B> {
         &self.deltas[0]
     }
 
-    /// The output, and where a loss writes its gradient.
+    /// The output, and the buffer to which a loss writes its gradient with respect to the output.
     pub fn output_and_delta(&mut self) -> (&B::Buffer, &mut B::Buffer) {
         let last = self.values.len() - 1;
         (&self.values[last], &mut self.deltas[last])

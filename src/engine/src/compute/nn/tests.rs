@@ -1,3 +1,5 @@
+//! Tests of the layers and their gradients, on the CPU.
+
 use super::*;
 use crate::compute::backend::{Cpu, Memory};
 use crate::compute::threads::with_threads;

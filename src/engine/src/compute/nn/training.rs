@@ -1,4 +1,5 @@
-//! The one training loop: Adam or RMSProp, with gradient clipping and a learning-rate schedule.
+//! The training loop of every network: Adam or RMSProp, with gradient clipping and a learning-rate
+//! schedule.
 
 use crate::compute::backend::{Backend, Moments, Part, Slot, Update, threads_per_shard};
 use crate::compute::simd;
@@ -10,11 +11,13 @@ use std::ops::Range;
 /// Losses stay on the device for this many steps, since reading them makes the host wait.
 const LOG_STEPS: usize = 128;
 
-/// A loss over minibatches. Each shard of a minibatch goes through the whole network by itself.
+/// A loss over minibatches. A minibatch is split into shards of consecutive rows, and each shard
+/// goes through the whole network independently.
 pub trait Objective<B: Backend> {
     fn shards(&self) -> usize;
 
-    /// The runs of parameters whose gradients are clipped separately. None means all as one.
+    /// The ranges of parameters whose gradients are clipped separately. With `None`, the whole
+    /// gradient is clipped as one vector.
     fn groups(&self) -> Option<Vec<Range<usize>>> {
         None
     }
@@ -31,7 +34,7 @@ pub struct Step {
 }
 
 impl Step {
-    /// Where this step's loss goes among a part's `losses`.
+    /// This step's entry in a [`Part`]'s `losses`, which is a ring buffer.
     pub fn slot<Buffer>(self, losses: &mut Buffer) -> Slot<'_, Buffer> {
         Slot(losses, self.number % LOG_STEPS)
     }
@@ -66,8 +69,9 @@ pub struct Schedule {
     /// The share of steps over which the rate rises from zero.
     pub warmup: f32,
     pub decay: Decay,
-    /// Longer gradients are shortened to this Euclidean norm.
+    /// A gradient with a larger Euclidean norm is scaled down to this norm.
     pub clip_norm: f32,
+    /// The decay of the running mean of squared gradients: Adam's β₂.
     pub variance_decay: f32,
 }
 
@@ -77,6 +81,7 @@ pub struct Trained {
     pub losses: Vec<f32>,
 }
 
+/// Adam's β₁.
 const MOMENTUM_DECAY: f32 = 0.9;
 
 impl Schedule {
@@ -105,6 +110,8 @@ impl Schedule {
     }
 }
 
+/// Minimises `objective` from the `initial` parameters. `stage` names the work in progress reports
+/// and errors.
 pub fn train<B: Backend>(
     backend: &B,
     stage: &'static str,
@@ -123,6 +130,7 @@ pub fn train<B: Backend>(
 
     progress.begin(stage, schedule.steps);
     let helpers = parts.len() * threads_per_shard::<B>(parts.len()) - 1;
+    // Takes up to `LOG_STEPS` steps, and then reads their losses back from the device.
     let run_stretch = |(stretch, losses): (usize, &mut [f32])| {
         for number in (stretch * LOG_STEPS..).take(losses.len()) {
             let step = Step { number, elapsed: number as f32 / schedule.steps as f32 };
@@ -155,8 +163,8 @@ pub fn train<B: Backend>(
     Ok(Trained { parameters: initial, losses })
 }
 
-/// Inputs have unit scale, so healthy weights stay near 1. Clipped Adam can wander far beyond
-/// that without ever overflowing.
+/// A weight beyond this size counts as divergence. Inputs have unit scale, so healthy weights stay
+/// near 1, and Adam with clipping can drift far from there without ever overflowing.
 const RUNAWAY_WEIGHT: f32 = 100.0;
 
 #[cfg(test)]

@@ -2,7 +2,8 @@
 
 use std::f32::consts::{FRAC_1_SQRT_2, LN_2, LOG2_E};
 
-/// eˣ to a relative 1e-6. It saturates at e^±80, which keeps results finite and normal.
+/// eˣ, with a relative error under 1e-6. It saturates at e^±80, so that no result is infinite or
+/// subnormal.
 #[inline(always)]
 pub fn exp(x: f32) -> f32 {
     exp_within(x, 80.0)
@@ -27,7 +28,7 @@ pub fn exp_within(x: f32, limit: f32) -> f32 {
     series * f32::from_bits((shifted.to_bits() << 23).wrapping_add(1f32.to_bits()))
 }
 
-/// ln x for positive, normal x.
+/// ln x, for x that is positive, finite and not subnormal.
 #[inline(always)]
 pub fn ln(x: f32) -> f32 {
     // x = m · 2^power with m in [1/√2, √2), and ln m = 2 atanh((m − 1) / (m + 1)).
@@ -38,7 +39,7 @@ pub fn ln(x: f32) -> f32 {
     s * (2.0 + s2 * (2.0 / 3.0 + s2 * (2.0 / 5.0 + s2 * (2.0 / 7.0)))) + power as f32 * LN_2
 }
 
-/// sin x to 1e-7, for x within ±π/2.
+/// sin x, to within 1e-7, for x within ±π/2.
 #[inline(always)]
 pub fn sin(x: f32) -> f32 {
     // The Taylor series, nested.
@@ -57,7 +58,7 @@ pub fn softplus(x: f32) -> f32 {
     x.max(0.0) + ln(1.0 + exp(-x.abs()))
 }
 
-/// Turns log-weights into probabilities, and returns the log of their former sum.
+/// Turns log-weights into probabilities in place, and returns the log of the weights' sum.
 #[inline(always)]
 pub fn softmax(values: &mut [f32]) -> f32 {
     let mut largest = f32::MIN;
@@ -72,10 +73,10 @@ pub fn softmax(values: &mut [f32]) -> f32 {
     largest + total.ln()
 }
 
-/// The distance to the nearest whole number, without the library call that `round` is.
+/// The distance from `x` to the nearest whole number. It avoids `round`, which is a library call.
 #[inline(always)]
 pub fn off_whole(x: f64) -> f64 {
-    // From here up every double is whole, so adding it rounds.
+    // Every double from 2⁵² up is a whole number, so adding 2⁵² rounds to one.
     const WHOLE: f64 = (1u64 << 52) as f64;
     let size = if x.abs() < WHOLE { x.abs() } else { 0.0 };
     (size - (size + WHOLE - WHOLE)).abs()

@@ -1,4 +1,4 @@
-//! Vector code, picked at run time: AVX-512, AVX2 with FMA, NEON or scalar.
+//! SIMD code, for the instruction set found at run time: AVX-512, AVX2 with FMA, NEON or scalar.
 //!
 //! Matrix kernels use explicit vectors. Everything else is branch-free scalar code that the
 //! compiler vectorises once per instruction set, inside [`vectorised!`].
@@ -20,8 +20,8 @@ pub use perplexity::{conditional, memberships};
 pub use repulsion::{GROUP, Push, Source, repel};
 pub use silu::silu;
 
-/// Compiles a block for each instruction set and runs the best. Only functions marked
-/// `#[inline(always)]` take part.
+/// Compiles a block for each instruction set, and runs the best that the processor has. A function
+/// called in the block is vectorised only if it is marked `#[inline(always)]`.
 macro_rules! vectorised {
     ($body:expr) => {
         $crate::compute::simd::dispatch(
@@ -39,10 +39,10 @@ pub fn dispatch<T>(body: impl FnOnce() -> T) -> T {
     pulp::Arch::new().dispatch(body)
 }
 
-/// Independent running sums, which is what lets a floating-point reduction vectorise.
+/// The number of independent running sums, which let a floating-point reduction vectorise.
 const LANES: usize = 8;
 
-/// Σᵢ term(each column's value i). The first column sets the length.
+/// The sum over i of `term([columns[0][i], columns[1][i], …])`. The first column sets the length.
 #[inline(always)]
 pub fn sum_terms<const N: usize>(columns: [&[f32]; N], term: impl Fn([f32; N]) -> f32) -> f32 {
     let len = columns[0].len();
@@ -57,7 +57,7 @@ pub fn sum_terms<const N: usize>(columns: [&[f32]; N], term: impl Fn([f32; N]) -
             *sum += term(std::array::from_fn(|column| chunks[column][lane]));
         }
     }
-    // Opaque, or the compiler reshapes the loop above to suit this one-off fold.
+    // Without `black_box`, the compiler reshapes the loop above to suit this one final sum.
     let mut total: f32 = std::hint::black_box(sums).iter().sum();
     for rest in whole..len {
         total += term(columns.map(|column| column[rest]));
@@ -95,8 +95,8 @@ pub fn scale(values: &mut [f32], factor: f32) {
     }
 }
 
-/// Asks for the first cache lines of many scattered rows at once, in a loop tight enough for their
-/// misses to overlap. The real work on those rows then waits for none.
+/// Prefetches the first four cache lines of many scattered rows, in a loop tight enough for the
+/// cache misses to overlap. Later work on the rows then does not wait for memory.
 #[inline(always)]
 pub fn warm<'a, T: Copy + 'a>(rows: impl Iterator<Item = &'a [T]>) {
     for row in rows {

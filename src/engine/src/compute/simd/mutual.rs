@@ -1,40 +1,45 @@
-//! t-SNE's repulsion within a minibatch in a plane. Each pair is visited once, and pushes both ways.
+//! t-SNE's repulsion between all the points of a minibatch, in two dimensions. Each pair is visited
+//! once, and its force is applied to both points.
 //!
-//! The pairs (i, i + gap) are dealt to [`SHIFTS`] tasks by the gap's remainder. A task shifts a copy
-//! of the points by that much, so that whole vectors meet whole vectors.
+//! The pairs (i, i + gap) are split among [`SHIFTS`] tasks, by `shift = gap % SHIFTS`. A task
+//! offsets a copy of the points by its shift, so that both sides of a pair load as whole vectors.
 
 use pulp::{Arch, Simd, WithSimd};
 
+/// The number of tasks. It is a multiple of the vector width on every processor.
 pub const SHIFTS: usize = 16;
-/// Vectors at a time, since each is one long chain of operations.
+/// The number of source vectors handled at a time. Each needs one long chain of dependent
+/// operations, and the processor can overlap separate chains.
 const CHAINS: usize = 4;
-/// Padding lies this far from everything, and so pushes nothing.
+/// The coordinate of padding points, so far from all others that their force is negligible.
 const FAR: f32 = 1e7;
 
-/// With w = 1 / (1 + d²).
+/// The map's kernel k, as a function of w = 1 / (1 + d²).
 #[derive(Clone, Copy)]
 pub enum Tail {
     /// k = w
     Cauchy,
-    /// k = w^¾, which is Student's with half a degree of freedom.
+    /// k = w^¾: Student's t kernel with half a degree of freedom.
     Heavy,
 }
 
-/// The length of one axis, with its padding.
+/// The number of values held per axis for this many points, including padding.
 pub fn padded(points: usize) -> usize {
     points.next_multiple_of(SHIFTS) + (CHAINS - 1) * SHIFTS
 }
 
-/// Writes one task's part of Σⱼ k · w · (yᵢ − yⱼ) to the head of `room` as [2, padded], and returns
-/// its part of Σ k over i < j. `axes` is [2, points], and `room` has 8 · padded values. Points 2i and
-/// 2i + 1 spare each other.
-pub fn repel_mutually(tail: Tail, axes: &[f32], shift: usize, room: &mut [f32]) -> f32 {
+/// Runs the task for one `shift`. Writes its part of each point's Σⱼ k · w · (yᵢ − yⱼ) to the start
+/// of `scratch`, as [2, padded], and returns its part of Σ k over i < j. `axes` holds the
+/// coordinates as [2, points], and `scratch` has 8 · padded values. Points 2i and 2i + 1 are a pair
+/// of neighbours, and do not repel each other.
+pub fn repel_mutually(tail: Tail, axes: &[f32], shift: usize, scratch: &mut [f32]) -> f32 {
     let (points, len) = (axes.len() / 2, padded(axes.len() / 2));
-    let (forces, positions) = room[..8 * len].split_at_mut(4 * len);
-    for (index, line) in positions.chunks_mut(len).enumerate() {
-        let own = &axes[index % 2 * points..][..points][(index / 2 * shift).min(points)..];
-        let (head, padding) = line.split_at_mut(own.len());
-        head.copy_from_slice(own);
+    let (forces, positions) = scratch[..8 * len].split_at_mut(4 * len);
+    // Four rows: the targets' two axes, and then the sources' two axes, which are shifted.
+    for (index, row) in positions.chunks_mut(len).enumerate() {
+        let values = &axes[index % 2 * points..][..points][(index / 2 * shift).min(points)..];
+        let (head, padding) = row.split_at_mut(values.len());
+        head.copy_from_slice(values);
         padding.fill(if index < 2 { FAR } else { -FAR });
     }
     forces.fill(0.0);
@@ -44,7 +49,8 @@ pub fn repel_mutually(tail: Tail, axes: &[f32], shift: usize, room: &mut [f32]) 
     Arch::new().dispatch(task)
 }
 
-/// The slices are [2, padded]. `sources` and `reactions` are shifted.
+/// The slices are [2, padded]. `forces` act on the `targets`, and the opposite `reactions` on the
+/// `sources`. Entry i of `sources` and `reactions` belongs to point i + `shift`.
 struct Task<'a> {
     tail: Tail,
     points: usize,
@@ -63,16 +69,17 @@ impl WithSimd for Task<'_> {
         let (len, step, zero) =
             (self.targets.len() / 2, SHIFTS / S::F32_LANES, simd.splat_f32s(0.0));
         let (half, end) = (len / S::F32_LANES, self.points.div_ceil(S::F32_LANES));
-        // The least gap is the shift itself: 0 is a point's own, and 1 may be its neighbour's.
-        let counted: [f32; SHIFTS] =
+        // A mask for each target's first source, whose gap is the shift itself. It drops a gap of
+        // 0, which is the point itself, and a gap of 1 from an even point, which is its neighbour.
+        let first_mask: [f32; SHIFTS] =
             std::array::from_fn(|lane| f32::from(self.shift + lane % 2 > 1));
         let (targets, sources) = (S::as_simd_f32s(self.targets).0, S::as_simd_f32s(self.sources).0);
         let (reactions, mut kernel_sum) = (S::as_mut_simd_f32s(self.reactions).0, zero);
         for target in 0..end {
-            let (own, mut force) = ([targets[target], targets[half + target]], [zero; 2]);
-            let mut weight = S::as_simd_f32s(&counted).0[target % step];
+            let (y_i, mut force) = ([targets[target], targets[half + target]], [zero; 2]);
+            let mut mask = S::as_simd_f32s(&first_mask).0[target % step];
             for first in (target..end).step_by(CHAINS * step) {
-                let (mut offsets, mut inverses) = ([own; CHAINS], [simd.splat_f32s(1.0); CHAINS]);
+                let (mut offsets, mut inverses) = ([y_i; CHAINS], [simd.splat_f32s(1.0); CHAINS]);
                 for (chain, (offsets, inverse)) in offsets.iter_mut().zip(&mut inverses).enumerate()
                 {
                     for (axis, offset) in offsets.iter_mut().enumerate() {
@@ -82,8 +89,8 @@ impl WithSimd for Task<'_> {
                     }
                 }
                 let mut kernels = kernels(simd, self.tail, inverses);
-                kernels[0].0 = simd.mul_f32s(kernels[0].0, weight);
-                weight = simd.splat_f32s(1.0);
+                kernels[0].0 = simd.mul_f32s(kernels[0].0, mask);
+                mask = simd.splat_f32s(1.0);
                 for (chain, ((kernel, w), offsets)) in kernels.into_iter().zip(offsets).enumerate()
                 {
                     kernel_sum = simd.add_f32s(kernel_sum, kernel);
@@ -105,7 +112,7 @@ impl WithSimd for Task<'_> {
     }
 }
 
-/// k and w, from 1 + d².
+/// Returns (k, w) for each of the `inverses`, which are 1 + d².
 #[inline(always)]
 fn kernels<S: Simd>(
     simd: S,
@@ -118,8 +125,8 @@ fn kernels<S: Simd>(
         *out = match tail {
             Tail::Cauchy => [simd.div_f32s(one, inverse); 2].into(),
             Tail::Heavy => {
-                // w^¼ is guessed from a float's bits, which are nearly its logarithm. Three terms
-                // of (1 − e)^(−¼) bring it within 5e-5.
+                // A first guess at w^¼ comes from the float's bits, which are nearly its logarithm.
+                // Three terms of the series for (1 − e)^(−¼) bring the guess within 5e-5.
                 let quarter = simd
                     .wrapping_dyn_shr_u32s(simd.transmute_u32s_f32s(inverse), simd.splat_u32s(2));
                 let guess =
@@ -152,11 +159,11 @@ mod tests {
             [(Tail::Cauchy, 1.0), (Tail::Heavy, 0.75)].map(|kind| (points, kind))
         }) {
             let y = matrix::normal(2, points, &mut random::seeded(1)) * 3.0;
-            let (mut room, mut found, mut total) =
+            let (mut scratch, mut found, mut total) =
                 (vec![1.0; 8 * padded(points)], vec![0.0; 2 * padded(points)], 0.0);
             for shift in 0..SHIFTS {
-                total += 2.0 * repel_mutually(tail, y.values(), shift, &mut room);
-                super::super::add_scaled(&mut found, 1.0, &room);
+                total += 2.0 * repel_mutually(tail, y.values(), shift, &mut scratch);
+                super::super::add_scaled(&mut found, 1.0, &scratch);
             }
             let offset = |axis, i, j| f64::from(y[[axis, i]] - y[[axis, j]]);
             let w = |i, j| 1.0 / (1.0 + offset(0, i, j).powi(2) + offset(1, i, j).powi(2));

@@ -1,19 +1,20 @@
-//! Each cell's few nearest among a short list of candidates. A vector holds one cell in each lane, so
-//! that distances are found and ranked without a branch, and are never stored.
+//! Finds each cell's few nearest points among a short list of candidates. A vector holds one cell
+//! in each lane, so distances are computed and ranked without a branch, and are never stored.
 
 use super::{dot, squared_distance};
 use crate::{Matrix, RowMajor};
 use pulp::{Arch, Simd, WithSimd};
 
-/// The most candidates, since a position among them has to fit in a byte.
+/// The limit on the number of candidates, since an index among them has to fit in a byte.
 pub const MOST_CANDIDATES: usize = 256;
-/// The lanes of AVX-512, of which one vector holds enough cells. Narrower ones are taken in pairs.
+/// The lanes of an AVX-512 vector. One such vector of cells is handled at a time, or two of any
+/// narrower kind.
 const WIDEST: usize = 16;
-/// The candidates that cells meet at a time. Their sums and operands fill AVX2's registers.
+/// The number of candidates compared at a time. Their sums and operands fill AVX2's registers.
 const TILE: usize = 6;
 
-/// A squared distance, with a position among the candidates in place of its lowest byte. So one
-/// comparison orders by distance and then by position.
+/// The bits of a squared distance, with the lowest byte replaced by the candidate's position in the
+/// list. One integer comparison then orders by distance and then by position.
 #[derive(Clone, Copy, Default)]
 pub struct Ranked(u32);
 
@@ -23,18 +24,18 @@ impl Ranked {
         (self.0 & 0xff) as usize
     }
 
-    /// To five digits, and finite.
+    /// The squared distance, to about five significant digits. It is always finite.
     #[inline(always)]
     pub fn squared_distance(self) -> f32 {
         f32::from_bits(self.0.min(f32::MAX.to_bits()) & !0xff)
     }
 }
 
-/// For each `chosen` row of `cells`, the `K` nearest of the `candidates` among the rows of `points`,
-/// nearest first. With fewer than `K` candidates, the furthest is repeated.
+/// For each `chosen` row of `cells`, the `K` nearest `candidates`, nearest first. Candidates are
+/// row indices of `points`. With fewer than `K` candidates, the furthest is repeated.
 ///
-/// ‖x − p‖² is found as ‖x‖² − 2 x·p + ‖p‖², which is quicker and loses digits far from the origin.
-/// So the `origin` should be a point near the cells.
+/// ‖x − p‖² is computed as ‖x‖² − 2 x·p + ‖p‖², with x and p measured from `origin`. That is
+/// quicker, but loses precision far from `origin`, which should therefore be near the cells.
 pub fn nearest<const K: usize>(
     (points, candidates): (&Matrix, &[u32]),
     (cells, chosen): (&Matrix, &[usize]),
@@ -51,7 +52,7 @@ struct Search<'a, const K: usize> {
     origin: &'a [f32],
 }
 
-/// A row of the points, its squared distance from the origin, and its position.
+/// A candidate's coordinates, its squared distance from the origin, and its position in the list.
 type Candidate<'a> = (&'a [f32], f32, u32);
 
 impl<const K: usize> WithSimd for Search<'_, K> {
@@ -75,23 +76,26 @@ impl<const K: usize> Search<'_, K> {
         assert!((1..=MOST_CANDIDATES).contains(&count), "a position fits in a byte");
         // The last tile is filled up with candidates that rank after all others.
         let mut tiles = vec![(origin, 0.0, u32::MAX); count.next_multiple_of(TILE)];
-        for ((position, &at), own) in (0..).zip(candidates).zip(&mut tiles) {
+        for ((position, &at), entry) in (0..).zip(candidates).zip(&mut tiles) {
             let point = points.row_slice(at as usize);
-            *own = (point, squared_distance(point, origin), position);
+            *entry = (point, squared_distance(point, origin), position);
         }
         let zeros = [simd.splat_f32s(0.0); V];
         let (mut factors, mut bases) = (vec![zeros; origin.len()], zeros);
-        let (mut found, mut own) = (Vec::with_capacity(chosen.len()), origin.to_vec());
+        let (mut found, mut cell_factors) = (Vec::with_capacity(chosen.len()), origin.to_vec());
         for chosen in chosen.chunks(lanes) {
-            // With x and p taken from the origin, −2 x·p = factors · point − factors · origin.
+            // With x and p measured from the origin, ‖x‖² − 2 x·p = base + factors · point, where
+            // factors = −2 x and base = ‖x‖² − factors · origin.
             for (lane, &cell) in chosen.iter().enumerate() {
-                for ((own, x), origin) in own.iter_mut().zip(cells.row_slice(cell)).zip(origin) {
-                    *own = -2.0 * (x - origin);
+                for ((factor, x), origin) in
+                    cell_factors.iter_mut().zip(cells.row_slice(cell)).zip(origin)
+                {
+                    *factor = -2.0 * (x - origin);
                 }
                 let columns = bytemuck::cast_slice_mut(&mut factors).chunks_exact_mut(lanes);
-                columns.zip(&own).for_each(|(column, &factor)| column[lane] = factor);
+                columns.zip(&cell_factors).for_each(|(column, &factor)| column[lane] = factor);
                 bytemuck::cast_slice_mut(&mut bases)[lane] =
-                    0.25 * dot(&own, &own) - dot(&own, origin);
+                    0.25 * dot(&cell_factors, &cell_factors) - dot(&cell_factors, origin);
             }
             let least = least::<S, V, K>(simd, &tiles, &factors, bases);
             let least: &[u32] = bytemuck::cast_slice(least.as_flattened());
@@ -107,7 +111,8 @@ impl<const K: usize> Search<'_, K> {
     }
 }
 
-/// Each lane's `K` least of base + factors · point + the candidate's square, as [`Ranked`] has them.
+/// The `K` smallest squared distances in each lane, encoded as in [`Ranked`]. A squared distance is
+/// base + factors · point + the candidate's squared distance from the origin.
 #[inline(always)]
 fn least<S: Simd, const V: usize, const K: usize>(
     simd: S,
@@ -133,7 +138,8 @@ fn least<S: Simd, const V: usize, const K: usize>(
             for ((offered, sums), &(_, square, position)) in offered.iter_mut().zip(sums).zip(tile)
             {
                 let distance = simd.add_f32s(sums[vector], simd.splat_f32s(square));
-                // Rounding can leave a distance just below zero, so the sign goes too.
+                // Rounding can leave a distance just below zero, so the sign bit is cleared along
+                // with the lowest byte.
                 let bits = simd.and_u32s(bytemuck::cast(distance), simd.splat_u32s(0x7fff_ff00));
                 *offered = simd.or_u32s(bits, simd.splat_u32s(position));
             }

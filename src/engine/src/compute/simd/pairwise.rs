@@ -1,9 +1,9 @@
 //! One register-tiled kernel for matrix products and distance matrices:
 //! `out[i, j] = Σₖ term(a[i, k], b[k, j])`.
 //!
-//! Every output is one chain of operations in order of `k`, whatever the shapes. That is why a
-//! cell's coordinates do not depend on how many cells come with it; general libraries switch
-//! algorithm with the shape, and their packing costs more than our small layers can repay.
+//! Every output is accumulated in order of `k`, whatever the shapes. That is why a cell's
+//! coordinates do not depend on how many cells come with it. General libraries switch algorithm
+//! with the shape, and their packing costs more than it saves on our small layers.
 
 use crate::compute::matrix::View;
 use pulp::{Arch, Simd, WithSimd};
@@ -11,14 +11,15 @@ use std::cell::RefCell;
 use std::marker::PhantomData;
 use std::ops::Range;
 
-/// Six rows by two vectors of sums, and their operands, fill AVX2's sixteen registers. AVX-512 and
-/// NEON have room for four vectors.
+/// The output rows computed at a time. Six rows by two vectors of sums, and their operands, fill
+/// AVX2's sixteen registers. AVX-512 and NEON have registers for four vectors per row.
 const TILE_ROWS: usize = 6;
-/// Rows of `b` packed at a time, so that they stay in the first-level cache.
+/// The rows of `b` packed into a panel at a time, so that they stay in the first-level cache.
 const PANEL_DEPTH: usize = 64;
 
 thread_local! {
-    /// Room for the widest panel, and to align it. A fresh one would take a small product's time to clear.
+    /// A buffer for the widest panel, plus slack for alignment. It is reused because zeroing a new
+    /// buffer takes as long as a small product.
     static PANEL: RefCell<Vec<f32>> = RefCell::new(vec![0.0; (PANEL_DEPTH + 1) * 64]);
 }
 
@@ -27,7 +28,7 @@ pub fn product(a: View, b: View, out: &mut [f32]) {
     Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Zero).run(Arch::new());
 }
 
-/// The same, skipping most of the zeros above the diagonal of `a`.
+/// [`product`] for a lower-triangular `a`. It skips most of the zeros above the diagonal.
 pub fn lower_product(a: View, b: View, out: &mut [f32]) {
     Kernel { lower: true, ..Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Zero) }
         .run(Arch::new());
@@ -38,7 +39,7 @@ pub fn add_product(a: View, b: View, out: &mut [f32]) {
     Kernel::<Multiply>::new(a.view(), b.view(), out, Start::Output).run(Arch::new());
 }
 
-/// The same for any `a`, and only if `adding`: otherwise it overwrites.
+/// out[m, n] = a[m, k] · b[k, n] for a strided `a`. If `adding`, the product is added to `out`.
 pub fn strided_product(a: Strided, b: View, out: &mut [f32], adding: bool) {
     let start = if adding { Start::Output } else { Start::Zero };
     Kernel::<Multiply>::new(Strided { ..a }, b.view(), out, start).run(Arch::new());
@@ -55,7 +56,7 @@ pub fn squared_distances(a: View, b: View, out: &mut [f32]) {
     Kernel::<SquaredDifference>::new(a.view(), b.view(), out, Start::Zero).run(Arch::new());
 }
 
-/// What the sums begin at.
+/// The initial value of the sums: zero, a bias row, or the output's current contents.
 #[derive(Clone, Copy)]
 enum Start<'a> {
     Zero,
@@ -95,7 +96,7 @@ pub struct Strided<'a> {
 }
 
 impl<'a> Strided<'a> {
-    /// Rows that start every `step` values, and so may overlap.
+    /// A matrix whose rows start every `step` values, and so may overlap.
     pub fn windows(values: &'a [f32], rows: usize, cols: usize, step: usize) -> Self {
         Self { values, rows, cols, row_step: step, col_step: 1 }
     }
@@ -107,7 +108,7 @@ impl<'a> Strided<'a> {
 }
 
 impl<'a> From<View<'a>> for Strided<'a> {
-    /// The view is of a whole matrix, or of its transpose.
+    /// `view` must be a contiguous matrix or the transpose of one.
     fn from(view: View<'a>) -> Self {
         let (rows, cols) = view.dim();
         match view.to_slice() {
@@ -120,7 +121,7 @@ impl<'a> From<View<'a>> for Strided<'a> {
     }
 }
 
-/// `b[first.., col..col + width]`, packed, and what its sums begin at.
+/// A packed panel of `b[first.., col..col + width]`, and the initial sums for those columns.
 struct Strip<'a, S: Simd, const V: usize> {
     col: usize,
     width: usize,
@@ -138,15 +139,15 @@ struct Kernel<'a, T> {
     term: PhantomData<T>,
 }
 
-struct WithRoom<'a, 'b, T>(Kernel<'a, T>, &'b mut [f32]);
+struct WithBuffer<'a, 'b, T>(Kernel<'a, T>, &'b mut [f32]);
 
-impl<T: Term> WithSimd for WithRoom<'_, '_, T> {
+impl<T: Term> WithSimd for WithBuffer<'_, '_, T> {
     type Output = ();
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let Self(mut kernel, room) = self;
-        // What is left after the widest strips goes to the narrowest that holds it.
+        let Self(mut kernel, buffer) = self;
+        // Columns left over from the widest strips go to the narrowest strip that holds them.
         let cols = kernel.b.cols;
         let end = |vectors: usize| {
             let rest = cols % (vectors * S::F32_LANES);
@@ -155,14 +156,14 @@ impl<T: Term> WithSimd for WithRoom<'_, '_, T> {
         let mut done = 0;
         if S::REGISTER_COUNT >= 32 && end(4) > 0 {
             done = end(4);
-            kernel.columns::<S, 4>(simd, room, 0..done);
+            kernel.columns::<S, 4>(simd, buffer, 0..done);
         }
         if done < end(2) {
-            kernel.columns::<S, 2>(simd, room, done..end(2));
+            kernel.columns::<S, 2>(simd, buffer, done..end(2));
             done = end(2);
         }
         if done < cols {
-            kernel.columns::<S, 1>(simd, room, done..cols);
+            kernel.columns::<S, 1>(simd, buffer, done..cols);
         }
     }
 }
@@ -176,7 +177,7 @@ impl<'a, T: Term> Kernel<'a, T> {
     }
 
     fn run(self, arch: Arch) {
-        PANEL.with_borrow_mut(|room| arch.dispatch(WithRoom(self, room)));
+        PANEL.with_borrow_mut(|buffer| arch.dispatch(WithBuffer(self, buffer)));
     }
 
     /// Computes some columns of the output, in strips `V` vectors wide.
@@ -184,11 +185,11 @@ impl<'a, T: Term> Kernel<'a, T> {
     fn columns<S: Simd, const V: usize>(
         &mut self,
         simd: S,
-        room: &mut [f32],
+        buffer: &mut [f32],
         columns: Range<usize>,
     ) {
         let zeros = [simd.splat_f32s(0.0); V];
-        let (_, panel, _) = bytemuck::pod_align_to_mut::<_, [S::f32s; V]>(room);
+        let (_, panel, _) = bytemuck::pod_align_to_mut::<_, [S::f32s; V]>(buffer);
         for col in columns.clone().step_by(V * S::F32_LANES) {
             let width = (V * S::F32_LANES).min(columns.end - col);
             let initial = match self.start {
@@ -210,7 +211,7 @@ impl<'a, T: Term> Kernel<'a, T> {
         }
     }
 
-    /// Takes `R` rows of the output through a strip's panel.
+    /// Adds the terms of a strip's panel to `R` rows of the output, starting at `row`.
     #[inline(always)]
     fn rows<S: Simd, const V: usize, const R: usize>(
         &mut self,
@@ -282,16 +283,16 @@ fn pack<S: Simd, const V: usize>(
         }
         return;
     }
-    // Squares of 4 × 4 are turned in registers, and what is left over value by value.
+    // Blocks of 4 × 4 are transposed in registers, and the rest is copied value by value.
     let (panel, stride): (&mut [f32], _) = (bytemuck::cast_slice_mut(panel), V * S::F32_LANES);
     let depth = panel.len() / stride;
     let column = |col: usize| &b.values[first * b.row_step + (columns.start + col) * b.col_step..];
     let whole = if b.row_step == 1 && depth % 4 == 0 { columns.len() / 4 * 4 } else { 0 };
     for lane in (0..whole).step_by(4) {
-        let lines: [&[[f32; 4]]; 4] =
+        let quads: [&[[f32; 4]]; 4] =
             std::array::from_fn(|i| bytemuck::cast_slice(&column(lane + i)[..depth]));
         for (square, rows) in panel.chunks_exact_mut(4 * stride).enumerate() {
-            let square = [lines[0][square], lines[1][square], lines[2][square], lines[3][square]];
+            let square = [quads[0][square], quads[1][square], quads[2][square], quads[3][square]];
             for k in 0..4 {
                 rows[k * stride + lane..][..4].copy_from_slice(&[
                     square[0][k],
@@ -334,7 +335,7 @@ fn store<S: Simd, const V: usize>(simd: S, vectors: [S::f32s; V], out: &mut [f32
     }
 }
 
-/// The part of `len` values that falls to one vector.
+/// The range of `len` values that the vector with this index holds.
 #[inline(always)]
 fn lanes<S: Simd>(vector: usize, len: usize) -> Range<usize> {
     (vector * S::F32_LANES).min(len)..((vector + 1) * S::F32_LANES).min(len)

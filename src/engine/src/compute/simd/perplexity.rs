@@ -1,9 +1,11 @@
-//! Searches for the width of a point's neighbourhood: t-SNE's by perplexity, and UMAP's.
+//! Weights for a point's neighbours, each found by a search for the kernel's bandwidth: t-SNE's
+//! conditional probabilities, and UMAP's fuzzy memberships.
 
 use crate::compute::simd::{self, math, vectorised};
 
-/// Writes p ∝ exp(−precision · d²), at the precision that gives the perplexity. If ties put that
-/// out of reach, the tied nearest share the weight. The distances are shifted in place.
+/// Writes p ∝ exp(−precision · d²), at the precision that gives the `perplexity`. If too many
+/// neighbours tie for nearest to reach that perplexity, they share the weight equally. The smallest
+/// squared distance is subtracted from all of them in place.
 pub fn conditional(squared_distances: &mut [f32], perplexity: f32, p: &mut [f32]) {
     let target = perplexity.ln();
     vectorised!({
@@ -15,7 +17,8 @@ pub fn conditional(squared_distances: &mut [f32], perplexity: f32, p: &mut [f32]
         let gaps = &*squared_distances;
         let mean_gap = (simd::sum(gaps) / gaps.len() as f32).max(1e-20);
 
-        // Newton's method on the log precision, falling back on bisection of its bracket.
+        // Newton's method on the log precision, in units of 1 / `mean_gap`. A step that would leave
+        // the bracket from `low` to `high` is replaced by bisection.
         let (mut low, mut log_precision, mut high) = (-15.0, 1.0f32, 25.0);
         for _ in 0..40 {
             let precision = log_precision.exp() / mean_gap;
@@ -26,6 +29,7 @@ pub fn conditional(squared_distances: &mut [f32], perplexity: f32, p: &mut [f32]
             let total = simd::sum(p);
             simd::scale(p, 1.0 / total);
             let mean = precision * simd::dot(p, gaps);
+            // The entropy of p, less its target.
             let excess = total.ln() + mean - target;
             if excess.abs() < 1e-4 {
                 break;
@@ -39,12 +43,14 @@ pub fn conditional(squared_distances: &mut [f32], perplexity: f32, p: &mut [f32]
     });
 }
 
-/// v = exp(−(d − nearest d) / σ), at the σ that makes them sum to log₂(`others` + 1).
+/// Writes UMAP's memberships v = exp(−(d − nearest d) / σ), at the σ that makes them sum to
+/// log₂(`others` + 1). `others` is the number of neighbours, not counting the point itself.
 pub fn memberships(squared_distances: &[f32], others: usize, v: &mut [f32]) {
     let nearest = squared_distances.iter().fold(f32::MAX, |least, &d| least.min(d)).sqrt();
     let gaps = Vec::from_iter(squared_distances.iter().map(|d| d.sqrt() - nearest));
     let (target, mean_gap) =
         ((others as f32 + 1.0).log2(), (simd::sum(&gaps) / v.len() as f32).max(1e-20));
+    // Bisection on ln(`mean_gap` / σ).
     let (mut low, mut high) = (-7.0f32, 7.0);
     vectorised!({
         for _ in 0..20 {

@@ -1,19 +1,19 @@
-//! t-SNE's repulsion on a few points from many: the inner loop of the exact and Barnes-Hut sums.
-//! Each target has a lane to itself, so nothing is summed across lanes.
+//! t-SNE's repulsion on a few target points from many source points: the inner loop of the exact
+//! and Barnes-Hut sums. Each target has its own vector lane, so nothing is summed across lanes.
 
 use pulp::{Arch, Simd, WithSimd};
 
-/// Targets at a time: a whole number of vectors on every processor.
+/// The most targets per call: a whole number of vectors on every processor.
 pub const GROUP: usize = 16;
 
-/// A point, or a crowd of them at their centre.
+/// One point, or `mass` points represented by their centre.
 #[derive(Clone, Copy)]
 pub struct Source<const D: usize> {
     pub position: [f32; D],
     pub mass: f32,
 }
 
-/// With k = 1 / (1 + d²).
+/// The repulsion on one target, summed over the sources, with k = 1 / (1 + d²).
 #[derive(Clone, Copy)]
 pub struct Push<const D: usize> {
     /// Σ mass · k, which includes the target itself if it is a source.
@@ -40,7 +40,7 @@ impl<const D: usize> From<&Self> for Source<D> {
     }
 }
 
-/// There are at most [`GROUP`] targets, and an output for each.
+/// Writes the repulsion on each of up to [`GROUP`] `targets` to `out`.
 pub fn repel<'a, P, const D: usize>(targets: &'a [P], sources: &'a [P], out: &'a mut [Push<D>])
 where
     &'a P: Into<Source<D>>,
@@ -70,12 +70,13 @@ where
             for (lane, target) in targets.iter().enumerate() {
                 (0..D).for_each(|axis| lanes[axis][lane] = target.into().position[axis]);
             }
-            // Opaque, here and below, or the compiler assembles the vectors anew for every source.
-            let mut own = [zero; D];
-            for (own, lanes) in own.iter_mut().zip(std::hint::black_box(&lanes)) {
-                *own = S::as_simd_f32s(lanes).0[0];
+            // Without `black_box`, here and below, the compiler rebuilds the vectors for every
+            // source.
+            let mut target = [zero; D];
+            for (target, lanes) in target.iter_mut().zip(std::hint::black_box(&lanes)) {
+                *target = S::as_simd_f32s(lanes).0[0];
             }
-            let mut sums = Sums { simd, own, kernel: zero, force: [zero; D] };
+            let mut sums = Sums { simd, target, kernel: zero, force: [zero; D] };
             sums.add_all(self.sources);
             let (kernel_sum, force) = std::hint::black_box(([sums.kernel], sums.force));
             for (lane, out) in out.iter_mut().enumerate() {
@@ -87,10 +88,10 @@ where
     }
 }
 
-/// A vector of targets, and their running [`Push`].
+/// The positions of one vector of targets, and the running sums of their [`Push`].
 struct Sums<S: Simd, const D: usize> {
     simd: S,
-    own: [S::f32s; D],
+    target: [S::f32s; D],
     kernel: S::f32s,
     force: [S::f32s; D],
 }
@@ -102,7 +103,7 @@ impl<S: Simd, const D: usize> Sums<S, D> {
         &'a P: Into<Source<D>>,
     {
         let (simd, one) = (self.simd, self.simd.splat_f32s(1.0));
-        // Division is the slow part, so two sources share one: 1 / a = b / (a · b).
+        // Division is the slow part, so two sources share one division: 1 / a = b / (a · b).
         let pairs = sources.chunks_exact(2);
         for source in pairs.remainder() {
             let (offsets, inverse) = self.offsets(source.into());
@@ -118,10 +119,10 @@ impl<S: Simd, const D: usize> Sums<S, D> {
         }
     }
 
-    /// Also 1 + d².
+    /// Returns target − source along each axis, and 1 + d².
     #[inline(always)]
     fn offsets(&self, source: Source<D>) -> ([S::f32s; D], S::f32s) {
-        let (simd, mut offsets, mut inverse) = (self.simd, self.own, self.simd.splat_f32s(1.0));
+        let (simd, mut offsets, mut inverse) = (self.simd, self.target, self.simd.splat_f32s(1.0));
         for (offset, position) in offsets.iter_mut().zip(source.position) {
             *offset = simd.sub_f32s(*offset, simd.splat_f32s(position));
             inverse = simd.mul_add_e_f32s(*offset, *offset, inverse);

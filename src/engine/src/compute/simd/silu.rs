@@ -1,16 +1,20 @@
-//! x · sigmoid(x). It runs on every hidden value, so it has explicit vectors and fused products.
+//! The SiLU activation, x · sigmoid(x), in which the sigmoid is called the gate. SiLU runs on every
+//! hidden value, so it is written with explicit vectors and fused multiply-adds.
 
 use pulp::{Arch, Simd, WithSimd};
 use std::f32::consts::{LN_2, LOG2_E};
 
-/// Beyond ±20 the gate stays as it is, which keeps a silent unit clear of slow subnormal numbers.
+/// The gate's input is clamped to ±this, so that an inactive unit does not produce subnormal
+/// numbers, which are slow.
 const LIMIT: f32 = 20.0;
-/// 2ʳ for r within ±½, to a relative 3e-7, highest power first.
+/// The coefficients of a polynomial for 2ʳ, highest power first. Its relative error is 3e-7 for r
+/// within ±½.
 const POWER_OF_TWO: [f32; 6] = [0.001_327_647, 0.009_675_541, 0.055_507_13, 0.240_221_2, LN_2, 1.0];
-/// Values at a time. Two short loops overlap better in the processor than one long one.
+/// The number of values handled at a time. Each chunk takes two short loops, which the processor
+/// pipelines better than one long loop.
 const CHUNK: usize = 256;
 
-/// In place, and with the derivative if there is room for it.
+/// Applies SiLU in place, and writes its derivative to `slopes` if that is given.
 pub fn silu(values: &mut [f32], slopes: Option<&mut [f32]>) {
     Arch::new().dispatch(Silu { values, slopes });
 }
@@ -53,7 +57,8 @@ impl WithSimd for Silu<'_> {
 /// 1 + e⁻ˣ
 #[inline(always)]
 fn inverse_gate<S: Simd>(simd: S, x: S::f32s) -> S::f32s {
-    // Adding 1.5 · 2²³ rounds to an integer, and leaves it in the low bits with the exponent's bias.
+    // Adding 1.5 · 2²³ rounds to an integer and leaves it in the low bits. The 127 adds the bias of
+    // a float's exponent.
     let (rounder, factor) = (simd.splat_f32s(12_582_912.0 + 127.0), simd.splat_f32s(-LOG2_E));
     let x = simd.min_f32s(simd.max_f32s(x, simd.splat_f32s(-LIMIT)), simd.splat_f32s(LIMIT));
     let rounded = simd.mul_add_e_f32s(x, factor, rounder);

@@ -14,17 +14,19 @@ use crate::{Matrix, Progress, Result, RowMajor};
 use rand::seq::SliceRandom;
 use std::ops::Range;
 
+/// The source of the network's training inputs, shared by all stages.
 pub struct Sampler<'a, B: Backend> {
     pub backend: &'a B,
     pub data: MapData<'a>,
-    /// The network's inputs, or the features if those are fresh draws from the VAE.
+    /// The network's inputs for every cell. If inputs are drawn afresh from the VAE, this holds the
+    /// features to encode instead.
     table: Table<'a, B>,
     tap: Tap,
-    /// Present if inputs are fresh draws from the VAE.
+    /// Present if inputs are drawn afresh from the VAE for each minibatch.
     vae_parameters: Option<B::Buffer>,
     /// The standard deviation of the noise on each input value.
     jitter: f32,
-    /// Whether a draw from the VAE goes on from the code to the values.
+    /// Whether the decoder's output is sampled too, and not only the latent code.
     draws_values: bool,
     /// Coordinates are the network's output times this.
     output_scale: f32,
@@ -51,7 +53,7 @@ impl<'a, B: Backend> Sampler<'a, B> {
     }
 }
 
-/// The median distance from a point to the nearest that differs from it.
+/// The median distance from a point to its nearest distinct point, estimated on a random sample.
 fn nearest_spacing(points: &Matrix, rng: &mut Rng, progress: &Progress) -> Result<f32> {
     const PROBES: usize = 101;
     let nearest = parallel::try_map(random::choose(rng, points.nrows(), PROBES), |probe| {
@@ -71,11 +73,13 @@ fn nearest_spacing(points: &Matrix, rng: &mut Rng, progress: &Progress) -> Resul
 
 /// How a minibatch's cells are chosen.
 pub enum Choice<'a> {
-    /// Pairs of neighbours.
+    /// Pairs of neighbours, drawn in proportion to their edge's weight.
     Pairs(Graph<'a>),
-    /// All cells, shuffled so that a minibatch is their tail and holds none twice.
-    Deck(Vec<usize>),
-    Independent,
+    /// Uniformly, without replacement. Holds the indices of all cells, and shuffles a minibatch to
+    /// the end of the list at each step.
+    WithoutReplacement(Vec<usize>),
+    /// Uniformly, with replacement.
+    WithReplacement,
 }
 
 pub struct Minibatch<'a, B: Backend> {
@@ -89,7 +93,7 @@ pub struct Minibatch<'a, B: Backend> {
     inputs: B::Buffer,
     /// [minibatch, components]
     coordinates: B::Buffer,
-    /// [minibatch, components]: the loss's gradient for the coordinates.
+    /// [minibatch, components]: the loss's gradient with respect to the coordinates.
     delta: B::Buffer,
     scratch: B::Buffer,
 }
@@ -100,7 +104,7 @@ struct Shard<'a, B: Backend> {
     vae: Option<Pass<'a, B>>,
 }
 
-/// What a loss reads and writes.
+/// A minibatch after the forward pass: what a loss reads, and where the loss writes its results.
 pub struct Mapped<'a, Buffer> {
     pub cells: &'a [usize],
     pub inputs: Points<'a, Buffer>,
@@ -146,7 +150,8 @@ impl<'a, B: Backend> Minibatch<'a, B> {
         self.network.outputs()
     }
 
-    /// Maps a new minibatch, has `loss` judge it, and carries the gradient back to the parameters.
+    /// Draws a minibatch, runs it forward, calls `loss`, and backpropagates to the parameters.
+    /// `clip` limits each coordinate's gradient, before the division by the minibatch's size.
     pub fn evaluate(
         &mut self,
         parameters: &B::Buffer,
@@ -172,9 +177,9 @@ impl<'a, B: Backend> Minibatch<'a, B> {
 
     fn forward(&mut self, parameters: &B::Buffer) {
         let (sampler, network, backend) = (self.sampler, self.network, self.sampler.backend);
-        if let Choice::Deck(deck) = &mut self.choice {
+        if let Choice::WithoutReplacement(all_cells) = &mut self.choice {
             let size = self.cells.len();
-            self.cells.copy_from_slice(deck.partial_shuffle(&mut self.rng, size).0);
+            self.cells.copy_from_slice(all_cells.partial_shuffle(&mut self.rng, size).0);
         }
         let draws = Draws::new(&mut self.rng);
         let cells = self.cells.chunks_mut(B::SHARD_ROWS);
@@ -207,12 +212,14 @@ impl<'a, B: Backend> Minibatch<'a, B> {
 }
 
 impl<B: Backend> Shard<'_, B> {
+    /// Chooses this shard's `cells`, unless `choice` is without replacement and they are already
+    /// chosen. Writes their inputs, with any noise, to the tape.
     fn draw(&mut self, sampler: &Sampler<B>, choice: &Choice, draws: Draws, cells: &mut [usize]) {
         let (backend, width) = (sampler.backend, sampler.data.inputs.ncols());
         match choice {
             Choice::Pairs(graph) => graph.draw_pairs(draws.skip(self.rows.start / 2), cells),
-            Choice::Deck(_) => {}
-            Choice::Independent => {
+            Choice::WithoutReplacement(_) => {}
+            Choice::WithReplacement => {
                 for (cell, row) in cells.iter_mut().zip(self.rows.clone()) {
                     *cell = draws.below(row, sampler.data.inputs.nrows());
                 }

@@ -1,4 +1,4 @@
-//! The map: a network from a cell to its coordinates, trained in stages.
+//! The parametric map: a network from a cell to its coordinates, trained in one or more stages.
 
 mod minibatch;
 mod objective;
@@ -21,9 +21,10 @@ use minibatch::Sampler;
 use objective::{Guide, Training};
 use serde::{Deserialize, Serialize};
 
-/// The standard deviation of the first coordinates.
+/// The standard deviation to which the starting layout is scaled, as a target for regression.
 const START_SPREAD: f32 = 5.0;
-/// A short regression, from which the map inherits its large-scale arrangement.
+/// A short regression onto the starting layout, run before the user's stages. The map inherits its
+/// large-scale arrangement from this stage.
 const START: Stage = Stage {
     loss: Loss::Layout,
     layer: None,
@@ -41,6 +42,7 @@ const START: Stage = Stage {
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct ParametricMap {
+    /// The layer of the VAE whose values are the network's inputs.
     pub tap: Tap,
     pub inputs: usize,
     pub convolutions: Option<Convolutions>,
@@ -53,16 +55,17 @@ pub struct ParametricMap {
 /// The cells that a map learns from.
 #[derive(Clone, Copy)]
 pub struct MapData<'a> {
-    /// Preprocessed.
+    /// [cells, features], after preprocessing.
     pub features: &'a Matrix,
-    /// The VAE's values at the tap, or without a VAE the features again.
+    /// [cells, inputs]: the network's inputs, as from [`map_inputs`].
     pub inputs: &'a Matrix,
     pub vae: Option<&'a Vae>,
-    /// Among the features, if the options need them.
+    /// Each cell's nearest neighbours in `features`, if the options need them.
     pub neighbours: Option<&'a Neighbours>,
 }
 
-/// What a map reads of these cells: the VAE's values at the tap, or without a VAE their features.
+/// The network's inputs for these cells: the VAE's values at `tap`, or the features themselves if
+/// there is no VAE.
 pub fn map_inputs<B: Backend>(
     backend: &B,
     vae: Option<&Vae>,
@@ -74,8 +77,8 @@ pub fn map_inputs<B: Backend>(
 }
 
 impl ParametricMap {
-    /// The map as each stage leaves it, and that stage's loss at each step. With no stages there is
-    /// still one map.
+    /// Returns the map after each stage, and each stage's loss at each step. With no stages, it
+    /// returns one untrained map.
     pub fn fit<B: Backend>(
         backend: &B,
         data: MapData,
@@ -90,7 +93,8 @@ impl ParametricMap {
         let plain = map.network();
         let network = if options.network.batch_norm { plain.normalised() } else { plain.clone() };
         let sampler = Sampler::new(backend, data, options, rng, progress)?;
-        let settled = |parameters: &[f32], rng: &mut Rng| {
+        // A copy of the parameters for the `plain` network, with any batch normalisation folded in.
+        let for_inference = |parameters: &[f32], rng: &mut Rng| {
             let mut parameters = parameters.to_vec();
             if options.network.batch_norm {
                 let sample =
@@ -110,14 +114,15 @@ impl ParametricMap {
         )?;
         let (targets, mut maps, mut losses) =
             (layout.clone().standardised(START_SPREAD), vec![], vec![]);
-        // Random weights are the random start.
+        // A random start needs no regression, since the initial weights are random.
         let start = (options.training.init != Start::Random).then_some(START);
         for (index, stage) in start.into_iter().chain(options.stages()).enumerate() {
             let stage = &stage;
+            // A stage may take its affinities from a hidden layer's current values.
             let hidden = stage.layer.map(|depth| {
                 plain.truncated(depth).apply(
                     backend,
-                    &settled(&map.parameters, rng)?,
+                    &for_inference(&map.parameters, rng)?,
                     data.inputs,
                     progress,
                 )
@@ -155,10 +160,11 @@ impl ParametricMap {
             if index == 0 && start.is_some() {
                 continue;
             }
-            let (mut parameters, output) = (settled(&map.parameters, rng)?, plain.last());
+            let (mut parameters, output) = (for_inference(&map.parameters, rng)?, plain.last());
             simd::scale(&mut parameters[output.parameters()], options.network.output_scale);
             if stage.loss == Loss::Layout {
-                // A layout that is learned comes out in its own units.
+                // Undo the targets' standardisation, so that the map gives the layout's original
+                // units.
                 let (centre, spread) = layout.centre_and_spread();
                 simd::scale(&mut parameters[output.parameters()], spread / START_SPREAD);
                 simd::add_scaled(&mut parameters[output.bias()], 1.0, &centre);
@@ -182,7 +188,7 @@ impl ParametricMap {
             let identity = matrix::identity(inputs, components);
             network.carry_through(&mut map.parameters, &identity, &identity);
         } else {
-            // The first coordinates are a unit or two wide.
+            // This gain gives the initial coordinates a spread of one or two units.
             network.initialise(
                 &mut map.parameters,
                 (2.0 / options.network.output_scale).min(1.0),
@@ -201,7 +207,8 @@ impl ParametricMap {
         }
     }
 
-    /// [cells, components]. Each block goes through the VAE and the network while it is in the cache.
+    /// Returns the cells' coordinates, [cells, components]. Each block of cells goes through both
+    /// the VAE and the network while it is in the cache.
     pub fn project<B: Backend>(
         &self,
         backend: &B,
@@ -214,7 +221,7 @@ impl ParametricMap {
         let Some(vae) = vae else {
             return network.apply(backend, &self.parameters, features, progress);
         };
-        let [own, vae_parameters] =
+        let [map_parameters, vae_parameters] =
             [&self.parameters, &vae.parameters].map(|values| backend.buffer_from(values));
         let buffers = |rows| {
             (
@@ -233,7 +240,7 @@ impl ParametricMap {
                 1.0,
                 Slot(tape.input(), 0),
             );
-            network.forward(backend, &own, rows, tape);
+            network.forward(backend, &map_parameters, rows, tape);
             backend.download(tape.output(), out)
         })
     }

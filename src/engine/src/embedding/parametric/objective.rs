@@ -12,11 +12,13 @@ use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result};
 use std::ops::Range;
 
-/// What a stage may learn from. Each has a row per cell.
+/// The data that a stage's loss may need besides the inputs. Each field has a row per cell.
 #[derive(Clone, Copy)]
 pub struct Guide<'a> {
+    /// The standardised starting layout, which is the target of [`Loss::Layout`].
     pub targets: &'a Matrix,
-    /// Stands in for the network's inputs when affinities are found within a minibatch.
+    /// A hidden layer's values. They replace the network's inputs when affinities are computed
+    /// within a minibatch.
     pub hidden: Option<&'a Matrix>,
     pub neighbours: Option<&'a Neighbours>,
 }
@@ -25,11 +27,13 @@ pub struct Training<'a, B: Backend> {
     pub minibatch: Minibatch<'a, B>,
     options: &'a MapOptions,
     stage: &'a Stage,
-    /// The targets or hidden values, their width, and room for a minibatch of them.
+    /// The [`Guide`]'s targets or hidden values, their width, and a buffer for a minibatch of them.
     guide: Option<(Table<'a, B>, usize, B::Buffer)>,
-    /// A minibatch's own P, and room to compute it.
+    /// If the loss uses a dense affinity matrix for each minibatch: that matrix, and scratch memory
+    /// to compute it.
     within_minibatch: Option<(B::Buffer, B::Buffer)>,
-    /// If that P is a part of this graph's: the graph, and room for each cell's place.
+    /// For [`Affinities::Sampled`]: the graph from which the dense matrix is filled, and scratch
+    /// memory for each cell's index in the minibatch.
     edges: Option<(Graph<'a>, Vec<usize>)>,
 }
 
@@ -45,7 +49,7 @@ impl<'a, B: Backend> Training<'a, B> {
     ) -> Result<Self> {
         let (backend, n, perplexity) =
             (sampler.backend, options.training.batch_size, options.perplexity);
-        let deck = || Choice::Deck(Vec::from_iter(0..guide.targets.nrows()));
+        let uniform = || Choice::WithoutReplacement(Vec::from_iter(0..guide.targets.nrows()));
         let sampled =
             stage.loss == Loss::Tsne && options.training.affinities == Affinities::Sampled;
         let graph =
@@ -54,10 +58,14 @@ impl<'a, B: Backend> Training<'a, B> {
                 _ => Graph::new(backend, found, perplexity, progress),
             });
         let (choice, rows, edges) = match graph.transpose()? {
-            Some(graph) if sampled => (deck(), None, Some((graph, vec![0; guide.targets.nrows()]))),
+            Some(graph) if sampled => {
+                (uniform(), None, Some((graph, vec![0; guide.targets.nrows()])))
+            }
             Some(graph) => (Choice::Pairs(graph), None, None),
-            None if stage.loss == Loss::Layout => (Choice::Independent, Some(guide.targets), None),
-            None => (deck(), guide.hidden, None),
+            None if stage.loss == Loss::Layout => {
+                (Choice::WithReplacement, Some(guide.targets), None)
+            }
+            None => (uniform(), guide.hidden, None),
         };
         let dims = rows.map_or(network.inputs, |rows| rows.ncols());
         let table = rows
@@ -66,7 +74,7 @@ impl<'a, B: Backend> Training<'a, B> {
         let buffers = || (backend.zeros(n * n), backend.zeros(n * (n + 2 * dims)));
         Ok(Self {
             guide: table.map(|table| (table, dims, backend.zeros(n * dims))),
-            within_minibatch: matches!(choice, Choice::Deck(_)).then(buffers),
+            within_minibatch: matches!(choice, Choice::WithoutReplacement(_)).then(buffers),
             minibatch: Minibatch::new(sampler, network, choice, n, rng),
             edges,
             options,
@@ -74,6 +82,8 @@ impl<'a, B: Backend> Training<'a, B> {
         })
     }
 
+    /// The factor on attraction once the share `elapsed` of the stage is over. It fades linearly to
+    /// 1 over `exaggeration_span`.
     pub fn exaggeration(&self, elapsed: f32) -> f32 {
         let (first, span) = (self.stage.exaggeration, self.options.training.exaggeration_span);
         if elapsed < span { first + (1.0 - first) * elapsed / span } else { 1.0 }

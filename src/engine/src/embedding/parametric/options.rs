@@ -11,13 +11,14 @@ use serde::Deserialize;
 pub struct MapOptions {
     pub n_components: usize,
     pub perplexity: f32,
-    /// One for each stage. With none, the map is its input.
+    /// The loss of each training stage. With no stages, the network passes its leading inputs
+    /// through as the coordinates.
     pub loss: Vec<Loss>,
     pub network: NetworkOptions,
     pub training: TrainingOptions,
 }
 
-/// R's `network_spec()`, which documents them.
+/// The arguments of R's `network_spec()`, which documents them.
 #[derive(Clone, Deserialize)]
 #[cfg_attr(test, derive(Default))]
 pub struct NetworkOptions {
@@ -28,18 +29,18 @@ pub struct NetworkOptions {
     /// The a and b of UMAP's kernel, which R fits to `min_dist`.
     pub umap_curve: [f32; 2],
     pub batch_norm: bool,
-    /// Width and height.
+    /// The width and height in pixels, if each input row is an image.
     pub image: Option<[usize; 2]>,
     pub filters: Vec<usize>,
     pub output_scale: f32,
 }
 
-/// R's `training_spec()`, which documents them. Vectors have a value for each stage.
+/// The arguments of R's `training_spec()`, which documents them. Vectors have one value per stage.
 #[derive(Clone, Deserialize)]
 #[cfg_attr(test, derive(Default))]
 pub struct TrainingOptions {
     pub steps: Vec<usize>,
-    /// Even, if any stage draws from a graph.
+    /// Must be even if any stage draws pairs of neighbours from a graph.
     pub batch_size: usize,
     pub learning_rate: Vec<f32>,
     pub schedule: Decay,
@@ -53,7 +54,8 @@ pub struct TrainingOptions {
     pub exaggeration_span: f32,
     pub gravity: f32,
     pub max_cells: usize,
-    /// What the network learns first, and all that [`Loss::Layout`] asks of it.
+    /// The starting layout, which the network learns first. It is also the target of
+    /// [`Loss::Layout`].
     pub init: Start,
     pub affinity_layer: Vec<usize>,
     pub negative_samples: usize,
@@ -67,50 +69,58 @@ pub struct TrainingOptions {
 #[serde(rename_all = "lowercase")]
 pub enum Loss {
     Tsne,
-    /// On UMAP's fuzzy graph.
+    /// UMAP's cross-entropy, on edges drawn from the fuzzy graph of all cells.
     Umap,
-    /// Over all the pairs of a minibatch, on its own fuzzy graph.
+    /// UMAP's cross-entropy over all pairs in a minibatch, on a fuzzy graph of that minibatch.
     #[serde(rename = "batch_umap")]
     MinibatchUmap,
-    /// On t-SNE's graph.
+    /// LargeVis's cross-entropy, on edges drawn from t-SNE's graph.
     LargeVis,
-    /// Regression onto the start.
+    /// Least-squares regression onto the starting layout.
     Layout,
 }
 
-/// For t-SNE.
+/// Where the t-SNE loss gets its affinities.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[cfg_attr(test, derive(Default))]
 pub enum Affinities {
-    /// Once, over each cell's nearest neighbours in all the data.
+    /// Computed once, over each cell's nearest neighbours in all the data. A minibatch is made of
+    /// pairs of neighbours.
     #[cfg_attr(test, default)]
     Graph,
-    /// The same, but cells are drawn uniformly, and keep the edges that fall among them.
+    /// Computed as for `Graph`, but a minibatch is a uniform draw of cells, with the edges that
+    /// fall among them.
     Sampled,
-    /// Afresh within each minibatch, as in the thesis.
+    /// Computed afresh within each minibatch, as in the VPTSNE thesis.
     #[serde(rename = "batch")]
     Minibatch,
 }
 
+/// Which of the VAE's values the network is trained on.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[cfg_attr(test, derive(Default))]
 pub enum TrainOn {
+    /// The VAE's means for each cell, with no sampling.
     #[cfg_attr(test, default)]
     Means,
+    /// A latent code drawn from each cell's posterior, and then a draw from the decoder.
     Posterior,
-    /// A draw of the code, and from there the means.
+    /// A latent code drawn from each cell's posterior, and then the decoder's means.
     Codes,
+    /// Cells simulated from the prior, in place of real cells.
     Prior,
 }
 
+/// The settings of one training stage.
 #[derive(Clone, Copy)]
 pub struct Stage {
     pub loss: Loss,
-    /// The hidden dense layer, from 1, whose values as the stage begins give the affinities.
+    /// If given, affinities come from this hidden dense layer's values at the start of the stage.
+    /// Layers count from 1.
     pub layer: Option<usize>,
-    /// The first weight of attraction.
+    /// The factor on attraction at the first step. It then fades to 1.
     pub exaggeration: f32,
     pub schedule: Schedule,
 }
@@ -140,7 +150,7 @@ impl MapOptions {
         })
     }
 
-    /// With each method's published constants.
+    /// The kernel of UMAP or LargeVis, with that method's published constants.
     pub(super) fn edge_kernel(&self, loss: Loss) -> EdgeKernel {
         let ([a, b], strangers) = (self.network.umap_curve, self.training.negative_samples);
         match loss {
@@ -164,7 +174,7 @@ impl MapOptions {
         }
     }
 
-    /// Whether training needs each cell's neighbours among the features.
+    /// Whether training needs each cell's nearest neighbours in feature space.
     pub fn needs_neighbours(&self) -> bool {
         self.training.init == Start::Isomap
             || self.stages().any(|stage| self.uses_graph(&stage) && stage.layer.is_none())

@@ -1,3 +1,5 @@
+//! Tests of the parametric map's losses, against their textbook formulas and finite differences.
+
 use super::*;
 use crate::RowMajor;
 use crate::compute::backend::{Cpu, Part};
@@ -28,14 +30,14 @@ fn with_loss(loss: Loss) -> MapOptions {
         exaggeration_span: 0.3,
         negative_samples: 3,
         clip_loss: f32::INFINITY,
-        // More than one shard, the last of them short.
+        // Large enough for more than one shard, with the last shard only partly full.
         batch_size: 140,
         ..Default::default()
     };
     MapOptions { n_components: 2, perplexity: 8.0, loss: vec![loss], network, training }
 }
 
-/// Hands `body` a way to make the same objective again and again, and some parameters for it.
+/// Calls `body` with a function that rebuilds the same objective, and with initial parameters.
 fn with_objective(
     options: &MapOptions,
     body: impl for<'a> FnOnce(&'a dyn Fn() -> Training<'a, Cpu>, &[f32]),
@@ -58,7 +60,7 @@ fn with_objective(
 
 /// The inputs and coordinates of the objective's first minibatch.
 fn first_minibatch(mut objective: Training<Cpu>, parameters: &[f32]) -> (Matrix, Matrix) {
-    let (part, mut seen) = (|| Part { gradient: parameters.to_vec(), losses: vec![0.0] }, None);
+    let (part, mut captured) = (|| Part { gradient: parameters.to_vec(), losses: vec![0.0] }, None);
     let step = Step { number: 0, elapsed: 1.0 };
     objective.minibatch.evaluate(
         &parameters.to_vec(),
@@ -66,13 +68,13 @@ fn first_minibatch(mut objective: Training<Cpu>, parameters: &[f32]) -> (Matrix,
         &mut [part(), part()],
         1.0,
         |mapped| {
-            seen = Some(
+            captured = Some(
                 [mapped.inputs, mapped.y]
                     .map(|x| matrix::from_values(x.rows, x.dims, x.values.clone())),
             );
         },
     );
-    seen.unwrap().into()
+    captured.unwrap().into()
 }
 
 #[test]
@@ -140,7 +142,8 @@ fn clipping_the_loss_bounds_each_point_s_gradient() {
     let mut options = with_loss(Loss::Layout);
     options.training.clip_loss = 1e-3;
     with_objective(&options, |objective, parameters| {
-        // The output's bias gets the sum over the minibatch, which for these targets is far larger.
+        // The output bias's gradient is a sum over the minibatch. Without clipping, it would be far
+        // above this bound for these targets.
         let gradient = evaluate(objective(), parameters, 1.0).1;
         assert!(gradient.iter().rev().take(2).all(|g| *g != 0.0 && g.abs() <= 1.001e-3 * 20.0));
     });

@@ -1,46 +1,53 @@
-//! A cell's place as a robust weighted mean of its nearest prototypes' places, and its derivative.
+//! Computes a cell's place on the map as a robust weighted mean of its nearest prototypes' places,
+//! and the derivative of that place.
 //!
 //! Saved models rely on these formulas and constants.
 
 use crate::graph::neighbours::Nearest;
 use std::array::from_fn;
 
-/// The prototypes that place a cell.
+/// The number of nearest prototypes whose places are averaged.
 const BLENDED: usize = 8;
-/// One more is searched for: its distance is where the others' weights reach zero.
+/// The search finds one more prototype, at whose distance the weights fall to zero.
 pub const SEARCHED: usize = BLENDED + 1;
-/// The moves from the nearest prototype's place. More spread cells further from it.
+/// The rounds of reweighted averaging, which start at the nearest prototype's place. More rounds
+/// spread cells further from that place.
 const ROUNDS: usize = 3;
 
 /// Coordinates, with zeros beyond the map's own dimensions.
 pub type Place = [f32; 3];
-type Each = [f32; BLENDED];
+/// One value for each blended prototype, nearest first.
+type PerPrototype = [f32; BLENDED];
 
+/// The places and weights of one cell's nearest prototypes.
 pub struct Blend {
     /// For each axis, the prototypes' coordinates.
-    places: [Each; 3],
-    /// How much nearer each prototype is than the last one searched, as a share of the nearest's
-    /// lead. A prototype's weight is the cube of this.
-    leads: Each,
-    /// The nearest's lead, in squared distance.
-    span: f32,
+    places: [PerPrototype; 3],
+    /// Each prototype's margin, divided by the nearest prototype's margin. A margin is how much
+    /// nearer a prototype is than the last one searched, in squared distance. A prototype's weight
+    /// is the cube of its value here.
+    margins: PerPrototype,
+    /// The nearest prototype's margin, in squared distance.
+    largest_margin: f32,
 }
 
 impl Blend {
     #[inline(always)]
     pub fn new(nearest: &Nearest<SEARCHED>, places: &[Place]) -> Self {
         let distances = nearest.squared_distances;
-        // If all are equally far, the least positive number gives them equal weights.
-        let leads: Each = from_fn(|at| distances[BLENDED] - distances[at] + f32::MIN_POSITIVE);
+        // Adding the smallest positive float gives equal weights if all prototypes are equally far.
+        let margins: PerPrototype =
+            from_fn(|at| distances[BLENDED] - distances[at] + f32::MIN_POSITIVE);
         Self {
             places: from_fn(|axis| from_fn(|at| places[nearest.centres[at]][axis])),
-            leads: from_fn(|at| leads[at] / leads[0]),
-            span: leads[0],
+            margins: from_fn(|at| margins[at] / margins[0]),
+            largest_margin: margins[0],
         }
     }
 
-    /// The plain weighted mean could fall between two clusters. So a cell starts at its nearest
-    /// prototype, and each round lowers t-SNE's pull on it, Σ weight · log(1 + d²).
+    /// The cell's coordinates. A plain weighted mean could fall between two clusters, so the cell
+    /// starts at its nearest prototype, and each round lowers t-SNE's attraction cost,
+    /// Σ weight · log(1 + d²).
     #[inline(always)]
     pub fn place(&self) -> Place {
         self.after(ROUNDS)
@@ -55,23 +62,26 @@ impl Blend {
         place
     }
 
-    /// t-SNE's kernel, 1 / (1 + d²), between `place` and each prototype's.
+    /// t-SNE's kernel, 1 / (1 + d²), between `place` and each prototype's place.
     #[inline(always)]
-    fn kernels(&self, place: Place) -> Each {
+    fn kernels(&self, place: Place) -> PerPrototype {
         let square = |axis: usize, at: usize| (self.places[axis][at] - place[axis]).powi(2);
         from_fn(|at| 1.0 / (1.0 + square(0, at) + square(1, at) + square(2, at)))
     }
 
-    /// The mean place with each weight multiplied by its kernel, and the sum of those products.
+    /// The mean of the prototypes' places, weighted by weight · kernel, and the sum of those
+    /// products.
     #[inline(always)]
-    fn mean(&self, kernels: Each) -> (Place, f32) {
-        let weights: Each = from_fn(|at| self.leads[at].powi(3) * kernels[at]);
+    fn mean(&self, kernels: PerPrototype) -> (Place, f32) {
+        let weights: PerPrototype = from_fn(|at| self.margins[at].powi(3) * kernels[at]);
         let total = sum(weights);
         (from_fn(|axis| sum(from_fn(|at| weights[at] * self.places[axis][at])) / total), total)
     }
 
-    /// The derivative of one coordinate of [`Self::place`] by each squared distance that was searched.
+    /// The derivatives of one coordinate of [`Self::place`] with respect to the cell's squared
+    /// distance to each searched prototype.
     pub fn slopes(&self, axis: usize) -> [f32; SEARCHED] {
+        // Backpropagation through the rounds. `by_x` is the derivative with respect to x.
         let mut by_mean: Place = from_fn(|other| f32::from(other == axis));
         let mut by_weight = [0.0; BLENDED];
         for round in (0..ROUNDS).rev() {
@@ -82,23 +92,26 @@ impl Blend {
             let (mean, total) = self.mean(kernels);
             let mut by_before = [0.0; 3];
             for (at, kernel) in kernels.into_iter().enumerate() {
-                let (outward, onward): (Place, Place) = (offsets(mean, at), offsets(before, at));
-                let by_product = (0..3).map(|i| by_mean[i] * outward[i]).sum::<f32>() / total;
+                let (from_mean, from_before): (Place, Place) =
+                    (offsets(mean, at), offsets(before, at));
+                let by_product = (0..3).map(|i| by_mean[i] * from_mean[i]).sum::<f32>() / total;
                 by_weight[at] += by_product * kernel;
-                let by_square = by_product * self.leads[at].powi(3) * kernel * kernel;
-                (0..3).for_each(|i| by_before[i] += 2.0 * by_square * onward[i]);
+                let by_square = by_product * self.margins[at].powi(3) * kernel * kernel;
+                (0..3).for_each(|i| by_before[i] += 2.0 * by_square * from_before[i]);
             }
             by_mean = by_before;
         }
-        // A mean does not change with its weights' common scale, so the span counts as a constant.
-        let by_lead: Each = from_fn(|at| 3.0 * self.leads[at].powi(2) * by_weight[at] / self.span);
-        from_fn(|at| if at < BLENDED { -by_lead[at] } else { sum(by_lead) })
+        // Scaling all the weights alike leaves a weighted mean unchanged, so `largest_margin` can
+        // be treated as a constant.
+        let by_margin: PerPrototype =
+            from_fn(|at| 3.0 * self.margins[at].powi(2) * by_weight[at] / self.largest_margin);
+        from_fn(|at| if at < BLENDED { -by_margin[at] } else { sum(by_margin) })
     }
 }
 
-/// In pairs, as vector instructions add.
+/// Sums in pairs, in the order that vector instructions use.
 #[inline(always)]
-fn sum([a, b, c, d, e, f, g, h]: Each) -> f32 {
+fn sum([a, b, c, d, e, f, g, h]: PerPrototype) -> f32 {
     ((a + e) + (c + g)) + ((b + f) + (d + h))
 }
 

@@ -1,4 +1,4 @@
-//! k-means with thousands of centres, of which none is the mean of only a few cells.
+//! Groups cells into prototypes: k-means with thousands of centres and a minimum cluster size.
 
 use crate::cell_model::FEWEST_CELLS;
 use crate::compute::parallel;
@@ -8,20 +8,23 @@ use crate::compute::statistics::means_of;
 use crate::graph::neighbours::Regions;
 use crate::{Matrix, Progress, Result, RowMajor};
 
-/// Each further round costs as much as placing all the cells, and hardly changes the map.
+/// The rounds of k-means. Each further round costs as much as placing all the cells, and hardly
+/// changes the map.
 const ROUNDS: usize = 4;
-/// The nearest prototypes among which a cell looks for another when its own is dissolved.
+/// The number of nearest groups recorded per cell. If its group is dissolved, the cell joins the
+/// nearest of these that remains.
 const CHOICES: usize = 4;
 
-/// The cells behind each prototype. A cell far from all others may be in no group.
+/// The group of cells that each prototype averages. A cell far from all others may be in no group.
 pub struct Groups {
     members: Vec<Vec<usize>>,
-    /// Of the search for a cell's nearest groups.
+    /// The index for finding a cell's nearest groups.
     pub regions: Regions,
 }
 
 impl Groups {
-    /// At most `count` groups of alike `cells`, each of at least [`FEWEST_CELLS`].
+    /// Forms at most `count` groups of similar `cells`, each with at least [`FEWEST_CELLS`]
+    /// members.
     pub fn new(cells: &Matrix, count: usize, rng: &mut Rng, progress: &Progress) -> Result<Self> {
         progress.begin("prototypes", ROUNDS);
         let regions = Regions::new(cells, count, rng, progress)?;
@@ -36,7 +39,8 @@ impl Groups {
                 groups.regions.search(&prototypes, (cells, &residents), progress, |nearest| {
                     nearest.centres
                 })?;
-            // A small group may yet grow as its mean moves, so the bar rises round by round.
+            // A small group may yet grow as its mean moves, so the minimum size starts two lower,
+            // and reaches its full value in the last round.
             let fewest = FEWEST_CELLS - rounds_left.min(2);
             groups.members = without_small(&choices, prototypes.nrows(), fewest);
             groups.split_largest(cells, count);
@@ -56,21 +60,23 @@ impl Groups {
     fn split_largest(&mut self, cells: &Matrix, count: usize) {
         let spare = count - self.count();
         let mut large =
-            Vec::from_iter(self.members.iter_mut().filter(|own| own.len() >= 2 * FEWEST_CELLS));
-        large.sort_by_key(|own| std::cmp::Reverse(own.len()));
-        let halves = parallel::map(large.into_iter().take(spare), |own| split_off_half(own, cells));
+            Vec::from_iter(self.members.iter_mut().filter(|group| group.len() >= 2 * FEWEST_CELLS));
+        large.sort_by_key(|group| std::cmp::Reverse(group.len()));
+        let halves =
+            parallel::map(large.into_iter().take(spare), |group| split_off_half(group, cells));
         self.members.extend(halves);
     }
 
-    /// [groups, columns], from values[cells, columns].
+    /// Averages values[cells, columns] within each group, and returns [groups, columns].
     pub fn means(&self, values: &Matrix) -> Matrix {
         means_of(values, &self.members)
     }
 }
 
-/// Puts each cell with its first choice of `count` groups, and dissolves those with under `fewest`.
-/// The smallest go first and their cells take their next choice, so that a rare population whose
-/// cells were split between two groups keeps one.
+/// Returns the members of each group that ends with at least `fewest` cells. Each cell starts in
+/// its first choice among the `count` groups. Small groups are dissolved, smallest first, and their
+/// cells take their next choice, so that a rare population split between two groups keeps one
+/// group.
 fn without_small(choices: &[[usize; CHOICES]], count: usize, fewest: usize) -> Vec<Vec<usize>> {
     let mut members = vec![vec![]; count];
     choices.iter().enumerate().for_each(|(cell, choices)| members[choices[0]].push(cell));
@@ -90,7 +96,8 @@ fn without_small(choices: &[[usize; CHOICES]], count: usize, fewest: usize) -> V
     members
 }
 
-/// Cuts a group across the line from its first cell to the one furthest from that.
+/// Sorts `members` along the direction from the first member to the member furthest from it.
+/// Removes and returns the second half.
 fn split_off_half(members: &mut Vec<usize>, cells: &Matrix) -> Vec<usize> {
     let distance =
         |a: usize, b: usize| simd::squared_distance(cells.row_slice(a), cells.row_slice(b));
@@ -117,11 +124,11 @@ mod tests {
             let found = Groups::new(&cells, count, &mut random::seeded(1), &Progress::default());
             let members = found.unwrap().members;
             assert!((count * 2 / 3..=count).contains(&members.len()), "{}", members.len());
-            assert!(members.iter().all(|own| own.len() >= FEWEST_CELLS));
+            assert!(members.iter().all(|group| group.len() >= FEWEST_CELLS));
             let mut all = members.concat();
             all.sort_unstable();
             assert!(all.len() > 2950 && all.is_sorted_by(|a, b| a < b));
-            let is_pure = |own: &Vec<usize>| own.iter().all(|cell| cell % 2 == own[0] % 2);
+            let is_pure = |group: &Vec<usize>| group.iter().all(|cell| cell % 2 == group[0] % 2);
             assert!(dims < 20 || members.iter().all(is_pure));
         }
     }

@@ -1,6 +1,7 @@
-//! The last layer of a large map: some thousands of prototypes, each the mean of some alike cells and
-//! each with a place. A cell lands among the places of its nearest. This is a radial-basis layer,
-//! whose local detail a dense network of any affordable size lacks.
+//! The last layer of a large map: some thousands of prototypes. A prototype is the mean of a group
+//! of similar cells, and has a place, which is its coordinates on the map. A cell is placed by
+//! interpolating between the places of its nearest prototypes. This is a radial-basis layer, and
+//! gives local detail that a dense network of any affordable size lacks.
 
 mod blend;
 mod grouping;
@@ -21,21 +22,26 @@ use grouping::Groups;
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
 
-/// With fewer there is nothing to lay out, which happens if nearly all cells are copies.
+/// With fewer prototypes there is nothing to lay out, which happens if nearly all cells are
+/// duplicates.
 const FEWEST_PROTOTYPES: usize = 4;
-/// A layout is as wide however many prototypes it has, and cells pile up on prototypes that lie far
-/// apart. So it is scaled by this times the root of their number, which keeps their spacing the
-/// same. Less spreads cells more evenly, and puts more of them in the gaps between clusters.
+/// The prototypes' layout is scaled by this factor times the square root of their number, which
+/// keeps their spacing constant. Unscaled, it is equally wide for any number of prototypes, and
+/// cells pile up on prototypes that lie far apart. A lower factor spreads cells more evenly, but
+/// puts more of them in the gaps between clusters.
 const SCALE_PER_ROOT: f32 = 0.0073;
-const SCALES: [f32; 2] = [0.25, 0.7];
+/// The limits on the layout's scale.
+const MIN_SCALE: f32 = 0.25;
+const MAX_SCALE: f32 = 0.7;
 /// Cells are projected this many at a time, which bounds the memory that their inputs take.
 const SLAB_ROWS: usize = 1 << 17;
 
 #[derive(Deserialize)]
 pub struct PrototypeOptions {
-    /// The most that there may be.
+    /// The maximum number of prototypes.
     pub count: usize,
-    /// For that many points.
+    /// The t-SNE run that lays out the prototypes. Its learning rates are for `count` prototypes,
+    /// and are scaled down if fewer are found.
     pub refine: RefineOptions,
 }
 
@@ -45,21 +51,23 @@ pub struct Prototypes {
     /// [prototypes, inputs]: means of the map's inputs, as prepared for the metric.
     #[serde(with = "compact")]
     means: Matrix,
-    /// [prototypes, 1 to 3]
+    /// [prototypes, components]: the prototypes' coordinates on the map, in 1 to 3 dimensions.
     places: Matrix,
+    /// The index for finding a cell's nearest prototypes.
     regions: Regions,
 }
 
 pub struct FittedPrototypes {
     pub prototypes: Prototypes,
-    /// The network that arranged them, and its loss at each step of its one stage.
+    /// The network that gave the prototypes their starting layout.
     pub map: ParametricMap,
+    /// For the network's one training stage, the loss at each step.
     pub losses: Vec<Vec<f32>>,
 }
 
 impl Prototypes {
-    /// Finds the prototypes, has a network arrange them, and refines their places by ordinary t-SNE.
-    /// It is none if the cells are too alike.
+    /// Finds the prototypes, trains a network to lay them out, and refines that layout by ordinary
+    /// t-SNE. Returns `None` if the cells are too alike to form enough prototypes.
     pub fn fit<B: Backend>(
         backend: &B,
         vae: Option<&Vae>,
@@ -96,14 +104,14 @@ impl Prototypes {
             layout: layer.refine.layout.for_share(groups.count() as f32 / layer.count as f32),
             ..layer.refine
         };
-        let scale = (SCALE_PER_ROOT * (groups.count() as f32).sqrt()).clamp(SCALES[0], SCALES[1]);
+        let scale = (SCALE_PER_ROOT * (groups.count() as f32).sqrt()).clamp(MIN_SCALE, MAX_SCALE);
         let places = refine.lay_out(backend, &p, &start, progress)?.coordinates * scale;
         let regions = groups.regions.around(&means, progress)?;
         let prototypes = Self { metric, means, places, regions };
         Ok(Some(FittedPrototypes { prototypes, map, losses }))
     }
 
-    /// [cells, components]
+    /// Returns the cells' coordinates, [cells, components].
     pub fn project<B: Backend>(
         &self,
         backend: &B,
@@ -136,7 +144,8 @@ impl Prototypes {
         Ok(embedding)
     }
 
-    /// For each component, [cells, inputs]: its derivative by each of the map's inputs.
+    /// For each map component, a [cells, inputs] matrix of that coordinate's derivatives with
+    /// respect to the map's inputs.
     pub fn derivatives(&self, inputs: &Matrix, progress: &Progress) -> Result<Vec<Matrix>> {
         let (places, prepared) = (self.padded_places(), self.metric.prepared(inputs.clone()));
         let found = self.search(&prepared, progress, |&nearest| Some(nearest))?;
@@ -144,7 +153,8 @@ impl Prototypes {
             let mut derivatives = Matrix::zeros(inputs.dim());
             for (cell, nearest) in found.iter().flatten().enumerate() {
                 let gradient = derivatives.row_slice_mut(cell);
-                // ∂d² = 2 (cell − prototype), and the cell drops out since the slopes sum to zero.
+                // The gradient of d² is 2 (cell − prototype). The cell's term cancels, since the
+                // slopes sum to zero.
                 let slopes = Blend::new(nearest, &places).slopes(axis);
                 for (&prototype, slope) in nearest.centres.iter().zip(slopes) {
                     simd::add_scaled(gradient, -2.0 * slope, self.means.row_slice(prototype));
@@ -156,6 +166,8 @@ impl Prototypes {
         Ok((0..self.places.ncols()).map(of_axis).collect())
     }
 
+    /// Calls `answer` on each cell's nearest prototypes, and returns the results in the cells'
+    /// order. `prepared` holds the map's inputs, prepared for the metric.
     fn search<T: Clone + Default + Send>(
         &self,
         prepared: &Matrix,
@@ -172,7 +184,8 @@ impl Prototypes {
     }
 }
 
-/// The options for a map of the groups in place of their cells.
+/// Adapts the options to a map of the groups' means: a given starting layout is averaged by group,
+/// and the perplexity is capped for the number of groups.
 fn among_groups(options: &MapOptions, groups: &Groups) -> MapOptions {
     let mut options = options.clone();
     if let Start::Given(layout) = &mut options.training.init {

@@ -14,10 +14,11 @@ use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
 const MOMENTUM: f32 = 0.8;
-/// The furthest that a point moves along an axis in one step. A rate that suits the crowd would
-/// otherwise fling a point with many neighbours out of the picture.
+/// The furthest that a point moves along an axis in one step. A learning rate that suits most
+/// points would otherwise fling a point with many neighbours far from the rest.
 const MAX_STEP: f32 = 5.0;
-/// With fewer there is nothing to arrange, and no iteration is coarse.
+/// With fewer groups of neighbours there is nothing to arrange, so the coarse iterations move
+/// single points instead.
 const FEWEST_GROUPS: usize = 10;
 
 /// The arguments of R's `tsne_layout()` that concern the descent.
@@ -25,23 +26,26 @@ const FEWEST_GROUPS: usize = 10;
 pub struct LayoutOptions {
     pub method: Method,
     pub kernel: Kernel,
+    /// The Barnes-Hut threshold. Larger values are faster and less exact.
     pub theta: f32,
-    /// The iteration at which each phase but the last ends. The next two have a value for each phase.
+    /// The iteration at which each phase but the last ends. `exaggeration` and `learning_rate` have
+    /// one value per phase.
     pub ends: Vec<usize>,
     pub exaggeration: Vec<f32>,
     pub learning_rate: Vec<f32>,
     /// The iteration to stop at.
     pub iterations: usize,
-    /// Until this one, groups of neighbours move as one.
+    /// Before this iteration, each small group of neighbours moves as one point.
     pub coarse_iterations: usize,
 }
 
-/// All that a run carries from one iteration to the next. The matrices are [points, 1 to 3].
+/// The whole state of a run, from which it can be resumed. The matrices are [points, components],
+/// with 1 to 3 components.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Layout {
     pub coordinates: Matrix,
     pub velocity: Matrix,
-    /// Each coordinate's own multiple of the learning rate.
+    /// Each coordinate's adaptive multiplier of the learning rate.
     pub gains: Matrix,
     pub iteration: usize,
     /// KL(P ‖ Q), without exaggeration.
@@ -49,7 +53,8 @@ pub struct Layout {
 }
 
 impl LayoutOptions {
-    /// The same descent for this `share` of the points, since the rate goes with their number.
+    /// The options for a layout of only this `share` of the points. Learning rates are proportional
+    /// to the number of points.
     pub fn for_share(&self, share: f32) -> Self {
         let learning_rate = self.learning_rate.iter().map(|rate| share * rate).collect();
         Self { learning_rate, ..self.clone() }
@@ -67,6 +72,7 @@ impl LayoutOptions {
 }
 
 impl Layout {
+    /// The state before the first iteration, with the points at rest at `coordinates`.
     pub fn at(coordinates: Matrix) -> Self {
         let (rows, cols) = coordinates.dim();
         let (velocity, gains) =
@@ -74,7 +80,8 @@ impl Layout {
         Self { coordinates, velocity, gains, iteration: 0, divergence: f64::NAN }
     }
 
-    /// Runs on to `options.iterations`. Stopping on the way and going on changes nothing.
+    /// Continues the run up to `options.iterations`. Stopping on the way and resuming gives the
+    /// same result.
     pub fn advance<B: Backend>(
         self,
         backend: &B,
@@ -115,7 +122,8 @@ impl Layout {
     }
 }
 
-/// Moves coordinates, velocities and gains on through these iterations, and returns the last Z.
+/// Runs these `iterations` on `state`, which holds the coordinates, velocities and gains. Returns
+/// Z, the sum of the kernel over all pairs, at the final coordinates.
 fn descend<B: Backend>(
     backend: &B,
     springs: &Springs,

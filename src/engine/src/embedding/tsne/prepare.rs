@@ -1,4 +1,5 @@
-//! From cells, or from their neighbours, to all that a non-parametric layout starts with.
+//! Prepares the affinities and starting layout for non-parametric t-SNE, from cells or from their
+//! neighbours.
 
 use crate::cell_model::preprocess::{Cells, PreprocessOptions, Preprocessor};
 use crate::compute::backend::{Backend, Metric};
@@ -11,7 +12,8 @@ use crate::{Matrix, Progress, Result, RowMajor};
 use serde::Deserialize;
 use std::sync::Arc;
 
-/// The standard deviation of a start. It is small, so that all points begin within each other's pull.
+/// The standard deviation of a computed starting layout. It is small, so that all points begin
+/// close enough to attract each other.
 const SPREAD: f32 = 1e-4;
 
 #[derive(Deserialize)]
@@ -27,9 +29,9 @@ pub struct SearchOptions {
     pub preprocess: PreprocessOptions,
     pub metric: Metric,
     pub neighbours: usize,
-    /// The share of true neighbours to find.
+    /// The share of true neighbours that the search should find: its recall.
     pub precision: f32,
-    /// Cells whose neighbours are all found, whatever the precision.
+    /// The cells whose neighbours are found exactly, whatever the `precision`.
     pub exact_cells: Vec<usize>,
 }
 
@@ -80,7 +82,8 @@ impl Prepared {
         let mut start = options.init.layout(shape, features, Some(neighbours), rng, progress)?;
         if !matches!(options.init, Start::Given(_)) {
             start = start.standardised(SPREAD);
-            // Points that start on a line, or on one spot, could never leave it.
+            // Without a little noise, points that start collinear or on one spot would stay that
+            // way.
             let noise = matrix::normal(shape.0, shape.1, rng);
             crate::compute::simd::add_scaled(start.values_mut(), SPREAD / 100.0, noise.values());
         }

@@ -1,3 +1,5 @@
+//! Tests of non-parametric t-SNE: its loss, its approximate forces, and resumed and coarse runs.
+
 use super::*;
 use crate::RowMajor;
 use crate::compute::backend::{Cpu, Layouts, PATCH, Patch};
@@ -78,7 +80,7 @@ fn the_exact_gradient_matches_finite_differences() {
     }
 }
 
-/// The relative errors of the push and of Z, on clusters of this standard deviation.
+/// The relative errors of the repulsion and of Z, on clusters whose standard deviation is `scale`.
 fn errors<const D: usize>(method: Method, theta: f32, scale: f32) -> (f32, f32) {
     let y = (blobs(3001, D, 7, 1) * scale).into_values();
     let patches = vec![vec![]; 3001].chunks(PATCH).map(Patch::new).collect();
@@ -97,7 +99,8 @@ fn approximations_match_the_exact_push_at_every_scale() {
             ("tree", errors::<2>(Method::BarnesHut, 0.5, scale), 0.02),
             ("tree in 3-D", errors::<3>(Method::BarnesHut, 0.5, scale), 0.02),
             ("opened tree", errors::<3>(Method::BarnesHut, 0.0, scale), 1e-5),
-            // A lone point's true push is so slight that the splines' ripple shows beside it.
+            // An isolated point's true repulsion is so small that the splines' interpolation error
+            // shows beside it.
             ("grid", errors::<2>(Method::Grid, 0.0, scale), if scale > 5.0 { 0.05 } else { 0.02 }),
         ] {
             assert!(push < limit && z < limit, "{name} at {scale}: {push} and {z}");
@@ -105,7 +108,7 @@ fn approximations_match_the_exact_push_at_every_scale() {
     }
 }
 
-/// Three clusters, in which every tenth point is a copy of the first or second.
+/// Three clusters, in which every tenth point is a duplicate of point 0 or point 1.
 fn with_copies(rows: usize) -> Matrix {
     let rows = Vec::from_iter((0..rows).map(|row| if row % 10 == 9 { row % 20 / 10 } else { row }));
     blobs(rows.len(), 5, 3, 1).select_rows(&rows)
