@@ -1,5 +1,5 @@
-//! Batch correction. A batch is fitted as any sample is, and the result is put as a [`Shift`],
-//! which corrects a cell by itself alone.
+//! Batch correction. A batch is fitted as any sample is, and its cells' offsets are summarised as a
+//! [`Shift`], which can correct a cell without reference to any other cell.
 
 use super::effect::Effect;
 use super::expression::Source;
@@ -13,11 +13,14 @@ use crate::compute::statistics::{members_of, quantile};
 use crate::graph::neighbours::{Index, Partition};
 use crate::{Progress, Result, RowMajor};
 
-/// The most cells that a batch is fitted to, and that the states are made from.
+/// The most cells of a batch that are fitted. Once this many cells have been aligned, only novel
+/// cells are added to them.
 const MAX_CELLS: usize = 5000;
+/// A shift has a centre for about every so many cells, and about `MAX_CENTRES` at most.
 const CELLS_PER_CENTRE: usize = 10;
 const MAX_CENTRES: usize = 300;
 
+/// Summarises the fitted cells' offsets by their means over small k-means clusters.
 pub fn shift_of(fit: &SampleFit, progress: &Progress) -> Result<Shift> {
     let (features, rng) = (&fit.features, &mut random::seeded(0));
     if features.nrows() < FEWEST_CELLS {
@@ -27,10 +30,10 @@ pub fn shift_of(fit: &SampleFit, progress: &Progress) -> Result<Shift> {
     let populations =
         Vec::from_iter((0..features.nrows()).map(|cell| fit.findings.population_of(cell)));
     let mut groups = members_of(&populations, 0);
-    groups.retain(|own| own.len() >= FEWEST_CELLS);
+    groups.retain(|cells| cells.len() >= FEWEST_CELLS);
     let (per_centre, mut parts) = (CELLS_PER_CENTRE.max(features.nrows() / MAX_CENTRES), vec![]);
-    for own in &groups {
-        parts.extend(small_groups(features, own, own.len() / per_centre, rng, progress)?);
+    for cells in &groups {
+        parts.extend(small_groups(features, cells, cells.len() / per_centre, rng, progress)?);
     }
     let centres = means_of(features, &parts);
     let nearest = Index::new(&centres, &Partition::whole(&centres), parts.len().min(2))
@@ -41,8 +44,9 @@ pub fn shift_of(fit: &SampleFit, progress: &Progress) -> Result<Shift> {
     Ok(Shift { centres, offsets, squared_width: (spacing / 2.0).max(1e-6) })
 }
 
-/// A shift and an effect for each batch, learned from the cells in `training`. The largest batch stays
-/// where it is and the others join it in order of size, each with the types that it brings.
+/// Returns a shift and an effect for each batch, learned from the cells in `training`. The largest
+/// batch stays where it is. The others are aligned in order of size, each to all the batches before
+/// it, so a type that one batch adds is known to the later ones.
 pub fn align(
     source: Source,
     batches: &[usize],
@@ -64,8 +68,8 @@ pub fn align(
     let tuning = Tuning::default();
     let (mut aligned, mut states) = (read(order[0])?, None);
     for &batch in &order[1..] {
-        let known = match &states {
-            Some(known) => known,
+        let reference = match &states {
+            Some(reference) => reference,
             None => states.insert(States::fit(
                 &aligned,
                 &vec![0; aligned.count()],
@@ -74,13 +78,14 @@ pub fn align(
                 progress,
             )?),
         };
-        let (fit, mut cells) = SampleFit::new((known, &[]), read(batch)?, &tuning, progress)?;
+        let (fit, mut cells) = SampleFit::new((reference, &[]), read(batch)?, &tuning, progress)?;
         shifts[batch] = shift_of(&fit, progress)?;
-        // Part of a sorted batch's apparent effect is its type's markers, which the states must keep.
+        // A sorted batch's estimated effect includes its type's marker genes, which the states must
+        // keep, so the effect is dropped.
         if !fit.is_sorted {
             effects[batch] = fit.effect;
         }
-        // Once the states are well founded, only new types are worth making them again for.
+        // Once enough cells are aligned, only novel cells are worth refitting the states for.
         let is_wanted =
             |cell: usize| aligned.count() < MAX_CELLS || fit.findings.population_of(cell) > 0;
         cells.retain(&Vec::from_iter((0..cells.count()).map(is_wanted)));

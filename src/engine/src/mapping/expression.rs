@@ -1,4 +1,5 @@
-//! Cells over all their features, on the scale on which samples are compared.
+//! Reads cells over all the reference's features, on the scale on which samples are compared: rates
+//! for genes, and standardised values for markers.
 
 use super::States;
 use super::profiles::{Weights, evenly};
@@ -9,30 +10,34 @@ use crate::compute::statistics::quantile;
 use crate::compute::{matrix, simd};
 use crate::{Matrix, Progress, Result, RowMajor};
 
-/// Of more standardised features than this, those that weigh most in the components are compared.
+/// The most markers that are compared. If there are more, the markers with the largest loadings on
+/// the principal components are chosen.
 const MAX_MARKERS: usize = 1000;
-/// Cells that are read at a time, so few that their values stay in cache.
+/// The number of cells read at a time, small enough for their values to stay in cache.
 const READ_ROWS: usize = 16;
 
-/// (feature, value), by ascending position among the reference's features. Rates leave out zeros.
+/// One cell's (feature, value) pairs, by ascending index among the reference's features. For genes,
+/// zeros are left out.
 pub type Row = Vec<(u32, f32)>;
 
+/// A set of cells, each with its expression and its values of the model's features.
 pub struct Expression {
     pub scale: Scale,
-    /// From [`keys`](super::keys::keys).
+    /// Each cell's hash, from [`keys`](super::keys::keys).
     pub keys: Vec<f64>,
     pub rows: Vec<Row>,
     /// The row of a cell with no signal at all.
     pub blank: Row,
-    /// The rate that one count makes in each cell. Markers have 0.
-    pub grain: Vec<f32>,
+    /// For each cell, the rate that a single count amounts to: 10,000 over the library size. It is
+    /// 0 for markers.
+    pub rate_per_count: Vec<f32>,
     /// For each of the reference's features, whether it was measured and is compared.
     pub present: Vec<bool>,
     /// [cells, the model's features]
     pub features: Matrix,
 }
 
-/// How to read a model's input.
+/// Input cells, and what is needed to read them as an [`Expression`].
 #[derive(Clone, Copy)]
 pub struct Source<'a> {
     pub preprocessor: &'a Preprocessor,
@@ -40,6 +45,7 @@ pub struct Source<'a> {
     /// The number of the reference's features.
     pub width: usize,
     pub cells: &'a Cells<'a>,
+    /// For each of the input's features, its index among the reference's, if it has one.
     pub known: &'a Slots,
     /// The share of the reference's counts that falls on the genes that the cells have.
     coverage: f64,
@@ -65,7 +71,7 @@ impl<'a> Source<'a> {
         Self { preprocessor, scale: states.scale, width: states.width, cells, known, coverage }
     }
 
-    /// `keys` are those of all the source's cells.
+    /// Reads the cells with these indices. `keys` has a key for every cell of the source.
     pub fn read(&self, cells: &[usize], keys: &[f64], progress: &Progress) -> Result<Expression> {
         let Self { preprocessor, scale, .. } = *self;
         let reader = preprocessor.reader(self.cells, self.known);
@@ -89,16 +95,17 @@ impl<'a> Source<'a> {
             let row = |row| (markers.iter().map(|&slot| entry(row, slot)).collect(), 0.0);
             Ok(values.row_slices().map(row).collect())
         });
-        let (rows, grain) = blocks?.into_iter().flatten().unzip();
+        let (rows, rate_per_count) = blocks?.into_iter().flatten().unzip();
         let features = preprocessor.apply_to(&reader, cells, progress)?;
         let keys = cells.iter().map(|&cell| keys[cell]).collect();
         let zero =
             |&slot: &usize| (preprocessor.selected[slot] as u32, preprocessor.standard(slot, 0.0));
         let blank = markers.iter().map(zero).collect();
-        Ok(Expression { scale, keys, rows, blank, grain, present, features })
+        Ok(Expression { scale, keys, rows, blank, rate_per_count, present, features })
     }
 
-    /// `amounts` is scratch, with a list for each cell.
+    /// Returns each cell's rates and its rate per count. `amounts` is scratch space, with a list
+    /// for each cell.
     fn rates(&self, cells: &[usize], amounts: &mut [Vec<(u32, f64)>]) -> Vec<(Row, f32)> {
         self.cells.visit(
             cells,
@@ -117,16 +124,16 @@ impl<'a> Source<'a> {
                 (total + x, if x < least { x } else { least })
             };
             let (total, least) = row.iter().fold((0.0, f64::MAX), add);
-            let one = self.scale.one_count(least, total);
+            let one_count = self.scale.one_count(least, total);
             let per_amount = LIBRARY_SIZE * self.coverage / total;
-            let grain = if row.is_empty() { LIBRARY_SIZE } else { one * per_amount };
-            (row.drain(..).map(|(at, x)| (at, (x * per_amount) as f32)).collect(), grain as f32)
+            let per_count = if row.is_empty() { LIBRARY_SIZE } else { one_count * per_amount };
+            (row.drain(..).map(|(at, x)| (at, (x * per_amount) as f32)).collect(), per_count as f32)
         };
         amounts[..cells.len()].iter_mut().map(normalise).collect()
     }
 }
 
-/// Positions among the selected features, ascending.
+/// The markers to compare, as ascending indices among the preprocessor's selected features.
 fn compared_markers(preprocessor: &Preprocessor) -> Vec<usize> {
     let weight = |slot| {
         let loadings = preprocessor.rotation.as_ref().map(|rotation| rotation.row_slice(slot));
@@ -148,14 +155,14 @@ impl Expression {
         let cells = Vec::from_iter((0..self.count()).filter(|&cell| wanted[cell]));
         self.keys = cells.iter().map(|&cell| self.keys[cell]).collect();
         self.rows = cells.iter().map(|&cell| std::mem::take(&mut self.rows[cell])).collect();
-        self.grain = cells.iter().map(|&cell| self.grain[cell]).collect();
+        self.rate_per_count = cells.iter().map(|&cell| self.rate_per_count[cell]).collect();
         self.features = self.features.select_rows(&cells);
     }
 
     pub fn append(&mut self, other: Self) {
         self.keys.extend(other.keys);
         self.rows.extend(other.rows);
-        self.grain.extend(other.grain);
+        self.rate_per_count.extend(other.rate_per_count);
         self.features
             .append(ndarray::Axis(0), other.features.view())
             .expect("they are equally wide");
@@ -166,10 +173,11 @@ impl Expression {
         Vec::from_iter((0..self.present.len()).filter(|&feature| self.present[feature]))
     }
 
-    /// The median counts per cell, as if it had all the reference's genes. Markers have 0.
+    /// The median library size, scaled up for the reference's genes that were not measured. It is 0
+    /// for markers.
     pub fn median_depth(&self) -> f32 {
-        let grain = quantile(self.grain.iter().copied(), 0.5);
-        if grain > 0.0 { LIBRARY_SIZE as f32 / grain } else { 0.0 }
+        let rate_per_count = quantile(self.rate_per_count.iter().copied(), 0.5);
+        if rate_per_count > 0.0 { LIBRARY_SIZE as f32 / rate_per_count } else { 0.0 }
     }
 
     pub fn mean(&self, progress: &Progress) -> Result<Row> {
@@ -178,7 +186,7 @@ impl Expression {
 
     /// The mean row of each group of cells.
     pub fn means(&self, groups: &[Vec<usize>], progress: &Progress) -> Result<Vec<Row>> {
-        self.blends(&Vec::from_iter(groups.iter().map(|own| evenly(own))), progress)
+        self.blends(&Vec::from_iter(groups.iter().map(|cells| evenly(cells))), progress)
     }
 
     /// Σ weight · row for each group.
@@ -194,8 +202,9 @@ impl Expression {
     }
 }
 
-/// Some of the reference's features, as the columns of dense matrices.
+/// Maps a subset of the reference's features to the columns of a dense matrix.
 pub struct Columns {
+    /// Each feature's column, or `u32::MAX` if the feature is not in the subset.
     of_feature: Vec<u32>,
     count: usize,
 }
@@ -207,10 +216,11 @@ impl Columns {
         Self { of_feature, count: features.len() }
     }
 
-    /// Calls `see(column, value)` for the row's values in these columns.
+    /// Calls `action(column, value)` for the row's values in these columns.
     #[inline(always)]
-    pub fn visit(&self, row: &Row, mut see: impl FnMut(usize, f32)) {
-        // They are gathered first, since a branch on each would often be mispredicted.
+    pub fn visit(&self, row: &Row, mut action: impl FnMut(usize, f32)) {
+        // The wanted entries are gathered first, since a branch on each entry would often be
+        // mispredicted.
         let mut gathered = [(0, 0.0); 128];
         for entries in row.chunks(gathered.len()) {
             let mut count = 0;
@@ -219,17 +229,18 @@ impl Columns {
                 gathered[count] = (column, value);
                 count += usize::from(column != u32::MAX);
             }
-            gathered[..count].iter().for_each(|&(column, value)| see(column as usize, value));
+            gathered[..count].iter().for_each(|&(column, value)| action(column as usize, value));
         }
     }
 
-    /// Writes `convert(value)` where the row has one, and leaves the rest of `out`.
+    /// Writes `convert(value)` to the columns in which the row has an entry, and leaves the rest of
+    /// `out` unchanged.
     #[inline]
     pub fn scatter(&self, row: &Row, convert: impl Fn(f32) -> f32, out: &mut [f32]) {
         self.visit(row, |column, value| out[column] = convert(value));
     }
 
-    /// [rows, columns]
+    /// [rows, columns]: the converted values, with 0 where a row has no entry.
     pub fn dense(
         &self,
         rows: &[Row],

@@ -1,12 +1,13 @@
-//! An order of cells that does not depend on the input's.
+//! Hashes cells to *keys*, which give an order of the cells that does not depend on the input's.
 
 use crate::cell_model::preprocess::{Cells, Slots};
 use crate::compute::matrix::BLOCK_ROWS;
 use crate::compute::parallel;
 use crate::{Progress, Result};
 
-/// A number in [0, 1) for each cell that depends on its values alone. Cells are sampled and sorted
-/// by it, so that their order in the input cannot matter.
+/// Returns each cell's key: a hash of its values, in [0, 1). Cells are sampled and sorted by key,
+/// so that their order in the input cannot matter. `known` maps the input's features to the
+/// reference's.
 pub fn keys(cells: &Cells, known: &Slots, progress: &Progress) -> Result<Vec<f64>> {
     // SplitMix64's finaliser.
     let mix = |x: u64| {
@@ -31,8 +32,8 @@ pub fn keys(cells: &Cells, known: &Slots, progress: &Progress) -> Result<Vec<f64
     Ok(blocks?.concat())
 }
 
-/// Up to `count` of the `candidates`, by ascending key, and one of each set of copies. Copies are
-/// each other's nearest neighbours, and pooling them would average no noise away.
+/// Returns up to `count` of the `candidates`, by ascending key, without duplicate cells. Duplicates
+/// are each other's nearest neighbours, and averaging them would remove no noise.
 pub fn canonical(mut candidates: Vec<usize>, keys: &[f64], count: usize) -> Vec<usize> {
     candidates.sort_by(|&a, &b| keys[a].total_cmp(&keys[b]));
     candidates.dedup_by_key(|cell| keys[*cell]);

@@ -1,5 +1,6 @@
 //! The mean profile of each kind of cell, in the reference and in a sample. A *kind* is a label, or
-//! in a reference without labels a type. R finds labels' markers and samples' responses from these.
+//! a type if the reference has no labels. R uses the profiles to find each label's marker features,
+//! and to compare samples with controls.
 
 use super::States;
 use super::expression::{Columns, Row};
@@ -10,7 +11,8 @@ use crate::compute::statistics::members_of;
 use crate::{Matrix, Progress, Result};
 use serde::Serialize;
 
-/// A sample's cells as they were measured: genes' rates, or markers' standardised values.
+/// A summary of each kind in a sample, before the effect is removed. Values are rates for genes,
+/// and standardised values for markers.
 #[derive(Serialize)]
 pub struct Profiles {
     /// The reference's features that were compared.
@@ -23,8 +25,9 @@ pub struct Profiles {
 }
 
 impl Profiles {
-    /// `kinds` has each row's. Novel cells are left out of a kind. But if they are over three quarters
-    /// of it, the whole type may have responded strongly, and its least novel population is kept.
+    /// `kinds` has the kind of each of the `rows`. Novel cells are left out of their kind. But if
+    /// they are over three quarters of it, the whole kind may have responded strongly to a
+    /// treatment, so the population of its least novel cell is kept.
     pub fn new(
         (rows, features): (&[Row], Vec<usize>),
         (kinds, findings): (&[usize], &Findings),
@@ -32,28 +35,28 @@ impl Profiles {
         progress: &Progress,
     ) -> Result<Self> {
         let mut members = members_of(kinds, kind_weights(states).len());
-        for own in &mut members {
+        for cells in &mut members {
             let (known, novel): (Vec<usize>, Vec<usize>) =
-                own.iter().partition(|&&cell| findings.population_of(cell) == 0);
+                cells.iter().partition(|&&cell| findings.population_of(cell) == 0);
             let closest = novel.iter().min_by_key(|&&cell| findings.novelty[cell].to_bits());
-            let kept = closest.filter(|_| 4 * known.len() < own.len());
+            let kept = closest.filter(|_| 4 * known.len() < cells.len());
             let kept = kept.map_or(0, |&cell| findings.population_of(cell));
-            own.retain(|&cell| [0, kept].contains(&findings.population_of(cell)));
+            cells.retain(|&cell| [0, kept].contains(&findings.population_of(cell)));
         }
         let (columns, width) = (Columns::new(&features, states.width), features.len());
-        let moments = |own: &Vec<usize>| {
+        let moments = |cells: &Vec<usize>| {
             let mut sums = vec![[0f64; 2]; width];
-            for &cell in own {
+            for &cell in cells {
                 columns.visit(&rows[cell], |at, x| {
                     sums[at] = [sums[at][0] + f64::from(x), sums[at][1] + f64::from(x * x)];
                 });
             }
-            let count = own.len().max(1) as f64;
+            let count = cells.len().max(1) as f64;
             let variance = |[sum, squares]: [f64; 2]| {
                 (squares - sum * sum / count).max(0.0) / (count - 1.0).max(1.0)
             };
             progress.check().map(|()| {
-                Vec::from_iter(sums.into_iter().map(|own| [own[0] / count, variance(own)]))
+                Vec::from_iter(sums.into_iter().map(|pair| [pair[0] / count, variance(pair)]))
             })
         };
         let found = parallel::try_map(members.iter(), moments)?;
@@ -69,7 +72,7 @@ impl Profiles {
     }
 }
 
-/// [kinds, the states' features]: the same means in the reference.
+/// [kinds, the states' features]: each kind's mean rates or standardised markers in the reference.
 pub fn reference_means(states: &States) -> Matrix {
     let levels = states.levels(&states.features);
     let means = if states.scale.has_rates() { levels.mapv_into(f32::exp_m1) } else { levels };
@@ -80,14 +83,14 @@ pub fn reference_means(states: &States) -> Matrix {
 fn kind_weights(states: &States) -> Vec<Weights> {
     let is_labelled = states.type_labels.iter().any(|&label| label > 0);
     let by_kind = if is_labelled {
-        let labels = Vec::from_iter(states.types.iter().map(|&own| states.type_labels[own]));
+        let labels = Vec::from_iter(states.types.iter().map(|&at| states.type_labels[at]));
         members_of(&labels, 1).split_off(1)
     } else {
         states.by_type()
     };
-    let weigh = |own: &Vec<usize>| {
-        let total: usize = own.iter().map(|&state| states.sizes[state]).sum();
-        own.iter().map(|&state| (state, states.sizes[state] as f32 / total as f32)).collect()
+    let weigh = |group: &Vec<usize>| {
+        let total: usize = group.iter().map(|&state| states.sizes[state]).sum();
+        group.iter().map(|&state| (state, states.sizes[state] as f32 / total as f32)).collect()
     };
     by_kind.iter().map(weigh).collect()
 }

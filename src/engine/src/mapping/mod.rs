@@ -1,16 +1,28 @@
-//! From a new sample to what is in it. A sample is learned from some of its cells, which pass once
-//! through the stages of [`SampleFit::new`]. [`SampleFit::apply`] then answers for all of them.
+//! Maps a new sample onto a reference. [`SampleFit::new`] takes a subsample, the *fitted cells*,
+//! through the stages below. [`SampleFit::apply`] then places, labels and scores all the cells.
 //!
 //! ```text
-//! reference   what a model keeps: states, and a labeller for each label column
-//! screen      artefacts, set aside before they can shape anything
+//! reference   what a model keeps: states, and a classifier (labeller) for each label column
+//! screen      quality control: artefacts are set aside before they can affect the fit
 //! groups      the sample's own neighbours, metacells and tree of clusters
-//! effect      what the lab did to all cells: a factor per gene, or a curve per marker
+//! effect      the sample's batch effect: a factor per gene, or a curve per marker
 //! novelty     evidence per metacell, a decision per cluster, and populations
-//! labels      the labellers' answers, without the effect
+//! labels      label probabilities, from the cells with the effect removed
 //! kinds       each label's mean profile, as it was measured
-//! placement   where each cell belongs among the model's features, and islands on the map
+//! placement   each cell's correction in the model's features, and islands for novel populations
 //! ```
+//!
+//! These terms are used throughout:
+//!
+//! - The *reference's features* are all its input columns. The *model's features* are what the
+//!   preprocessor makes of them, usually principal components.
+//! - Counts and log counts are *genes*, and are compared as *rates*: counts per 10,000. Any other
+//!   input, such as a cytometry panel, is *markers*, and is compared as standardised values.
+//! - A *level* is log(1 + rate) for a gene, and the standardised value for a marker.
+//! - A *state* is a small k-means cluster of reference cells, kept as its mean profile. A *type* is
+//!   a group of similar states within one label.
+//! - A marker's *unit* is about its standard deviation within a state.
+//! - A *sorted* sample is nearly all of one type, as after cell sorting.
 
 mod answers;
 pub mod batches;
@@ -44,32 +56,35 @@ use screen::Screen;
 use serde::{Deserialize, Serialize};
 pub use tuning::Tuning;
 
-/// A smaller sample has no evidence of its own effect, and is left as it is.
+/// A sample with fewer cells is too small to estimate an effect from, and is not corrected.
 const FEWEST_TO_CORRECT: usize = 10;
 
-/// What is kept per cell is for the cells that the sample was learned from, by ascending key.
+/// What is learned about one sample. Per-cell fields cover the fitted cells, by ascending key.
 #[derive(Deserialize, Serialize)]
 pub struct SampleFit {
     keys: Vec<f64>,
     screen: Screen,
     neighbour_graph: NeighbourGraph,
     effect: Effect,
-    /// Whether it has under two types' worth of cells, so that its effect is confounded with them.
+    /// For genes, whether the sample's effective number of types is below 2. Its effect is then
+    /// confounded with its cell type.
     is_sorted: bool,
     shifts: effect::Shifts,
     findings: Findings,
     labels: Labels,
-    /// It is only reported, so R does not send it back.
+    /// The mean profiles are only reported, so R does not send them back.
     #[serde(skip_deserializing)]
     profiles: Option<Profiles>,
-    /// [cells, the model's features]: as measured, and how far that is from where each cell belongs.
+    /// [cells, the model's features], as measured.
     features: Matrix,
+    /// [cells, the model's features]: what to subtract from `features` to remove the effect.
     offsets: Matrix,
 }
 
 impl SampleFit {
-    /// There is at least one cell, and they are in the order of their keys, so that the order of the
-    /// input cannot matter. They are returned without their artefacts and effect.
+    /// There must be at least one cell, and the cells must be sorted by key, so that the order of
+    /// the input cannot matter. Also returns the cells, without doublets and unstained markers, and
+    /// with the effect removed from their rows.
     pub fn new(
         (states, labellers): (&States, &[Labeller]),
         mut cells: Expression,
@@ -108,11 +123,13 @@ impl SampleFit {
         let shifts = effect::Shifts::new(states, &comparison.features, &means, progress)?;
         let sample = (&groups, &neighbour_graph.points);
         let findings = Findings::new(&comparison, sample, (states, &cells), tuning, rng, progress)?;
-        // The labellers would be misled as the matching was, so they read a recognised type's profile.
+        // A recognised cluster matched its type poorly because of a batch effect, which would
+        // mislead the labellers too. So its cells are given the type's mean profile.
         let mut best_states = comparison.best_states;
         for (cell, &cluster) in findings.clusters.iter().enumerate() {
-            if let Some(known) = findings.recognised(cluster) {
-                (best_states[cell], cells.rows[cell]) = (known.state, known.profile.clone());
+            if let Some(recognised) = findings.recognised(cluster) {
+                (best_states[cell], cells.rows[cell]) =
+                    (recognised.state, recognised.profile.clone());
             }
         }
 
@@ -121,7 +138,7 @@ impl SampleFit {
             Labels::new((states, labellers), &cells, &groups.neighbours, tuning, progress)?;
 
         let first_labels = Vec::from_iter(
-            (0..cells.count()).map(|cell| labels.first_of(cell, &groups.neighbours[cell])),
+            (0..cells.count()).map(|cell| labels.first_label(cell, &groups.neighbours[cell])),
         );
         let kind = |cell: usize| {
             first_labels[cell].map_or(states.types[best_states[cell]], |label| label - 1)

@@ -1,4 +1,4 @@
-//! Small tools for rows of levels: their extremes, their means, and groups of alike ones.
+//! Small tools for expression profiles: ranking, weighted means, and clustering of similar rows.
 
 use crate::compute::matrix::{self, View};
 use crate::compute::parallel;
@@ -6,10 +6,10 @@ use crate::compute::simd::{self, vectorised};
 use crate::compute::statistics::members_of;
 use crate::{Matrix, Progress, Result, RowMajor};
 
-/// Groups are told apart by at most this many features, those that vary most.
-const TELLING: usize = 1000;
+/// `alike` compares rows by at most this many features, the most variable ones.
+const MAX_COMPARED: usize = 1000;
 
-/// Positions, of cells or of rows, with weights that sum to 1.
+/// (index, weight) pairs, whose weights sum to 1. The indices are of cells or of rows.
 pub type Weights = Vec<(usize, f32)>;
 
 pub fn evenly(members: &[usize]) -> Weights {
@@ -23,7 +23,7 @@ pub fn summed<Key: Copy + Ord>(mut pairs: Vec<(Key, f32)>) -> Vec<(Key, f32)> {
     runs.map(|run| (run[0].0, run.iter().map(|pair| pair.1).sum())).collect()
 }
 
-/// The member with the most weight. Ties go to the earlier.
+/// The member with the most weight. Of equal ones, the first.
 pub fn heaviest(members: &Weights) -> (usize, f32) {
     members.iter().fold(members[0], |best, &next| if next.1 > best.1 { next } else { best })
 }
@@ -42,7 +42,7 @@ pub fn top_mean<const K: usize>(values: impl Iterator<Item = f32>) -> f32 {
     top.iter().sum::<f32>() / K as f32
 }
 
-/// Positions from the highest score down. Ties go to the earlier.
+/// The indices of the `count` highest scores, highest first. Equal scores keep their order.
 pub fn ranked(scores: &[f32], count: usize) -> Vec<usize> {
     let order = |&a: &usize, &b: &usize| scores[b].total_cmp(&scores[a]).then(a.cmp(&b));
     let mut positions = Vec::from_iter(0..scores.len());
@@ -54,7 +54,7 @@ pub fn ranked(scores: &[f32], count: usize) -> Vec<usize> {
     positions
 }
 
-/// The same positions, ascending.
+/// The indices of the `count` highest scores, in ascending order of index.
 pub fn highest(scores: &[f32], count: usize) -> Vec<usize> {
     let mut positions = ranked(scores, count);
     positions.sort_unstable();
@@ -97,9 +97,10 @@ pub fn most_varied(rows: &Matrix, count: usize) -> Vec<usize> {
     highest(&rows.var_axis(ndarray::Axis(0), 0.0).to_vec(), count)
 }
 
-/// Groups of rows that differ by less than `apart` in the four features where they differ most.
+/// Clusters the rows by average linkage, up to the distance `apart`. The distance between two rows
+/// is their mean absolute difference over the four features in which they differ most.
 pub fn alike(levels: &Matrix, apart: f32, progress: &Progress) -> Result<Vec<Vec<usize>>> {
-    let levels = select_columns(levels, &most_varied(levels, TELLING));
+    let levels = select_columns(levels, &most_varied(levels, MAX_COMPARED));
     let difference = |a, b| {
         let pairs = levels.row_slice(a).iter().zip(levels.row_slice(b));
         vectorised!(top_mean::<4>(pairs.map(|(a, b)| (a - b).abs())))
@@ -107,8 +108,8 @@ pub fn alike(levels: &Matrix, apart: f32, progress: &Progress) -> Result<Vec<Vec
     linked(levels.nrows(), difference, apart, progress)
 }
 
-/// Groups of `count` things, by average linkage up to the distance `apart`. Each group is ascending,
-/// and so are their first members.
+/// Clusters `count` items by average linkage, up to the distance `apart`. Each cluster's indices
+/// are sorted, and the clusters are sorted by their first indices.
 pub fn linked(
     count: usize,
     distance: impl Fn(usize, usize) -> f32 + Sync,
@@ -131,7 +132,8 @@ pub fn linked(
     Ok(groups)
 }
 
-/// The effective number of different `kinds`, where each counts by the root of its number.
+/// The effective number of distinct values in `kinds`: (Σ √count)² / Σ count. It is k if k values
+/// are equally common.
 pub fn diversity(kinds: &[usize]) -> f32 {
     let roots = members_of(kinds, 0).into_iter().map(|same| (same.len() as f32).sqrt());
     roots.sum::<f32>().powi(2) / kinds.len() as f32

@@ -1,5 +1,6 @@
-//! Every number that was tuned against real samples. `bench/tuning.R` tries a step down and a step up
-//! in each, keeps what scores best, and reports each study with that study left out of the choice.
+//! Every number that was tuned against real samples. `bench/tuning.R` tries a step down and a step
+//! up in each number, keeps what scores best, and reports each study with that study left out of
+//! the choice.
 //!
 //! The constants in the other files are not tuned. They bound the work (cells, genes, rounds), or
 //! are conventions, such as taking a half of something.
@@ -8,53 +9,66 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Deserialize, Serialize)]
 pub struct Tuning {
-    /// Added to both rates, per 10,000, in the ratios that set a gene's factor. Raising it steadies
-    /// the factors of faint genes, and leaves more of their effect in.
+    /// Added to the observed and the expected rate, per 10,000, in the ratios that set a gene's
+    /// factor. Raising it steadies the factors of weakly expressed genes, and corrects them less.
     pub pseudocount: f32,
-    /// How much of a sample's apparent effect is believed if it is all of one type. Raising it spares
-    /// sorted samples of known types, and misses more of those that are new.
+    /// The share of the estimated effect, on the log scale, that is removed from a sample of one
+    /// type. Raising it gives fewer false alarms in sorted samples of known types, and misses more
+    /// sorted samples of new types.
     pub sorted_trust: f32,
-    /// The weight of the prior that keeps a marker's slopes near 1, as a share of the cells. Raising
-    /// it follows large drifts less well, and lets a novel population bend the curves less.
+    /// The weight of the prior that keeps a marker's slopes near 1, as a share of the cells.
+    /// Raising it follows large drifts less well, and lets a novel population bend the curves less.
     pub slope_prior: f32,
 
-    /// The weights of the four kinds of evidence in genes. Their sum is scaled so that 1 is novel.
+    /// For genes, the weights of the four kinds of evidence that `novelty/genes.rs` defines. They
+    /// are scaled so that a weighted sum of 1 is the threshold of novelty.
     pub gain: f32,
     pub rival: f32,
     pub loss: f32,
     pub misfit: f32,
-    /// Gains are divided by the sample's usual gain plus this. Lowering it finds closer relatives in
-    /// samples that are much like their reference, and raises more false alarms in them.
+    /// The gain and rival scores are divided by the sample's typical gain plus this. Lowering it
+    /// finds closer relatives of known types in samples that are much like their reference, and
+    /// raises more false alarms in such samples.
     pub least_gain: f32,
-    /// A neighbourhood whose misfit is higher by this much counts 1/e as much in its type's anchor.
+    /// A type's *anchor* is the weighted mean of the sample's neighbourhoods that match the type. A
+    /// neighbourhood whose misfit is higher by this much has 1/e of the weight.
     pub anchor_misfit: f32,
-    /// Two types' anchors are taken for one population if their levels differ by less than this.
+    /// Two types' anchors are taken for one population if the levels of their most different genes
+    /// differ by less than this.
     pub same_anchor: f32,
-    /// For genes, a cluster of n cells has its novelty multiplied by cohesion^(this · ln n). Raising
-    /// it drops more tails of known types, and more new types that shade into a known one.
+    /// For genes, a cluster of n cells has its novelty multiplied by cohesion^(this · ln n).
+    /// Raising it rejects more outlying cells of known types, and also more new types that are
+    /// continuous with a known one.
     pub gene_cohesion: f32,
     /// For genes, a cluster of n cells needs 1 + this / √n times the evidence of a very large one.
     pub gene_noise: f32,
 
-    /// How far a large cluster may be from its states, as a share of a marker's usual spread.
+    /// How far a large cluster may be from its states before it is novel, as a share of a marker's
+    /// typical standard deviation over the whole reference.
     pub marker_tolerance: f32,
-    /// The same two numbers as for genes. A panel has so few dimensions that tails are longer.
+    /// As `gene_cohesion` and `gene_noise`, for markers. A panel has so few dimensions that known
+    /// types have longer tails of outlying cells.
     pub marker_cohesion: f32,
     pub marker_noise: f32,
-    /// How many times its share of its label's cells a state may explain. Lowering it finds new types
-    /// at the edge of a known one, and takes more shifts within a label for new.
+    /// The most by which a state's share of its label's cells may grow from reference to sample, as
+    /// a factor. Lowering it finds new types at the edge of a known one, and mistakes more changes
+    /// of composition within a label for new types.
     pub state_ration: f32,
 
     /// Novel clusters are one population if the cosine between their differences from the reference
     /// is above this.
     pub same_population: f32,
 
-    /// The penalty on the weights of the labeller of genes, times the number of cells. Raising it
-    /// spreads the answer over more genes, which survives another lab better and blurs close labels.
+    /// For genes, the labeller's weight decay times the number of labelled cells. Raising it
+    /// spreads the weights over more genes, which is more robust to another lab's effect and blurs
+    /// similar labels.
     pub label_decay: f32,
-    /// Labels are drawn in training by this power of their sizes. Raising it favours common labels.
+    /// In training, a label is drawn in proportion to its size to this power. Raising it favours
+    /// common labels.
     pub label_balance: f32,
-    /// What is added to the power of a gene labeller's probabilities. Its penalty makes it too modest.
+    /// For genes, label probabilities are raised to the power 1 + this, since weight decay makes
+    /// the labeller underconfident. In a shallow sample it is divided by the number of pooled
+    /// cells.
     pub label_sharpening: f32,
 }
 

@@ -1,13 +1,13 @@
-//! A rising curve of four linear segments, from one marker's measured values to the reference's.
+//! An increasing piecewise-linear curve, from one marker's measured values to the reference's.
 
 use crate::compute::statistics::quantile;
 use crate::mapping::expression::Row;
 use nalgebra::{SMatrix, SVector};
 use serde::{Deserialize, Serialize};
 
-/// Enough for the negative and the positive peak to move apart, each with its own width.
+/// Four segments let the negative and the positive peak move separately, each with its own width.
 const SEGMENTS: usize = 4;
-/// Rounds of coordinate ascent in one refit, which starts from the last.
+/// Rounds of coordinate ascent in one refit. A refit starts from the previous one's result.
 const SWEEPS: usize = 30;
 
 type Terms = SVector<f32, { SEGMENTS + 1 }>;
@@ -16,18 +16,20 @@ type Terms = SVector<f32, { SEGMENTS + 1 }>;
 pub struct Curve {
     /// The lower end of the reference's values.
     floor: f32,
-    /// Where the first segment starts, and the length of each. Outside them the slope is 1.
+    /// Where the first segment starts, and the length of every segment. Outside the segments the
+    /// slope is 1.
     start: f32,
     length: f32,
-    /// Each segment's slope less 1, and then how far the curve moves its start.
+    /// Each segment's slope minus 1, followed by how far the curve moves the value `start`.
     changes: [f32; SEGMENTS + 1],
 }
 
-/// Spillover that is compensated too far leaves a tail of negative values, which to a cytometrist
-/// are all just negative. It spoils one marker of a cell; to be low in several is news.
+/// Raises the marker that is furthest below its floor to that floor. Overcompensated spillover
+/// leaves a tail of negative values, which to a cytometrist are all just negative. It spoils one
+/// marker of a cell, whereas a cell that is low in several may be of a new type.
 pub fn raise_lowest(curves: &[Curve], row: &mut Row) {
-    let depth = |(entry, curve): &(&mut (u32, f32), &Curve)| curve.floor - entry.1;
-    let lowest = row.iter_mut().zip(curves).max_by(|a, b| depth(a).total_cmp(&depth(b)));
+    let shortfall = |(entry, curve): &(&mut (u32, f32), &Curve)| curve.floor - entry.1;
+    let lowest = row.iter_mut().zip(curves).max_by(|a, b| shortfall(a).total_cmp(&shortfall(b)));
     if let Some(((_, value), curve)) = lowest {
         *value = value.max(curve.floor);
     }
@@ -45,7 +47,7 @@ impl Curve {
         (self.start, self.length) = (low, (high - low) / SEGMENTS as f32);
     }
 
-    /// Makes it the straight line of this slope that takes `from` to `to`.
+    /// Makes the curve the straight line of this slope that takes `from` to `to`.
     pub fn straighten(&mut self, slope: f32, from: f32, to: f32) {
         self.changes = [slope - 1.0; SEGMENTS + 1];
         self.changes[SEGMENTS] = to + slope * (self.start - from) - self.start;
@@ -68,7 +70,8 @@ impl Curve {
         self.segment(value).map_or(1.0, |segment| 1.0 + self.changes[segment])
     }
 
-    /// What each of the `changes` is multiplied by: the length of each segment below the value, and 1.
+    /// The basis functions that `changes` multiplies: for each segment, the length of it that lies
+    /// below the value, and then a constant 1.
     #[inline(always)]
     fn terms(&self, value: f32) -> Terms {
         let below =
@@ -76,14 +79,15 @@ impl Curve {
         Terms::from_fn(|term, _| if term < SEGMENTS { below(term) } else { 1.0 })
     }
 
-    /// The log of a gamma prior on the slopes, less its value at slopes of 1.
+    /// The log density of a gamma prior on the slopes, relative to slopes of 1.
     pub fn log_prior(&self) -> f32 {
         self.changes[..SEGMENTS].iter().map(|change| change.ln_1p() - change).sum()
     }
 
-    /// Maximises Σ (weight · log slope + pull · move − ½ precision · move²) + prior · `log_prior`,
-    /// where each cell gives [value, weight, pull, precision] and is moved by the curve. The log
-    /// slope is the curve's Jacobian: it is what stops a fit from squashing cells together.
+    /// Maximises Σ (weight · log slope + pull · move − ½ precision · move²) + prior · `log_prior`.
+    /// Each cell gives [value, weight, pull, precision], and its move is its corrected value minus
+    /// its value. The log slope is the curve's log Jacobian, which stops a fit from squashing cells
+    /// together.
     pub fn refit(&mut self, cells: impl Iterator<Item = [f32; 4]>, prior: f32) {
         let mut curvature = SMatrix::<f32, { SEGMENTS + 1 }, { SEGMENTS + 1 }>::zeros();
         let (mut pulls, mut weights) = (Terms::zeros(), [prior; SEGMENTS]);
@@ -95,14 +99,15 @@ impl Curve {
         }
         for term in (0..=SEGMENTS).rev().cycle().take(SWEEPS * (SEGMENTS + 1)) {
             self.changes[term] = 0.0;
-            let own = curvature[(term, term)];
+            let diagonal = curvature[(term, term)];
             let pull = pulls[term] - curvature.column(term).dot(&Terms::from(self.changes));
             self.changes[term] = if term == SEGMENTS {
-                pull / own
+                pull / diagonal
             } else {
-                // The positive root of own · slope² − linear · slope − weight.
-                let (linear, weight) = (f64::from(pull + own - prior), f64::from(weights[term]));
-                let root = (linear * linear + 4.0 * f64::from(own) * weight).sqrt();
+                // The positive root of diagonal · slope² − linear · slope − weight.
+                let (linear, weight) =
+                    (f64::from(pull + diagonal - prior), f64::from(weights[term]));
+                let root = (linear * linear + 4.0 * f64::from(diagonal) * weight).sqrt();
                 ((2.0 * weight / (root - linear)) as f32).max(1e-3) - 1.0
             };
         }

@@ -1,5 +1,5 @@
-//! What a lab, a day or an instrument does to all of a sample's cells alike. One effect for all
-//! cells cannot explain away one population among several.
+//! A sample's batch *effect*: what a lab, a day or an instrument does to all its cells alike. Since
+//! one effect applies to all cells, it cannot explain away one novel population among several.
 
 mod curve;
 pub mod genes;
@@ -15,11 +15,12 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub enum Effect {
     None {},
-    /// For each of the reference's genes, its measured rate over its true one.
+    /// For each of the reference's genes, the rate in the sample divided by the rate that the
+    /// reference would have measured.
     Factors {
         factors: Vec<f32>,
     },
-    /// For each marker that is compared, the way from its measured values to the reference's.
+    /// For each marker that is compared, the curve from its measured values to the reference's.
     Curves {
         curves: Vec<Curve>,
     },
@@ -30,6 +31,7 @@ impl Effect {
         parallel::each(&mut cells.rows, |row| self.remove_from(row));
     }
 
+    /// Corrects one cell. For genes, the cell's total rate stays the same.
     pub fn remove_from(&self, row: &mut Row) {
         match self {
             Self::None {} => {}
@@ -48,7 +50,8 @@ impl Effect {
     }
 }
 
-/// An effect as it is reported: how far it moves the levels of these features, in units.
+/// An effect as it is reported: how far it moves each feature's mean level. A marker's shift is in
+/// multiples of its unit.
 #[derive(Deserialize, Serialize)]
 pub struct Shifts {
     features: Vec<usize>,
@@ -56,7 +59,7 @@ pub struct Shifts {
 }
 
 impl Shifts {
-    /// `means` are the sample's mean row as it was measured, and as it is without the effect.
+    /// `means` has the sample's mean row before and after the effect is removed.
     pub fn new(
         states: &States,
         features: &[usize],

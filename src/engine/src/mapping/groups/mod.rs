@@ -13,8 +13,9 @@ use crate::{Progress, Result};
 use neighbour_graph::NeighbourGraph;
 use tree::{Graph, Node};
 
-/// About the most metacells of genes, and the most values in all metacells of markers.
+/// For genes, about the most metacells.
 const GENE_METACELLS: usize = 600;
+/// For markers, about the most that metacells × markers may be.
 const MARKER_VALUES: usize = 1_000_000;
 
 pub struct Groups {
@@ -24,7 +25,7 @@ pub struct Groups {
     pub metacells: Vec<Vec<usize>>,
     /// Each cell's metacell.
     pub of_cell: Vec<usize>,
-    /// Its leaves are the metacells.
+    /// The tree of clusters, whose leaves are the metacells.
     pub tree: Vec<Node>,
 }
 
@@ -36,13 +37,13 @@ impl Groups {
     ) -> Result<Self> {
         let count = neighbour_graph.points.nrows();
         let neighbours = neighbour_graph.of(&Vec::from_iter(0..count));
-        let most = if states.scale.has_rates() {
+        let max_metacells = if states.scale.has_rates() {
             GENE_METACELLS
         } else {
             MARKER_VALUES / states.features.len()
         };
         let mut graph = Graph::new(&neighbours);
-        let of_cell = graph.coarsen(count / most, progress)?;
+        let of_cell = graph.coarsen(count / max_metacells, progress)?;
         let (metacells, tree) = (members_of(&of_cell, 0), graph.into_tree(progress)?);
         Ok(Self { neighbours, metacells, of_cell, tree })
     }
@@ -60,7 +61,7 @@ impl Groups {
     /// Each cell's value, as the mean over its neighbours of their metacells' `values`.
     pub fn smoothed(&self, values: &[f32]) -> Vec<f32> {
         let mean =
-            |own: &Weights| own.iter().map(|link| link.1 * values[self.of_cell[link.0]]).sum();
+            |links: &Weights| links.iter().map(|link| link.1 * values[self.of_cell[link.0]]).sum();
         self.neighbours.iter().map(mean).collect()
     }
 }
@@ -79,8 +80,11 @@ mod tests {
         for (states, cells) in
             [(gene_states(), of_genes), (panel_states(), panel(&types, 2, |_, x| x))]
         {
-            for own in groups(&states, &cells).metacells {
-                assert!(own.len() >= 5 && own.iter().all(|&cell| types[cell] == types[own[0]]));
+            for members in groups(&states, &cells).metacells {
+                assert!(
+                    members.len() >= 5
+                        && members.iter().all(|&cell| types[cell] == types[members[0]])
+                );
             }
         }
     }
@@ -94,11 +98,11 @@ mod tests {
         };
         let (states, cells) = (gene_states(), genes(400, 2, mean));
         let groups = groups(&states, &cells);
-        let neighbourhoods = Neighbourhoods::new(&states, &cells, &groups, &Progress::default()).unwrap();
-        let (neighbourhood, column) = (groups.of_cell[0], |gene| neighbourhoods.genes.binary_search(&gene).unwrap());
-        let poisson = |gene| (neighbourhoods.grain[neighbourhood] / neighbourhoods.rates[[neighbourhood, column(gene)]]).sqrt();
-        let ratio = |gene| neighbourhoods.errors[[neighbourhood, column(gene)]] / poisson(gene) / 100.0;
+        let found = Neighbourhoods::new(&states, &cells, &groups, &Progress::default()).unwrap();
+        let (row, column) = (groups.of_cell[0], |gene| found.genes.binary_search(&gene).unwrap());
+        let poisson = |gene| (found.rate_per_count[row] / found.rates[[row, column(gene)]]).sqrt();
+        let ratio = |gene| found.errors[[row, column(gene)]] / poisson(gene) / 100.0;
         assert_close((200..300).map(ratio).sum::<f32>(), 1.0, 0.15);
-        assert!(neighbourhoods.errors[[neighbourhood, column(100)]] > 0.95);
+        assert!(found.errors[[row, column(100)]] > 0.95);
     }
 }

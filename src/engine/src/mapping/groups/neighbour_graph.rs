@@ -12,13 +12,14 @@ use crate::{Matrix, Progress, Result};
 use serde::{Deserialize, Serialize};
 
 const NEIGHBOURS: usize = 10;
-/// Clusters are hardly worse for missing one neighbour in ten.
+/// The share of true neighbours that the search must find. Missing one in ten hardly changes the
+/// clusters.
 const RECALL: f32 = 0.9;
 
 #[derive(Deserialize, Serialize)]
 pub struct NeighbourGraph {
     pub space: Space,
-    /// [cells, dimensions]
+    /// [cells, dimensions]: the cells' coordinates in `space`.
     pub points: Matrix,
     partition: Partition,
     /// [cells, k]: each cell's nearest cells, itself included.
@@ -39,12 +40,12 @@ impl NeighbourGraph {
         self.nearest.len() / self.points.nrows()
     }
 
-    /// For finding the neighbours of the sample's other cells.
+    /// A search index of the fitted cells, in which the sample's other cells find their neighbours.
     pub fn index(&self) -> Index {
         Index::new(&self.points, &self.partition, self.k())
     }
 
-    /// The weighted neighbours of some of the cells that the neighbour_graph was made from.
+    /// The weighted neighbours of the fitted cells with these indices.
     pub fn of(&self, cells: &[usize]) -> Vec<Weights> {
         parallel::map(cells, |&cell| self.weigh(self.nearest_to(cell)))
     }
@@ -53,15 +54,16 @@ impl NeighbourGraph {
         &self.nearest[cell * self.k()..][..self.k()]
     }
 
-    /// Weighs each of a cell's `nearest` by the neighbours that the two share. The cells of a rare
-    /// type then keep to themselves, even if they are too few to fill each other's lists.
+    /// Weights each of a cell's `nearest` cells by the number of neighbours that the two share. The
+    /// cells of a rare type then link mostly to each other, even if they are too few to fill each
+    /// other's neighbour lists.
     pub fn weigh(&self, nearest: &[u32]) -> Weights {
         let shared = |&other: &u32| {
             let theirs = self.nearest_to(other as usize);
             theirs.iter().filter(|cell| nearest.contains(cell)).count() as f32
         };
         let counts = Vec::from_iter(nearest.iter().map(shared));
-        // A cell shares all with itself, and should not outweigh the rest for that.
+        // A cell shares every neighbour with itself. The cap stops it from outweighing the rest.
         let cap = quantile(counts.iter().copied(), 0.75).max(1.0);
         let weights = Vec::from_iter(counts.iter().map(|count| count.clamp(0.5, cap)));
         let total = simd::sum(&weights);

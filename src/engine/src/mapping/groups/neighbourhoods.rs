@@ -1,4 +1,5 @@
-//! A *neighbourhood* is a metacell with the cells around it: enough of them to average the noise of counts.
+//! Mean expression over *neighbourhoods*. A neighbourhood is a metacell with enough of the cells
+//! around it to average away the sampling noise of counts.
 
 use super::Groups;
 use crate::compute::parallel;
@@ -8,26 +9,30 @@ use crate::mapping::profiles::{Weights, evenly, highest, summed};
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::Axis;
 
-/// Genes are compared if they reach this rate in a state or metacell, up to this many of them.
+/// A gene is compared if it exceeds this rate in a state, or four times this rate in a metacell.
 const EXPRESSED: f32 = 1.0;
+/// The most genes that are compared. The highest peak rates are chosen.
 const MAX_GENES: usize = 10_000;
 
-/// The length of the random walk that finds a neighbourhood's cells, and the most that it keeps. The limit also
-/// keeps a large sample's neighbourhoods about as noisy as a small one's, so that size does not decide.
+/// The length of the random walk that finds a neighbourhood's cells.
 const STEPS: usize = 3;
+/// The most cells in a neighbourhood. The limit also keeps a large sample's neighbourhoods about as
+/// noisy as a small one's, so that novelty does not depend on the size of the sample.
 const MAX_CELLS: usize = 200;
 
 pub struct Neighbourhoods {
     /// The cells in each metacell's neighbourhood.
     pub members: Vec<Weights>,
-    /// Those that are compared, among the reference's.
+    /// The genes that are compared, as indices among the reference's.
     pub genes: Vec<usize>,
-    /// [neighbourhoods, genes]: mean rates, and their standard errors as shares of them. The errors come from
-    /// the cells' own scatter, so a gene that is high in just one cell has an error near 1.
+    /// [neighbourhoods, genes]: mean rates.
     pub rates: Matrix,
+    /// [neighbourhoods, genes]: each mean rate's standard error, divided by the rate. It comes from
+    /// the variance between cells, so a gene that is high in just one cell has an error near 1.
     pub errors: Matrix,
-    /// For each neighbourhood, the rate that one count makes.
-    pub grain: Vec<f32>,
+    /// For each neighbourhood, the rate that a single count amounts to in its mean. A mean rate's
+    /// Poisson variance is the rate times this.
+    pub rate_per_count: Vec<f32>,
 }
 
 impl Neighbourhoods {
@@ -37,7 +42,7 @@ impl Neighbourhoods {
         groups: &Groups,
         progress: &Progress,
     ) -> Result<Self> {
-        let members = parallel::map(&groups.metacells, |own| neighbourhood(own, groups));
+        let members = parallel::map(&groups.metacells, |metacell| neighbourhood(metacell, groups));
         let genes = expressed(states, &cells.means(&groups.metacells, progress)?, &cells.present);
         let (columns, shape) = (Columns::new(&genes, states.width), (members.len(), genes.len()));
         let (mut rates, mut errors) = (Matrix::zeros(shape), Matrix::zeros(shape));
@@ -50,18 +55,22 @@ impl Neighbourhoods {
                     errors[gene] += (weight * rate).powi(2);
                 });
             }
-            let even: f32 = neighbourhood.iter().map(|cell| cell.1 * cell.1).sum();
+            let squared_weights: f32 = neighbourhood.iter().map(|cell| cell.1 * cell.1).sum();
             for (error, rate) in errors.iter_mut().zip(&*rates) {
-                *error = (*error / (rate * rate).max(1e-12) - even).max(0.0).sqrt();
+                *error = (*error / (rate * rate).max(1e-12) - squared_weights).max(0.0).sqrt();
             }
             progress.check()
         })?;
-        let grain = |neighbourhood: &Weights| neighbourhood.iter().map(|&(cell, w)| w * w * cells.grain[cell]).sum();
-        Ok(Self { grain: members.iter().map(grain).collect(), members, genes, rates, errors })
+        let per_count = |neighbourhood: &Weights| {
+            neighbourhood.iter().map(|&(cell, w)| w * w * cells.rate_per_count[cell]).sum()
+        };
+        let rate_per_count = members.iter().map(per_count).collect();
+        Ok(Self { rate_per_count, members, genes, rates, errors })
     }
 }
 
-/// The cells that a short random walk from a metacell is likeliest to reach, weighted by those chances.
+/// The cells that a short random walk from a metacell is likeliest to reach, weighted by the
+/// probability of reaching them.
 fn neighbourhood(metacell: &[usize], groups: &Groups) -> Weights {
     let onward = |(cell, chance): (usize, f32)| {
         groups.neighbours[cell].iter().map(move |link| (link.0, chance * link.1))
@@ -76,6 +85,7 @@ fn neighbourhood(metacell: &[usize], groups: &Groups) -> Weights {
     neighbourhood.into_iter().map(|(cell, chance)| (cell, chance / total)).collect()
 }
 
+/// The genes to compare, ascending. `present` marks the genes that the sample has.
 fn expressed(states: &States, metacells: &[Row], present: &[bool]) -> Vec<usize> {
     let mut peaks = vec![0f32; states.width];
     for &(gene, rate) in metacells.iter().flatten() {

@@ -16,31 +16,39 @@ use serde::{Deserialize, Serialize};
 const PCA_GENES: usize = 1500;
 const PCA_COMPONENTS: usize = 30;
 const PCA_CELLS: usize = 4000;
+/// Passes of the randomised PCA. So few find the strong components well, and the weak ones roughly.
+const PCA_PASSES: usize = 3;
+/// The share of the last component's variance that is taken to be noise. Raising it shrinks the
+/// weak components more, along with any signal in them.
+const NOISE_SHARE: f32 = 0.9;
 
 #[derive(Deserialize, Serialize)]
 pub enum Space {
-    /// For genes. An unseen type's markers are not among the reference's variable genes, so the
-    /// sample's own principal components stand beside the model's features, with equal weight.
+    /// For genes. A new type's marker genes are not among the reference's variable genes, so the
+    /// sample's own principal components are used beside the model's features, with equal weight.
     Components { pca: Components },
-    /// For markers: the model's features, stretched threefold above these values, their 99th percentiles. A
-    /// rare type is often the very brightest in one marker, and this parts it from the merely bright.
+    /// For markers, and for genes if the sample is too small for a PCA. The model's features are
+    /// stretched threefold above `tops`, their 99th percentiles. A rare type is often the very
+    /// brightest in one marker, and stretching separates it from cells that are merely bright.
     Stretched { tops: Vec<f32> },
 }
 
 #[derive(Deserialize, Serialize)]
 pub struct Components {
     genes: Vec<usize>,
-    /// Turns rates into counts at the sample's depth, so that a single count is no large step.
+    /// Counts per unit of rate at the sample's median depth, at most 1. Rates are multiplied by it
+    /// before the logarithm, so that a single count is not a large step in a shallow sample.
     per_rate: f32,
     /// [genes, components]
     rotation: Matrix,
-    /// Each has a value for every component, and then for every feature of the model.
+    /// Scores have `centre` subtracted and are multiplied by `weights`. Both have a value for every
+    /// component, and then for every feature of the model.
     centre: Vec<f32>,
     weights: Vec<f32>,
 }
 
 impl Space {
-    /// Also returns the cells' points in the space.
+    /// Returns the space, and the cells' coordinates in it.
     pub fn fit(cells: &Expression, rng: &mut Rng, progress: &Progress) -> Result<(Self, Matrix)> {
         if cells.scale.has_rates() {
             if let Some((pca, points)) = Components::fit(cells, rng, progress)? {
@@ -66,33 +74,36 @@ impl Space {
 }
 
 impl Components {
-    /// Nothing, if there are too few cells or genes to have a component.
+    /// Returns the PCA and the cells' coordinates, or `None` if there are too few cells or genes to
+    /// have a component.
     fn fit(
         cells: &Expression,
         rng: &mut Rng,
         progress: &Progress,
     ) -> Result<Option<(Self, Matrix)>> {
-        let (some, width) = (&cells.rows[..cells.count().min(PCA_CELLS)], cells.present.len());
+        let (rows, width) = (&cells.rows[..cells.count().min(PCA_CELLS)], cells.present.len());
         let per_rate = (cells.median_depth() / LIBRARY_SIZE as f32).min(1.0);
-        let (genes, means) = variable_genes(some, width, per_rate, progress)?;
+        let (genes, means) = variable_genes(rows, width, per_rate, progress)?;
         let count = PCA_COMPONENTS.min(genes.len()).min(cells.count().saturating_sub(2));
         if count == 0 {
             return Ok(None);
         }
         let level = |rate: f32| math::ln(1.0 + rate * per_rate);
-        let levels = Columns::new(&genes, width).dense(some, level, progress)? - aview1(&means);
+        let levels = Columns::new(&genes, width).dense(rows, level, progress)? - aview1(&means);
         let read = |block, out: &mut [f32]| out.copy_from_slice(levels.block(block));
-        let rotation = principal_axes(levels.dim(), read, count, 3, rng, progress)?;
+        let rotation = principal_axes(levels.dim(), read, count, PCA_PASSES, rng, progress)?;
 
         let mut fitted = Self { genes, per_rate, rotation, centre: vec![], weights: vec![] };
         let scores = fitted.scores(cells, progress)?;
         let variances = scores.var_axis(Axis(0), 0.0).mapv(|variance| variance.max(1e-12));
-        // The last component is mostly noise, and each is shrunk by that much. They are then brought
-        // halfway to equal variances, so that the few axes of a rare type are not drowned.
-        let (own, model) = variances.view().split_at(Axis(0), count);
-        let shrunk =
-            own.mapv(|all| (1.0 - 0.9 * own[count - 1] / all).max(0.0).sqrt() / all.sqrt().sqrt());
-        for (weights, variances) in [(shrunk, own), (Array1::ones(model.len()), model)] {
+        // The last component is mostly noise, so every component is shrunk by that much variance.
+        // The components are then brought halfway to equal variances, so that the few axes of a
+        // rare type are not drowned.
+        let (sample, model) = variances.view().split_at(Axis(0), count);
+        let shrunk = sample.mapv(|all| {
+            (1.0 - NOISE_SHARE * sample[count - 1] / all).max(0.0).sqrt() / all.sqrt().sqrt()
+        });
+        for (weights, variances) in [(shrunk, sample), (Array1::ones(model.len()), model)] {
             let total = (weights.pow2() * variances).sum().sqrt().max(1e-12);
             fitted.weights.extend(weights / total);
         }
@@ -102,7 +113,8 @@ impl Components {
     }
 
     fn points(&self, scores: Matrix) -> Matrix {
-        // A shallow cell lies in the direction of its type, only less far out.
+        // Cosine distance, since a shallow cell lies in the direction of its type but nearer the
+        // centre.
         Metric::Cosine.prepared((scores - aview1(&self.centre)) * aview1(&self.weights))
     }
 
@@ -112,11 +124,11 @@ impl Components {
         let width = self.rotation.ncols() + cells.features.ncols();
         let fill = |(): &mut (), block: std::ops::Range<usize>, out: &mut [f32]| {
             for (cell, out) in block.zip(out.chunks_exact_mut(width)) {
-                let (own, model) = out.split_at_mut(self.rotation.ncols());
+                let (sample, model) = out.split_at_mut(self.rotation.ncols());
                 model.copy_from_slice(cells.features.row_slice(cell));
                 simd::vectorised!(columns.visit(&cells.rows[cell], |gene, rate| {
                     let level = math::ln(1.0 + rate * self.per_rate);
-                    simd::add_scaled(own, level, self.rotation.row_slice(gene));
+                    simd::add_scaled(sample, level, self.rotation.row_slice(gene));
                 }));
             }
         };
@@ -124,7 +136,8 @@ impl Components {
     }
 }
 
-/// The genes whose log counts vary most beyond the trend with their mean, ascending, and those means.
+/// Returns the genes whose log counts vary most beyond the mean–variance trend, ascending, and
+/// their mean log counts. A gene must be detected in at least three cells.
 fn variable_genes(
     rows: &[Row],
     width: usize,
@@ -148,7 +161,7 @@ fn variable_genes(
             Vec::from_iter(genes.iter().map(|&at| moment(at, 2) - moment(at, 1).powi(2)));
         let usual = trend(&means, &variances);
         let excess =
-            Vec::from_iter(variances.iter().zip(usual).map(|(own, usual)| (own - usual) as f32));
+            Vec::from_iter(variances.iter().zip(usual).map(|(var, usual)| (var - usual) as f32));
         genes = highest(&excess, PCA_GENES).into_iter().map(|at| genes[at]).collect();
         genes.sort_unstable();
     }

@@ -1,22 +1,25 @@
-//! Hierarchical clustering of the neighbour graph. The closest two groups are those with the most
-//! link weight between them for their volumes, as in Paris (Bonald et al. 2018).
+//! Hierarchical clustering of the neighbour graph, as in Paris (Bonald et al. 2018). The closest
+//! two groups have the most link weight between them, relative to the product of their volumes.
 
 use crate::mapping::FEWEST_CELLS;
 use crate::mapping::profiles::{Weights, summed};
 use crate::{Progress, Result};
 
-/// A group of cells. A tree is a list of them: first its leaves, and each parent after its children.
+/// A group of cells. A tree is a list of nodes: first the leaves, and then each parent after its
+/// children.
 #[derive(Clone, Copy, Default)]
 pub struct Node {
     pub children: Option<[usize; 2]>,
     pub cells: usize,
-    /// The weight of all its cells' links, and of those that stay inside it.
+    /// The total weight of the links at the group's cells.
     volume: f32,
+    /// The part of `volume` from links that stay inside the group.
     inside: f32,
 }
 
 impl Node {
-    /// Near 1 for a group that stands apart, and near 0 for an arbitrary piece of a larger one.
+    /// The share of link weight that stays inside the group. It is near 1 for a well separated
+    /// group, and near 0 for an arbitrary part of a larger one.
     pub fn cohesion(&self) -> f32 {
         if self.volume > 0.0 { self.inside / self.volume } else { 1.0 }
     }
@@ -29,12 +32,12 @@ pub struct Graph {
 }
 
 impl Graph {
-    /// Every cell is a group of its own.
+    /// Starts with every cell as a group of its own.
     pub fn new(neighbours: &[Weights]) -> Self {
         let mut groups = vec![Node { cells: 1, ..Node::default() }; neighbours.len()];
         let mut links = vec![];
-        for (cell, own) in neighbours.iter().enumerate() {
-            for &(other, weight) in own.iter().filter(|link| link.0 != cell) {
+        for (cell, cell_links) in neighbours.iter().enumerate() {
+            for &(other, weight) in cell_links.iter().filter(|link| link.0 != cell) {
                 links.push(((cell.min(other), cell.max(other)), weight));
                 groups[cell].volume += weight;
                 groups[other].volume += weight;
@@ -43,8 +46,9 @@ impl Graph {
         Self { groups, links: summed(links) }
     }
 
-    /// Joins groups until they have `size` cells, and returns each cell's group. A smaller one is
-    /// spared if most of its links stay inside it, since it may be all there is of a rare type.
+    /// Joins groups until they have `size` cells, and returns each cell's group. A smaller group of
+    /// at least `FEWEST_CELLS` is left as it is if half or more of its link weight stays inside it,
+    /// since it may be all there is of a rare type.
     pub fn coarsen(&mut self, size: usize, progress: &Progress) -> Result<Vec<usize>> {
         let mut of_cell = Vec::from_iter(0..self.groups.len());
         let is_small = |group: &Node| {
@@ -62,8 +66,9 @@ impl Graph {
         }
     }
 
-    /// Joins groups that are each other's closest, round after round. The present groups are the
-    /// leaves. Groups with no links between them stay apart, so there may be several roots.
+    /// Builds the tree by joining groups that are each other's closest, round after round. The
+    /// current groups become the leaves. Groups with no links between them stay apart, so there may
+    /// be several roots.
     pub fn into_tree(mut self, progress: &Progress) -> Result<Vec<Node>> {
         let (mut tree, mut nodes) = (self.groups.clone(), Vec::from_iter(0..self.groups.len()));
         loop {
@@ -88,7 +93,7 @@ impl Graph {
         }
     }
 
-    /// (group, its closest) for each group that has a link, ascending.
+    /// (group, its closest group) for each group that has a link, sorted by group.
     fn closest(&self) -> Vec<(usize, usize)> {
         let mut best = vec![(0.0, None); self.groups.len()];
         for &((a, b), weight) in &self.links {
@@ -142,14 +147,14 @@ mod tests {
     use crate::mapping::profiles::evenly;
     use crate::testing::assert_close;
 
-    /// Cliques of these sizes, where each one's first cell also links to the next one's.
+    /// Cliques of these sizes. The first cell of each also links to the first cell of the next.
     fn cliques(sizes: &[usize]) -> Vec<Weights> {
         let mut neighbours = vec![];
         for &size in sizes {
-            let own = Vec::from_iter(neighbours.len()..neighbours.len() + size);
-            let next = (own[0] + size) % sizes.iter().sum::<usize>();
-            neighbours.push(evenly(&[&own[..], &[next]].concat()));
-            neighbours.extend(vec![evenly(&own); size - 1]);
+            let clique = Vec::from_iter(neighbours.len()..neighbours.len() + size);
+            let next = (clique[0] + size) % sizes.iter().sum::<usize>();
+            neighbours.push(evenly(&[&clique[..], &[next]].concat()));
+            neighbours.extend(vec![evenly(&clique); size - 1]);
         }
         neighbours
     }
@@ -169,7 +174,7 @@ mod tests {
     #[test]
     fn a_small_group_that_stands_apart_is_not_coarsened_away() {
         let of_cell = Graph::new(&cliques(&[6, 40, 40])).coarsen(20, &Progress::default()).unwrap();
-        // Cell 6 has a heavy link to it, and may go either way.
+        // Cell 6 has a heavy link to the small clique, and may join either clique.
         assert!(of_cell[..6] == [0; 6] && !of_cell[7..].contains(&0));
     }
 }

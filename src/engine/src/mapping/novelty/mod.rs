@@ -1,5 +1,6 @@
-//! What is new in a sample. Evidence is gathered per metacell, and the decision is made per cluster:
-//! every type has a tail of odd cells, but a tail does not stand apart from the rest of its type.
+//! Finds the novel cells in a sample. Evidence is gathered per metacell, and the decision is made
+//! per cluster: every type has a tail of outlying cells, but a tail does not form a separate
+//! cluster.
 
 mod decision;
 pub mod evidence;
@@ -20,36 +21,41 @@ use populations::Population;
 use recognition::Recognised;
 use serde::{Deserialize, Serialize};
 
-/// A sample's metacells against the reference.
+/// How a sample's metacells differ from the reference.
 pub struct Comparison {
     /// The reference's features that were compared.
     pub features: Vec<usize>,
     /// Each cell's best state.
     pub best_states: Vec<usize>,
-    /// [metacells, features]: how far their levels are from the reference's, beyond the sample's effect.
+    /// [metacells, features]: each metacell's levels minus those expected from the reference, after
+    /// allowing for the sample's effect.
     excess: Matrix,
-    /// [metacells, any]: a cluster's strength of evidence is the length of its cells' mean row.
+    /// [metacells, 1] for genes, and [metacells, markers] for markers. The strength of a cluster's
+    /// evidence is the Euclidean norm of its cells' mean row.
     evidence: Matrix,
-    /// The strength of evidence around each cell, which ranks the cells.
+    /// For each cell, the strength of evidence smoothed over its neighbours. It ranks the cells.
     local: Vec<f32>,
     rule: Rule,
 }
 
+/// A sample's clusters, their novelty, and the populations that the novel ones form.
 #[derive(Deserialize, Serialize)]
 pub struct Findings {
     pub populations: Vec<Population>,
-    /// Each cluster's novelty, and its population, from 1, or 0 for none.
+    /// Each cluster's novelty. Above 1, the cluster is novel.
     cluster_novelty: Vec<f32>,
+    /// Each cluster's population, from 1, or 0 for none.
     pub cluster_population: Vec<usize>,
-    /// The clusters that were novel at first, and known at a second look.
+    /// The clusters that scored as novel, but whose marker genes identify a known type.
     recognised: Vec<Recognised>,
-    /// Each cell's cluster, and its own novelty.
+    /// Each cell's cluster.
     pub clusters: Vec<usize>,
+    /// Each cell's novelty, which is above 1 exactly when its cluster's is.
     pub novelty: Vec<f32>,
 }
 
 impl Findings {
-    /// `sample` is its groups, and its cells' points in its own space.
+    /// `sample` has the sample's groups, and its cells' coordinates in its neighbour graph's space.
     pub fn new(
         comparison: &Comparison,
         sample: (&Groups, &Matrix),
@@ -60,7 +66,7 @@ impl Findings {
     ) -> Result<Self> {
         let groups = sample.0;
         let are_same = |clusters: [&Cluster; 2]| {
-            let shares = clusters.map(|own| groups.shares_of(&own.metacells));
+            let shares = clusters.map(|cluster| groups.shares_of(&cluster.metacells));
             let directions = populations::directions(blend(&comparison.excess, &shares));
             simd::dot(directions.row_slice(0), directions.row_slice(1)) > tuning.same_population
         };
@@ -84,31 +90,32 @@ impl Findings {
         })
     }
 
-    /// From 1, or 0 for none.
+    /// A fitted cell's population, from 1, or 0 for none.
     pub fn population_of(&self, cell: usize) -> usize {
         self.cluster_population[self.clusters[cell]]
     }
 
-    /// What a cluster was recognised as, if it looked new at first.
+    /// The known type that a cluster was recognised as, if it first scored as novel.
     pub fn recognised(&self, cluster: usize) -> Option<&Recognised> {
-        self.recognised.iter().find(|own| own.cluster == cluster)
+        self.recognised.iter().find(|found| found.cluster == cluster)
     }
 
-    /// The cluster that most of a cell's `neighbours` are in, and those neighbours' mean novelty.
-    pub fn among(&self, neighbours: &Weights) -> (usize, f32) {
+    /// Returns the cluster with the most weight among a cell's `neighbours`, and the weighted mean
+    /// novelty of the neighbours in that cluster.
+    pub fn vote(&self, neighbours: &Weights) -> (usize, f32) {
         let votes = neighbours.iter().map(|&(cell, weight)| (self.clusters[cell], weight));
         let (cluster, share) = heaviest(&summed(votes.collect()));
-        let fellows = neighbours.iter().filter(|link| self.clusters[link.0] == cluster);
-        (cluster, fellows.map(|link| link.1 * self.novelty[link.0]).sum::<f32>() / share)
+        let in_cluster = neighbours.iter().filter(|link| self.clusters[link.0] == cluster);
+        (cluster, in_cluster.map(|link| link.1 * self.novelty[link.0]).sum::<f32>() / share)
     }
 }
 
-/// The evidence around a cell, bent so as to be above 1 just if its cluster's novelty is. Far from 1
-/// it is hardly changed.
+/// A cell's novelty: its `local` evidence, mapped smoothly to the same side of 1 as its `cluster`'s
+/// novelty. Evidence that is already far on that side is hardly changed.
 fn cell_novelty(cluster: f32, local: f32) -> f32 {
-    let bent = (local * local).hypot(1.0).sqrt();
-    // The margins are for the rounding of means over cells.
-    if cluster > 1.0 { bent.max(1.001) } else { (local / bent).min(0.999) }
+    let at_least_one = (local * local).hypot(1.0).sqrt();
+    // The margins keep a mean over cells on the same side of 1 despite rounding.
+    if cluster > 1.0 { at_least_one.max(1.001) } else { (local / at_least_one).min(0.999) }
 }
 
 #[cfg(test)]
@@ -125,7 +132,7 @@ mod tests {
             SampleFit::new((states, &[]), cells, tuning, &Progress::default()).unwrap().0.findings;
         let of_cell = Vec::from_iter((0..count).map(|cell| found.population_of(cell)));
         assert!(
-            of_cell.iter().zip(&found.novelty).all(|(&own, &novelty)| (own > 0) == (novelty > 1.0))
+            of_cell.iter().zip(&found.novelty).all(|(&id, &novelty)| (id > 0) == (novelty > 1.0))
         );
         of_cell
     }
@@ -158,7 +165,7 @@ mod tests {
     fn a_few_misgated_cells_vouch_for_as_few_but_not_for_a_population() {
         let known = [types(4000, 4), vec![4; 8]].concat();
         let states =
-            states(&panel(&known, 1, |_, x| x), &Vec::from_iter(known.iter().map(|own| own % 4)));
+            states(&panel(&known, 1, |_, x| x), &Vec::from_iter(known.iter().map(|id| id % 4)));
         let last = |count| {
             populations(&states, panel(&[types(2400, 4), vec![4; count]].concat(), 2, |_, x| x))
                 .pop()

@@ -1,4 +1,5 @@
-//! Novel clusters, gathered into populations that can be described.
+//! Merges novel clusters that differ from the reference in the same way into *populations*, and
+//! describes each population.
 
 use super::Comparison;
 use super::decision::Cluster;
@@ -14,17 +15,23 @@ use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::aview1;
 use serde::{Deserialize, Serialize};
 
+/// The most principal axes that a population keeps, for laying out its cells on the map.
+pub const AXES: usize = 3;
+/// Passes of the randomised PCA that finds the axes.
+const PCA_PASSES: usize = 3;
+
 #[derive(Clone, Deserialize, Serialize)]
 pub struct Population {
     /// The reference's features that were compared.
     pub features: Vec<usize>,
-    /// How far each one's level is from the nearest states', beyond the sample's effect.
+    /// For each of `features`, the population's level minus the level expected from the reference,
+    /// after allowing for the sample's effect.
     pub excess: Vec<f32>,
-    /// [the sample's own dimensions, up to 3]: the directions in which its cells differ most.
+    /// [dimensions of the sample's neighbour graph, up to 3]: the population's principal axes.
     pub axes: Matrix,
 }
 
-/// The populations, and each cluster's, from 1, or 0 for none.
+/// Returns the populations, and each cluster's population, from 1, or 0 for none.
 pub(super) fn find(
     clusters: &[Cluster],
     comparison: &Comparison,
@@ -42,7 +49,14 @@ pub(super) fn find(
         Ok(Population {
             features: comparison.features.clone(),
             excess: blend(&comparison.excess, &[groups.shares_of(&metacells)]).into_values(),
-            axes: principal_axes(centred.dim(), read, centred.ncols().min(3), 3, rng, progress)?,
+            axes: principal_axes(
+                centred.dim(),
+                read,
+                centred.ncols().min(AXES),
+                PCA_PASSES,
+                rng,
+                progress,
+            )?,
         })
     };
     let novel = Vec::from_iter((0..clusters.len()).filter(|&at| clusters[at].novelty > 1.0));
@@ -56,14 +70,14 @@ pub(super) fn find(
     Ok((populations, of_cluster))
 }
 
-/// Rows of excess, at length 1. Losses count half, since any two strangers that are nearest to one type
-/// both lack its markers.
+/// Scales each row of `excess` to unit length. Negative values count half, since any two novel
+/// populations that are nearest to one type both lack its markers.
 pub(super) fn directions(excess: Matrix) -> Matrix {
     Metric::Cosine.prepared(excess.mapv_into(|x| x.max(x / 2.0)))
 }
 
-/// Which populations are the same, in one sample or in several: those that differ from the
-/// reference in the same direction.
+/// Groups the populations, of one sample or of several, that differ from the reference in the same
+/// direction. Returns the indices in each group.
 pub fn unite(
     populations: &[Population],
     tuning: &Tuning,
@@ -72,12 +86,13 @@ pub fn unite(
     if populations.is_empty() {
         return Ok(vec![]);
     }
-    let mut features = Vec::from_iter(populations.iter().flat_map(|own| &own.features).copied());
+    let mut features =
+        Vec::from_iter(populations.iter().flat_map(|population| &population.features).copied());
     features.sort_unstable();
     features.dedup();
     let columns = Columns::new(&features, features.last().map_or(0, |last| last + 1));
-    let row = |own: &Population| {
-        own.features.iter().map(|&at| at as u32).zip(own.excess.clone()).collect()
+    let row = |population: &Population| {
+        population.features.iter().map(|&at| at as u32).zip(population.excess.clone()).collect()
     };
     let directions =
         directions(columns.dense(&Vec::from_iter(populations.iter().map(row)), |x| x, progress)?);

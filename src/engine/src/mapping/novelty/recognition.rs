@@ -1,6 +1,6 @@
-//! A second look at novel clusters. A type that the reference's main batch lacks is confounded with
-//! the batch that it came in, so its like from another platform matches it poorly and looks new.
-//! Its marker genes survive the batch's effect, and it is recognised by those.
+//! Checks novel clusters against types that the reference's main batch lacks. Such a type is
+//! confounded with the batch that it came in, so the same type from another platform matches it
+//! poorly and looks new. Its marker genes survive the batch effect, and identify it.
 
 use super::decision::Cluster;
 use crate::mapping::expression::{Columns, Expression, Row};
@@ -11,28 +11,32 @@ use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::{Array1, Axis};
 use serde::{Deserialize, Serialize};
 
-/// A cluster's markers are this many genes, those that rise furthest above the main batch's types.
+/// The number of marker genes of a cluster: the genes that exceed the highest of the main batch's
+/// types by the most.
 const MARKERS: usize = 10;
 
+/// A cluster that scored as novel, but has the marker genes of a known type.
 #[derive(Deserialize, Serialize)]
 pub struct Recognised {
     pub cluster: usize,
-    /// A state of the type, and the type's mean rates.
+    /// The first state of the recognised type.
     pub state: usize,
+    /// The type's mean rates. They are only needed while the sample is fitted.
     #[serde(skip)]
     pub profile: Row,
-    /// The share of the cluster's markers that the type lacks, doubled. It is below 1.
+    /// The cluster's new novelty, which is below 1: twice the weighted share of its marker genes
+    /// that the type lacks.
     novelty: f32,
 }
 
-/// Lowers the novelty of the clusters that it recognises.
+/// Returns the novel clusters that are recognised as known types, and lowers their novelty.
 pub(super) fn second_look(
     clusters: &mut [Cluster],
     (states, cells, groups): (&States, &Expression, &Groups),
     progress: &Progress,
 ) -> Result<Vec<Recognised>> {
     let mut found = vec![];
-    for (at, cluster) in clusters.iter().enumerate().filter(|own| own.1.novelty > 1.0) {
+    for (at, cluster) in clusters.iter().enumerate().filter(|entry| entry.1.novelty > 1.0) {
         found.extend(recognise(
             states,
             cells,
@@ -40,36 +44,37 @@ pub(super) fn second_look(
             progress,
         )?);
     }
-    found.iter().for_each(|own| clusters[own.cluster].novelty = own.novelty);
+    found.iter().for_each(|hit| clusters[hit.cluster].novelty = hit.novelty);
     Ok(found)
 }
 
-/// The type outside the main batch, if any, that has over half of these cells' markers.
+/// Finds the type outside the main batch, if any, that has over half of the cluster's marker gene
+/// expression.
 fn recognise(
     states: &States,
     cells: &Expression,
     (cluster, members): (usize, Vec<usize>),
     progress: &Progress,
 ) -> Result<Option<Recognised>> {
-    let (candidates, rivals) = candidates_and_rivals(states);
+    let (candidates, main_types) = candidates_and_main_types(states);
     if candidates.is_empty() {
         return Ok(None);
     }
     let genes = Vec::from_iter(states.features.iter().copied().filter(|&gene| cells.present[gene]));
     let rates = states.type_means(&states.levels(&genes).mapv_into(f32::exp_m1));
     let levels = rates.mapv(f32::ln_1p);
-    let ceiling = levels.select_rows(&rivals).fold_axis(Axis(0), 0f32, |top, &x| top.max(x));
+    let ceiling = levels.select_rows(&main_types).fold_axis(Axis(0), 0f32, |top, &x| top.max(x));
     let rises = |levels: Matrix| (levels - &ceiling).mapv_into(|rise| rise.max(0.0));
 
     let mean = cells.means(&[members], progress)?;
-    let own = rises(Columns::new(&genes, states.width).dense(&mean, f32::ln_1p, progress)?);
-    let (own, known) = (own.row_slice(0), rises(levels.select_rows(&candidates)));
-    let markers = ranked(own, MARKERS);
-    // A marker weighs by how far it rises.
+    let observed = rises(Columns::new(&genes, states.width).dense(&mean, f32::ln_1p, progress)?);
+    let (observed, known) = (observed.row_slice(0), rises(levels.select_rows(&candidates)));
+    let markers = ranked(observed, MARKERS);
+    // A marker gene is weighted by how far it exceeds the main batch's types.
     let overlap = |known: &[f32]| -> f32 {
-        markers.iter().map(|&gene| own[gene] * own[gene].min(known[gene])).sum()
+        markers.iter().map(|&gene| observed[gene] * observed[gene].min(known[gene])).sum()
     };
-    let shares = Array1::from_iter(known.row_slices().map(overlap)) / overlap(own);
+    let shares = Array1::from_iter(known.row_slices().map(overlap)) / overlap(observed);
     let best = argmax(&shares.to_vec());
     Ok((shares[best] > 0.5).then(|| Recognised {
         cluster,
@@ -83,17 +88,20 @@ fn recognise(
     }))
 }
 
-/// The confounded types that may be recognised, and the main batch's types that markers must rise
-/// above. Small parts of labels are neither, since they are often mislabelled cells of other types.
-fn candidates_and_rivals(states: &States) -> (Vec<usize>, Vec<usize>) {
+/// Returns the confounded types that may be recognised, and the main batch's types that marker
+/// genes must exceed. Small parts of labels are in neither list, since they are often mislabelled
+/// cells of other types. Nor is a type a candidate if the main batch has its label.
+fn candidates_and_main_types(states: &States) -> (Vec<usize>, Vec<usize>) {
     let Some(confounded) = &states.confounded_types else { return Default::default() };
     let (labels, sizes, leaders) = (&states.type_labels, states.type_sizes(), states.leaders());
-    let is_major = |&own: &usize| leaders[own] == own && sizes[own] >= 2 * FEWEST_CELLS;
-    let (mut candidates, rivals): (Vec<_>, Vec<_>) =
-        (0..labels.len()).filter(is_major).partition(|own| confounded.contains(own));
-    candidates
-        .retain(|&own| labels[own] == 0 || rivals.iter().all(|&at| labels[at] != labels[own]));
-    (candidates, rivals)
+    let is_major =
+        |&type_id: &usize| leaders[type_id] == type_id && sizes[type_id] >= 2 * FEWEST_CELLS;
+    let (mut candidates, main_types): (Vec<_>, Vec<_>) =
+        (0..labels.len()).filter(is_major).partition(|type_id| confounded.contains(type_id));
+    candidates.retain(|&type_id| {
+        labels[type_id] == 0 || main_types.iter().all(|&at| labels[at] != labels[type_id])
+    });
+    (candidates, main_types)
 }
 
 #[cfg(test)]
@@ -107,8 +115,8 @@ mod tests {
             |cell: usize, gene| if cell % 5 == 4 { lab_factor(gene).powi(3) } else { 1.0 };
         let known = genes(600, 1, |cell, gene| mean_count(cell % 5, gene) * distorted(cell, gene));
         let mut states = states(&known, &types(600, 5));
-        let found = |states: &States, own: usize| {
-            let cells = genes(30, 2, |_, gene| mean_count(own, gene));
+        let found = |states: &States, type_id: usize| {
+            let cells = genes(30, 2, |_, gene| mean_count(type_id, gene));
             let found = recognise(states, &cells, (0, Vec::from_iter(0..30)), &Progress::default());
             found.unwrap().map(|found| states.type_labels[states.types[found.state]])
         };

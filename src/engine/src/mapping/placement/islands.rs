@@ -1,19 +1,23 @@
-//! Room on the map for novel populations. The map's network knows only the reference, and would
-//! dissolve them into its nearest clusters.
+//! Gives each novel population an *island*: an empty disc on the map. The map knows only the
+//! reference, and would mix novel cells into its nearest clusters.
 
 use crate::compute::statistics::{members_of, quantile};
 use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::s;
 use std::f32::consts::TAU;
 
-/// An island's radius and its moat, as shares of the map's width.
+/// The least and greatest radius of an island, as shares of the map's width.
 const RADII: (f32, f32) = (0.02, 0.12);
-const MOAT: f32 = 0.04;
+/// The empty margin around an island, as a share of the map's width.
+const MARGIN: f32 = 0.04;
+/// The number of directions in which a free spot is looked for.
 const DIRECTIONS: usize = 48;
 
-/// `embedding` with each population moved to a disc of its own: the nearest free one to where its
-/// cells fell. `population` counts from 1, with 0 for none, and `within` orders its cells there. The
-/// novel cells come first, and the known ones may be only some of the sample's `count` cells.
+/// Returns `embedding` with each population moved to the free disc nearest to where its cells fell.
+/// `population` counts from 1, with 0 for none. `within` has the novel cells' coordinates on their
+/// populations' principal axes, which lay out each disc. It need have rows only for novel cells, so
+/// they come first in `embedding`. The known cells may be a subsample, and `count` is the size of
+/// the whole sample.
 pub fn place(
     reference: &Matrix,
     mut embedding: Matrix,
@@ -31,24 +35,28 @@ pub fn place(
         at(0.995) - at(0.005)
     };
     let width = (0..dims).map(extent).fold(1e-6, f32::max);
-    let mut taken = Vec::from_iter(reference.row_slices().chain(known.row_slices()).map(|point| {
-        [point[0], *point.get(1).unwrap_or(&0.0)].map(|x| (x / (width * MOAT / 4.0)).round() as i64)
-    }));
-    taken.sort_unstable();
-    taken.dedup();
+    // The obstacles are the reference's and the known cells, rounded to a grid to make them few.
+    let mut occupied =
+        Vec::from_iter(reference.row_slices().chain(known.row_slices()).map(|point| {
+            [point[0], *point.get(1).unwrap_or(&0.0)]
+                .map(|x| (x / (width * MARGIN / 4.0)).round() as i64)
+        }));
+    occupied.sort_unstable();
+    occupied.dedup();
     let mut discs = Vec::from_iter(
-        taken.into_iter().map(|square| (square.map(|x| x as f32 * width * MOAT / 4.0), 0.0)),
+        occupied.into_iter().map(|square| (square.map(|x| x as f32 * width * MARGIN / 4.0), 0.0)),
     );
 
     for cells in members[1..].iter().filter(|cells| !cells.is_empty()) {
-        // As dense as the sample's other cells, if those cover a quarter of the frame.
+        // An island is as dense as the sample's other cells, supposing that those cover a quarter
+        // of a square as wide as the map.
         let share = cells.len() as f32 / count as f32;
         let radius = width * (share / TAU / 2.0).sqrt().clamp(RADII.0, RADII.1);
         let median = |axis| quantile(cells.iter().map(|&cell| embedding[[cell, axis]]), 0.5);
         let mut centre = Vec::from_iter((0..embedding.ncols()).map(median));
         let spot = free_spot(
             [centre[0], *centre.get(1).unwrap_or(&0.0)],
-            radius + MOAT * width,
+            radius + MARGIN * width,
             &discs,
             dims,
             width / 100.0,
@@ -96,12 +104,12 @@ fn free_spot(
             let blocks = |&([x, y], radius): &([f32; 2], f32)| {
                 (x - spot[0]).powi(2) + (y - spot[1]).powi(2) < (room + radius).powi(2)
             };
-            // Islands come last, and are the likeliest to be in the way.
+            // Islands are at the end of the list, and are the likeliest to be in the way.
             if !discs.iter().rev().any(blocks) {
                 return Ok(spot);
             }
         }
-        // In proportion further out, so that the search ends whatever the coordinates.
+        // Far out, steps grow with the distance, so that the search ends whatever the coordinates.
         distance += step.max(distance / 50.0);
         progress.check()?;
     }

@@ -1,8 +1,8 @@
-//! How far each of a sample's cells lies from where it belongs, among the model's features.
+//! Each cell's *offset*: what to subtract from its model features to align it with the reference.
 //!
-//! Each type moves as a whole onto the states that it was matched to, and with up to 32 features
-//! also takes on their covariance.
-//! Novel cells have nowhere to go, and follow the mean of the rest.
+//! The cells of each type move together onto the states that they were matched to. With up to 32
+//! features they also take on the type's covariance. Novel cells have no states to move to, and get
+//! the mean offset of the other cells.
 
 pub mod islands;
 
@@ -15,9 +15,11 @@ use crate::{Matrix, Progress, Result, RowMajor};
 use nalgebra::DMatrix;
 use ndarray::{Array1, aview1};
 
+/// Rounds of moving a type's centre towards the states that are nearest to its cells.
 const ROUNDS: usize = 4;
 
-/// [cells, features]. `matched_states` has each cell's state, unless it is novel.
+/// Returns the offsets, [cells, features]. `matched_states` has each cell's state, or `None` for a
+/// cell that is novel or is not to be corrected.
 pub fn offsets(
     states: &States,
     features: &Matrix,
@@ -32,17 +34,17 @@ pub fn offsets(
     let novel = members.pop().unwrap_or_default();
 
     let mut offsets = Matrix::zeros(features.dim());
-    for (claim, cells) in members.iter().enumerate().filter(|(_, cells)| !cells.is_empty()) {
+    for (type_id, cells) in members.iter().enumerate().filter(|(_, cells)| !cells.is_empty()) {
         let points = features.select_rows(cells);
         let mut moved = &points - &aview1(&mean_of(features, cells));
         if let Some(covariances) = &states.covariances {
             let (centred, wanted) =
-                (moved.clone(), matrix::view(covariances.row_slice(claim), dims, dims));
+                (moved.clone(), matrix::view(covariances.row_slice(type_id), dims, dims));
             simd::product(centred.view(), transport(&centred, wanted).view(), moved.values_mut());
         }
         let matched = Vec::from_iter(cells.iter().filter_map(|&cell| matched_states[cell]));
         let mut centre = Array1::from(mean_of(&states.positions, &matched));
-        let positions = states.positions.select_rows(&by_type[claim]);
+        let positions = states.positions.select_rows(&by_type[type_id]);
         for _ in 0..ROUNDS {
             centre = targets(&(&moved + &centre), &positions).centre_and_spread().0.into();
             progress.check()?;
@@ -56,12 +58,12 @@ pub fn offsets(
     Ok(offsets)
 }
 
-/// For each point, a soft mean of the nearest `positions`.
+/// For each point, the mean of the `positions`, weighted by a Gaussian of their distance from it.
 fn targets(points: &Matrix, positions: &Matrix) -> Matrix {
     let mut weights = Matrix::zeros((points.nrows(), positions.nrows()));
     simd::squared_distances(points.view(), positions.t(), weights.values_mut());
     for row in weights.values_mut().chunks_exact_mut(positions.nrows()) {
-        // The distance to the nearest tells the variance along each feature.
+        // The variance per feature is estimated from the distance to the nearest position.
         let variance =
             row.iter().copied().fold(f32::MAX, f32::min).max(1e-12) / points.ncols() as f32;
         simd::scale(row, -0.5 / variance);
@@ -72,22 +74,23 @@ fn targets(points: &Matrix, positions: &Matrix) -> Matrix {
     targets
 }
 
-/// The linear map that gives `centred` points the `wanted` covariance and moves them least, but
-/// that at most doubles or halves any direction.
+/// The optimal transport map between Gaussians: the linear map that gives `centred` points the
+/// `wanted` covariance and moves them least. It is limited to doubling or halving any direction.
 fn transport(centred: &Matrix, wanted: View) -> Matrix {
     let (count, dims) = centred.dim();
     let points = DMatrix::from_row_slice(count, dims, centred.values()).cast::<f64>();
     let wanted = DMatrix::from_fn(dims, dims, |i, j| f64::from(wanted[[i, j]]));
     let wanted =
         &wanted + DMatrix::identity(dims, dims) * (0.01 * wanted.trace() / dims as f64 + 1e-9);
-    // A few points borrow their shape from the reference, as if from `dims` more.
-    let own = (points.tr_mul(&points) + &wanted * dims as f64) / (count + dims) as f64;
+    // The points' covariance is shrunk towards the wanted one, as if by `dims` more points.
+    let observed = (points.tr_mul(&points) + &wanted * dims as f64) / (count + dims) as f64;
     let apply = |matrix: DMatrix<f64>, function: &dyn Fn(f64) -> f64| {
         let mut eigen = matrix.symmetric_eigen();
         eigen.eigenvalues.apply(|value| *value = function(value.max(1e-24)));
         eigen.recompose()
     };
-    let (root, inverse_root) = (apply(own.clone(), &f64::sqrt), apply(own, &|x| x.powf(-0.5)));
+    let (root, inverse_root) =
+        (apply(observed.clone(), &f64::sqrt), apply(observed, &|x| x.powf(-0.5)));
     let map = &inverse_root * apply(&root * wanted * &root, &f64::sqrt) * &inverse_root;
     let map = apply(map, &|stretch| stretch.clamp(0.5, 2.0));
     Matrix::from_shape_fn((dims, dims), |at| map[at] as f32)
@@ -107,11 +110,12 @@ mod tests {
         let moved = Matrix::from_shape_fn(cells.features.dim(), |at| {
             cells.features[at] + types[at.0] as f32
         });
-        let state = |&own: &usize| (own < 4).then(|| states.nearest_with(Some(own + 1), 0));
+        let state =
+            |&type_id: &usize| (type_id < 4).then(|| states.nearest_with(Some(type_id + 1), 0));
         let matched_states = Vec::from_iter(types.iter().map(state));
         let offsets = offsets(&states, &moved, &matched_states, &Progress::default()).unwrap();
-        for (own, wanted) in members_of(&types, 0).iter().zip([0.0, 1.0, 2.0, 3.0, 1.5]) {
-            assert!(mean_of(&offsets, own).iter().all(|offset| (offset - wanted).abs() < 0.2));
+        for (members, wanted) in members_of(&types, 0).iter().zip([0.0, 1.0, 2.0, 3.0, 1.5]) {
+            assert!(mean_of(&offsets, members).iter().all(|offset| (offset - wanted).abs() < 0.2));
         }
     }
 

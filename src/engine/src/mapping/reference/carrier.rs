@@ -1,5 +1,5 @@
-//! Carries continuous values, such as pseudotime, from the reference to new cells. A small network
-//! regresses them on the model's features, so no reference cell need be kept.
+//! The *carrier* transfers continuous values, such as pseudotime, from the reference to new cells.
+//! A small network regresses the values on the model's features, so no reference cell need be kept.
 
 use crate::compute::backend::{Cpu, Part, Slot};
 use crate::compute::matrix;
@@ -66,7 +66,8 @@ impl Carrier {
         Network::dense(inputs, &self.hidden, self.outputs, Activation::Silu, 0)
     }
 
-    /// [cells, outputs], from features without their sample's effect.
+    /// [cells, outputs]: the predicted values. The sample's effect must have been removed from the
+    /// `features`.
     pub fn apply(&self, features: &Matrix, progress: &Progress) -> Result<Matrix> {
         let network = self.network(features.ncols());
         let tape = || network.inference_tape(&Cpu, matrix::BLOCK_ROWS);
@@ -83,7 +84,7 @@ impl Carrier {
 struct SquaredError<'a> {
     features: &'a Matrix,
     values: &'a Matrix,
-    /// Those that have any value.
+    /// The cells that have at least one value.
     cells: Vec<usize>,
     decay: f32,
     network: Network,

@@ -1,6 +1,6 @@
-//! Labels by a classifier that is fitted with the model, so that no reference cell need be kept.
-//! For genes it is a logistic regression on the labels' markers. A panel's few markers are combined
-//! in gates, which takes a hidden layer.
+//! The *labeller*: a classifier that is fitted with the model, so that no reference cell need be
+//! kept. For genes it is a logistic regression on the labels' marker genes. A panel's few markers
+//! define types in combination, as in gating, which takes a hidden layer.
 
 use crate::compute::backend::{Cpu, Part, Slot};
 use crate::compute::matrix;
@@ -18,27 +18,33 @@ use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::aview1;
 use serde::{Deserialize, Serialize};
 
-/// The genes that are highest in one label against another, for each pair of labels.
+/// For each pair of labels, the number of genes that are chosen as highest in one against the
+/// other.
 const MARKERS_PER_PAIR: usize = 100;
 const MAX_MARKERS: usize = 2000;
+/// Each label is paired with at most this many others, the most similar ones.
+const PAIRED_LABELS: usize = 20;
 const MINIBATCH: usize = 256;
 
-/// So few genes tell types apart only in combination, as markers do, which takes a hidden layer.
+/// With at most this many genes, types differ only in combinations of them, as with markers, so the
+/// labeller gets a hidden layer.
 const PANEL_GENES: usize = 60;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Labeller {
-    /// The reference's features that it reads.
+    /// The reference's features that are the classifier's inputs.
     features: Vec<usize>,
-    /// Their mean levels, at which an absent one is taken to be.
+    /// Each input's mean level. It is subtracted, and stands in for a feature that a sample lacks.
     centre: Vec<f32>,
+    /// The widths of the hidden layers.
     hidden: Vec<usize>,
+    /// The number of labels.
     pub labels: usize,
     parameters: Vec<f32>,
 }
 
 impl Labeller {
-    /// `labels` has a number per cell, from 1, or 0 for none. Some cell has one.
+    /// `labels` has a number per cell, from 1, or 0 for none. At least one cell must have a label.
     pub fn fit(
         cells: &Expression,
         labels: &[usize],
@@ -71,8 +77,9 @@ impl Labeller {
         }
         let labelled: usize = members.iter().map(Vec::len).sum();
         let mut objective = CrossEntropy {
-            // A reference of genes is small, and often has labels of a handful of cells.
-            deck: deck(
+            // A reference of genes is small, and often has labels of a handful of cells. So every
+            // label counts as larger by a twentieth of all labelled cells.
+            cumulative_weights: cumulative_weights(
                 &members,
                 if has_rates { labelled as f32 / 20.0 } else { 0.0 },
                 tuning.label_balance,
@@ -112,8 +119,9 @@ impl Labeller {
         )
     }
 
-    /// [cells, labels]: probabilities. The sample's effect must have been removed. Cells are seen as
-    /// they would be with this `share` of their counts, if that is below 1. `rows` replace their own.
+    /// [cells, labels]: probabilities. `rows` is used in place of `cells.rows`, and the sample's
+    /// effect must have been removed from it. If `share` is below 1, cells are seen as they would
+    /// be on average if downsampled to that share of their counts.
     pub fn apply(
         &self,
         cells: &Expression,
@@ -134,8 +142,8 @@ impl Labeller {
             for (cell, input) in block.clone().zip(tape.input().chunks_exact_mut(empty.len())) {
                 input.copy_from_slice(&empty);
                 if share < 1.0 {
-                    let loss = (-share).ln_1p() / cells.grain[cell];
-                    columns.scatter(&rows[cell], |rate| thinned_level(rate, loss), input);
+                    let log_dropout = (-share).ln_1p() / cells.rate_per_count[cell];
+                    columns.scatter(&rows[cell], |rate| thinned_level(rate, log_dropout), input);
                 } else {
                     columns.scatter(&rows[cell], |x| cells.scale.level(x), input);
                 }
@@ -148,15 +156,17 @@ impl Labeller {
     }
 }
 
-/// About a rate's mean level after counts are lost at random. All are with chance exp(loss · rate),
-/// and otherwise the rate is higher to make up for that.
+/// Approximates a rate's mean level after downsampling. All the gene's counts are lost with
+/// probability exp(`log_dropout` · rate). Otherwise the rate is higher, so that its mean is
+/// unchanged.
 #[inline(always)]
-fn thinned_level(rate: f32, loss: f32) -> f32 {
-    let detected = (1.0 - math::exp(loss * rate)).max(1e-6);
+fn thinned_level(rate: f32, log_dropout: f32) -> f32 {
+    let detected = (1.0 - math::exp(log_dropout * rate)).max(1e-6);
     detected * math::ln(1.0 + rate / detected)
 }
 
-/// If there are too many, those that come first in some pair's list.
+/// The genes that best separate pairs of labels, ascending. If there are over `MAX_MARKERS`, the
+/// genes with the best rank in any pair's list are kept.
 fn marker_genes(
     cells: &Expression,
     members: &[Vec<usize>],
@@ -166,15 +176,16 @@ fn marker_genes(
     let means = cells.means(members, progress)?;
     let levels =
         Columns::new(&states.features, states.width).dense(&means, f32::ln_1p, progress)?;
-    let lists = parallel::try_map(0..members.len(), |own| {
-        let lead = |rival: usize| &levels.row(own) - &levels.row(rival);
-        let mut rivals = Vec::from_iter((0..members.len()).filter(|&rival| rival != own));
+    let lists = parallel::try_map(0..members.len(), |label| {
+        let lead = |other: usize| &levels.row(label) - &levels.row(other);
+        let mut others = Vec::from_iter((0..members.len()).filter(|&other| other != label));
         // The nearest labels are the ones that need telling apart.
-        rivals.sort_by_cached_key(|&rival| lead(rival).pow2().sum().to_bits());
-        // A label of a few cells has mostly noise to show.
+        others.sort_by_cached_key(|&other| lead(other).pow2().sum().to_bits());
+        // A label of few cells gets fewer genes, since its differences are mostly noise.
         let count =
-            MARKERS_PER_PAIR * members[own].len().min(4 * FEWEST_CELLS) / (4 * FEWEST_CELLS);
-        let lists = rivals.iter().take(20).map(|&rival| ranked(&lead(rival).to_vec(), count));
+            MARKERS_PER_PAIR * members[label].len().min(4 * FEWEST_CELLS) / (4 * FEWEST_CELLS);
+        let lists =
+            others.iter().take(PAIRED_LABELS).map(|&other| ranked(&lead(other).to_vec(), count));
         progress.check().map(|()| Vec::from_iter(lists))
     });
     let mut merit = vec![0f32; states.features.len()];
@@ -185,12 +196,13 @@ fn marker_genes(
     Ok(highest(&merit, count).into_iter().map(|gene| states.features[gene]).collect())
 }
 
-/// The labels' running chances of being drawn: by their sizes to this power, after each is given
-/// `extra` cells. So a rare label is not outvoted, though one of under five cells counts less.
-fn deck(members: &[Vec<usize>], extra: f32, power: f32) -> Vec<f32> {
+/// The cumulative weights with which labels are drawn in training. A label's weight is (size +
+/// `extra`)^`power`, so that a rare label is not swamped. A label of under `FEWEST_CELLS` has its
+/// weight reduced in proportion to its size.
+fn cumulative_weights(members: &[Vec<usize>], extra: f32, power: f32) -> Vec<f32> {
     let mut total = 0.0;
-    let add = |own: &Vec<usize>| {
-        total += (own.len() as f32 + extra).powf(power) * own.len().min(FEWEST_CELLS) as f32;
+    let add = |cells: &Vec<usize>| {
+        total += (cells.len() as f32 + extra).powf(power) * cells.len().min(FEWEST_CELLS) as f32;
         total
     };
     members.iter().map(add).collect()
@@ -200,9 +212,10 @@ fn deck(members: &[Vec<usize>], extra: f32, power: f32) -> Vec<f32> {
 struct CrossEntropy<'a> {
     inputs: &'a Matrix,
     members: &'a [Vec<usize>],
-    deck: Vec<f32>,
+    cumulative_weights: Vec<f32>,
     decay: f32,
-    /// For markers, the sd of noise that stands in for the drift that no correction removes.
+    /// For markers, the standard deviation of the noise that is added to each input in training. It
+    /// stands in for drift that correction does not remove.
     jitter: Vec<f32>,
     network: Network,
     tape: Tape<Cpu>,
@@ -217,8 +230,8 @@ impl Objective<Cpu> for CrossEntropy<'_> {
     fn evaluate(&mut self, parameters: &Vec<f32>, step: Step, parts: &mut [Part<Vec<f32>>]) {
         let (draws, count) = (Draws::new(&mut self.rng), self.members.len());
         let draw = |row| {
-            let level = draws.uniform(row) * self.deck[count - 1];
-            let label = self.deck.partition_point(|&total| total < level);
+            let level = draws.uniform(row) * self.cumulative_weights[count - 1];
+            let label = self.cumulative_weights.partition_point(|&total| total < level);
             (label, self.members[label][draws.below(row, self.members[label].len())])
         };
         let (labels, cells): (Vec<_>, Vec<_>) = (0..MINIBATCH).map(draw).unzip();
@@ -262,7 +275,7 @@ mod tests {
                 let objective = CrossEntropy {
                     inputs: &inputs,
                     members: &members,
-                    deck: deck(&members, 0.0, 0.5),
+                    cumulative_weights: cumulative_weights(&members, 0.0, 0.5),
                     decay: 0.1,
                     jitter: vec![0.1; 4],
                     network: network(),

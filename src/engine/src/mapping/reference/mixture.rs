@@ -1,4 +1,5 @@
-//! The states of a panel of markers as a density: a mixture of Student's t with diagonal scales.
+//! A density over markers, made from the states: a mixture of Student's t distributions with
+//! diagonal scales.
 
 use super::States;
 use crate::compute::matrix::View;
@@ -18,12 +19,12 @@ pub struct Mixture {
     /// Both are [components, markers].
     pub means: Matrix,
     precisions: Matrix,
-    /// Each component's share of the cells.
+    /// The mixing weights: each component's share of the cells.
     pub shares: Array1<f32>,
 }
 
 impl Mixture {
-    /// With a component for each state.
+    /// The mixture over these `markers` that has a component for each state.
     pub fn of(states: &States, markers: &[usize]) -> Self {
         let scatter = states.scatter(markers) * aview1(&states.units_of(markers));
         let sizes = Array1::from_iter(states.sizes.iter().map(|&size| size as f32));
@@ -46,8 +47,9 @@ impl Mixture {
         (mean, (squares * shares).sum_axis(Axis(0)))
     }
 
-    /// For each marker, about the value that one in 200 of the reference's cells is below: a sixth
-    /// of the cells of the lowest 3% of states.
+    /// For each marker, about the 0.5th percentile of the reference's cells. It is taken as the 3rd
+    /// percentile of the states' means minus one standard deviation, since a sixth of a state's
+    /// cells lie below that.
     pub fn floors(&self) -> Vec<f32> {
         let lows = &self.means - self.precisions.powf(-0.5);
         let floor = |lows: ndarray::ArrayView1<f32>| {
@@ -57,19 +59,19 @@ impl Mixture {
         lows.columns().into_iter().map(floor).collect()
     }
 
-    /// Nearby components are merged until there are at most `count`, keeping their moments.
+    /// Merges nearby components until there are at most `count`, keeping their means and variances.
     pub fn coarse(&self, count: usize, rng: &mut Rng, progress: &Progress) -> Result<Self> {
         let centres = kmeans(&self.means, count, rng, progress)?;
         let mut groups = members_of(&assign(&self.means, &centres, progress)?, 0);
-        groups.retain(|own| !own.is_empty());
+        groups.retain(|group| !group.is_empty());
         let shape = (groups.len(), self.means.ncols());
         let (mut means, mut variances) = (Matrix::zeros(shape), Matrix::zeros(shape));
         let mut shares = Array1::zeros(groups.len());
-        for (at, own) in groups.iter().enumerate() {
+        for (at, group) in groups.iter().enumerate() {
             let part = Self {
-                means: self.means.select_rows(own),
-                precisions: self.precisions.select_rows(own),
-                shares: self.shares.select(Axis(0), own),
+                means: self.means.select_rows(group),
+                precisions: self.precisions.select_rows(group),
+                shares: self.shares.select(Axis(0), group),
             };
             let (mean, variance) = part.moments();
             means.row_mut(at).assign(&mean);
@@ -79,8 +81,8 @@ impl Mixture {
         Ok(Self { means, precisions: variances.recip(), shares })
     }
 
-    /// For cells[cells, markers], two of [cells, components]: log(share · density), and the weight
-    /// that a t distribution gives the cell, which falls with its distance.
+    /// `cells` is [cells, markers]. Returns two matrices [cells, components]: log(share · density),
+    /// and the cell's weight in an EM update of a t distribution, which falls with its distance.
     pub fn log_densities(&self, cells: View) -> (Matrix, Matrix) {
         let (markers, weighted) = (self.means.ncols() as f32, &self.means * &self.precisions);
         let mut densities = product(cells.pow2().view(), self.precisions.t());
@@ -106,7 +108,8 @@ impl Mixture {
         (densities, weights)
     }
 
-    /// [cells, components]: the chance that each of cells[cells, markers] came from each component.
+    /// [cells, components]: the probability that each cell came from each component. `cells` is
+    /// [cells, markers].
     pub fn posterior(&self, cells: View) -> Matrix {
         let mut shares = self.log_densities(cells).0;
         let rows = shares.values_mut().chunks_exact_mut(self.count());
@@ -114,8 +117,8 @@ impl Mixture {
         shares
     }
 
-    /// For weights[cells, components], two of [markers, cells]: the weighted sum of the components'
-    /// precisions, and of their means times those.
+    /// `weights` is [cells, components]. Returns two matrices [markers, cells]: the sums over
+    /// components of weight · precision, and of weight · precision · mean.
     pub fn pulls(&self, weights: &Matrix) -> (Matrix, Matrix) {
         let sum = |values: &Matrix| product(values.t(), weights.t());
         (sum(&self.precisions), sum(&(&self.means * &self.precisions)))

@@ -1,4 +1,4 @@
-//! All that a model needs of its reference to map a sample.
+//! The summary of its reference that a model keeps for mapping samples.
 
 mod bulk;
 pub mod carrier;
@@ -24,12 +24,12 @@ use serde::{Deserialize, Serialize};
 #[derive(Deserialize, Serialize)]
 pub struct ReferenceSummary {
     pub states: States,
-    /// One for each label column.
+    /// A labeller for each label column.
     pub labellers: Vec<Labeller>,
     pub carrier: Option<Carrier>,
 }
 
-/// The reference's batches, and what was learned of them.
+/// Each reference cell's batch, and the correction and effects that were fitted to the batches.
 pub struct Batches<'a> {
     pub of_cell: &'a [usize],
     pub correction: &'a BatchCorrection,
@@ -37,8 +37,9 @@ pub struct Batches<'a> {
 }
 
 impl Batches<'_> {
-    /// A batch that shares none of its `labels` with another keeps its effect in genes, since that
-    /// cannot be told from its types' markers.
+    /// Removes the batch effects from the `cells`. For genes, the rows of a batch that shares none
+    /// of its `labels` with another are not corrected, since its effect cannot be told from its
+    /// types' marker genes. The model's features are always corrected.
     fn remove(
         &self,
         cells: &mut Expression,
@@ -47,29 +48,30 @@ impl Batches<'_> {
     ) -> Result<()> {
         let mut is_corrected =
             vec![labels.is_none() || !cells.scale.has_rates(); self.effects.len()];
-        for own in members_of(labels.map_or(&[], Vec::as_slice), 1) {
-            let is_shared = own.iter().any(|&cell| self.of_cell[cell] != self.of_cell[own[0]]);
-            own.iter().for_each(|&cell| is_corrected[self.of_cell[cell]] |= is_shared);
+        for group in members_of(labels.map_or(&[], Vec::as_slice), 1) {
+            let is_shared = group.iter().any(|&cell| self.of_cell[cell] != self.of_cell[group[0]]);
+            group.iter().for_each(|&cell| is_corrected[self.of_cell[cell]] |= is_shared);
         }
-        let rows = cells.rows.iter_mut().zip(self.of_cell).filter(|own| is_corrected[*own.1]);
+        let rows = cells.rows.iter_mut().zip(self.of_cell).filter(|pair| is_corrected[*pair.1]);
         parallel::each(rows, |(row, &batch)| self.effects[batch].remove_from(row));
         self.correction.apply(&mut cells.features, self.of_cell, progress)
     }
 
-    /// Whether each cell is in the batch that the others were moved onto: the largest with no effect.
+    /// Whether each cell is in the *main batch*, to which the others were aligned: the largest
+    /// batch that has no effect.
     fn in_main(&self) -> Vec<bool> {
         let members = members_of(self.of_cell, 0);
         let rank = |&batch: &usize| (self.effects[batch] == Effect::None {}, members[batch].len());
         let main = (0..members.len()).max_by_key(rank);
-        self.of_cell.iter().map(|&own| Some(own) == main).collect()
+        self.of_cell.iter().map(|&batch| Some(batch) == main).collect()
     }
 }
 
 impl ReferenceSummary {
-    /// Each column of `labels` has a number per cell, from 1, or 0 for none. The first shapes the
-    /// states. A labeller answers with one more than the highest number for an unlabelled cluster.
-    /// If the reference `is_bulk`, each of its rows is the profile of many cells. `carried` is as
-    /// for [`Carrier::fit`].
+    /// Each column of `labels` has a number per cell, from 1, or 0 for none. The states are made
+    /// within the labels of the first column. A wholly unlabelled cluster becomes a further class,
+    /// numbered one above the highest label. If the reference `is_bulk`, each of its rows is the
+    /// profile of many cells. `carried` is the `values` of [`Carrier::fit`].
     pub fn fit(
         source: Source,
         batches: Option<Batches>,
@@ -86,7 +88,7 @@ impl ReferenceSummary {
             batches.remove(&mut cells, labels.first(), progress)?;
             in_main_batch = Some(batches.in_main());
         }
-        // It has its own generator, so that carrying values changes no other result.
+        // The carrier has its own generator, so that carrying values changes no other result.
         let carry =
             |values| Carrier::fit(&cells.features, values, &mut random::seeded(seed), progress);
         let carrier = carried.map(carry).transpose()?;
@@ -139,7 +141,7 @@ mod tests {
     fn a_label_of_two_types_is_split_and_its_small_part_follows_the_large() {
         let types = [types(600, 2), vec![2; 40]].concat();
         let cells = genes(640, 1, |cell, gene| mean_count(types[cell], gene));
-        let states = states(&cells, &Vec::from_iter(types.iter().map(|own| own % 2)));
+        let states = states(&cells, &Vec::from_iter(types.iter().map(|id| id % 2)));
         let (sizes, leaders) = (states.type_sizes(), states.leaders());
         let small = sizes.iter().position(|&size| size == 40).unwrap();
         assert_eq!(

@@ -1,4 +1,5 @@
-//! What a model keeps of its reference: the mean profiles of small groups of alike cells.
+//! The reference's *states*: the mean profiles of small k-means clusters of its cells. A model
+//! keeps them in place of the cells.
 
 use crate::cell_model::preprocess::{Scale, Slots};
 use crate::compute::backend::LIBRARY_SIZE;
@@ -15,29 +16,32 @@ use crate::{Matrix, Progress, Result, RowMajor};
 use ndarray::{Axis, aview1};
 use serde::{Deserialize, Serialize};
 
-/// About the most states, and the fewest cells for each. Markers are less noisy than counts, and
-/// form a continuum that takes more states to cover.
+/// (about the most states in all, the fewest cells per state on average). Markers are less noisy
+/// than counts, and form a continuum that takes more states to cover.
 const GENE_STATES: (usize, usize) = (200, 30);
 const MARKER_STATES: (usize, usize) = (800, 15);
-/// The genes that reach the highest rates. The rest count as silent.
+/// Profiles keep this many genes, the ones with the highest peak rates. The rest count as zero.
 const MAX_GENES: usize = 8000;
-/// A part of a label is minor if it has fewer cells than two states of genes.
+/// A labelled type with fewer cells than this is minor: see [`States::leaders`].
 const MINOR_TYPE: usize = 2 * GENE_STATES.1;
-/// The most features for which each type's covariance is worth its size.
-const MAX_SHAPED: usize = 32;
+/// With more model features than this, the types' covariances are too large to be worth keeping.
+const MAX_COVARIANCE_FEATURES: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct States {
     pub scale: Scale,
     /// The number of the reference's features.
     pub width: usize,
-    /// Those that the profiles cover, ascending.
+    /// The reference's features that the profiles cover, ascending.
     pub features: Vec<usize>,
+    /// [states, features]: the level of each state's mean.
     pub profiles: Packed,
-    /// [states, the model's features]
+    /// [states, the model's features]: each state's mean.
     pub positions: Matrix,
+    /// Each state's number of cells.
     pub sizes: Vec<usize>,
-    /// The rate that one count makes in each profile.
+    /// For each state, the rate that a single count amounts to in its profile: its cells' mean rate
+    /// per count, divided by their number. It is 0 for markers.
     pub grain: Vec<f32>,
     /// Each state's *type*: a label, or a part of one that stands apart from the rest of it.
     pub types: Vec<usize>,
@@ -45,17 +49,19 @@ pub struct States {
     pub type_labels: Vec<usize>,
     /// For genes, the types that the reference's main batch lacks, if there are any.
     pub confounded_types: Option<Vec<usize>>,
-    /// [types, the model's features squared], unless those are many.
+    /// [types, the model's features squared]: each type's covariance matrix, flattened. It is
+    /// `None` if there are over `MAX_COVARIANCE_FEATURES`.
     pub covariances: Option<Matrix>,
-    /// For markers, how far a cell usually is from its state in each.
+    /// For markers, each marker's *unit*: about its standard deviation within a state.
     pub units: Vec<f32>,
-    /// For markers, how far each state's own cells are, in those units.
+    /// For markers, [states, features]: each state's standard deviations, as multiples of `units`.
     scatter: Option<Packed>,
-    /// The median counts per cell.
+    /// The reference's median library size, or 0 for markers.
     pub depth: f32,
 }
 
-/// Levels at a byte each, [states, features]: low + step · code.
+/// A matrix [states, features], quantised to a byte per value: value = low + step · code, with a
+/// `low` and a `step` for each feature.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Packed {
     low: Vec<f32>,
@@ -74,7 +80,7 @@ impl Packed {
         Self { low: low.to_vec(), step: step.to_vec(), codes }
     }
 
-    /// With zeros for a column that is none.
+    /// Unpacks these columns. A `None` gives a column of zeros.
     fn columns(&self, columns: &[Option<usize>]) -> Matrix {
         let Self { low, step, codes } = self;
         Matrix::from_shape_fn((codes.len() / low.len(), columns.len()), |(row, at)| {
@@ -86,6 +92,7 @@ impl Packed {
 
 impl States {
     /// `labels` has a number per cell, from 1, or 0 for none. No state spans two labels.
+    /// `in_main_batch` marks the cells of the batch that the others were aligned to.
     pub fn fit(
         cells: &Expression,
         labels: &[usize],
@@ -109,16 +116,17 @@ impl States {
         let levels = columns.dense(&means, |x| scale.level(x), progress)?;
         let scatter = (!scale.has_rates()).then(|| scatter(cells, &members, &levels));
         let (units, scatter) =
-            scatter.map_or((vec![], None), |(units, own)| (units, Some(Packed::new(&own, 0.02))));
-        let grain = |members: &Vec<usize>| {
-            members.iter().map(|&cell| cells.grain[cell]).sum::<f32>() / members.len().pow(2) as f32
+            scatter.map_or((vec![], None), |(units, sds)| (units, Some(Packed::new(&sds, 0.02))));
+        let per_count = |members: &Vec<usize>| {
+            members.iter().map(|&cell| cells.rate_per_count[cell]).sum::<f32>()
+                / members.len().pow(2) as f32
         };
 
         let mut states = Self {
             profiles: Packed::new(&levels, if scale.has_rates() { 0.02 } else { 1e-6 }),
             positions: means_of(&cells.features, &members),
             sizes: members.iter().map(Vec::len).collect(),
-            grain: members.iter().map(grain).collect(),
+            grain: members.iter().map(per_count).collect(),
             types: vec![0; members.len()],
             type_labels: vec![],
             confounded_types: None,
@@ -131,28 +139,31 @@ impl States {
             scatter,
         };
         let levels = states.in_units(levels, &states.features);
-        for (label, own) in members_of(&state_labels, 1).iter().enumerate() {
-            // Whoever gave a label knew more than we do, so it takes more to split one.
+        for (label, of_label) in members_of(&state_labels, 1).iter().enumerate() {
+            // A given label is evidence of one type, so it takes a larger difference to split it.
             let apart = states.apart() * if label > 0 { 1.5 } else { 1.0 };
-            for kin in alike(&levels.select_rows(own), apart, progress)? {
-                kin.iter().for_each(|&at| states.types[own[at]] = states.type_labels.len());
+            for similar in alike(&levels.select_rows(of_label), apart, progress)? {
+                similar
+                    .iter()
+                    .for_each(|&at| states.types[of_label[at]] = states.type_labels.len());
                 states.type_labels.push(label);
             }
         }
-        let cells_of = |own: &Vec<usize>| {
-            Vec::from_iter(own.iter().flat_map(|&at| members[at].iter().copied()))
+        let cells_of = |group: &Vec<usize>| {
+            Vec::from_iter(group.iter().flat_map(|&at| members[at].iter().copied()))
         };
         let by_type = Vec::from_iter(states.by_type().iter().map(cells_of));
         if let Some(in_main_batch) = in_main_batch.filter(|_| scale.has_rates()) {
-            let is_confounded = |&own: &usize| {
-                let in_main = by_type[own].iter().filter(|&&cell| in_main_batch[cell]).count();
-                in_main < FEWEST_CELLS.min(by_type[own].len())
+            let is_confounded = |&type_id: &usize| {
+                let in_main = by_type[type_id].iter().filter(|&&cell| in_main_batch[cell]).count();
+                in_main < FEWEST_CELLS.min(by_type[type_id].len())
             };
             let found = Vec::from_iter((0..by_type.len()).filter(is_confounded));
             states.confounded_types = Some(found).filter(|found| !found.is_empty());
         }
-        if cells.features.ncols() <= MAX_SHAPED {
-            let each = by_type.iter().flat_map(|own| covariance(cells.features.select_rows(own)));
+        if cells.features.ncols() <= MAX_COVARIANCE_FEATURES {
+            let each =
+                by_type.iter().flat_map(|group| covariance(cells.features.select_rows(group)));
             states.covariances = Some(matrix::from_values(
                 by_type.len(),
                 cells.features.ncols().pow(2),
@@ -173,25 +184,27 @@ impl States {
 
     /// Each type's number of cells.
     pub fn type_sizes(&self) -> Vec<usize> {
-        self.by_type().iter().map(|own| own.iter().map(|&state| self.sizes[state]).sum()).collect()
+        self.by_type().iter().map(|ids| ids.iter().map(|&state| self.sizes[state]).sum()).collect()
     }
 
-    /// For each type, the one that speaks for it in a sample. That is itself, unless it is a small
-    /// part of a label. Such a part is too poorly known to say what a lab did, so the largest does.
+    /// For each type, its *leader*: the type that represents it in a sample. A type leads itself,
+    /// unless it is a minor part of a label. Such a part has too few cells to show a lab's effect,
+    /// so the label's largest type leads it.
     pub fn leaders(&self) -> Vec<usize> {
         let (sizes, labels) = (self.type_sizes(), &self.type_labels);
-        let leader = |own: usize| {
-            let is_minor = labels[own] > 0 && sizes[own] < MINOR_TYPE;
-            let parts = (0..sizes.len()).filter(|&part| is_minor && labels[part] == labels[own]);
-            parts.max_by_key(|&part| sizes[part]).unwrap_or(own)
+        let leader = |type_id: usize| {
+            let is_minor = labels[type_id] > 0 && sizes[type_id] < MINOR_TYPE;
+            let parts =
+                (0..sizes.len()).filter(|&part| is_minor && labels[part] == labels[type_id]);
+            parts.max_by_key(|&part| sizes[part]).unwrap_or(type_id)
         };
         (0..sizes.len()).map(leader).collect()
     }
 
     /// Each type's states, weighted by their sizes.
     fn type_weights(&self) -> Vec<Weights> {
-        let weigh = |(own, total): (Vec<usize>, usize)| {
-            own.into_iter().map(|state| (state, self.sizes[state] as f32 / total as f32)).collect()
+        let weigh = |(ids, total): (Vec<usize>, usize)| {
+            ids.into_iter().map(|state| (state, self.sizes[state] as f32 / total as f32)).collect()
         };
         self.by_type().into_iter().zip(self.type_sizes()).map(weigh).collect()
     }
@@ -201,13 +214,15 @@ impl States {
         blend(rows, &self.type_weights())
     }
 
-    /// The rate that one count makes in each of those means.
-    pub fn type_grain(&self) -> Vec<f32> {
-        let grain = |own: &Weights| own.iter().map(|&(state, w)| w * w * self.grain[state]).sum();
-        self.type_weights().iter().map(grain).collect()
+    /// For each type, the rate that a single count amounts to in its mean profile.
+    pub fn type_rate_per_count(&self) -> Vec<f32> {
+        let per_count =
+            |weights: &Weights| weights.iter().map(|&(state, w)| w * w * self.grain[state]).sum();
+        self.type_weights().iter().map(per_count).collect()
     }
 
-    /// The state with this label, from 1, that is nearest to the `given` one, or else that itself.
+    /// The state with this label, from 1, that is nearest to the `given` state. Returns `given` if
+    /// no state has the label.
     pub fn nearest_with(&self, label: Option<usize>, given: usize) -> usize {
         let has_label = |&state: &usize| Some(self.type_labels[self.types[state]]) == label;
         let position = |state| self.positions.row_slice(state);
@@ -217,7 +232,8 @@ impl States {
         Some(given).filter(has_label).or_else(nearest).unwrap_or(given)
     }
 
-    /// The share of the reference's counts that falls on the `known` features. Markers have 1.
+    /// The share of the reference's counts that falls on the `known` features, averaged over the
+    /// states. It is 1 for markers.
     pub fn coverage(&self, known: &Slots) -> f32 {
         let mut is_absent = vec![self.scale.has_rates(); self.width];
         known.iter().flatten().for_each(|&feature| is_absent[feature as usize] = false);
@@ -226,12 +242,12 @@ impl States {
         (1.0 - lost / LIBRARY_SIZE as f32).max(1e-3)
     }
 
-    /// [states, features]. One that the profiles do not cover is silent.
+    /// [states, features]: the states' levels. A feature that the profiles do not cover is 0.
     pub fn levels(&self, features: &[usize]) -> Matrix {
         self.profiles.columns(&self.columns_of(features))
     }
 
-    /// [states, markers], in units.
+    /// [states, markers]: each state's standard deviations, as multiples of the markers' units.
     pub fn scatter(&self, markers: &[usize]) -> Matrix {
         self.scatter.as_ref().expect("the states are of markers").columns(&self.columns_of(markers))
     }
@@ -240,7 +256,7 @@ impl States {
         features.iter().map(|feature| self.features.binary_search(feature).ok()).collect()
     }
 
-    /// Markers' levels as multiples of their units. Rates' levels need none.
+    /// Divides markers' levels by their units. Genes' levels are returned unchanged.
     pub fn in_units(&self, levels: Matrix, features: &[usize]) -> Matrix {
         if self.scale.has_rates() {
             levels
@@ -255,8 +271,8 @@ impl States {
         )
     }
 
-    /// Profiles that differ by this much in their four most different features are of two types:
-    /// sevenfold for genes, and by three times a cell's scatter for markers.
+    /// The difference in level, over the four most different features, at which two profiles are of
+    /// different types: sevenfold for genes, and three units for markers.
     pub fn apart(&self) -> f32 {
         if self.scale.has_rates() { 2.0 } else { 3.0 }
     }
@@ -269,7 +285,8 @@ fn covariance(points: Matrix) -> Vec<f32> {
     covariance
 }
 
-/// Each state's label and cells. Labels share the states by the roots of their sizes.
+/// Returns each state's label and cells. States are allotted to labels in proportion to the square
+/// roots of the labels' sizes.
 fn group_cells(
     cells: &Expression,
     labels: &[usize],
@@ -278,17 +295,18 @@ fn group_cells(
 ) -> Result<(Vec<usize>, Vec<Vec<usize>>)> {
     let by_label = members_of(labels, 1);
     let (budget, cells_each) = if cells.scale.has_rates() { GENE_STATES } else { MARKER_STATES };
-    let roots: f32 = by_label.iter().map(|own| (own.len() as f32).sqrt()).sum();
+    let roots: f32 = by_label.iter().map(|members| (members.len() as f32).sqrt()).sum();
     let mut groups = vec![];
-    for (label, own) in by_label.iter().enumerate() {
-        // A few unlabelled cells among labelled ones are no whole label, and are not kept.
-        if own.len() >= FEWEST_CELLS
-            || (!own.is_empty() && (label > 0 || own.len() == labels.len()))
+    for (label, members) in by_label.iter().enumerate() {
+        // Unlabelled cells among labelled ones are dropped if they are too few for a state. A label
+        // is kept however small it is.
+        if members.len() >= FEWEST_CELLS
+            || (!members.is_empty() && (label > 0 || members.len() == labels.len()))
         {
-            let share = budget as f32 * (own.len() as f32).sqrt() / roots;
-            let count = (own.len() / cells_each).min(share as usize);
+            let share = budget as f32 * (members.len() as f32).sqrt() / roots;
+            let count = (members.len() / cells_each).min(share as usize);
             groups.extend(
-                small_groups(&cells.features, own, count, rng, progress)?
+                small_groups(&cells.features, members, count, rng, progress)?
                     .into_iter()
                     .map(|group| (label, group)),
             );
@@ -297,7 +315,8 @@ fn group_cells(
     Ok(groups.into_iter().unzip())
 }
 
-/// Cuts `cells` into at most `count` groups by k-means, of which none is too small to store.
+/// Splits `cells` into at most `count` groups by k-means. Every group has at least `FEWEST_CELLS`,
+/// unless there is only one.
 pub fn small_groups(
     features: &Matrix,
     cells: &[usize],
@@ -321,12 +340,13 @@ pub fn small_groups(
     }
 }
 
-/// The markers' units, and each state's scatter in them. Both are drawn halfway to the common value:
-/// a marker that is zero in most cells would otherwise make much of nothing.
+/// Returns the markers' units, and each state's standard deviations in those units. A marker's
+/// variance is shrunk halfway to the mean over markers, and a state's halfway to its marker's.
+/// Otherwise tiny differences would look large in a marker that is zero in most cells.
 fn scatter(cells: &Expression, members: &[Vec<usize>], levels: &Matrix) -> (Vec<f32>, Matrix) {
     let mut squares = Matrix::zeros(levels.dim());
-    for (state, own) in members.iter().enumerate() {
-        for &cell in own {
+    for (state, group) in members.iter().enumerate() {
+        for &cell in group {
             let offsets = cells.rows[cell]
                 .iter()
                 .zip(levels.row(state))
@@ -338,7 +358,7 @@ fn scatter(cells: &Expression, members: &[Vec<usize>], levels: &Matrix) -> (Vec<
         Matrix::from_shape_fn((members.len(), 1), |(state, _)| (members[state].len() - 1) as f32);
     let pooled = squares.sum_axis(Axis(0)) / freedom.sum().max(1.0);
     let variances = ((&pooled + pooled.sum() / pooled.len() as f32) / 2.0).mapv(|x| x.max(1e-6));
-    // A small state borrows from the others, as if from ten more cells.
-    let own = (squares / &variances + 10.0) / (freedom + 10.0);
-    (variances.sqrt().to_vec(), ((own + 1.0) / 2.0).sqrt())
+    // Each state's variances are first shrunk towards the markers', as if by ten more cells.
+    let relative = (squares / &variances + 10.0) / (freedom + 10.0);
+    (variances.sqrt().to_vec(), ((relative + 1.0) / 2.0).sqrt())
 }

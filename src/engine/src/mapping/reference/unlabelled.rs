@@ -1,5 +1,6 @@
-//! Unlabelled cells among labelled ones are just more of those kinds. A cluster with no labelled
-//! cell is a kind of its own, whose like must not be given the nearest label.
+//! Finds clusters of the reference that have no labelled cell. Unlabelled cells that lie among
+//! labelled ones are of the same types. But a wholly unlabelled cluster is a class of its own, and
+//! similar cells in a sample must not be given the nearest label.
 
 use crate::compute::backend::Cpu;
 use crate::compute::random::Rng;
@@ -7,12 +8,15 @@ use crate::graph::neighbours::Neighbours;
 use crate::mapping::FEWEST_CELLS;
 use crate::{Matrix, Progress, Result};
 
-/// The chance of finding any such cluster, were the labelled cells chosen at random.
+/// The probability of finding any unlabelled cluster if the labelled cells were chosen at random.
 const FALSE_ALARM: f64 = 0.01;
-/// With labels so sparse that it would take more, no cluster is looked for.
+/// If labels are so sparse that the test would need more neighbours than this, it is skipped.
 const MAX_NEIGHBOURS: usize = 200;
+/// The share of true neighbours that the search must find.
+const RECALL: f32 = 0.9;
 
-/// `labels` has a number per cell, from 1, or 0 for none. Such clusters get the next free number.
+/// Returns `labels` with the cells of all unlabelled clusters given one new number, one above the
+/// highest. `labels` has a number per cell, from 1, or 0 for none.
 pub fn number_clusters(
     features: &Matrix,
     labels: &[usize],
@@ -22,19 +26,22 @@ pub fn number_clusters(
     let mut numbered = labels.to_vec();
     let unlabelled = Vec::from_iter((0..labels.len()).filter(|&cell| labels[cell] == 0));
     let share = unlabelled.len() as f64 / labels.len() as f64;
+    // With this many neighbours, the chance that any unlabelled cell has only unlabelled neighbours
+    // is at most `FALSE_ALARM`, if labels are missing at random.
     let enough = (FALSE_ALARM / unlabelled.len() as f64).log(share).ceil() as usize;
     let k = enough.max(FEWEST_CELLS - 1);
     if k >= unlabelled.len() || k > MAX_NEIGHBOURS {
         return Ok(numbered);
     }
     let free = labels.iter().max().map_or(1, |highest| highest + 1);
-    let neighbours = Neighbours::among(&Cpu, features, k, 0.9, rng, progress)?;
+    let neighbours = Neighbours::among(&Cpu, features, k, RECALL, rng, progress)?;
     let around =
         |cell: usize| neighbours.of(cell).iter().map(|&other| other as usize).chain([cell]);
     let inner =
         Vec::from_iter((0..labels.len()).map(|cell| around(cell).all(|at| labels[at] == 0)));
     for cell in unlabelled {
-        // Labels are not given at random: shallow cells often lack them, which leaves small gaps.
+        // Labels are not missing at random: shallow cells often lack them, which leaves small gaps.
+        // So most of a cell's neighbours must also have only unlabelled neighbours.
         if inner[cell] && 2 * around(cell).filter(|&at| inner[at]).count() > k + 1 {
             around(cell).for_each(|member| numbered[member] = free);
         }

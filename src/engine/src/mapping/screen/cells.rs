@@ -1,4 +1,4 @@
-//! The artefacts that a cell shows by itself: it is empty, damaged, or off the instrument's scale.
+//! Per-cell quality control: finds cells that are empty, damaged, or off the instrument's scale.
 
 use crate::compute::matrix::BLOCK_ROWS;
 use crate::compute::parallel;
@@ -9,15 +9,16 @@ use crate::{Progress, Result};
 use ndarray::{Axis, aview1};
 use serde::{Deserialize, Serialize};
 
-/// A droplet with fewer genes is empty. On a panel the limit is this many per 10,000 of its genes.
+/// A droplet with fewer detected genes is empty. If under 10,000 genes were measured, the limit is
+/// lower in proportion.
 const FEWEST_GENES: f32 = 100.0;
-/// A cell is damaged if mitochondrial genes hold this share of its counts, and three times their
-/// usual share in the sample, which is high in some tissues.
+/// A cell is damaged if mitochondrial genes hold over this share of its counts, and over three
+/// times their median share in the sample, which is high in some tissues.
 const MITOCHONDRIAL_SHARE: f32 = 0.2;
 /// With fewer markers than this, a real cell may well be blank in all, or bright in all.
 pub(super) const FEWEST_MARKERS: usize = 5;
 
-/// The numbers are those by which R names them.
+/// R decodes these numbers, in which 0 is no artefact and 1 is a doublet.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Artefact {
     Empty = 2,
@@ -25,16 +26,18 @@ pub enum Artefact {
     OffScale = 4,
 }
 
-/// Each has a value per cell.
+/// Quality control metrics. Both fields have a value per cell.
 #[derive(Default, Deserialize, Serialize)]
 pub struct Readings {
     /// The number of features that are not zero.
     detected: Vec<f32>,
-    /// For genes, the share of counts that is mitochondrial. For markers, above 1 is off the scale.
+    /// For genes, the share of counts that is mitochondrial. For markers, how far the cell is
+    /// outside the reference's range, scaled so that above 1 is off the scale.
     excess: Vec<f32>,
 }
 
-/// `mitochondrial` has those genes' positions among the reference's.
+/// Measures every cell of `source`. `mitochondrial` has the mitochondrial genes' indices among the
+/// reference's features.
 pub fn read(
     source: Source,
     states: &States,
@@ -56,7 +59,8 @@ pub fn read(
     Ok(Readings { detected, excess })
 }
 
-/// `mitochondrial` is 1 for each such gene of the reference, and otherwise 0.
+/// Returns each cell's number of detected genes and mitochondrial share. `mitochondrial` has a
+/// value for each of the reference's genes: 1 if it is mitochondrial, and otherwise 0.
 fn read_genes(source: Source, cells: &[usize], mitochondrial: &[f64]) -> Vec<(f32, f32)> {
     let mut sums = vec![[0.0; 3]; cells.len()];
     source.cells.visit(
@@ -64,25 +68,28 @@ fn read_genes(source: Source, cells: &[usize], mitochondrial: &[f64]) -> Vec<(f3
         source.known,
         #[inline(always)]
         |row, gene, value| {
-            let (amount, [detected, total, own]) = (source.scale.amount(value).max(0.0), sums[row]);
+            let (amount, [detected, total, mito]) =
+                (source.scale.amount(value).max(0.0), sums[row]);
             sums[row] = [
                 detected + f64::from(amount > 0.0),
                 total + amount,
-                own + amount * mitochondrial[gene],
+                mito + amount * mitochondrial[gene],
             ];
         },
     );
     let reading =
-        |[detected, total, own]: [f64; 3]| (detected as f32, (own / total.max(1e-30)) as f32);
+        |[detected, total, mito]: [f64; 3]| (detected as f32, (mito / total.max(1e-30)) as f32);
     sums.into_iter().map(reading).collect()
 }
 
-/// Where the reference's markers lie, after their transform.
+/// The range of the reference's markers, transformed but not standardised.
 struct PanelScale {
-    /// The lowest and highest level of any marker in any state.
+    /// The lowest and highest level of any marker in any state, widened by three of the marker's
+    /// units.
     bottom: f64,
     top: f64,
-    /// For each of the model's features, a value that is brighter than any known cell.
+    /// For each selected marker, a value brighter than any known cell: its highest level in any
+    /// state, plus three units.
     ceilings: Vec<f64>,
 }
 
@@ -104,9 +111,9 @@ impl PanelScale {
         scale
     }
 
-    /// An event is off the scale if it is too bright in every marker, or if one value is further
-    /// above the whole panel than twice its span. Compensation leaves long tails below it, so there
-    /// it takes ten times.
+    /// Returns each event's `detected` and `excess`. An event is off the scale if it is too bright
+    /// in every marker, or if one value is above `top` by more than twice the span from `bottom` to
+    /// `top`. Compensation leaves long negative tails, so below `bottom` the limit is ten spans.
     fn read(&self, source: Source, cells: &[usize]) -> Vec<(f32, f32)> {
         let reader = source.preprocessor.reader(source.cells, source.known);
         let markers = reader.present.iter().filter(|&&present| present).count();
@@ -128,7 +135,8 @@ impl PanelScale {
     }
 }
 
-/// The verdict on each of one sample's cells. It shares this many `features` with the reference.
+/// Returns the artefact, if any, of each cell of one sample. `features` is the number of features
+/// that the sample shares with the reference.
 pub fn judge(
     Readings { detected, excess }: &Readings,
     has_rates: bool,
@@ -148,9 +156,11 @@ pub fn judge(
     detected.iter().zip(excess).map(verdict).collect()
 }
 
+/// The number of detected genes below which a droplet is empty, if `genes` were measured.
 fn fewest_genes(detected: &[f32], genes: usize) -> f32 {
     let fewest = (FEWEST_GENES * genes as f32 / 1e4).clamp(1.0, FEWEST_GENES);
-    // Droplets that were never filtered have a low plateau, whose upper tail is empty too.
+    // In unfiltered data, many droplets are empty and form a plateau of few detected genes. The
+    // limit is raised to cover the plateau's upper tail.
     let [plateau, top] = [0.25, 0.99].map(|share| quantile(detected.iter().copied(), share));
     if plateau < top / 10.0 { (3.0 * plateau).clamp(fewest, 2.0 * FEWEST_GENES) } else { fewest }
 }

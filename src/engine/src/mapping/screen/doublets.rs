@@ -1,8 +1,10 @@
-//! Doublets: cells whose counts are likelier under a mixture of two lineages than under any one type.
+//! Finds doublets: cells whose counts are likelier under a mixture of two lineages than under any
+//! one type. A *lineage* is a group of similar types.
 //!
 //! A new type that lies between two known ones passes that test too. But it has only some of each
-//! one's markers, and no more counts than they have. So the candidates of each pair of lineages are
-//! examined together, and are doublets only if they have all the markers and more counts.
+//! parent's marker genes, and the library size of one cell. So the candidates of each pair of
+//! lineages are examined together, and are doublets only if they have both parents' marker genes
+//! and larger libraries.
 
 use crate::compute::parallel;
 use crate::compute::simd::{self, math, vectorised};
@@ -15,32 +17,38 @@ use ndarray::{Array1, Axis};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-/// The genes that differ most between types, and of those the markers of one lineage against another.
+/// The number of genes that are used: the most variable between types.
 const GENES: usize = 1000;
+/// The number of marker genes of one lineage against another.
 const MARKERS: usize = 20;
-/// A cell is tried as each pair among this many of its likeliest lineages, in each of these ratios.
+/// Each pair among this many of a cell's likeliest lineages is tried as its parents.
 const LINEAGES_TRIED: usize = 4;
+/// The shares of the counts from the first parent that are tried.
 const FIRST_SHARES: [f32; 3] = [0.2, 0.5, 0.8];
-/// The log of the prior odds against a cell's being a doublet of two given lineages.
+/// The log prior odds against a cell being a doublet of two given lineages.
 const LOG_ODDS: f32 = 12.0;
-/// How many cells the reference's profile of a type is worth, beside the sample's own.
+/// The weight, in cells, of the reference's profile of a type when it is averaged with the sample's
+/// singlets.
 const PRIOR_CELLS: f32 = 5.0;
 const ROUNDS: usize = 2;
-/// Types are of one lineage if their most different genes are less than twelvefold apart. Cells
-/// between such types are common, and a doublet of them does little harm.
+/// Types are of one lineage if the levels of their most different genes differ by less than this,
+/// which is twelvefold. Cells between such types are common, and a doublet of them does little
+/// harm.
 const LINEAGES_APART: f32 = 2.5;
-/// The least share of two cells' counts that a doublet has, and that a pair's median doublet has.
+/// A doublet's library size must exceed this share of the sum of its parent types' library sizes.
 const LEAST_DEPTH: f32 = 0.5;
+/// As `LEAST_DEPTH`, for the median over the candidates of a pair of lineages.
 const LEAST_USUAL_DEPTH: f32 = 0.6;
-/// The least that a pair's doublets have of their parents' markers, as a share of what they should.
+/// The candidates of a pair of lineages must have over this share of the expected counts of their
+/// parents' marker genes.
 const LEAST_BREADTH: f32 = 0.65;
 
 #[derive(Deserialize, Serialize)]
 pub struct Doublets {
     genes: Vec<usize>,
-    /// [genes, types]: each gene's share of a type's damped counts.
+    /// [genes, types]: each gene's share of a type's total of log(1 + count).
     profiles: Matrix,
-    /// The total count of each type's usual cell, in units of 10,000.
+    /// Each type's typical library size, divided by 10,000.
     depths: Vec<f32>,
     /// Each lineage's types.
     lineages: Vec<Vec<usize>>,
@@ -48,11 +56,12 @@ pub struct Doublets {
     pairs: Vec<[usize; 2]>,
 }
 
-/// A cell's counts as log(1 + count), so that no one gene decides, and their positions in `genes`.
+/// A cell's counts, damped to log(1 + count) so that no one gene decides.
 struct Damped {
+    /// The genes that the cell has counts of, as indices into `Doublets::genes`.
     genes: Vec<usize>,
     counts: Vec<f32>,
-    /// Its total count, in units of 10,000.
+    /// The cell's library size, divided by 10,000.
     depth: f32,
 }
 
@@ -70,14 +79,16 @@ struct Mixture {
 }
 
 impl Doublets {
-    /// Also says which of the `cells` are doublets. They are called first by the reference's profiles,
-    /// and then by those of the sample's own singlets, which have its effect.
+    /// Returns the detector, and whether each of the `cells` is a doublet. Cells are called first
+    /// against the reference's profiles, and then against profiles from the sample's own singlets,
+    /// which include its batch effect.
     pub fn fit(
         states: &States,
         cells: &Expression,
         progress: &Progress,
     ) -> Result<(Self, Vec<bool>)> {
-        // Scattered unlabelled cells among labelled ones are a blend of all types, and no parent.
+        // In a labelled reference, scattered unlabelled cells are a blend of all types, so their
+        // types are not tried as parents.
         let is_labelled = states.type_labels.iter().any(|&label| label > 0);
         let types = Vec::from_iter(
             (0..states.type_labels.len()).filter(|&at| (states.type_labels[at] > 0) == is_labelled),
@@ -87,14 +98,18 @@ impl Doublets {
         let levels = states.type_means(&states.levels(&shared)).select_rows(&types);
         let varied = most_varied(&levels, GENES);
         let levels = select_columns(&levels, &varied);
-        let grain = quantile(cells.grain.iter().copied(), 0.5).max(1.0);
-        let prior =
-            levels.transposed().mapv_into(|x| PRIOR_CELLS * (x.exp_m1() / grain + 1e-3).ln_1p());
-        let (type_grain, sizes) = (states.type_grain(), states.type_sizes());
+        let per_count = quantile(cells.rate_per_count.iter().copied(), 0.5).max(1.0);
+        let prior = levels
+            .transposed()
+            .mapv_into(|x| PRIOR_CELLS * (x.exp_m1() / per_count + 1e-3).ln_1p());
+        let (type_per_count, sizes) = (states.type_rate_per_count(), states.type_sizes());
         let mut fitted = Self {
             genes: varied.iter().map(|&at| shared[at]).collect(),
             profiles: &prior / &prior.sum_axis(Axis(0)),
-            depths: types.iter().map(|&at| 1.0 / (type_grain[at] * sizes[at] as f32)).collect(),
+            depths: types
+                .iter()
+                .map(|&at| 1.0 / (type_per_count[at] * sizes[at] as f32))
+                .collect(),
             lineages: alike(&levels, LINEAGES_APART, progress)?,
             pairs: vec![],
         };
@@ -104,10 +119,10 @@ impl Doublets {
             let mut singlets = vec![vec![]; types.len()];
             let unmixed = damped.iter().zip(&calls).filter(|(_, call)| call.mixture.is_none());
             unmixed.for_each(|(cell, call)| singlets[call.single].push(cell.depth));
-            for (depth, own) in
-                fitted.depths.iter_mut().zip(singlets).filter(|(_, own)| !own.is_empty())
+            for (depth, depths) in
+                fitted.depths.iter_mut().zip(singlets).filter(|(_, depths)| !depths.is_empty())
             {
-                *depth = quantile(own, 0.5);
+                *depth = quantile(depths, 0.5);
             }
             fitted.pairs = fitted.examine(&damped, &calls);
             is_doublet =
@@ -129,8 +144,8 @@ impl Doublets {
         Ok((fitted, is_doublet))
     }
 
-    /// Which of the cells are doublets.
-    pub fn among(&self, cells: &Expression) -> Vec<bool> {
+    /// Returns whether each cell is a doublet.
+    pub fn detect(&self, cells: &Expression) -> Vec<bool> {
         if self.pairs.is_empty() {
             return vec![false; cells.count()];
         }
@@ -147,7 +162,7 @@ impl Doublets {
         call.mixture.filter(|mixture| self.depth(cell, mixture) > LEAST_DEPTH)
     }
 
-    /// A cell's counts, over those of two usual cells of the mixture's types.
+    /// The cell's library size, divided by the sum of the typical sizes of the mixture's two types.
     fn depth(&self, cell: &Damped, mixture: &Mixture) -> f32 {
         cell.depth / (self.depths[mixture.types[0]] + self.depths[mixture.types[1]])
     }
@@ -158,15 +173,15 @@ impl Doublets {
 
     fn damp(&self, cells: &Expression) -> Vec<Damped> {
         let columns = Columns::new(&self.genes, cells.present.len());
-        let damp = |(row, grain): (_, &f32)| {
-            let mut cell = Damped { genes: vec![], counts: vec![], depth: 1.0 / grain };
+        let damp = |(row, per_count): (_, &f32)| {
+            let mut cell = Damped { genes: vec![], counts: vec![], depth: 1.0 / per_count };
             columns.visit(row, |gene, rate| {
                 cell.genes.push(gene);
-                cell.counts.push(math::ln(1.0 + rate / grain.max(1.0)));
+                cell.counts.push(math::ln(1.0 + rate / per_count.max(1.0)));
             });
             cell
         };
-        parallel::map(cells.rows.iter().zip(&cells.grain), damp)
+        parallel::map(cells.rows.iter().zip(&cells.rate_per_count), damp)
     }
 
     fn call_all(&self, cells: &[Damped]) -> Vec<Call> {
@@ -174,7 +189,7 @@ impl Doublets {
         parallel::map(cells, |cell| vectorised!(self.call(cell, &logs)))
     }
 
-    /// By multinomial likelihood. `logs` are those of the profiles.
+    /// Calls a cell by multinomial likelihood. `logs` has the logarithms of `profiles`.
     #[inline(always)]
     fn call(&self, cell: &Damped, logs: &Matrix) -> Call {
         let mut scores = vec![0.0; logs.ncols()];
@@ -182,7 +197,7 @@ impl Doublets {
             simd::add_scaled(&mut scores, count, logs.row_slice(gene));
         }
         let best_type =
-            |own: &Vec<usize>| own[argmax(&Vec::from_iter(own.iter().map(|&at| scores[at])))];
+            |ids: &Vec<usize>| ids[argmax(&Vec::from_iter(ids.iter().map(|&at| scores[at])))];
         let types = Vec::from_iter(self.lineages.iter().map(best_type));
         let mut tried = ranked(&Vec::from_iter(types.iter().map(|&at| scores[at])), LINEAGES_TRIED);
         tried.sort_unstable();
@@ -213,7 +228,8 @@ impl Doublets {
         call
     }
 
-    /// The pairs of lineages whose candidates have the markers of both, and more counts than either.
+    /// Returns the pairs of lineages whose candidates have the marker genes of both lineages, and
+    /// libraries large enough for two cells.
     fn examine(&self, cells: &[Damped], calls: &[Call]) -> Vec<[usize; 2]> {
         let mut candidates = BTreeMap::<_, Vec<_>>::new();
         for (cell, call) in cells.iter().zip(calls) {
@@ -221,31 +237,33 @@ impl Doublets {
                 candidates.entry(mixture.lineages).or_default().push((cell, mixture));
             }
         }
-        candidates.retain(|_, own| {
-            let depth = quantile(own.iter().map(|(cell, mixture)| self.depth(cell, mixture)), 0.5);
-            let breadth = self.breadth(own);
+        candidates.retain(|_, group| {
+            let depth =
+                quantile(group.iter().map(|(cell, mixture)| self.depth(cell, mixture)), 0.5);
+            let breadth = self.breadth(group);
             depth > LEAST_USUAL_DEPTH && breadth > LEAST_BREADTH
         });
         candidates.into_keys().collect()
     }
 
-    /// How much the `candidates` have of the markers that their mixtures should have: the lower
-    /// quartile over one lineage's markers, for the lineage of which they have less.
+    /// How fully the `candidates` express their parents' marker genes: the lower quartile of
+    /// observed over expected counts among one lineage's marker genes, for the lineage where that
+    /// is lower.
     fn breadth(&self, candidates: &[(&Damped, Mixture)]) -> f32 {
         let mut observed = vec![0.0; self.genes.len()];
         let mut parts = [(); 2].map(|()| Array1::<f32>::zeros(self.genes.len()));
         for &(cell, Mixture { types, first_share, .. }) in candidates {
             let Damped { genes, counts, .. } = cell;
             genes.iter().zip(counts).for_each(|(&gene, count)| observed[gene] += count);
-            for ((part, own), share) in
+            for ((part, type_id), share) in
                 parts.iter_mut().zip(types).zip([first_share, 1.0 - first_share])
             {
-                part.scaled_add(share * simd::sum(counts), &self.profiles.column(own));
+                part.scaled_add(share * simd::sum(counts), &self.profiles.column(type_id));
             }
         }
         let expected = &parts[0] + &parts[1];
-        let of_lineage = |own: &Array1<f32>| {
-            let leads = own * (own * 2.0 / &expected).ln().mapv(|lead| lead.max(0.0).powi(4));
+        let of_lineage = |part: &Array1<f32>| {
+            let leads = part * (part * 2.0 / &expected).ln().mapv(|lead| lead.max(0.0).powi(4));
             let markers = ranked(&leads.to_vec(), MARKERS);
             quantile(
                 markers.into_iter().map(|gene| (observed[gene] + 1.0) / (expected[gene] + 1.0)),
