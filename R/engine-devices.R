@@ -1,3 +1,5 @@
+# Lists the devices, reads the argument `device`, and words the errors of a GPU that cannot be used.
+
 #' List the devices that vptsne can compute on
 #'
 #' `device = "cuda"` in [vptsne()], [predict.vptsne()], [score_cells()] and [tsne_layout()] runs the
@@ -31,7 +33,7 @@ vptsne_devices <- function() {
   do.call(rbind, c(list(cpu), rows))
 }
 
-# The GPU's number, or NULL for the CPU.
+# The 0-based number of the GPU that `device` names, or NULL for the CPU.
 resolve_device <- function(device, call = caller_env()) {
   if (!rlang::is_string(device) || !grepl("^(cpu|cuda(:[0-9]{1,4})?)$", device, useBytes = TRUE)) {
     abort_argument(device, '"cpu", "cuda", or a numbered GPU like "cuda:1"', FALSE, "device", call)

@@ -1,15 +1,19 @@
-# Packed cells are held by the engine. R's garbage collector cannot see their size, so they are
-# freed here: when the user's `call` returns, or sooner inside `briefly()`.
+# Manages the lifetime of packed cells, which live in the engine's memory behind handles. R's
+# garbage collector cannot see their size, so they are freed explicitly: when the user's `call`
+# returns, or sooner inside `briefly()`.
 
+# `holdings$brief` lists the handles made in the innermost `briefly()`, and is NULL outside one.
 holdings <- new.env(parent = emptyenv())
 
-# The parts that a task of the engine packs.
+# Runs an engine task that packs cells, and returns the `parts` for `packed_cells()`.
 run_packing <- function(task, arguments, threads, call) {
   handle <- run_engine(task, arguments, threads, call = call)
   hold(handle, call)
   list(handle)
 }
 
+# Schedules the release of a handle: at the end of the enclosing `briefly()`, or else when the
+# function running in the frame `call` returns.
 hold <- function(handle, call) {
   if (!is.null(holdings$brief)) {
     holdings$brief <- c(holdings$brief, handle)
@@ -26,20 +30,22 @@ release_cells <- function(cells) {
   lapply(Filter(Negate(is.raw), cells$values$parts), release)
 }
 
+# Adds `action(...)` to the exit handlers of the function running in `frame`.
 on_return <- function(frame, action, ...) {
   do.call(on.exit, list(as.call(list(action, ...)), add = TRUE), envir = frame)
 }
 
-# Frees what `code` packs, unless it is among the `parts` of a list in its value.
+# Evaluates `code`, and then frees the cells that it packed. Handles in an element named `parts`, at
+# any depth of the returned value, are kept.
 briefly <- function(code, call) {
   outer <- holdings$brief
   holdings$brief <- list()
   value <- NULL
   on.exit({
-    own <- holdings$brief
+    made <- holdings$brief
     holdings$brief <- outer
     kept <- parts_in(value)
-    for (handle in own) {
+    for (handle in made) {
       if (any(vapply(kept, identical, NA, handle))) hold(handle, call) else release(handle)
     }
   })
@@ -51,7 +57,8 @@ parts_in <- function(value) {
   if (is.list(value)) c(value[["parts"]], do.call(c, lapply(unname(value), parts_in)))
 }
 
-# `value` with its parts as raw vectors, which can leave this process.
+# Returns `value` with the handles in its `parts` replaced by raw vectors, which can be sent to
+# another process.
 portable <- function(value) {
   if (!is.list(value)) {
     return(value)

@@ -1,4 +1,6 @@
-# A failed allocation in the engine would abort R, so oversized work is refused beforehand.
+# Estimates the memory that work will need, and refuses oversized work beforehand, because a failed
+# allocation in the engine would abort R.
+
 check_memory <- function(bytes, what, cure, call = caller_env()) {
   limit <- memory_limit(call)
   if (bytes > limit) {
@@ -65,15 +67,16 @@ check_map_memory <- function(settings, n, call) {
   check_whole(batch, min = 4, max = 8192, arg = "batch_size", call = call)
 }
 
-# Each shard of 128 rows has its own gradient, and each row three values per unit.
+# The bytes needed to train dense layers of these `widths` on minibatches of `batch` cells. Each
+# shard of 128 cells has its own gradient, and each cell has three 4-byte values per unit.
 network_bytes <- function(widths, batch) {
   widths <- as.numeric(widths)
   parameters <- sum((utils::head(widths, -1) + 1) * widths[-1])
   4 * (parameters * (8 + ceiling(batch / 128)) + 3 * batch * sum(widths))
 }
 
-# R lets garbage grow with what is in use, which for a study of millions of cells would double the
-# peak. A collection takes a tenth of a second, so it is not for fewer.
+# R lets garbage grow in proportion to the memory in use, which for millions of cells would double
+# the peak. A collection takes a tenth of a second, so it is skipped for smaller inputs.
 collect_garbage <- function(n_cells) {
   if (n_cells > 2e6) gc()
 }

@@ -1,5 +1,5 @@
-# Resolved settings as the engine takes them. A spec goes whole to a Rust struct with the same
-# fields, so a new setting needs no line here.
+# Converts resolved settings and fitted models to the lists that the engine takes. A spec is passed
+# whole to a Rust struct with the same fields, so a new setting needs no code here.
 
 cell_model_options <- function(settings, scale) {
   list(
@@ -24,6 +24,8 @@ embedder_options <- function(settings, n_cells, gpu) {
   )
 }
 
+# The number of cells to simulate from the VAE's prior for training the map, or NULL if the map is
+# trained on real cells.
 simulated_cells <- function(settings, n) {
   if (settings$training$train_on == "prior" && !is.null(settings$network)) max(n, 20000)
 }
@@ -32,7 +34,8 @@ map_options <- function(settings, n) {
   options <- settings[c("n_components", "perplexity", "loss", "network", "training")]
   options$loss <- as.list(options$loss)
   if (is.null(settings$network)) {
-    # With no stages, the engine passes the VAE's code through.
+    # An empty list of losses means no training, and the engine then uses the VAE's latent code as
+    # the map. The two specs below are placeholders.
     options$loss <- list()
     options$network <- network_spec(numeric(), input = "latent", dof = 1)
     options$training <- training_spec(
@@ -49,7 +52,8 @@ map_options <- function(settings, n) {
   options
 }
 
-# The a and b for which 1 / (1 + a d^2b) is closest to 1 up to `min_dist`, and exp(-d) from there.
+# UMAP's curve parameters: the a and b for which 1 / (1 + a d^2b) best fits a target that is 1 up to
+# `min_dist` and decays exponentially beyond it.
 umap_curve <- function(min_dist) {
   d <- seq(0, 3, length.out = 300)
   target <- exp(-pmax(d - min_dist, 0))
@@ -57,7 +61,8 @@ umap_curve <- function(min_dist) {
   exp(stats::optim(c(a = 0, b = 0), error, method = "BFGS")$par)
 }
 
-# A model's parameters, as the engine's two halves.
+# The parameters of the engine's `CellModel`, which takes cells to features and scores. Fields that
+# format 1 lacks are added as NULL.
 cell_model_of <- function(object) {
   model <- object$parameters[c("preprocessor", "alignment", "generator")]
   if (object$format_version == 1 && !is.null(model$generator)) {
@@ -66,14 +71,16 @@ cell_model_of <- function(object) {
   model
 }
 
-# Models before format 3 have no prototypes.
+# The parameters of the engine's `Embedder`, which takes features to coordinates. `prototypes` is
+# NULL for models before format 3.
 embedder_of <- function(object) {
   lapply(stats::setNames(nm = c("map", "prototypes", "reference")), function(part) {
     object$parameters[[part]]
   })
 }
 
-# What places cells. It is built on first use in each process, and then serves every block.
+# A *placer* caches the engine's `Projector`, which places cells on the map. `engine_projector()`
+# builds that on first use in each process, and it then serves every block.
 new_placer <- function(object) {
   list2env(list(embedder = embedder_of(object)), parent = emptyenv())
 }
@@ -86,7 +93,7 @@ engine_projector <- function(placer, threads, call) {
   placer$projector
 }
 
-# Only the benchmark that chooses the engine's tuned numbers sets this.
+# Overrides for the mapping's tuned constants, or NULL. Only bench/tuning.R sets the option.
 trial_tuning <- function() {
   getOption("vptsne.tuning")
 }

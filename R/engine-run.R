@@ -1,3 +1,6 @@
+# Runs the engine's tasks, shows their progress and raises their errors. Also resolves the threads
+# and the seed that they take.
+
 # Runs a task of the Rust engine in the background and waits for it. Leaving this function for any
 # reason, Ctrl-C included, stops the task.
 run_engine <- function(task, arguments, threads, verbose = FALSE, call = caller_env()) {
@@ -14,15 +17,15 @@ run_engine <- function(task, arguments, threads, verbose = FALSE, call = caller_
     state <- .Call(wrap__job_poll, started$job, 0.05)
     abort_on_failure(state, call, arguments[["file"]])
     if (!is.null(state$value)) {
-      # For benchmarks, which set it to a function.
+      # Benchmarks set this option to a function, to receive the time that each stage took.
       getOption("vptsne.timer", function(...) NULL)(state$stages, state$seconds)
       return(state$value)
     }
     if (verbose) {
       cli::cli_progress_update(set = floor(100 * state$done), status = stage_label(state$stage))
     }
-    # Sleeping is where R looks for an interrupt. On Windows it rounds to milliseconds, and does not
-    # look during none.
+    # R checks for an interrupt while it sleeps. Windows rounds the time to milliseconds and makes
+    # no check if that gives 0, so the sleep cannot be shorter.
     Sys.sleep(0.001)
   }
 }
@@ -81,7 +84,7 @@ abort_on_failure <- function(state, call, file = NULL) {
 resolve_threads <- function(threads, call = caller_env()) {
   threads <- threads %||% getOption("vptsne.threads")
   check_whole(threads, min = 1, max = 256, null = TRUE, call = call)
-  # A package check may use two cores at most. Beyond 16, a default fit gains little.
+  # R CMD check allows two cores at most. Beyond 16 threads, a default fit gains little.
   checking <- !tolower(Sys.getenv("_R_CHECK_LIMIT_CORES_")) %in% c("", "false")
   threads %||% min(.Call(wrap__available_cores), if (checking) 2 else 16)
 }

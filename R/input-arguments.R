@@ -7,6 +7,7 @@ abort_argument <- function(x, requirement, null, arg, call) {
   )
 }
 
+# A short description of any value, to follow "not" in an error message.
 describe <- function(x) {
   if (is.null(x)) {
     "NULL"
@@ -21,16 +22,19 @@ describe <- function(x) {
   }
 }
 
+# Formats a number with thousands separators.
 big <- function(n) {
   format(n, big.mark = ",", scientific = FALSE, trim = TRUE)
 }
 
-# Such as "1,200 cells". cli's own `pluralize()` needs glue, which cli does not depend on.
+# A count with its noun, such as "1,200 cells". cli's `pluralize()` is not used because it needs
+# glue, which cli does not depend on.
 count_of <- function(n, noun) {
   paste0(big(n), " ", noun, ifelse(n == 1, "", "s"), recycle0 = TRUE)
 }
 
-# A few of a user's names, quoted and escaped. Messages interpolate it, so it stays text.
+# The first `n` of a user's names, quoted and escaped. Messages interpolate the result, so that cli
+# does not read braces in the names as markup.
 examples <- function(names, n = 3) {
   shown <- encodeString(as.character(utils::head(names, n)), quote = '"')
   paste(c(shown, if (length(names) > n) "..."), collapse = ", ")
@@ -44,6 +48,8 @@ are_whole <- function(x, min, max) {
   are_within(x, min, max) && all(x == round(x))
 }
 
+# `min` and `max` are inclusive bounds, and `above` is an exclusive one. In all the checks, `null`
+# is whether NULL is allowed.
 check_number <- function(x, min = -Inf, max = 1e6, above = NULL, null = FALSE,
                          arg = caller_arg(x), call = caller_env()) {
   valid <- length(x) == 1 && are_within(x, min, max) && x > (above %||% -Inf)
@@ -87,19 +93,21 @@ check_choice <- function(x, choices, null = FALSE, arg = caller_arg(x), call = c
   }
 }
 
-# Applies a check for one value to each of several.
+# Applies a `check` for a single value to each element of `x`.
 check_each <- function(x, check, ..., arg = caller_arg(x), call = caller_env()) {
   for (value in if (is.atomic(x) && length(x) > 1) x else list(x)) {
     check(value, ..., arg = arg, call = call)
   }
 }
 
+# Checks that `x` was made by the function named `helper`, such as "vae_spec", and returns it
+# rebuilt by that function.
 as_spec <- function(x, helper, null = FALSE, arg = caller_arg(x), call = caller_env()) {
   if (!inherits(x, paste0("vptsne_", helper)) && !(null && is.null(x))) {
     abort_argument(x, paste0("made by `", helper, "()`"), null, arg, call)
   }
-  # A spec is a list, and may have been edited since its helper checked it. Defaults are not passed,
-  # since the helper may ask what was given.
+  # A spec is a list, and may have been edited since its helper checked it. Fields that equal their
+  # defaults are not passed, because a helper may test its arguments with `missing()`.
   defaults <- formals(helper)[names(x)]
   if (!is.null(x)) do.call(helper, unclass(x)[!as.logical(Map(identical, x, defaults))])
 }

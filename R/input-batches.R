@@ -1,6 +1,8 @@
-# Cells' batches: reading them, and fitting the ones that a model has not seen.
+# Reads the batch of each cell, and fits a correction (a *shift* of the cells' features) for each
+# batch that a model was not trained on.
 
-# A factor with a value per cell, or NULL. Several columns give their combinations.
+# The batch of each cell as a factor, or NULL. Given several columns, each combination of their
+# values is a batch.
 as_batches <- function(batch, cells, arg, call = caller_env()) {
   if (is.null(batch)) {
     return(NULL)
@@ -10,8 +12,10 @@ as_batches <- function(batch, cells, arg, call = caller_env()) {
   }
   if (is_per_file(batch, cells)) {
     of_file <- as_batches(batch, as_one_per_file(cells, batch), arg, call)
-    filled <- cells$files$events > 0
-    return(rep(factor(of_file[filled], unique(of_file[filled])), cells$files$events[filled]))
+    has_events <- cells$files$events > 0
+    return(rep(
+      factor(of_file[has_events], unique(of_file[has_events])), cells$files$events[has_events]
+    ))
   }
   columns <- per_cell_columns(batch, cells, arg, call)
   batch <- do.call(paste, c(unname(columns), sep = ":"))
@@ -26,7 +30,7 @@ as_batches <- function(batch, cells, arg, call = caller_env()) {
   factor(as.character(batch), unique(as.character(batch)))
 }
 
-# Those of the `levels` that have too few cells to fit an effect to.
+# The batches among `levels` that have too few cells to fit a shift to.
 small_batches <- function(batches, levels) {
   levels[tabulate(match(batches, levels), length(levels)) < min_cells]
 }
@@ -59,7 +63,8 @@ check_training_batches <- function(batches, call = caller_env()) {
   check_batch_sizes(batches, levels(batches), "batch", call)
 }
 
-# Gives the query its cells' batches, as positions from 0 among its own copy of the model's shifts.
+# Adds `batches` to the query: for each cell, the 0-based index of its batch's shift. Shifts for new
+# batches are fitted, and appended to the query's own copy of the model.
 with_batches <- function(query, batch, arg, call) {
   object <- query$object
   batch <- batch %||% implied_batches(query, arg, call)
@@ -74,9 +79,10 @@ with_batches <- function(query, batch, arg, call) {
   shifts <- as.list(object$parameters$alignment$shifts)
   if (length(fitted) > nlevels(object$batches)) {
     shifts <- (if (object$format_version == 1) format_1_shifts else new_shifts)(query, codes, call)
+    # Fitting the shifts read every cell, and so checked every value.
     query$unchecked <- FALSE
   }
-  # Small batches share one more.
+  # All batches that are too small to fit share one extra shift, of zero.
   if (anyNA(codes)) shifts <- c(shifts, list(no_shift(object)))
   query$object$parameters$alignment$shifts <- shifts
   query$batches <- replace(codes, is.na(codes), length(shifts) - 1)
@@ -88,13 +94,15 @@ no_shift <- function(object) {
   list(centres = matrix(0, 1, width), offsets = matrix(0, 1, width), squared_width = 1)
 }
 
-# The model's shifts, and one for each further batch in `codes`. Cells with none play no part.
+# The model's shifts, followed by a fitted one for each new batch in `codes` (0-based, one per
+# cell). Cells whose code is NA are ignored.
 new_shifts <- function(query, codes, call) {
   known <- as.list(query$object$parameters$alignment$shifts)
   unseen <- factor(codes, length(known):max(codes, na.rm = TRUE))
   c(known, fit_samples(query, unseen, screen_cells(query, unseen, call), "fit_batch", call))
 }
 
+# As `new_shifts()`, by the method of models in format 1, which holds all features in memory.
 format_1_shifts <- function(query, codes, call) {
   bytes <- 16 * length(codes) * feature_width(query$object$settings$preprocess)
   check_memory(bytes, "Fitting new batches", "Pass one batch at a time", call)
@@ -105,7 +113,9 @@ format_1_shifts <- function(query, codes, call) {
   run_engine("align", arguments, query$threads, call = call)$shifts
 }
 
-# A model with batches finds them in the column it was fitted with, or recognises its own cells.
+# The query's batches when the user gave none but the model corrects batches. They come from the
+# columns that the model was fitted with, from the names of FCS files, or from recognising the
+# training cells. Otherwise this warns and returns NULL.
 implied_batches <- function(query, arg, call) {
   object <- query$object
   cells <- query$cells
@@ -118,7 +128,8 @@ implied_batches <- function(query, arg, call) {
   if (isTRUE(object$input$batches_are_files) && !is.null(cells$files)) {
     return(cells$files$name)
   }
-  # Names and positions can agree by chance, so the cells must also land where the model's did.
+  # The query may be the training cells, matched by name or by position. Either can agree by chance,
+  # so the cells must also get the coordinates that the model has for them.
   by_name <- match(cells$cell_names, rownames(object$embedding))
   for (rows in list(by_name, seq_along(object$batches))) {
     if (length(rows) == cells$n_cells && !anyNA(rows)) {

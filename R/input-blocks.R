@@ -1,24 +1,30 @@
-# Going through cells a block at a time. A block is cells in memory, with its `rows` among all of
-# them. Cells that are in memory already are one block, and are not copied.
+# Processes cells a block at a time. A *block* is a cells object (see input-cells.R) that is in
+# memory, and whose `rows` are its cells' indices in the whole input. An input that is already in
+# memory is a single block, and is not copied.
 
-# Cells in a form that the engine can go through cell by cell. This is done once for each call.
+# Returns the cells in a form that the engine can read one cell at a time, transposing whatever is
+# stored by feature. This is done once per user's call.
 ready_cells <- function(cells, threads, call = caller_env()) {
   if (!is_source(cells$values)) {
     return(turned(cells, threads, call))
   }
-  side <- 1 + cells$by_cell
-  submatrices <- Filter(function(submatrix) length(submatrix$sides[[side]]$to) > 0, cells$values$submatrices)
+  cell_side <- 1 + cells$by_cell
+  has_cells <- function(submatrix) length(submatrix$sides[[cell_side]]$to) > 0
+  submatrices <- Filter(has_cells, cells$values$submatrices)
   cells$values$submatrices <- lapply(submatrices, function(submatrix) {
-    own <- submatrix$sides[[side]]$side
-    by_feature <- isTRUE(submatrix$storage$along != own) && cells$n_features > 0
-    submatrix$storage <- with_density(submatrix$storage, if (by_feature) 3 - own else own, call)
-    if (by_feature) spill(submatrix, side, threads, call) else submatrix
+    stored_side <- submatrix$sides[[cell_side]]$side
+    by_feature <- isTRUE(submatrix$storage$along != stored_side) && cells$n_features > 0
+    submatrix$storage <- with_density(
+      submatrix$storage, if (by_feature) 3 - stored_side else stored_side, call
+    )
+    if (by_feature) spill(submatrix, cell_side, threads, call) else submatrix
   })
   cells
 }
 
-# A sparse matrix with a row per cell is copied, by cell and packed, which for counts takes a third
-# of its room. Workers are sent the `original`.
+# A dgCMatrix with a row per cell is stored by feature, so this returns a packed copy that is stored
+# by cell. For counts the copy takes a third of the matrix's memory. Other cells are returned
+# unchanged.
 turned <- function(cells, threads, call) {
   values <- cells$values
   if (cells$by_cell || !inherits(values, "dgCMatrix")) {
@@ -29,25 +35,30 @@ turned <- function(cells, threads, call) {
   with_values(cells, packed_cells(parts, cells$n_cells, cells$n_features))
 }
 
+# Replaces the values of `cells` with those of `packed`. The first values are kept in `original`,
+# which is what workers are sent.
 with_values <- function(cells, packed) {
   cells$original <- cells$original %||% cells[c("values", "by_cell")]
   replace(cells, c("values", "by_cell", "view"), packed[c("values", "by_cell", "view")])
 }
 
-# The engine's own compact form, in `parts` that it holds or that are raw vectors.
+# A cells object in the engine's compact sparse format. Each of the `parts` is a run of cells:
+# either a handle to memory that the engine holds (see engine-held.R), or a raw vector.
 packed_cells <- function(parts, n_cells, n_features) {
   new_cells(list(parts = parts, dim = c(n_features, n_cells)), "x", by_cell = TRUE)
 }
 
-# A copy with `width` features, to which `slots` takes the cells' own.
+# A packed copy of the cells, with `width` features. `slots` gives each input feature its position
+# in the copy, or 0 to drop it.
 pack_cells <- function(cells, threads, call, slots = seq_len(width), width = cells$n_features,
                        conversion = NULL) {
   arguments <- list(cells = engine_cells(cells, slots), conversion = conversion)
   packed_cells(run_packing("pack", arguments, threads, call), cells$n_cells, width)
 }
 
-# `conversion` has the `slots` of the features that count, and the steps of the engine's
-# `Conversion`. A source is converted as it is read.
+# Converts the cells' values to another scale. `conversion` has the fields of the engine's
+# `Conversion`, and `slots`: each feature's position in the model, or 0 to drop the feature. A
+# source is converted later, as its blocks are read.
 convert_cells <- function(cells, conversion, threads, call) {
   cells$conversion <- conversion
   if (is_source(cells$values)) {
@@ -56,25 +67,27 @@ convert_cells <- function(cells, conversion, threads, call) {
   names <- c("cofactor", "from", "to_counts", "total", "to")
   steps <- sapply(names, function(name) conversion[[name]], simplify = FALSE)
   if (!is.null(steps$cofactor)) steps$cofactor <- c(1, steps$cofactor)[conversion$slots + 1]
-  own <- seq_len(cells$n_features) * (conversion$slots > 0)
-  with_values(cells, pack_cells(cells, threads, call, own, conversion = steps))
+  kept_slots <- seq_len(cells$n_features) * (conversion$slots > 0)
+  with_values(cells, pack_cells(cells, threads, call, kept_slots, conversion = steps))
 }
 
-# These of the cells in memory, with no copy.
+# The in-memory cells at these `positions`, without copying their values.
 view_of <- function(cells, positions) {
-  own <- list(
+  fields <- list(
     cells$rows[positions] %||% positions, cells$view[positions] %||% positions, length(positions),
     cells$cell_names[positions]
   )
-  replace(cells, c("rows", "view", "n_cells", "cell_names"), own)
+  replace(cells, c("rows", "view", "n_cells", "cell_names"), fields)
 }
 
+# Subsets a vector with an element per cell of the whole input to the block's cells.
 in_block <- function(values, block) {
   if (is.null(block$rows)) values else values[block$rows]
 }
 
-# A list of `work(block, ...)` for all the cells, or a source's `rows`. Its attribute `rows` has the
-# blocks' own, which need not be in order. `call` is passed last.
+# Calls `work(block, ..., call)` on each block, and returns the list of results. For a source,
+# `rows` restricts which cells are read. If the cells were split, the list's attribute `rows` has
+# their indices in the order of the results, which need not be ascending.
 map_blocks <- function(cells, work, ..., threads, workers = NULL, rows = NULL, call) {
   if (is.null(workers) && !is_source(cells$values)) {
     return(list(work(cells, ..., call)))
@@ -107,32 +120,36 @@ with_progress <- function(items, name, work) {
   })
 }
 
-# About the most values in a block.
+# The approximate limit on the number of values in a block.
 block_values <- function() {
   delayed <- if (isNamespaceLoaded("DelayedArray")) DelayedArray::getAutoBlockLength("double")
   min(2^24, delayed, memory_limit() / 200)
 }
 
-# For each block, its `submatrix`, the `slices` there, and the `rows` that they are. There are at least
-# `parts`, if there are cells enough.
-plan_blocks <- function(cells, rows, parts) {
+# Divides a source's cells, or only those in `rows`, into blocks. Each block's plan has the index of
+# its `submatrix`, the `slices` to read from that submatrix's storage, and the `rows` of the input
+# that those slices are. There are at least `min_blocks` blocks, if there are enough cells.
+plan_blocks <- function(cells, rows, min_blocks) {
   plans <- lapply(seq_along(cells$values$submatrices), function(number) {
     submatrix <- cells$values$submatrices[[number]]
-    own <- submatrix$sides[[1 + cells$by_cell]]
-    wanted <- if (is.null(rows)) seq_along(own$to) else which(own$to %in% rows)
-    wanted <- wanted[order(own$from[wanted])]
-    # Every cell takes some room, however few its values.
-    sizes <- pmax(slice_sizes(submatrix$storage, own$side, own$from[wanted]), 1)
-    limit <- min(block_values(), sum(sizes) / parts)
-    lapply(split(wanted, group_slices(sizes, limit, submatrix$storage$chunk[own$side])), function(at) {
-      list(submatrix = number, slices = own$from[at], rows = as.integer(own$to[at]))
+    cell_map <- submatrix$sides[[1 + cells$by_cell]]
+    wanted <- if (is.null(rows)) seq_along(cell_map$to) else which(cell_map$to %in% rows)
+    wanted <- wanted[order(cell_map$from[wanted])]
+    # Every cell takes some memory, however few values it has.
+    sizes <- pmax(slice_sizes(submatrix$storage, cell_map$side, cell_map$from[wanted]), 1)
+    limit <- min(block_values(), sum(sizes) / min_blocks)
+    groups <- group_slices(sizes, limit, submatrix$storage$chunk[cell_map$side])
+    lapply(split(wanted, groups), function(at) {
+      list(submatrix = number, slices = cell_map$from[at], rows = as.integer(cell_map$to[at]))
     })
   })
   plans <- unname(do.call(c, plans))
   if (length(plans) > 0) plans else list(list(rows = integer()))
 }
 
-# A group for each slice, of about `limit` values. A chunk that two shared would be read twice.
+# A group number for each slice, such that a group has about `limit` values. Slices of equal size
+# are grouped in multiples of the storage's `chunk`, because a chunk that two groups shared would be
+# read twice.
 group_slices <- function(sizes, limit, chunk) {
   if (any(sizes != sizes[1])) {
     return(as.integer(cumsum(sizes) %/% limit))
@@ -154,12 +171,13 @@ read_block <- function(cells, plan, threads, call) {
     if (length(slices) < length(plan$slices)) block <- view_of(block, match(plan$slices, slices))
     block$lacking <- submatrix$storage$lacking
   }
-  own <- list(plan$rows, cells$cell_names[plan$rows], cells$feature_names, cells$arg)
-  block[c("rows", "cell_names", "feature_names", "arg")] <- own
+  fields <- list(plan$rows, cells$cell_names[plan$rows], cells$feature_names, cells$arg)
+  block[c("rows", "cell_names", "feature_names", "arg")] <- fields
   if (is.null(cells$conversion)) block else convert_cells(block, cells$conversion, threads, call)
 }
 
-# A matrix with a row per cell, a vector, or a list of those, from each block's own.
+# Joins the blocks' results, and restores the input's order of cells. Each result is a matrix with a
+# row per cell, a vector, or a list of such matrices and vectors.
 join_blocks <- function(parts, rows = attr(parts, "rows")) {
   if (length(parts) == 1 && !is.unsorted(rows)) {
     parts[[1]]
@@ -174,7 +192,8 @@ join_blocks <- function(parts, rows = attr(parts, "rows")) {
   }
 }
 
-# One element of each block's result, ready to be joined.
+# Extracts the element `name` from each block's result, keeping the `rows` that `join_blocks()`
+# needs.
 each_block <- function(parts, name) {
   structure(lapply(parts, `[[`, name), rows = attr(parts, "rows"))
 }

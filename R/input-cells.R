@@ -1,11 +1,17 @@
-# Any accepted input becomes "cells": its `values`, which side of them the cells are on, and their
-# names. The values are a base matrix or dgCMatrix, copied only to change its type; a source, which
-# is read in blocks; or the engine's packed lines. Cells from a container also have `annotations`
-# (its per-cell columns) and an `origin`. `aliases` are other names for the features, and `stated`
-# is the kind of values, if the user gave one.
+# Turns any accepted input into a *cells* object: a list of the cells' and features' numbers and
+# names, and these fields.
+#
+# * `values`: a base matrix or dgCMatrix, copied only to change its type; a source, which is read in
+#   blocks (input-sources.R); or the engine's packed sparse vectors (input-blocks.R).
+# * `by_cell`: TRUE if each column of `values` is a cell, and FALSE if each row is.
+# * `view`: the indices of the cells of `values` that are in use, or NULL for all.
+# * `arg`: the name of the user's argument, for messages.
+# * `annotations` and `origin`: a container's per-cell columns, and where in it the values were.
+# * `aliases`: alternative names for the features.
+# * `stated`: the kind of values, if the user gave one (input-kind.R).
 
-# If `x` is the path of a file with several matrices, one of the `wanted` kind is read. Of a
-# cytometer's channels, the `features` are, or else the markers.
+# If `x` is the path of a file with several matrices, one of the `wanted` kind is read. If `x` is
+# cytometry data, the channels in `features` are read, or by default the marker channels.
 as_cells <- function(x, arg, by_cell = FALSE, call = caller_env(), wanted = NULL, features = NULL) {
   if (is_cytometry(x)) {
     cytometry_reference(x, arg, features, call)
@@ -21,14 +27,16 @@ as_cells <- function(x, arg, by_cell = FALSE, call = caller_env(), wanted = NULL
   }
 }
 
-# A whole matrix from `read_fcs()` knows its file and instrument.
+# A matrix from `read_fcs()` has an attribute that names its file and instrument. This copies them
+# to the cells, unless the matrix no longer has its original shape.
 with_fcs_origin <- function(cells) {
   origin <- attr(cells$values, "fcs", exact = TRUE)
   shape <- c(origin$files$events, length(origin$detectors))
   if (!identical(shape, as.numeric(c(cells$n_cells, cells$n_features)))) {
     return(cells)
   }
-  # Such a matrix may differ from what its path gives by default, and must not be read again.
+  # The matrix may differ from a default reading of its file, so `was_matrix` forbids reading the
+  # file again in its place.
   cells$files <- cbind(origin$files, was_matrix = TRUE)
   with_instrument(cells, origin$instrument, origin$detectors)
 }
@@ -77,6 +85,8 @@ as_numeric_matrix <- function(x, arg, call) {
   x
 }
 
+# Whether `x` is an S4 matrix of another package, such as BPCells, that can be coerced to a
+# dgCMatrix.
 is_other_matrix <- function(x) {
   isS4(x) && !inherits(x, c("DelayedArray", "Matrix", "DataFrame")) && length(dim(x)) == 2 &&
     isNamespace(loadNamespace("Matrix")) && methods::canCoerce(x, "dgCMatrix")
@@ -93,8 +103,8 @@ is_plain_number <- function(x) {
   is.numeric(x) && !inherits(x, "integer64")
 }
 
-# What validObject() checks, several times as fast.
-is_sound <- function(x) {
+# Makes the checks of `validObject()` on a dgCMatrix, several times as fast.
+is_valid_sparse <- function(x) {
   starts <- x@p
   arguments <- list(cells = engine_cells(new_cells(x, "x", TRUE)))
   length(starts) == ncol(x) + 1 && !anyNA(starts) && !is.unsorted(starts) && starts[1] == 0 &&
@@ -103,7 +113,7 @@ is_sound <- function(x) {
 }
 
 check_slots <- function(x, arg, call) {
-  if (inherits(x, "dgCMatrix") && is_sound(x)) {
+  if (inherits(x, "dgCMatrix") && is_valid_sparse(x)) {
     return(invisible())
   }
   validity <- methods::validObject(x, test = TRUE)
@@ -115,8 +125,9 @@ check_slots <- function(x, arg, call) {
   }
 }
 
-# `slots` gives each feature its position among the model's, or 0 if the model has no use for it.
-# Its attribute `zeros` has those of the model's that are absent, and count as zero.
+# Describes in-memory cells in the form that the engine's tasks take. `slots` gives each feature its
+# position among the model's features, or 0 if the model does not use it. The attribute `zeros` of
+# `slots` lists model features that the cells lack and that are to be read as zero.
 engine_cells <- function(cells, slots = seq_len(cells$n_features)) {
   values <- cells$values
   storage <- if (isS4(values)) {

@@ -1,6 +1,7 @@
-# Columns that are not measurements of the cell: text, ids, and an instrument's own records.
+# Finds columns that are not measurements of the cell: text, ids, and an instrument's own records,
+# such as time and scatter.
 
-# Without the columns that are not numbers and that the model does not use.
+# Drops the non-numeric columns of the data frame `x` that the model does not use.
 drop_unused_text <- function(x, object) {
   text <- text_columns(x)
   if (length(text) == 0) {
@@ -10,14 +11,16 @@ drop_unused_text <- function(x, object) {
     if (ncol(x) - length(text) == object$input$n_features) text
   } else {
     found <- match_names(object$features, names(x))
-    vital <- if (is.null(reference_shares(object))) used_features(object) else TRUE
-    setdiff(text, found$columns[vital])
+    needed <- if (is.null(reference_shares(object))) used_features(object) else TRUE
+    setdiff(text, found$columns[needed])
   }
-  # With nothing else, it is the text that needs explaining.
+  # If every column is unused text, all are kept, so that the error is about text and not about an
+  # empty input.
   if (length(unused) %in% c(0, ncol(x))) x else as.data.frame(x, optional = TRUE)[-unused]
 }
 
-# A column of nothing but NA is logical; the check for missing values reports it better.
+# The indices of the non-numeric columns. A column of nothing but NA is logical, but is not listed,
+# because the check for missing values reports it better.
 text_columns <- function(x) {
   which(!vapply(x, function(column) is_plain_number(column) || all(is.na(column)), TRUE))
 }
@@ -49,7 +52,8 @@ check_columns <- function(x, arg, call) {
   ), call = call)
 }
 
-# Says where a column that is mostly numbers first has something else.
+# For a column that is mostly numbers, a sentence that locates its first other value. Otherwise
+# NULL.
 stray_value <- function(column, name) {
   if (!is.character(column) && !is.factor(column)) {
     return(NULL)
@@ -73,7 +77,8 @@ check_no_id_columns <- function(x, arg, features = NULL, call = caller_env()) {
   is_id <- function(column, named) {
     are_whole(column, 0, Inf) && (all(diff(column) == 1) || named && !anyDuplicated(column))
   }
-  # An instrument's counters get a warning, as they do in a matrix.
+  # An instrument's counters, such as Time, are not refused here. They get a warning from
+  # `warn_of_dominant_columns()`, as they do in a matrix.
   ids <- which(as.logical(mapply(is_id, x, named)) & !is_counter(names(x)))
   if (!is.null(features)) ids <- intersect(ids, select_features(features, as_cells(x, arg), call))
   if (length(ids) > 0) {
@@ -91,6 +96,7 @@ is_counter <- function(names) {
   grepl(counters, names, ignore.case = TRUE, useBytes = TRUE)
 }
 
+# Whether each name is that of a counter, a scatter channel or a pulse-shape channel.
 is_instrument <- function(names) {
   records <- "^([fs]sc([-_. ]|$)|(event|cell)[-_. ]*length$|(center|offset|width|residual)$)"
   is_counter(names) | grepl(records, names, ignore.case = TRUE, useBytes = TRUE)
@@ -105,13 +111,15 @@ are_channels <- function(names) {
   isTRUE(mean(grepl(paste(patterns, collapse = "|"), names, useBytes = TRUE)) > 1 / 3)
 }
 
-# Those of the `features` that say what kind of values a panel has.
+# The indices among `features` from which a panel's kind of values is judged: all but the
+# instrument's own channels. For input too wide to be a panel, all of `features`.
 marker_channels <- function(features, names) {
   markers <- if (length(names) %in% seq_len(max_channels)) features[!is_instrument(names[features])]
   if (length(markers) > 0) markers else features
 }
 
-# Distances are all that a map sees, so a column with a far wider spread than the rest is the map.
+# A map is built from distances, so a column with a far wider spread than the rest would decide the
+# whole map. The check is skipped if the summarised cells have over 4 million values.
 warn_of_dominant_columns <- function(seen, cells, preprocess, call) {
   used <- preprocess$features %||% seq_len(cells$n_features)
   if (length(used) < 3 || seen$glanced * as.numeric(seen$width) > 4e6) {
@@ -121,8 +129,8 @@ warn_of_dominant_columns <- function(seen, cells, preprocess, call) {
   spreads <- sizes_after(seen, seen$channels, cofactor, 1, call)$spreads[used]
   names <- cells$feature_names[used] %||% character(length(used))
   names <- ifelse(nzchar(names), names, paste("column", used))
-  own <- is_instrument(names)
-  wide <- own & spreads > max(spreads[!own], 0) | stands_out(spreads) &
+  instrumental <- is_instrument(names)
+  wide <- instrumental & spreads > max(spreads[!instrumental], 0) | stands_out(spreads) &
     !grepl("^(pc|dim|comp)[-_.]?[0-9]+$", names, ignore.case = TRUE, useBytes = TRUE)
   counters <- is_counter(names) & spreads > 0
   named <- names[counters | wide & !preprocess$scale]
@@ -138,8 +146,8 @@ warn_of_dominant_columns <- function(seen, cells, preprocess, call) {
   }
 }
 
-# Up to eight values, a minority, that are five times the largest of the rest and together hold most
-# of the variance.
+# Flags the outlying standard deviations: up to eight, and a minority, that are over five times the
+# largest of the rest and together hold most of the variance.
 stands_out <- function(spreads) {
   sorted <- sort(spreads[spreads > 0], decreasing = TRUE)
   top <- seq_len(clamp((length(sorted) - 1) %/% 2, 0, 8))

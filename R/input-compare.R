@@ -1,10 +1,15 @@
-# The one place that holds new values against a model's own. It converts them where that is certain,
-# and otherwise warns or refuses.
+# Compares the scale of a query's values with that of the model's reference. Values are converted
+# where the conversion is certain; otherwise input-differences.R warns or refuses. Here `reference`
+# and `new` are the two sides' kinds of values (input-kind.R).
 
-# Fewer cells can be far from the usual by chance.
+# The fewest cells whose statistics are compared with the reference's. Fewer can differ by chance.
 min_compared_cells <- 20
+# A query is scaled to a logged reference's library size only if the reference's cells nearly share
+# one: the standard deviation of their log library sizes must be below this.
+max_renormalising_spread <- 0.2
 
-# The query, with its cells on the model's scale, and what was `seen` of them.
+# Returns the query with its cells on the model's scale, and their statistics in `seen`
+# (input-summary.R). `rescaled` is TRUE if a warning was given that the scale seems to differ.
 on_model_scale <- function(query, call) {
   query$seen <- inspect_query(query, call)
   conversion <- if (query$seen$filled > 0) find_conversion(query)
@@ -21,20 +26,21 @@ on_model_scale <- function(query, call) {
   query
 }
 
-# Cells on disk are judged by a few, and the rest are checked as they are read.
+# Returns the query's survey, summary and `kind` in one list. Cells on disk are judged from a
+# sample, and the rest are checked later, as they are read.
 inspect_query <- function(query, call) {
   object <- query$object
   width <- object$input$n_features
   rows <- glance_rows(query$cells$n_cells, if (width > max_channels) 256 else 1024)
-  some <- some_cells(query$cells, rows, query$threads, call)
-  surveyed <- if (query$unchecked) some else query$cells
+  sampled <- some_cells(query$cells, rows, query$threads, call)
+  surveyed <- if (query$unchecked) sampled else query$cells
   present <- sort(query$slots[query$slots > 0])
   channels <- intersect(present, which(!is.na(object$input$profile$high)))
   if (length(channels) == 0) channels <- marker_channels(present, object$features)
   transform <- object$parameters$preprocessor$transform
   survey <- survey_cells(surveyed, query$slots, width, query$threads, call)
   seen <- c(survey, summarise_values(
-    engine_cells(some, query$slots), width, channels, transform$cofactor, query$threads, call,
+    engine_cells(sampled, query$slots), width, channels, transform$cofactor, query$threads, call,
     may_be_logged = survey$negative < max_logged_negative || identical(query$cells$stated, "logged")
   ))
   of_genes <- transform$name == "counts" || width <= max_panel_features && has_rates(object)
@@ -43,10 +49,11 @@ inspect_query <- function(query, call) {
   c(seen, list(kind = kind_of_values(seen, query$cells, NULL, hint, call)))
 }
 
+# A sentence, without its full stop, that contrasts the reference's kind of values with the query's.
 contrast_kinds <- function(query) {
-  own <- reference_kind(query$object)
+  reference <- reference_kind(query$object)
   new <- query$seen$kind
-  fitted <- if (own$name != "unknown") describe_kind(own, query$object$input$whole)
+  fitted <- if (reference$name != "unknown") describe_kind(reference, query$object$input$whole)
   given <- if (!is.null(query$cells$stated)) {
     paste("has", describe_kind(new, query$seen$whole))
   } else if (new$name == "scaled") {
@@ -60,9 +67,10 @@ contrast_kinds <- function(query) {
   )
 }
 
-# As `convert_cells()` takes it, or NULL if there is no need for one or no certain one.
+# The conversion to the model's scale, as `convert_cells()` takes it. NULL if none is needed, or
+# none is certain.
 find_conversion <- function(query) {
-  own <- reference_kind(query$object)
+  reference <- reference_kind(query$object)
   new <- query$seen$kind
   stated <- query$cells$stated
   transform <- query$object$parameters$preprocessor$transform
@@ -70,40 +78,49 @@ find_conversion <- function(query) {
     normalised <- isTRUE(new$stepped) && (abs(new$least - 1) > 1e-3)
     needs_counts <- identical(query$object$settings$vae$likelihood, "negative_binomial")
     logged <- isTRUE(new$certain) || identical(stated, "logged")
-    if (own$name == "counts" && (logged || normalised && needs_counts)) {
+    if (reference$name == "counts" && (logged || normalised && needs_counts)) {
       list(from = new$base, to_counts = new$stepped)
     }
   } else if (transform$name == "asinh") {
     if (is_transformed(query)) list(cofactor = rep_len(transform$cofactor, query$seen$width))
-  } else if (own$name == "logged" && (new$name == "counts" || isTRUE(new$certain))) {
-    exact <- if (own$certain) logged_conversion(own, new, coverage(query))
-    # A mapping compares rates, so the reference's total need not be met exactly.
+  } else if (reference$name == "logged" && (new$name == "counts" || isTRUE(new$certain))) {
+    exact <- if (reference$certain) logged_conversion(reference, new, coverage(query))
+    # `map_sample()` compares genes' shares of a cell's counts, so for it the reference's library
+    # size need only be approximated.
     rough <- query$mapping && (new$name == "counts" || isTRUE(query$object$input$is_bulk))
-    exact %||% if (rough) list(from = new$base, total = own$total * coverage(query), to = own$base)
+    exact %||% if (rough) {
+      list(from = new$base, total = reference$total * coverage(query), to = reference$base)
+    }
   }
 }
 
-logged_conversion <- function(own, new, coverage) {
-  rebased <- list(from = new$base, to = own$base)
-  other_base <- !identical(new$base, own$base)
-  if (is_unnormalised(own)) {
+# The conversion to a logged reference whose base is certain, or NULL. `coverage` is the share of
+# the reference's counts that is in the query's features.
+logged_conversion <- function(reference, new, coverage) {
+  rebased <- list(from = new$base, to = reference$base)
+  other_base <- !identical(new$base, reference$base)
+  if (is_unnormalised(reference)) {
     recounted <- isTRUE(new$stepped) && !is_unnormalised(new)
     if (recounted || other_base && !is_even(new)) c(rebased, to_counts = recounted)
-  } else if (own$spread < 0.2) {
-    if (other_base || totals_differ(own, new, coverage)) c(rebased, total = own$total * coverage)
-  } else if (other_base && new$name == "logged" && !totals_differ(own, new, coverage)) {
+  } else if (reference$spread < max_renormalising_spread) {
+    if (other_base || totals_differ(reference, new, coverage)) {
+      c(rebased, total = reference$total * coverage)
+    }
+  } else if (other_base && new$name == "logged" && !totals_differ(reference, new, coverage)) {
     rebased
   }
 }
 
-# Totals vary where genes were dropped after normalising, so less can then be told from them.
-totals_differ <- function(own, new, coverage) {
-  slack <- log(1.25) + 2 * own$spread - log(coverage)
-  abs(log(new$total / coverage / own$total)) > slack
+# Whether the two sides were normalised to library sizes over 25% apart. The tolerance is wider
+# where genes were dropped after normalising, which makes library sizes vary.
+totals_differ <- function(reference, new, coverage) {
+  slack <- log(1.25) + 2 * reference$spread - log(coverage)
+  abs(log(new$total / coverage / reference$total)) > slack
 }
 
-# Whether values for the asinh have had it. Unless that is stated, they must be too small after it,
-# and as they should be without.
+# Whether a query for a model that applies asinh has already had an asinh. Unless the user stated
+# the kind, the values must be too small after the model's asinh, and match the reference without
+# it.
 is_transformed <- function(query) {
   seen <- query$seen
   if (!is.null(query$cells$stated)) {
@@ -113,24 +130,26 @@ is_transformed <- function(query) {
     identical(size_difference(query), "smaller") && is.null(size_difference(query, seen$sizes))
 }
 
-# Counts are what a user has for a bulk reference, or for a reduction that scater normalised.
+# Tells the user that the query was converted. Counts are converted silently for a bulk reference,
+# or for a reduction that scater normalised, because there counts are the expected input.
 report_conversion <- function(query) {
   object <- query$object
   kind <- query$seen$kind
-  usual <- !is.null(object$origin$library_size) || isTRUE(object$input$is_bulk)
-  if (usual && kind$name == "counts") {
+  expects_counts <- !is.null(object$origin$library_size) || isTRUE(object$input$is_bulk)
+  if (expects_counts && kind$name == "counts") {
     return(invisible())
   }
   guessed <- if (isFALSE(kind$certain)) "Its base was taken to be {signif(kind$base, 3)}."
-  said <- c("{contrast_kinds(query)}. It was converted.", i = guessed)
+  message <- c("{contrast_kinds(query)}. It was converted.", i = guessed)
   if (!is.null(query$cells$stated)) {
-    return(cli::cli_inform(said, class = "vptsne_other_scale"))
+    return(cli::cli_inform(message, class = "vptsne_other_scale"))
   }
   cure <- "To avoid this warning, pass it on the model's scale."
-  cli::cli_warn(c(said, i = cure, i = guess_cure(query$cells)), class = "vptsne_other_scale")
+  cli::cli_warn(c(message, i = cure, i = guess_cure(query$cells)), class = "vptsne_other_scale")
 }
 
-# What is checked of every value.
+# Refuses values that the model's transform or likelihood cannot take. Unlike the checks of scale,
+# this applies to every value and not to a sample.
 check_range <- function(survey, object, arg, call) {
   if (object$settings$preprocess$transform == "counts" && survey$negative > 0) {
     cli::cli_abort(c(

@@ -1,32 +1,37 @@
-# Signs that new values are on another scale than a model's, where they cannot be converted. The
-# terms of the rules are those of `scale_signs()`.
+# Refuses, or warns of, a query whose values seem to be on another scale than the reference's and
+# cannot be converted. The rules' variables are defined in `scale_signs()`.
 
-# Each is named by its cure.
+# The conditions under which a query is refused. Each rule's name is the advice in the error.
 refusal_rules <- alist(
   "Pass raw counts: the model normalises them itself." =
-    counted && own$name == "counts" && new$name != "counts" && (stated || looks_normalised),
+    takes_counts && reference$name == "counts" && new$name != "counts" &&
+      (stated || looks_normalised),
   "Normalise it as the reference was, fit the model on counts, or use `map_sample()`." =
-    !counted && new$name == "counts" && own$name == "logged",
+    !takes_counts && new$name == "counts" && reference$name == "logged",
   "Normalise it as the reference was, or fit the model on counts." =
-    !counted && new$name == "counts" && (own$name == "scaled" || !stated && whole_for_fractional),
+    !takes_counts && new$name == "counts" &&
+      (reference$name == "scaled" || !stated && whole_for_fractional),
   "Transform it as the reference was, or fit the model on values of this kind." =
-    stated && !counted && is_linear(own) != is_linear(new) && !own$name %in% c("other", "unknown")
+    stated && !takes_counts && is_linear(reference) != is_linear(new) &&
+      !reference$name %in% c("other", "unknown")
 )
 
-# Each is named by what is said of the values. The first that holds is the warning.
+# The conditions for a warning, of which the first that holds applies. Each rule's name is the
+# warning's text, or `none` for no warning.
 difference_rules <- alist(
   "was normalised to another total" = stated && other_total,
   "is not centred as the reference was" =
-    stated && setequal(c(own$name, new$name), c("scaled", "logged")),
+    stated && setequal(c(reference$name, new$name), c("scaled", "logged")),
   none = stated,
-  "has the usual genes per cell but no large count, as if logged and rounded" = counted && flat,
-  none = counted,
+  "has the usual genes per cell but no large count, as if logged and rounded" =
+    takes_counts && rounded,
+  none = takes_counts,
   "has many negative values and the reference had none, so it looks scaled" =
     input$negative == 0 && seen$negative > 0.25,
   "has far larger values than the reference had" = size == "larger",
   "has far smaller values than the reference had" = size == "smaller",
   "was normalised to another total" = other_total,
-  "was logged" = own$name == "counts" && isTRUE(new$certain),
+  "was logged" = reference$name == "counts" && isTRUE(new$certain),
   none = both_logged || !many,
   "has no negative values and the reference had many, as after scaling or correction" =
     centred && seen$negative == 0,
@@ -35,28 +40,34 @@ difference_rules <- alist(
   none = TRUE
 )
 
+# The variables of the rules above. `input` and `seen` are the statistics of the reference and of
+# the query, and `reference` and `new` are their kinds of values. `many` is whether the query has
+# enough cells to compare, and `stated` whether the user gave its kind.
 scale_signs <- function(query) {
   input <- query$object$input
   seen <- query$seen
-  own <- reference_kind(query$object)
+  reference <- reference_kind(query$object)
   many <- seen$glanced >= min_compared_cells
-  # Shallow cells of estimated counts can pass for logged ones.
+  # Shallow cells with estimated (fractional) counts can look logged, so a query is not taken as
+  # normalised if its largest value is near the reference's lowest peaks or above them.
   shallow <- (!input$whole || !many) && seen$largest >= 0.7 * (input$profile$peak[1] %||% 0)
-  both_logged <- isTRUE(own$certain) && isTRUE(seen$kind$certain)
+  both_logged <- isTRUE(reference$certain) && isTRUE(seen$kind$certain)
   list(
-    input = input, seen = seen, own = own, new = seen$kind, many = many, both_logged = both_logged,
-    stated = !is.null(query$cells$stated), flat = many && !is_even(own) && looks_rounded(query),
-    counted = query$object$settings$preprocess$transform == "counts",
+    input = input, seen = seen, reference = reference, new = seen$kind, many = many,
+    both_logged = both_logged, stated = !is.null(query$cells$stated),
+    rounded = many && !is_even(reference) && looks_rounded(query),
+    takes_counts = query$object$settings$preprocess$transform == "counts",
     looks_normalised = seen$negative == 0 && !shallow,
-    whole_for_fractional = seen$whole && !input$whole && own$name != "counts",
-    other_total = both_logged && totals_differ(own, seen$kind, coverage(query)),
+    whole_for_fractional = seen$whole && !input$whole && reference$name != "counts",
+    other_total = both_logged && totals_differ(reference, seen$kind, coverage(query)),
     centred = input$negative > 0.05 &
       (input$n_features > max_panel_features | isTRUE(input$profile$departure < 0.25)),
     size = size_difference(query) %||% gross_difference(query) %||% "same"
   )
 }
 
-# Shallow cells have small counts too, but of fewer genes.
+# Whether whole values look like rounded logarithms: far smaller than the reference's counts, but in
+# nearly as many genes per cell. Shallow cells have small counts too, but in fewer genes.
 looks_rounded <- function(query) {
   input <- query$object$input
   seen <- query$seen
@@ -68,7 +79,7 @@ is_linear <- function(kind) {
   kind$name %in% c("counts", "raw")
 }
 
-# Whether it warned.
+# Refuses or warns by the rules above, and returns whether it warned.
 check_scale <- function(query, call) {
   signs <- scale_signs(query)
   cure <- first_rule(refusal_rules, signs)
@@ -89,24 +100,27 @@ check_scale <- function(query, call) {
   difference != "none"
 }
 
-# "smaller", "larger" or NULL. Some features of a sorted or novel sample are, but a change of scale
-# moves all of them, and with them each cell's peak.
+# Whether the query's values are "smaller" or "larger" than the reference's, or else NULL. In a
+# sorted or novel sample some features differ in size, but a change of scale moves all of them, and
+# with them each cell's peak (its largest magnitude).
 size_difference <- function(query, sizes = query$seen$transformed) {
   profile <- query$object$input$profile
-  own <- reference_kind(query$object)
-  panel <- own$name %in% c("raw", "transformed") && sum(!is.na(profile$high)) >= 8
+  reference <- reference_kind(query$object)
+  panel <- reference$name %in% c("raw", "transformed") && sum(!is.na(profile$high)) >= 8
   many <- query$seen$glanced >= min_compared_cells
   if (is.null(profile) || !(many || panel)) {
     return(NULL)
   }
   peak <- sizes$peaks[2]
-  by_feature <- !is.null(profile$high) && own$name != "logged"
+  by_feature <- !is.null(profile$high) && reference$name != "logged"
   usual <- profile$high[query$seen$channels]
   ratios <- if (by_feature) sizes$high / usual else peak / profile$peak[2]
   ratios <- stats::quantile(ratios[is.finite(ratios)], c(0.25, 1), names = FALSE)
-  unsure <- own$name == "logged" && !(isTRUE(own$stepped) && isTRUE(query$seen$kind$stepped))
+  unsure <- reference$name == "logged" &&
+    !(isTRUE(reference$stepped) && isTRUE(query$seen$kind$stepped))
+  # The lowest and highest ratios of the query's sizes to the reference's that are accepted.
   limits <- if (many && panel) {
-    # A mapping removes a stretch.
+    # `map_sample()` corrects a rescaling of the markers, so it accepts larger values.
     c(0.7, if (query$mapping) 1.5 else 1.25)
   } else if (many && unsure) {
     c(0.85, 1.5)
@@ -120,7 +134,8 @@ size_difference <- function(query, sizes = query$seen$transformed) {
   }
 }
 
-# The same from the surveys alone, which a single cell and a model of format 1 have too.
+# A coarser `size_difference()` that needs only the surveys, and so also works for a single cell and
+# for a model in format 1.
 gross_difference <- function(query) {
   seen <- query$seen
   input <- query$object$input
@@ -132,13 +147,16 @@ gross_difference <- function(query) {
   }
 }
 
-# By their kinds if those differ, and otherwise by their sizes.
+# A sentence that contrasts the query with the reference: by their kinds of values if those differ,
+# and otherwise by their largest values.
 name_scales <- function(query) {
   input <- query$object$input
-  own <- reference_kind(query$object)
+  reference <- reference_kind(query$object)
   new <- query$seen$kind
-  told <- !all(c(own$name, new$name) %in% c("other", "transformed")) && own$name != "unknown"
-  if (told && describe_kind(own, input$whole) != describe_kind(new, query$seen$whole)) {
+  informative <- !all(c(reference$name, new$name) %in% c("other", "transformed")) &&
+    reference$name != "unknown"
+  if (informative &&
+    describe_kind(reference, input$whole) != describe_kind(new, query$seen$whole)) {
     return(contrast_kinds(query))
   }
   paste(

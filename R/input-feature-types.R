@@ -1,10 +1,13 @@
-# Antibodies, hashtags and guides that a file or container has among its genes.
+# Recognises and leaves out the antibodies, hashtags and guides that a file or container lists among
+# its genes.
 
-# The cells, with the other names and the types that a `table` of annotations gives their features.
+# Adds what a `table` of feature annotations gives: alternative names in `aliases`, and in
+# `other_types` the type of each feature that is not a gene (NA for a gene).
 with_feature_table <- function(cells, table) {
   table <- as.list(table)
   cells$aliases <- c(as_aliases(table, cells$feature_names), cells$aliases)
-  # Such a column may hold kinds of gene instead, so only the types that are known to be none count.
+  # A column of types may hold gene biotypes instead, so only types that are known not to be genes
+  # are matched.
   others <- paste0(
     "capture|antibod|hashtag|guide|peak|codeword|control|",
     "^(custom|adt|hto|cmo|atac|protein( expression)?)$"
@@ -16,8 +19,8 @@ with_feature_table <- function(cells, table) {
   cells
 }
 
-# The cells without the features that are not genes, unless some of those are among the `features`
-# that were asked for. The rest have their former positions in `kept`.
+# Drops the features that are not genes, unless the user asked for any of them in `features`. `kept`
+# then has the remaining features' original positions.
 without_other_types <- function(cells, features, call) {
   other <- which(!is.na(cells$other_types))
   if (length(other) == 0 || any(feature_positions(features, cells, call) %in% other)) {
@@ -38,11 +41,12 @@ without_other_types <- function(cells, features, call) {
     cells$values[, kept, drop = FALSE]
   }
   aliases <- lapply(cells$aliases, `[`, kept)
-  own <- list(values, kept, length(kept), cells$feature_names[kept], aliases)
-  replace(cells, c("values", "kept", "n_features", "feature_names", "aliases"), own)
+  fields <- list(values, kept, length(kept), cells$feature_names[kept], aliases)
+  replace(cells, c("values", "kept", "n_features", "feature_names", "aliases"), fields)
 }
 
-# An antibody may be named as its gene is. Such a name then goes to the type that the model takes.
+# An antibody may have the same name as its gene. Of such a pair, this blanks the name of the one
+# whose type the model does not take, so that the other is matched.
 without_namesakes <- function(names, cells, object) {
   if (is.null(cells$other_types) || is.null(names)) {
     return(names)

@@ -1,9 +1,14 @@
 # Matching new data's features to a model's.
 
+# A query is refused if it lacks more than this share of the features that the model uses and, for
+# genes, also of the reference's counts.
 max_missing_share <- 1 / 3
+# With at least this many of the reference's genes, `map_sample()` waives that limit.
 min_shared_genes <- 50
 
-# The query, with `slots`: for each of the cells' features, its position among the model's, or 0.
+# Adds `slots` to the query: for each of its features, the position among the model's features, or
+# 0. Also adds the positions of the model's features that are `absent`, and of the used ones whose
+# names are `ambiguous`.
 with_slots <- function(query, call) {
   object <- query$object
   cells <- query$cells
@@ -18,17 +23,17 @@ with_slots <- function(query, call) {
   found <- match_namings(known, object$input$aliases, namings[[1]], namings[-1])
   used <- used_features(object)
   genes <- !is.null(reference_shares(object)) || has_rates(object)
-  # One gene among many can be done without.
-  vital <- intersect(found$ambiguous, used)
-  if (length(vital) > if (genes) length(used) / 20 else 0) {
-    abort_ambiguous(known[vital], cells$arg, call)
+  # Up to 5% of the genes in use may have ambiguous names, and count as absent. No marker may.
+  used_ambiguous <- intersect(found$ambiguous, used)
+  if (length(used_ambiguous) > if (genes) length(used) / 20 else 0) {
+    abort_ambiguous(known[used_ambiguous], cells$arg, call)
   }
-  # Genes that the model does not use still count towards a cell's library.
+  # Genes that the model does not use still count towards a cell's library size.
   wanted <- if (genes) seq_along(known) else used
   absent <- wanted[is.na(found$columns[wanted])]
   wanted <- setdiff(wanted, absent)
   slots <- replace(integer(cells$n_features), found$columns[wanted], wanted)
-  query <- c(query, list(slots = slots, absent = absent, ambiguous = vital))
+  query <- c(query, list(slots = slots, absent = absent, ambiguous = used_ambiguous))
   check_enough_features(query, call)
   if (length(found$notes) > 0) {
     cli::cli_inform(
@@ -55,7 +60,7 @@ check_width <- function(object, cells, call) {
 }
 
 warn_of_position <- function(object, cells) {
-  # These are what a data frame calls columns that have no names.
+  # V1, X1 and so on are the names that a data frame gives to unnamed columns.
   is_named <- function(names) !all(grepl("^[VX][0-9]+$", names, useBytes = TRUE))
   if (is_named(object$features) != is_named(cells$feature_names)) {
     cli::cli_warn(c(
@@ -66,7 +71,7 @@ warn_of_position <- function(object, cells) {
   }
 }
 
-# Whether the model's features name the rows.
+# Whether most of the model's feature names are among the cells' names, as in a transposed input.
 in_rows <- function(object, cells) {
   !is.null(object$features) && mean(object$features %in% cells$cell_names) > 0.5
 }
@@ -77,12 +82,14 @@ transposition_hint <- function(object, cells) {
   }
 }
 
-# A mapping compares genes where both sides have them, so far more may be absent.
+# Whether `map_sample()` will compare only the genes that both sides have, in which case far more
+# may be absent.
 maps_shared_genes <- function(query) {
   query$mapping && has_rates(query$object) && sum(query$slots > 0) >= min_shared_genes
 }
 
-# Most genes are rare, so many names can be absent with few counts.
+# Refuses a query that lacks too many features. Most genes are rarely expressed, so many may be
+# absent if they hold few of the reference's counts.
 check_enough_features <- function(query, call) {
   object <- query$object
   cells <- query$cells

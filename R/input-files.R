@@ -1,11 +1,11 @@
-# Files that are given by their paths: HDF5 of Cell Ranger, AnnData or MuData, and Cell Ranger's
-# Matrix Market folders.
+# Opens inputs that are given as paths: the HDF5 files of Cell Ranger, AnnData and MuData, and Cell
+# Ranger's Matrix Market folders.
 
 is_path <- function(x) {
   is.character(x) && length(x) == 1 && is.null(dim(x))
 }
 
-# Of several matrices in the file, one of the `wanted` kind is read.
+# The cells in a file. If it has several matrices, one of the `wanted` kind of values is read.
 file_cells <- function(path, arg, wanted, call) {
   path <- locate_file(path, arg, call)
   if (grepl("\\.mtx(\\.gz)?$", path, ignore.case = TRUE)) {
@@ -22,7 +22,7 @@ file_cells <- function(path, arg, wanted, call) {
   cells
 }
 
-# A folder stands for the count matrix in it.
+# The full path of the file to read. For a folder, that is the Matrix Market file in it.
 locate_file <- function(path, arg, call) {
   found <- if (isTRUE(file.exists(path))) normalizePath(path)
   if (isTRUE(dir.exists(path))) {
@@ -57,12 +57,14 @@ file_cure <- "Check that the file is complete, is still where it was, and has no
 
 ## HDF5
 
-# The least processed matrix, unless another kind is wanted.
+# The path within the file of the matrix that best fits the `wanted` kind, by default counts.
 choose_matrix <- function(path, wanted, call) {
   found <- run_engine("hdf5_matrices", list(file = path), 1, call = call)
-  processed <- vapply(found, function(own) max(2 * own$negative, !own$whole), 0)
+  # How processed a matrix is: 0 if its values are whole, 1 if fractional, 2 if any is negative.
+  processed <- vapply(found, function(candidate) max(2 * candidate$negative, !candidate$whole), 0)
   aim <- switch(wanted %||% "counts", scaled = 2, logged = , transformed = , unknown = 1, 0)
-  # Equally unprocessed matrices come with the rawest first, and the main matrix last.
+  # The engine lists the likeliest raw matrices first and the main matrix last. Of equally good
+  # fits, the first is taken for unprocessed values, and otherwise the last.
   groups <- vapply(found, `[[`, "", "group")
   chosen <- groups[order(abs(processed - aim), seq_along(groups) * if (aim == 0) 1 else -1)[1]]
   if (length(groups) > 1 || startsWith(chosen, "mod/")) {
@@ -73,7 +75,8 @@ choose_matrix <- function(path, wanted, call) {
   chosen
 }
 
-# A storage with features on side 1. `columns` has the paths of each side's annotations.
+# A storage (input-storage.R) for the matrix at `group`, with features on side 1 and cells on side
+# 2. `columns` has, for each side, the paths of its annotation columns within the file.
 hdf5_storage <- function(path, group, call) {
   layout <- run_engine("hdf5_layout", list(file = path, group = group), 1, call = call)
   along <- 1 + layout$by_cell
@@ -98,8 +101,9 @@ hdf5_column <- function(path, column, call) {
   if (is.character(decoded)) factor(decoded, unique(values$levels)) else decoded
 }
 
-# A named list of a side's annotations in a storage's file, with the names first. Of its cells only
-# the names are read. A further column that cannot be read is done without.
+# Reads the text annotations of one side of a storage from its file, as a named list with the
+# features' or cells' names first. For cells only the names are read. Any other column that cannot
+# be read is skipped.
 file_annotations <- function(storage, side, call) {
   columns <- storage$columns[[side]]
   if (length(columns) == 0) {
@@ -113,11 +117,11 @@ file_annotations <- function(storage, side, call) {
     unless_unreadable(hdf5_column(storage$file, column, call))
   })
   table <- stats::setNames(c(list(names), others), basename(columns[seq(0, length(others)) + 1]))
-  is_text <- function(own) !is.numeric(own) && length(own) == length(names)
+  is_text <- function(values) !is.numeric(values) && length(values) == length(names)
   lapply(Filter(is_text, table), as.character)
 }
 
-## Matrix Market. It cannot be read in parts, so it is held in memory.
+## Matrix Market. The format cannot be read in parts, so the whole matrix is held in memory.
 
 matrix_market_cells <- function(path, arg, call) {
   triplets <- run_engine("read_matrix_market", list(file = path), 1, call = call)
@@ -129,7 +133,8 @@ matrix_market_cells <- function(path, arg, call) {
   with_feature_table(as_cells(x, arg, by_cell = TRUE, call = call), features)
 }
 
-# The columns of the table with one of these `names` beside a matrix, which may share its prefix.
+# Reads the TSV file beside the matrix at `path`, as a list of columns of `count` values. The file
+# has one of these `names`, with or without the matrix's prefix.
 read_beside <- function(path, names, count, call) {
   prefix <- sub("(matrix)?\\.mtx(\\.gz)?$", "", path, ignore.case = TRUE)
   stems <- c(paste0(prefix, names), file.path(dirname(path), names))

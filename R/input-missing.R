@@ -1,8 +1,9 @@
-# The model's features that a query lacks.
+# Decides how to fill in the model's features that a query lacks, and warns of them.
 
-# A feature that was not measured is taken at the reference's mean, and a gene that was dropped for
-# being undetected at zero. Names alone do not say which is which: either can be absent, or a column
-# of zeros. The features that nearly every cell has do say, since they are only ever unmeasured.
+# A feature that was not measured is filled with the reference's mean, and a gene that was dropped
+# for being undetected is filled with zero. Either can be absent or be a column of zeros, so names
+# alone cannot tell the two apart. The ubiquitous features can: they are never undetected, so if
+# they are missing they were not measured.
 with_missing_features <- function(query) {
   padded <- padded_features(query)
   query$slots[query$slots %in% padded] <- 0L
@@ -12,7 +13,9 @@ with_missing_features <- function(query) {
   query
 }
 
-staple_features <- function(object) {
+# The positions of the features that nearly every reference cell has. For genes these are the 200
+# most often detected, or the top quarter if that is fewer.
+ubiquitous_features <- function(object) {
   detected <- object$input$profile$detected
   if (!is.null(reference_shares(object))) {
     order(-detected)[seq_len(min(200, length(detected) %/% 4))]
@@ -21,41 +24,46 @@ staple_features <- function(object) {
   }
 }
 
+# The positions of the model's features that are all zero in the query and seem to be padding for
+# features that were not measured.
 padded_features <- function(query) {
   object <- query$object
-  usual <- object$input$profile$detected
-  found <- query$seen$detected
-  if (is.null(usual) || query$seen$n_cells < min_compared_cells || !any(found > 0)) {
+  in_reference <- object$input$profile$detected
+  in_query <- query$seen$detected
+  if (is.null(in_reference) || query$seen$n_cells < min_compared_cells || !any(in_query > 0)) {
     return(NULL)
   }
   # The number of cells that should have each feature, at this query's depth.
-  expected <- query$seen$n_cells * usual * min(sum(found) / sum(usual[found > 0]), 1)
+  expected <- query$seen$n_cells * in_reference *
+    min(sum(in_query) / sum(in_reference[in_query > 0]), 1)
   present <- query$slots[query$slots > 0]
   testable <- function(features) intersect(features, present[expected[present] >= 10])
-  staples <- testable(staple_features(object))
+  ubiquitous <- testable(ubiquitous_features(object))
   if (is.null(reference_shares(object))) {
-    return(staples[found[staples] == 0])
+    return(ubiquitous[in_query[ubiquitous] == 0])
   }
-  # A few staples can truly be off. Few of the variable genes are staples, so those are judged
-  # apart.
-  variable <- testable(intersect(used_features(object), which(usual >= 0.6)))
-  off <- function(genes, share) length(genes) >= 8 && mean(found[genes] == 0) > share
-  if (off(staples, 0.05) || off(variable, 0.25)) {
-    present[found[present] == 0 & expected[present] >= 3]
+  # A few ubiquitous genes can truly be unexpressed. Few variable genes are ubiquitous, so the
+  # commonly detected variable genes are tested separately.
+  variable <- testable(intersect(used_features(object), which(in_reference >= 0.6)))
+  many_zero <- function(genes, share) length(genes) >= 8 && mean(in_query[genes] == 0) > share
+  if (many_zero(ubiquitous, 0.05) || many_zero(variable, 0.25)) {
+    present[in_query[present] == 0 & expected[present] >= 3]
   }
 }
 
+# The positions of the absent genes that seem to have been dropped for being undetected: the absent
+# genes must be mostly rare ones.
 undetected_genes <- function(query) {
   object <- query$object
-  usual <- object$input$profile$detected
+  in_reference <- object$input$profile$detected
   absent <- query$absent
-  if (is.null(usual) || is.null(reference_shares(object)) || length(absent) == 0) {
+  if (is.null(in_reference) || is.null(reference_shares(object)) || length(absent) == 0) {
     return(NULL)
   }
-  rare <- mean(usual[absent]) < mean(usual[-absent]) / 2
-  # Some staples, such as the mitochondrial genes, are often dropped on purpose.
-  if (rare && isTRUE(mean(staple_features(object) %in% absent) < 0.1)) {
-    setdiff(absent[usual[absent] < 0.5], query$ambiguous)
+  rare <- mean(in_reference[absent]) < mean(in_reference[-absent]) / 2
+  # Some ubiquitous genes, such as the mitochondrial ones, are often dropped on purpose.
+  if (rare && isTRUE(mean(ubiquitous_features(object) %in% absent) < 0.1)) {
+    setdiff(absent[in_reference[absent] < 0.5], query$ambiguous)
   }
 }
 

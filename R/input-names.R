@@ -1,6 +1,8 @@
-# The one place that matches features' names.
+# Matches one list of feature names to another, allowing for differences of spelling. All matching
+# of features by name is done here.
 
-# Names are tried in these spellings, in order. Those with a `note` are reported.
+# The functions that normalise names, in the order in which they are tried. If one that has a `note`
+# finds a match, the note is shown to the user.
 spellings <- function(is_panel) {
   c(list(
     list(spell = enc2utf8),
@@ -29,7 +31,8 @@ without_genome <- function(names) {
   sub(genome, "", enc2utf8(names), useBytes = TRUE)
 }
 
-# Any sign becomes a dot, a leading digit gets an X, and a byte-order mark joins the first name.
+# Normalises away what `read.csv()` does to column names: it turns punctuation into dots, puts an X
+# before a leading digit, and joins a byte-order mark to the first name.
 as_column_name <- function(names) {
   marks <- "^(X\\.U\\.FEFF\\.|X\\.\\.\\.|\u00ef\\.\\.|\ufeff)"
   bare <- sub(marks, "", enc2utf8(names), useBytes = TRUE)
@@ -37,23 +40,26 @@ as_column_name <- function(names) {
   loose_spelling(gsub("^X(?=[-0-9])-?|^-|-$", "", dotted, perl = TRUE, useBytes = TRUE))
 }
 
-# `columns` has where each of `known` is in `given`, or NA. Some of those are NA for being
-# `ambiguous`. `notes` say how others were found.
+# Finds the `known` names among the `given` ones. Returns a list of:
+#
+# * `columns`: for each known name, its position in `given`, or NA;
+# * `ambiguous`: the positions in `known` of the names left NA because they match more than once;
+# * `notes`: phrases that tell the user which inexact spellings were used.
 match_names <- function(known, given) {
   found <- list(columns = rep(NA_integer_, length(known)), ambiguous = integer(), notes = NULL)
-  free <- seq_along(given)
+  unclaimed <- seq_along(given)
   for (spelling in spellings(max(length(known), length(given)) <= max_channels)) {
-    open <- setdiff(which(is.na(found$columns)), found$ambiguous)
-    if (length(open) == 0 || length(free) == 0) break
-    wanted <- spelling$spell(known[open])
-    offered <- spelling$spell(given[free])
+    unmatched <- setdiff(which(is.na(found$columns)), found$ambiguous)
+    if (length(unmatched) == 0 || length(unclaimed) == 0) break
+    wanted <- spelling$spell(known[unmatched])
+    offered <- spelling$spell(given[unclaimed])
     hits <- match(wanted, offered)
     repeats <- c(wanted[duplicated(wanted)], offered[duplicated(offered)])
     repeated <- !is.na(hits) & wanted %in% repeats
-    found$columns[open[!repeated]] <- free[hits[!repeated]]
-    found$ambiguous <- c(found$ambiguous, open[repeated])
+    found$columns[unmatched[!repeated]] <- unclaimed[hits[!repeated]]
+    found$ambiguous <- c(found$ambiguous, unmatched[repeated])
     if (any(!is.na(hits) & !repeated)) found$notes <- c(found$notes, spelling$note)
-    free <- free[!offered %in% wanted]
+    unclaimed <- unclaimed[!offered %in% wanted]
   }
   pair_repeats(found, known, given)
 }
@@ -64,25 +70,26 @@ pair_repeats <- function(found, known, given) {
   if (length(found$ambiguous) == 0 || is.unsorted(found$columns, na.rm = TRUE)) {
     return(found)
   }
-  open <- which(is.na(found$columns))
-  free <- setdiff(seq_along(given), found$columns)
+  unmatched <- which(is.na(found$columns))
+  unclaimed <- setdiff(seq_along(given), found$columns)
   stems <- unique(loose_spelling(known[found$ambiguous]))
   members <- function(names, positions) {
     loose <- loose_spelling(names[positions])
     stem <- ifelse(loose %in% stems, loose, sub("-[0-9]+$", "", loose, useBytes = TRUE))
     split(positions, factor(match(stem, stems), seq_along(stems)))
   }
-  wanted <- members(known, open)
-  offered <- members(given, free)
-  even <- lengths(wanted) == lengths(offered)
-  found$columns[unlist(wanted[even])] <- unlist(offered[even])
-  found$ambiguous <- setdiff(found$ambiguous, unlist(wanted[even]))
-  if (any(even)) found$notes <- c(found$notes, "in order where they are repeated")
+  wanted <- members(known, unmatched)
+  offered <- members(given, unclaimed)
+  same_count <- lengths(wanted) == lengths(offered)
+  found$columns[unlist(wanted[same_count])] <- unlist(offered[same_count])
+  found$ambiguous <- setdiff(found$ambiguous, unlist(wanted[same_count]))
+  if (any(same_count)) found$notes <- c(found$notes, "in order where they are repeated")
   found
 }
 
-# The same, by whichever of each side's namings finds most. A naming is the row names, or a column
-# of the features' annotations.
+# As `match_names()`, but if the main names match no more than half, uses the pair of namings that
+# matches most. A naming is a side's main names, or one of its aliases (a column of its features'
+# annotations).
 match_namings <- function(known, known_aliases, given, given_aliases) {
   best <- match_names(known, given)
   count <- function(found) sum(!is.na(found$columns))
@@ -104,12 +111,13 @@ match_namings <- function(known, known_aliases, given, given_aliases) {
   best
 }
 
-# Of a container's annotations of its features, the columns that could be names.
+# The columns of a table of feature annotations that could be alternative `names`: text, mostly
+# distinct, and not the names themselves.
 as_aliases <- function(annotations, names) {
   texts <- Filter(function(x) is.character(x) || is.factor(x), as.list(annotations))
   aliases <- lapply(texts, function(x) {
     x <- unname(as.character(x))
-    # So that features without a name never match each other.
+    # A blank is replaced by the feature's main name, so that blanks never match each other.
     ifelse(is.na(x) | !nzchar(x), names %||% NA, x)
   })
   Filter(function(x) {
@@ -117,7 +125,8 @@ as_aliases <- function(annotations, names) {
   }, aliases)
 }
 
-# Those that a model keeps: free text could be large.
+# The aliases that a model keeps: at most two, whose column names suggest identifiers. Other columns
+# could be long free text.
 stored_aliases <- function(aliases) {
   named <- grepl("symbol|name|ensembl|(^|[._])ids?$|marker|channel", names(aliases), TRUE)
   if (any(named)) utils::head(aliases[named], 2)
@@ -136,6 +145,8 @@ select_features <- function(features, cells, call) {
   sort(unique(feature_positions(features, cells, call)))
 }
 
+# The position among the cells' features of each of `features`, which are names or indices. Indices
+# refer to the input before any features were dropped (see `kept`).
 feature_positions <- function(features, cells, call) {
   positions <- if (is.character(features) && !is.character(cells$kept)) {
     names <- unique(features)

@@ -1,7 +1,9 @@
-# Things that a user gives for each cell: labels, batches, colours and coordinates.
+# Checks and orders the arguments that have a value for each cell: labels, batches, colours and
+# coordinates.
 
-# `values` is a vector with an element per cell, or the name of a container's column. If it has
-# the cells' names, they decide its order. Cells from cytometers' files may have a value per file.
+# Returns a vector with an element per cell. `values` is such a vector, or the name of a container's
+# column. A vector that is named by the cells is put in their order. Cells from FCS files may
+# instead be given a value per file.
 per_cell_values <- function(values, cells, arg, call) {
   if (is_per_file(values, cells)) {
     of_file <- per_cell_values(values, as_one_per_file(cells, values), arg, call)
@@ -21,8 +23,8 @@ per_cell_values <- function(values, cells, arg, call) {
   unname(values[cell_order(names(values), cells, arg, call)])
 }
 
-# A named list of such vectors, from one vector, from a list or data frame of them, or from several
-# names of a container's columns.
+# A named list of per-cell vectors, from one vector, from a list or data frame of vectors, or from
+# the names of several of a container's columns.
 per_cell_columns <- function(values, cells, arg, call) {
   if (is.null(values)) {
     return(list())
@@ -42,24 +44,25 @@ per_cell_columns <- function(values, cells, arg, call) {
   lapply(values, per_cell_values, cells, arg, call)
 }
 
-# Repeated names are not cells', but what a look-up such as `types[cluster]` leaves behind.
+# The indices that put values with these `names` in the cells' order. Names with duplicates are
+# ignored: they are not cell names, but are left by a look-up such as `types[cluster]`.
 cell_order <- function(names, cells, arg, call) {
-  own <- cells$cell_names
-  unnamed <- is.null(names) || is.null(own) || anyDuplicated(names) > 0
-  if (unnamed || identical(names, make.unique(paste0(own)))) {
+  expected <- cells$cell_names
+  unnamed <- is.null(names) || is.null(expected) || anyDuplicated(names) > 0
+  if (unnamed || identical(names, make.unique(paste0(expected)))) {
     return(seq_len(cells$n_cells))
   }
-  if (!setequal(names, own)) {
+  if (!setequal(names, expected)) {
     cli::cli_abort(c(
-      "{.arg {arg}} is named, but not by the cells: it has {examples(setdiff(names, own))}, and
-       lacks {examples(setdiff(own, names))}.",
+      "{.arg {arg}} is named, but not by the cells: it has {examples(setdiff(names, expected))}, and
+       lacks {examples(setdiff(expected, names))}.",
       i = "Give it the cells' names, or if it is in their order use {.fn unname}."
     ), call = call)
   }
-  match(own, names)
+  match(expected, names)
 }
 
-# A plain matrix, in the cells' order.
+# Checks coordinates that a user gave, and returns them as a plain matrix in the cells' order.
 as_coordinates <- function(x, cells, n_components, arg, call, limit = 1e6) {
   if (is.data.frame(x)) {
     check_columns(x, arg, call)

@@ -1,16 +1,18 @@
-# What a model keeps of its input, to hold new data against: the survey's totals, the `kind`, and a
-# `profile`. Format 1 has only the first.
+# Builds the record of its training input that a model keeps, for comparing queries with. The record
+# has the survey's totals (input-summary.R), the `kind` of values, and a `profile`. Models in format
+# 1 have only the totals. The profile has:
 #
-# * Per feature: the share of cells in which it is `detected`; for genes, its `share` of the counts;
-#   for a panel, its `high` value.
-# * Per cell: quantiles of its `peak`, the largest of its values; for genes, the `depths` of kinds
-#   of cell, each with its direction in the model's features.
+# * `detected`: for each feature, the share of cells in which it is not zero;
+# * `shares`: for logged genes, each gene's share of the counts;
+# * `depths`: for genes, the sequencing depth of clusters of similar cells (input-depth.R);
+# * `high` and `departure`: for a panel, those statistics of its channels after any asinh;
+# * `peak`: the 1%, 50% and 95% quantiles of the cells' largest magnitudes.
 
 describe_input <- function(cells, seen, preprocessor, threads, call) {
   transform <- preprocessor$transform
   profile <- list(detected = signif(seen$detected, 2))
   if (transform$name == "counts" || seen$kind$name == "logged") {
-    # Counts have exact shares in the preprocessor.
+    # A model of counts already has exact shares, in its preprocessor.
     shares <- amounts_at(seen, seen$kind$base)$shares
     if (transform$name != "counts") profile$shares <- signif(shares, 2)
     profile$depths <- group_depths(cell_depths(seen, preprocessor, threads, call))
@@ -42,6 +44,8 @@ coverage <- function(query) {
   if (is.null(shares)) 1 else max(1 - sum(shares[-query$slots]), 1e-6)
 }
 
+# The kind of the reference's values (input-kind.R). `origin$library_size` marks a reduction that
+# scater normalised. A model in format 1 has no kind, so it is taken as counts or as unknown.
 reference_kind <- function(object) {
   input <- object$input
   total <- object$origin$library_size

@@ -1,4 +1,7 @@
-# A query is new cells, matched to a model and ready for the engine.
+# Builds and runs a *query*: new cells, matched to a model and ready for the engine. A query has the
+# model in `object`, the `cells`, their `slots` (input-features.R) and their statistics in `seen`
+# (input-summary.R). `unchecked` is TRUE while only a sample of the values has been checked, as for
+# cells on disk.
 
 new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "batch", ...,
                       call = caller_env()) {
@@ -13,7 +16,8 @@ new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "
   query
 }
 
-# The same without batches. With `mapping`, the sample's own effect will be removed.
+# As `new_query()`, but without batches. `mapping` is TRUE for `map_sample()`, which removes each
+# sample's technical effect itself, and so tolerates larger differences from the reference.
 matched_query <- function(object, newdata, arg, threads, assay = NULL, layer = NULL, device = "cpu",
                           workers = NULL, mapping = FALSE, values = "auto", call = caller_env()) {
   stated <- stated_kind(values, values_argument(arg), call)
@@ -22,7 +26,7 @@ matched_query <- function(object, newdata, arg, threads, assay = NULL, layer = N
   reader <- container_reader(newdata, call)
   if (!is.null(reader)) {
     newdata <- cells_for_model(object, reader, arg, assay, layer, values, threads, call)
-    # What was stated is of the expression values from which a reduction is found.
+    # The stated kind describes the expression values, and not the reduction computed from them.
     if (!is.null(object$origin$reduction)) stated <- NULL
   } else if (is_cytometry(newdata)) {
     newdata <- cytometry_query(newdata, arg, object, call)
@@ -42,7 +46,8 @@ matched_query <- function(object, newdata, arg, threads, assay = NULL, layer = N
   with_missing_features(on_model_scale(query, call))
 }
 
-# One of "features", "latent", "reconstruction", "score" and "embedding".
+# Computes one output for every cell, unless the query already has it in `answers`. `question` is
+# "features", "latent", "reconstruction", "score" or "embedding".
 run_query <- function(query, question, call) {
   query$answers[[question]] %||% answer_query(query, question, call)[[question]]
 }
@@ -64,7 +69,8 @@ answer_block <- function(block, request, call) {
   ), request$threads, call = call)
 }
 
-# A list of `work(block, request, call)`. Values that are not yet checked are checked on the way.
+# Calls `work(block, request, call)` on each block of the query, and returns the list of results.
+# Values that have not yet been checked are checked in the same pass.
 query_blocks <- function(query, work, request, call) {
   request <- c(request, query[c("slots", "threads")], width = query$object$input$n_features)
   parts <- map_blocks(

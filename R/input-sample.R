@@ -1,11 +1,12 @@
-# Holding some of the cells in memory, to learn from.
+# Draws the sample of cells that a model learns from, and reads it into memory.
 
-# The most values in a sample for the model. Beyond 2,000 for each cell it has fewer cells, which
-# are less noisy for being so deep.
+# The most non-zero values in a training sample: 2,000 each for 50,000 cells. Cells with more values
+# are sampled in smaller numbers, which is tolerable because deeper cells are less noisy.
 max_sample_values <- 1e8
+# `max_sample_values` never shrinks a sample below this many cells.
 min_sample_cells <- 5000
 
-# Some of the cells, in memory and in the order of `rows`.
+# The cells with the indices `rows`, in memory and in that order.
 some_cells <- function(cells, rows, threads, call, workers = NULL) {
   if (!is_source(cells$values)) {
     return(view_of(cells, rows))
@@ -26,7 +27,8 @@ all_in_memory <- function(cells, threads, call) {
   with_values(cells, held)
 }
 
-# A block's cells among `rows`, or all.
+# The packed `parts` and the `rows` of those of a block's cells that are in `rows`, or of all its
+# cells if `rows` is NULL.
 keep_cells <- function(block, rows, threads, call) {
   if (!is.null(rows)) block <- view_of(block, which(block$rows %in% rows))
   if (is.list(block$values) && is.null(block$view)) {
@@ -36,15 +38,16 @@ keep_cells <- function(block, rows, threads, call) {
   list(parts = kept$values$parts, rows = block$rows)
 }
 
+# Joins the blocks' results from `keep_cells()` into one cells object in memory.
 join_kept <- function(cells, kept) {
   rows <- unlist(lapply(kept, `[[`, "rows"))
   parts <- do.call(c, lapply(kept, `[[`, "parts"))
   joined <- packed_cells(parts, length(rows), cells$n_features)
-  own <- list(rows, cells$cell_names[rows], cells$feature_names, cells$arg)
-  replace(joined, c("rows", "cell_names", "feature_names", "arg"), own)
+  fields <- list(rows, cells$cell_names[rows], cells$feature_names, cells$arg)
+  replace(joined, c("rows", "cell_names", "feature_names", "arg"), fields)
 }
 
-# These `rows` of the input, from among those that were gathered.
+# Selects cells from those `gathered` in memory. `rows` are indices in the whole input.
 gathered_cells <- function(gathered, rows) {
   view_of(gathered, if (is.null(gathered$rows)) rows else match(rows, gathered$rows))
 }
@@ -68,20 +71,23 @@ scan_block <- function(block, rows, threads, call) {
   )
 }
 
-# The usual number of `values` in a cell, and the `bytes` that it takes when it is held.
+# Estimates from a sample a cell's mean number of non-zero `values`, and the `bytes` that it takes
+# when packed: 4 per count, and up to 12 per other value.
 cell_size <- function(cells, threads, call = caller_env()) {
-  some <- some_cells(cells, glance_rows(cells$n_cells, 256), threads, call)
-  survey <- survey_cells(some, seq_len(cells$n_features), cells$n_features, threads, call)
+  sampled <- some_cells(cells, glance_rows(cells$n_cells, 256), threads, call)
+  survey <- survey_cells(sampled, seq_len(cells$n_features), cells$n_features, threads, call)
   values <- max(sum(survey$detected), 1)
   list(values = values, bytes = values * if (survey$whole && survey$negative == 0) 4 else 12)
 }
 
-# Up to `most`, and fewer if they would have over this `share` of a sample's values.
+# The number of cells to sample: `most`, or fewer if cells of this `size` (from `cell_size()`) would
+# exceed this `share` of `max_sample_values`.
 affordable_cells <- function(most, size, share = 1) {
   min(most, max(floor(share * max_sample_values / size$values), min_sample_cells))
 }
 
-# About `size` of `n` rows, ascending, with at least `least` of each group that has so many.
+# About `size` random indices out of `n`, ascending. Each of the `groups` is topped up to `least`
+# cells, or to all that it has.
 sample_rows <- function(n, size, groups, least, seed) {
   seed <- engine_seed(seed)
   arguments <- list(count = n, size = size, groups = groups, least = least, seed = seed)

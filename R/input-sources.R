@@ -1,14 +1,21 @@
-# A *source* is a matrix that is read a block at a time. It is made of *submatrices*. Each is a `storage`
-# (see input-storage.R), and for each of the matrix's two `sides`: which `side` of the storage it is,
-# and positions `from` there and `to` here. So subsets, transposes and joins cost nothing, and cells
-# can be read in the order in which they are stored.
+# A *source* is a matrix that is read a block at a time, usually from disk. It is made of
+# *submatrices*. Each has a `storage` (input-storage.R) and two `sides`, which map the source's rows
+# (side 1) and columns (side 2) onto that storage. Each mapping has:
+#
+# * `side`: the side of the storage that it refers to;
+# * `from`: positions along that side of the storage;
+# * `to`: the corresponding positions in the source.
+#
+# So subsetting, transposing and joining read no values, and cells can be read in stored order.
 
 is_source <- function(x) {
   inherits(x, "vptsne_source")
 }
 
 new_source <- function(submatrices, dim, dimnames = NULL) {
-  structure(list(submatrices = submatrices, dim = dim, dimnames = dimnames), class = "vptsne_source")
+  structure(
+    list(submatrices = submatrices, dim = dim, dimnames = dimnames), class = "vptsne_source"
+  )
 }
 
 whole_source <- function(storage, dimnames = NULL) {
@@ -22,42 +29,46 @@ is_delayed <- function(x) {
   isS4(x) && methods::is(x, "DelayedArray")
 }
 
-# Any other class of matrix, such as those of BPCells, is taken to be too large to load.
+# Whether `x` is to be read in blocks: a numeric DelayedArray, or an unfamiliar class of matrix,
+# such as those of BPCells, which is taken to be too large to load.
 is_lazy <- function(x) {
   if (is_delayed(x)) {
-    # Asking may read its file. If that fails, so will reading its cells, with a better message.
+    # Asking for the type may read the file. If that fails, reading the cells will fail too, with a
+    # better message.
     type <- tryCatch(DelayedArray::type(x), error = function(error) "double")
     return(length(dim(x)) == 2 && type %in% plain_types)
   }
   is_other_matrix(x) && !inherits(x, c("SparseArray", "SparseArraySeed"))
 }
 
-# `x` is any matrix, with its features on this side. The source's `feature_table` has what its files
-# say of them.
+# Wraps any matrix as a source. `feature_side` is 1 if its features are rows, and 2 if columns. The
+# source's `feature_table` has the features' annotations from the matrix's files.
 as_source <- function(x, feature_side, arg, call) {
-  named <- if (is_source(x)) x else if (is_delayed(x)) unwrap(x@seed)
-  # A submatrix must hold its cells whole.
-  whole <- function(submatrix) {
+  unwrapped <- if (is_source(x)) x else if (is_delayed(x)) unwrap(x@seed)
+  # The files can be read directly only if each submatrix has every feature, exactly once.
+  has_all_features <- function(submatrix) {
     from <- submatrix$sides[[feature_side]]$from
-    length(from) == named$dim[feature_side] && !anyDuplicated(from)
+    length(from) == unwrapped$dim[feature_side] && !anyDuplicated(from)
   }
-  is_plain <- !is.null(named) && !isTRUE(named$computed) && all(vapply(named$submatrices, whole, NA))
-  source <- if (is_plain || is_source(x)) named else whole_source(lazy_storage(x))
+  is_plain <- !is.null(unwrapped) && !isTRUE(unwrapped$computed) &&
+    all(vapply(unwrapped$submatrices, has_all_features, NA))
+  source <- if (is_plain || is_source(x)) unwrapped else whole_source(lazy_storage(x))
   given <- if (is_source(x)) x$dimnames else dimnames(x)
-  source$feature_table <- stored_table(named, feature_side, arg, call)
+  source$feature_table <- stored_table(unwrapped, feature_side, arg, call)
   source$dimnames <- lapply(1:2, function(side) {
     given[[side]] %||%
-      if (side == feature_side) source$feature_table[[1]] else stored_table(named, side)[[1]]
+      if (side == feature_side) source$feature_table[[1]] else stored_table(unwrapped, side)[[1]]
   })
   source
 }
 
-# The source for a tree of delayed operations on single-cell files. DelayedArray would read those a
-# hundred times as slowly. If its values are `computed` from the files', it is good only for names.
+# Translates a DelayedArray's tree of operations on single-cell files into a source, or returns
+# NULL. DelayedArray would read those files a hundred times as slowly. If the tree does arithmetic,
+# the source is marked `computed`, and is good only for names.
 unwrap <- function(node) {
   if (inherits(node, c("H5SparseMatrixSeed", "HDF5ArraySeed"))) {
     storage <- if (length(dim(node)) == 2) seed_storage(node)
-    # A dense array is a single-cell file's only if it has annotations.
+    # A dense array is taken to be from a single-cell file only if it has feature annotations.
     is_known <- length(storage$columns[[1]]) > 0 || inherits(node, "H5SparseMatrixSeed")
     return(if (is_known) whole_source(storage))
   }
@@ -83,6 +94,7 @@ unwrap <- function(node) {
   source
 }
 
+# Applies `change` to every submatrix's mapping of this side.
 change_side <- function(source, side, change) {
   source$submatrices <- lapply(source$submatrices, function(submatrix) {
     submatrix$sides[[side]] <- change(submatrix$sides[[side]])
@@ -98,9 +110,9 @@ subset_source <- function(source, side, index) {
   }
   source$dim[side] <- length(index)
   if (!is.null(source$dimnames)) source$dimnames[side] <- list(source$dimnames[[side]][index])
-  change_side(source, side, function(own) {
-    at <- match(index, own$to)
-    list(side = own$side, from = own$from[at[!is.na(at)]], to = which(!is.na(at)))
+  change_side(source, side, function(mapping) {
+    at <- match(index, mapping$to)
+    list(side = mapping$side, from = mapping$from[at[!is.na(at)]], to = which(!is.na(at)))
   })
 }
 
@@ -109,21 +121,22 @@ permute_source <- function(source, order) {
   new_source(lapply(source$submatrices, turn), source$dim[order])
 }
 
-# The result has no names.
+# Joins sources along this side, as `rbind()` or `cbind()` would. The result has no dimnames.
 bind_sources <- function(sources, side) {
   sizes <- vapply(sources, function(source) source$dim[side], 0)
   moved <- Map(function(source, offset) {
-    change_side(source, side, function(own) replace(own, "to", list(own$to + offset)))$submatrices
+    move <- function(mapping) replace(mapping, "to", list(mapping$to + offset))
+    change_side(source, side, move)$submatrices
   }, sources, as.integer(cumsum(sizes) - sizes))
   new_source(do.call(c, unname(moved)), replace(sources[[1]]$dim, side, as.integer(sum(sizes))))
 }
 
-# The annotations that all of a source's files have for this side, with the names first. Given the
-# `arg`, files that were joined must have their features in one order.
+# The annotation columns that all of a source's files have for this side, with the names first, or
+# NULL. If `arg` is given, joined files whose features are in different orders are refused.
 stored_table <- function(source, side, arg = NULL, call = NULL) {
   sides <- lapply(source$submatrices, function(submatrix) submatrix$sides[[side]])
-  tables <- Map(function(submatrix, own) {
-    lapply(file_annotations(submatrix$storage, own$side, call), `[`, own$from)
+  tables <- Map(function(submatrix, mapping) {
+    lapply(file_annotations(submatrix$storage, mapping$side, call), `[`, mapping$from)
   }, source$submatrices, sides)
   to <- unlist(lapply(sides, `[[`, "to"))
   join <- function(column) {

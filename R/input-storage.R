@@ -1,21 +1,27 @@
-# A *storage* is the one interface to whatever holds a matrix. It has:
+# A *storage* is the common interface to whatever holds a matrix's values. A *slice* is one row or
+# one column. Side 1 is the rows and side 2 the columns, so `3 - side` is the other side. A storage
+# has:
 #
-# * its `dim`;
-# * the side `along` which its *slices* are cheap to read, or NA for either;
-# * the `sizes` of those in values, perhaps estimated, and the `chunk` of them that is read
-#   together;
-# * a `kind`, for which `read_slices()` knows how to read some;
-# * for a cytometer's file among several, the features that it is `lacking`, which read as zeros.
+# * `kind`: "fcs", "hdf5", "lazy" or "spilled", which tells `read_slices()` how to read it;
+# * `dim`;
+# * `along`: the side whose slices are cheap to read, or NA if both are;
+# * `sizes`, the number of stored values in each such slice, or a `density` to estimate them from;
+# * `chunk`: for each side, the number of slices that are read together, if known;
+# * `lacking`: for one of several FCS files, the features that it lacks, which read as zeros.
 
-# Cells in memory, one for each of these slices, which ascend. `slots` says where each position of
-# the storage's other side goes among their `width` features.
+# Reads these `slices` (ascending indices on side `along`) into a cells object with a cell for each
+# slice and `width` features. `slots` gives each position on the storage's other side its place
+# among those features, or 0 to drop it.
 read_slices <- function(storage, along, slices, slots, width, threads, call) {
   if (storage$kind == "fcs") {
     channels <- replace(integer(width), slots[slots > 0], storage$channels[slots > 0])
-    return(new_cells(read_events(storage$tube, slices, channels, threads, call), "x", by_cell = FALSE))
+    events <- read_events(storage$tube, slices, channels, threads, call)
+    return(new_cells(events, "x", by_cell = FALSE))
   }
   if (storage$kind == "hdf5") {
-    selection <- c(storage$arrays, list(starts = storage$starts[slices], lengths = storage$sizes[slices]))
+    selection <- c(
+      storage$arrays, list(starts = storage$starts[slices], lengths = storage$sizes[slices])
+    )
     arguments <- list(file = storage$file, selection = selection, slots = slots)
     parts <- run_packing("read_hdf5", arguments, threads, call)
     return(packed_cells(parts, length(slices), width))
@@ -27,7 +33,7 @@ read_slices <- function(storage, along, slices, slots, width, threads, call) {
   if (identical(slots, seq_len(width))) block else pack_cells(block, threads, call, slots, width)
 }
 
-## Any matrix that can be subset and coerced: a DelayedArray, one of BPCells, or one in memory.
+## Lazy storage: any matrix that can be subset and coerced, be it delayed, BPCells' or in memory.
 
 lazy_storage <- function(x) {
   chunk <- if (is_delayed(x)) DelayedArray::chunkdim(x)
@@ -36,13 +42,16 @@ lazy_storage <- function(x) {
   } else if (sum(chunk < dim(x)) == 1) {
     which(chunk < dim(x))
   }
+  # A matrix in memory gets a density of 0, so its values do not count towards the size of a block.
   density <- if (is_lazy(x)) 1 else 0
   list(kind = "lazy", x = x, dim = dim(x), along = along %||% NA, density = density, chunk = chunk)
 }
 
-# The storage, with the density of a first small block of its slices. Until then it counts as full.
+# Estimates a sparse lazy storage's `density` (its share of non-zero values) from a small sample of
+# slices. Until then the storage counts as fully dense.
 with_density <- function(storage, along, call) {
-  if (storage$kind != "lazy" || storage$density == 0 || is_dense(storage$x) || prod(storage$dim) == 0) {
+  if (storage$kind != "lazy" || storage$density == 0 || is_dense(storage$x) ||
+    prod(storage$dim) == 0) {
     return(storage)
   }
   width <- storage$dim[3 - along]
@@ -82,8 +91,9 @@ explaining_failure <- function(reading, call) {
   })
 }
 
-# The storage for a seed of HDF5Array. The engine reads its file, unless that has a layout or a kind
-# of compression that only HDF5Array knows. Even then it may know the names.
+# The storage for an HDF5Array seed. The engine reads the file, unless a trial read shows a layout
+# or compression that only HDF5Array knows. The storage is then lazy, but keeps the `file` and
+# `columns`, from which the engine may still read names.
 seed_storage <- function(seed) {
   group <- if (methods::.hasSlot(seed, "group")) seed@group else seed@name
   storage <- unless_unreadable(hdf5_storage(enc2utf8(seed@filepath), group, NULL))
@@ -102,9 +112,10 @@ seed_storage <- function(seed) {
   c(lazy, storage[c("file", "columns")])
 }
 
-## A storage that lies along its features would be read whole for every block of cells. So it is read
-## once, and *spilled* to a temporary file for each block, which has those cells' part of each slice.
+## Spilled storage. A matrix that is stored by feature would be read whole for every block of cells.
+## So it is read once and *spilled*: each block gets a temporary file with its cells' values.
 
+# Returns the submatrix with a spilled storage, whose files last until the user's `call` returns.
 spill <- function(submatrix, cell_side, threads, call) {
   storage <- submatrix$storage
   cells <- submatrix$sides[[cell_side]]
@@ -113,7 +124,7 @@ spill <- function(submatrix, cell_side, threads, call) {
   slices <- sort(features$from)
   sizes <- slice_sizes(storage, features$side, slices)
   per_cell <- max(sum(sizes) / storage$dim[cells$side], 1)
-  # Within 2^16 cells, their indices take two bytes.
+  # With at most 2^16 cells in a file, a packed cell index takes two bytes.
   chunk <- clamp(floor(block_values() / per_cell), 1, 2^16)
   files <- file.path(local_folder(call), seq_len(ceiling(length(kept) / chunk)))
 
@@ -142,7 +153,7 @@ spill <- function(submatrix, cell_side, threads, call) {
   submatrix
 }
 
-# A new folder, which is removed when the function of this `frame` returns.
+# Creates a temporary folder, which is removed when the function running in `frame` returns.
 local_folder <- function(frame) {
   folder <- tempfile("vptsne")
   dir.create(folder, recursive = TRUE)
@@ -152,19 +163,27 @@ local_folder <- function(frame) {
 
 read_spilled <- function(storage, slices, threads, call) {
   chunk <- storage$chunk[2]
-  parts <- lapply(unname(split(slices, (slices - 1) %/% chunk)), function(own) {
-    before <- (own[1] - 1) %/% chunk
-    ends <- range(own) - before * chunk
-    arguments <- list(file = enc2utf8(storage$files[before + 1]), first = ends[1] - 1, end = ends[2])
+  parts <- lapply(unname(split(slices, (slices - 1) %/% chunk)), function(wanted) {
+    before <- (wanted[1] - 1) %/% chunk
+    ends <- range(wanted) - before * chunk
+    arguments <- list(
+      file = enc2utf8(storage$files[before + 1]), first = ends[1] - 1, end = ends[2]
+    )
     briefly(call = call, {
       parts <- run_packing("read_spilled", arguments, threads, call)
       all <- packed_cells(parts, diff(ends) + 1, storage$dim[1])
-      if (all(diff(own) == 1)) all else pack_cells(view_of(all, own - own[1] + 1), threads, call)
+      if (all(diff(wanted) == 1)) {
+        all
+      } else {
+        pack_cells(view_of(all, wanted - wanted[1] + 1), threads, call)
+      }
     })$values$parts
   })
   packed_cells(do.call(c, c(list(list()), parts)), length(slices), storage$dim[1])
 }
 
 slice_sizes <- function(storage, along, slices) {
-  as.numeric(storage$sizes[slices] %||% rep(storage$density * storage$dim[3 - along], length(slices)))
+  as.numeric(
+    storage$sizes[slices] %||% rep(storage$density * storage$dim[3 - along], length(slices))
+  )
 }

@@ -1,8 +1,9 @@
-# What the engine sees of a matrix's values. A *survey* counts all of them, and refuses unusable
-# ones. A *summary* has the statistics of a few hundred cells; `summary.rs` defines them. Both see
-# features by slot, of which there are `width`.
+# Statistics of a matrix's values, computed by the engine. A *survey* counts over all values, and
+# refuses unusable ones. A *summary* has finer statistics of a few hundred cells, which the engine's
+# summary.rs defines. Both index features by slot (see `engine_cells()`), of which there are
+# `width`. Elsewhere, `seen` is a survey, a summary and the `kind` of values, joined in one list.
 
-# For cells in memory.
+# The survey of cells that are in memory.
 survey_cells <- function(cells, slots, width, threads, call = caller_env()) {
   join_surveys(list(survey_block(cells, slots, width, threads, call)))
 }
@@ -23,11 +24,20 @@ survey_block <- function(block, slots, width, threads, call) {
   c(survey, list(largest = abs(extreme), location = location, n_cells = block$n_cells))
 }
 
+# Combines the blocks' surveys into one, which has:
+#
+# * `detected`: for each slot, the share of cells in which it is not zero;
+# * `negative`: the share of the non-zero values that are negative;
+# * `whole`: whether all values are whole numbers;
+# * `median` and `high`: the 50% and 99% quantiles of the non-zero magnitudes, roughly;
+# * `largest` and `location`: the largest magnitude, and a phrase that locates it.
 join_surveys <- function(surveys) {
   total <- function(name) Reduce(`+`, lapply(surveys, `[[`, name))
   detected <- as.numeric(total("detected"))
+  # Counts of the non-zero values: row i is for binary exponent i - 1024, and the columns are for
+  # positive and negative values.
   exponents <- matrix(total("exponents"), ncol = 2)
-  # This quantile of the non-zero magnitudes, rounded down to a power of two.
+  # A quantile of the non-zero magnitudes, rounded down to a power of two.
   magnitude <- function(quantile) {
     reached <- cumsum(rowSums(exponents)) >= max(floor(quantile * sum(detected)), 1)
     exponent <- match(TRUE, reached, nomatch = 1)
@@ -44,6 +54,7 @@ join_surveys <- function(surveys) {
   ), extreme[c("largest", "location")])
 }
 
+# A phrase for messages, such as `NA in cell 3 ("AAAC"), feature 7 ("CD3E")`.
 locate <- function(cells, slots, entry) {
   name <- function(at, name) if (is.null(name)) at else paste0(at, " (", examples(name), ")")
   cell <- as.integer(entry$cell + 1)
@@ -54,8 +65,8 @@ locate <- function(cells, slots, entry) {
   )
 }
 
-# Up to `size` of `n` positions, in 16 runs: spread out in case the cells are sorted, and yet quick
-# to read from disk.
+# Up to `size` of `n` indices, in 16 evenly spaced runs. The spacing covers cells that are sorted,
+# and the runs are quick to read from disk.
 glance_rows <- function(n, size = 1024) {
   if (n <= size) {
     return(seq_len(n))
@@ -64,26 +75,30 @@ glance_rows <- function(n, size = 1024) {
   as.integer(outer(seq_len(run), floor(seq(0, n - run, length.out = 16)), "+"))
 }
 
-# `lent` is as from `engine_cells()`, and `channels` are the slots that may be a panel's markers.
-summarise_values <- function(lent, width, channels, cofactor, threads, call, may_be_logged = TRUE) {
+# The summary of the `sampled` cells, which come from `engine_cells()`. `channels` are the slots
+# that may be a panel's markers. With a `cofactor`, sizes are also measured after that asinh.
+summarise_values <- function(sampled, width, channels, cofactor, threads, call,
+                             may_be_logged = TRUE) {
   channels <- if (width <= max_channels) channels
   slots <- if (!is.null(channels)) channels - 1
   question <- list(
     width = width, channels = slots, cofactor = cofactor, may_be_logged = may_be_logged
   )
-  summary <- run_engine("summary", list(cells = lent, question = question), threads, call = call)
-  c(summary, list(lent = lent, width = width, channels = channels))
+  summary <- run_engine("summary", list(cells = sampled, question = question), threads, call = call)
+  c(summary, list(sampled = sampled, width = width, channels = channels))
 }
 
-# The summary's amounts once the logarithm to this `base`, if any, is undone.
+# The summary's `amounts` (library sizes and related statistics) with the logarithm to this `base`
+# undone. A NULL `base` gives those of the values as they are.
 amounts_at <- function(seen, base) {
   Find(function(amounts) identical(amounts$base, base), seen$amounts)
 }
 
-# The summary's sizes for these channels, after any asinh.
+# The summary's `sizes` (peaks, spreads and quantiles) for these channels, after an asinh if there
+# is a `cofactor`.
 sizes_after <- function(seen, channels, cofactor, threads, call) {
   if (is.null(cofactor) && identical(channels, seen$channels)) {
     return(seen$sizes)
   }
-  summarise_values(seen$lent, seen$width, channels, cofactor, threads, call, FALSE)$transformed
+  summarise_values(seen$sampled, seen$width, channels, cofactor, threads, call, FALSE)$transformed
 }

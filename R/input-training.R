@@ -1,22 +1,22 @@
-# Judging the values that a model or layout is learned from.
+# Inspects and checks the values that a model or layout is learned from, and picks their transform.
 
-# The survey, with a summary of the cells that are `lent`, and their `kind`. `preprocess` is as the
-# user gave it.
-inspect_training <- function(cells, survey, lent, preprocess, threads, call) {
+# Returns the `survey`, a summary of the `sampled` cells (from `engine_cells()`) and the `kind` of
+# values in one list. `preprocess` is the user's spec, with its automatic settings still NULL.
+inspect_training <- function(cells, survey, sampled, preprocess, threads, call) {
   used <- seq_len(cells$n_features)
   if (!is.null(preprocess$features)) used <- select_features(preprocess$features, cells, call)
   channels <- marker_channels(used, cells$feature_names)
-  seen <- c(survey, summarise_values(lent, cells$n_features, channels, NULL, threads, call))
+  seen <- c(survey, summarise_values(sampled, cells$n_features, channels, NULL, threads, call))
   hint <- if (identical(preprocess$transform, "counts")) "counts" else cells$hint
   c(seen, list(kind = kind_of_values(seen, cells, cells$feature_names[used], hint, call)))
 }
 
-# The same for cells in memory, of which no sample is drawn.
+# As `inspect_training()`, for cells in memory that have not yet been surveyed or sampled.
 inspect_cells <- function(cells, preprocess, threads, call = caller_env()) {
   slots <- seq_len(cells$n_features)
   survey <- survey_cells(cells, slots, cells$n_features, threads, call)
-  some <- view_of(cells, glance_rows(cells$n_cells))
-  inspect_training(cells, survey, engine_cells(some), preprocess, threads, call)
+  sampled <- view_of(cells, glance_rows(cells$n_cells))
+  inspect_training(cells, survey, engine_cells(sampled), preprocess, threads, call)
 }
 
 automatic_transform <- function(vae, kind) {
@@ -26,14 +26,16 @@ automatic_transform <- function(vae, kind) {
   switch(kind$name, counts = "counts", raw = "asinh", "none")
 }
 
-# Flow cytometry's values run a hundred times as high as mass cytometry's, and are not whole.
-automatic_cofactor <- function(seen, instrument, usual) {
+# The asinh cofactor: the instrument's, if known. Otherwise it is 150 for values that look like flow
+# cytometry's, which run a hundred times as high as mass cytometry's and are not whole, and
+# `default` for the rest.
+automatic_cofactor <- function(seen, instrument, default) {
   peak <- seen$sizes$peaks[2]
   if (identical(instrument$kind, "flow") && !is.null(instrument$cofactor)) {
     # Some instruments declare a range far above the values that they write.
     return(min(instrument$cofactor, signif(seen$sizes$peaks[4] / 50, 1)))
   }
-  instrument$cofactor %||% if (peak > 4000 && (seen$negative > 0 || !seen$whole)) 150 else usual
+  instrument$cofactor %||% if (peak > 4000 && (seen$negative > 0 || !seen$whole)) 150 else default
 }
 
 # What the engine takes the values to measure: "counts", "markers", or the base of logged counts.

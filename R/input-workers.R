@@ -1,4 +1,4 @@
-# Sharing blocks of cells among BiocParallel's workers, each of which reads its own.
+# Shares blocks of cells among BiocParallel's workers. Each worker reads its blocks itself.
 
 check_workers <- function(workers, call = caller_env()) {
   if (!is.null(workers) && !(isS4(workers) && methods::is(workers, "BiocParallelParam"))) {
@@ -13,13 +13,16 @@ worker_threads <- function(threads, workers, call = caller_env()) {
   resolve_threads(threads %||% if (shared) 1, call)
 }
 
-# `job` has the `work`, its further `arguments` and its `threads`. A worker gets one run of blocks,
-# so that the job is sent and set up once.
+# The parallel branch of `map_blocks()`. `job` has the function `work`, its further `arguments` and
+# its `threads`. Each worker gets one run of consecutive blocks, so that the job is sent and set up
+# once per worker.
 map_on_workers <- function(workers, cells, plans, job, call) {
   count <- min(BiocParallel::bpnworkers(workers), length(plans))
   runs <- unname(split(plans, ceiling(seq_along(plans) * count / length(plans))))
   cells[c("annotations", "aliases", "original")] <- NULL
-  job$packages <- unlist(lapply(cells$values$submatrices, function(submatrix) packages_of(submatrix$storage$x)))
+  job$packages <- unlist(lapply(cells$values$submatrices, function(submatrix) {
+    packages_of(submatrix$storage$x)
+  }))
   libraries <- unique(c(dirname(getNamespaceInfo("vptsne", "path")), .libPaths()))
   lost <- function(cause = NULL) {
     cli::cli_abort(c(
@@ -42,13 +45,15 @@ map_on_workers <- function(workers, cells, plans, job, call) {
   }))
 }
 
+# The packages that define the classes of the matrix `x` and of its delayed seeds.
 packages_of <- function(x) {
   seeds <- if (is_delayed(x)) DelayedArray::seedApply(x, identity)
   setdiff(unlist(lapply(c(list(x), seeds), function(x) attr(class(x), "package"))), ".GlobalEnv")
 }
 
-# A new process lacks the libraries that were added in this one. So nothing that it receives may
-# refer to this package until they are set.
+# Runs on a worker. A new process lacks the library paths that were added in this session, so it may
+# not find vptsne until they are set. That is why `task` arrives serialised, and why this function's
+# environment is the base one.
 start_worker <- function(plans, cells, task, libraries) {
   .libPaths(c(libraries, .libPaths()))
   task <- unserialize(task)
@@ -56,9 +61,10 @@ start_worker <- function(plans, cells, task, libraries) {
 }
 environment(start_worker) <- baseenv()
 
-# Our own errors come back as values, to be told from the loss of a worker.
+# Runs the job on a worker's blocks. vptsne's own errors are returned as values, so that they can be
+# told from the loss of a worker.
 report_blocks <- function(plans, cells, job) {
-  # A new process has the object, but not yet its classes' methods.
+  # A new process has received the matrix, but has not yet loaded the methods of its classes.
   lapply(job$packages, loadNamespace)
   results <- tryCatch(rlang_error = identity, lapply(plans, function(plan) {
     block <- function() read_block(cells, plan, job$threads, NULL)

@@ -1,12 +1,13 @@
-//! Starts mid-sized allocations on a cache line. They are the networks' buffers, and otherwise
-//! every 512-bit load and store of them would straddle two lines.
+//! A global allocator that aligns mid-sized allocations to a cache line. The networks' buffers are
+//! of that size, and unaligned, every 512-bit load and store would straddle two cache lines.
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::ops::RangeInclusive;
 
-const LINE: usize = 64;
-/// Smaller ones do not matter, and larger ones would lose the system's lazily zeroed pages.
+const CACHE_LINE: usize = 64;
+/// The sizes in bytes that are aligned. Smaller allocations do not matter, and larger ones would
+/// lose the system's lazily zeroed pages.
 const ALIGNED: RangeInclusive<usize> = 1 << 12..=1 << 20;
 
 struct LineAligned;
@@ -15,7 +16,11 @@ struct LineAligned;
 static ALLOCATOR: LineAligned = LineAligned;
 
 fn widened(layout: Layout) -> Layout {
-    if ALIGNED.contains(&layout.size()) { layout.align_to(LINE).unwrap_or(layout) } else { layout }
+    if ALIGNED.contains(&layout.size()) {
+        layout.align_to(CACHE_LINE).unwrap_or(layout)
+    } else {
+        layout
+    }
 }
 
 // SAFETY: every request goes to the system with at least its size and alignment, and a block is

@@ -1,4 +1,5 @@
-//! What tasks are made of: their arguments, their work, and their result's way back to R.
+//! Helpers for defining a task: reading its arguments, and pairing its work with the conversion of
+//! its result to R.
 
 use crate::cells::lend;
 use crate::from_r::{Fields, Read};
@@ -18,7 +19,7 @@ macro_rules! take {
 }
 pub(crate) use take;
 
-/// `work` runs in the job, and `convert` afterwards on R's thread.
+/// Builds a task. `work` runs on the job's thread, and `convert` afterwards on R's thread.
 pub fn task<T: Send + 'static>(
     convert: impl FnOnce(&T) -> Robj + Send + 'static,
     work: impl FnOnce(&Progress) -> Result<T> + Send + 'static,
@@ -29,6 +30,7 @@ pub fn task<T: Send + 'static>(
     })
 }
 
+/// Borrows the matrix in the argument `cells`, and returns `work` bound to those cells.
 #[allow(unsafe_code)]
 pub fn with_cells<T, Work: FnOnce(&Cells, &Slots, &Progress) -> Result<T> + Send>(
     arguments: &mut Fields,
@@ -48,7 +50,8 @@ pub fn device(arguments: &mut Fields) -> Read<Device> {
     Ok(arguments.take::<Option<usize>>("gpu")?.map_or(Device::Cpu, Device::Cuda))
 }
 
-/// Work in progress that R holds between tasks without looking at it. It is never saved.
+/// Reads a handle: an opaque pointer to an engine value, which R holds between tasks. Handles are
+/// never saved in a model.
 pub fn handle<T: 'static>(value: Robj) -> Read<Arc<T>> {
     Ok(Arc::clone(&*ExternalPtr::<Arc<T>>::try_from(value).map_err(Error::custom)?))
 }

@@ -5,14 +5,15 @@ use crate::held::Held;
 use crate::vectors::{Element, elements};
 use extendr_api::prelude::*;
 use serde::de::{Error as _, value::Error};
-use vptsne_engine::cell_model::preprocess::packed::{SparseVector, Packed};
+use vptsne_engine::cell_model::preprocess::packed::{Packed, SparseVector};
 use vptsne_engine::cell_model::preprocess::{Cells, Numbers, Slots, Storage};
 
-/// A matrix as R's `engine_cells()` describes it.
+/// Borrows the matrix that R's `engine_cells()` describes. Returns the cells, their slots, and the
+/// packed parts that the cells point into.
 ///
 /// # Safety
-/// `matrix` must stay protected and unchanged for as long as the cells are used, and the last of
-/// the result must be kept as long.
+/// `matrix` must stay protected and unchanged for as long as the cells are used, and the returned
+/// `Vec<Held>` must be kept as long.
 #[allow(unsafe_code)]
 pub unsafe fn lend(matrix: &Robj) -> Read<(Cells<'static>, Slots, Vec<Held>)> {
     fn lent<T: Element>(vector: &Robj) -> Read<&'static [T]> {
@@ -28,15 +29,15 @@ pub unsafe fn lend(matrix: &Robj) -> Read<(Cells<'static>, Slots, Vec<Held>)> {
     let storage = if values.is_list() {
         let mut vectors = Vec::with_capacity(stored);
         for part in Fields::of(&values)?.into_values() {
-            let Some(own) = Held::of(&part) else {
+            let Some(handle) = Held::of(&part) else {
                 let words = bytemuck::try_cast_slice(lent::<u8>(&part)?).map_err(Error::custom)?;
                 vectors.extend(SparseVector::unpack(words));
                 continue;
             };
-            // SAFETY: they are never changed, and `lend`'s caller keeps `held` alive.
-            let parts: &'static [Packed] = unsafe { &*std::ptr::from_ref(&own.0[..]) };
+            // SAFETY: held parts are never changed, and `lend`'s caller keeps `held` alive.
+            let parts: &'static [Packed] = unsafe { &*std::ptr::from_ref(&handle.0[..]) };
             vectors.extend(parts.iter().flat_map(|words| SparseVector::unpack(words)));
-            held.push(own);
+            held.push(handle);
         }
         if vectors.len() != stored {
             return Err(Error::custom("the cells were released"));
@@ -63,7 +64,7 @@ pub unsafe fn lend(matrix: &Robj) -> Read<(Cells<'static>, Slots, Vec<Held>)> {
     Ok((cells, as_slots(slots), held))
 }
 
-/// R counts from 1, and marks an unwanted feature with 0.
+/// Converts R's slots, which count from 1 and mark an unwanted feature with 0.
 pub fn as_slots(positions: Vec<usize>) -> Slots {
     positions.into_iter().map(|position| (position as u32).checked_sub(1)).collect()
 }

@@ -9,7 +9,7 @@ const PRIME: u64 = 0x0100_0000_01b3;
 /// Deeper than any model; the limit keeps a malformed one from overflowing the stack.
 const MAX_DEPTH: usize = 16;
 
-/// With `packs_bytes` a raw vector is taken eight bytes at a time, as models have it from format 3.
+/// With `packs_bytes`, raw vectors are hashed eight bytes at a time, as in model format 3 onwards.
 pub fn checksum(value: &Robj, packs_bytes: bool) -> String {
     let mut state = Checksum { sum: OFFSET, packs_bytes };
     state.add(value, 0);

@@ -19,8 +19,8 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
         "read_fcs" => {
             take!(arguments; file: String, dataset, selection: Selection);
             #[allow(unsafe_code)]
-            // SAFETY: `out` comes straight from `blank_matrix()`, so R has not yet read or shared it.
-            // The job holds the arguments until its thread has ended.
+            // SAFETY: `out` comes straight from `blank_matrix()`, so R has not yet read or shared
+            // it. The job holds the arguments until its thread has ended.
             let out = unsafe { vectors::to_fill(&arguments.raw("out")?) };
             task(to_r, move |progress| {
                 selection.read(&file, &DataSet::open(&file, dataset)?, out, progress).map(|()| true)
@@ -48,7 +48,8 @@ fn header_to_r((set, datasets): &(DataSet, usize)) -> Robj {
         names = Strings::from_values(pairs().map(|pair| &pair.0)),
         values = Strings::from_values(pairs().map(|pair| &pair.1)),
         tops = Vec::from_iter(set.channels.iter().map(|channel| channel.top)),
-        logarithmic = Vec::from_iter(set.channels.iter().map(|own| is_logarithmic(own.amplifier))),
+        logarithmic =
+            Vec::from_iter(set.channels.iter().map(|channel| is_logarithmic(channel.amplifier))),
         events = set.events as f64,
         undeclared = set.undeclared as f64,
         datasets = *datasets as f64

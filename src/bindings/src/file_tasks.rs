@@ -1,4 +1,4 @@
-//! The tasks that read users' files.
+//! The tasks that read HDF5 and Matrix Market files.
 
 use crate::arguments::{take, task};
 use crate::cells::as_slots;

@@ -1,6 +1,7 @@
-//! Reads R's plain data through serde, and refuses a list that lacks a field or has one too many.
+//! Converts plain R data to Rust values through serde, and refuses a list with a missing or an
+//! unknown field.
 //!
-//! extendr's own serde support lets both pass, and would hold a vector as a list of numbers.
+//! extendr's own serde support accepts both, and would hold a vector as a list of numbers.
 
 use crate::vectors::elements;
 use extendr_api::prelude::{Attributes, Conversions, List, Rinternals, Robj};
@@ -22,6 +23,7 @@ impl Fields {
         Ok(Self(list.as_list().ok_or_else(|| Error::custom("expected a list"))?.iter().collect()))
     }
 
+    /// Removes the named element, and returns it unconverted.
     pub fn raw(&mut self, name: &'static str) -> Read<Robj> {
         let at = self.0.iter().position(|(key, _)| *key == name);
         Ok(self.0.remove(at.ok_or_else(|| Error::missing_field(name))?).1)
@@ -58,7 +60,7 @@ impl Reader {
         }
     }
 
-    /// As ndarray takes it: a version, the shape, and the values row by row.
+    /// Reads an R matrix in ndarray's serial form: a version, the shape, and the values row by row.
     fn matrix<'de, V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
         let shape = self.0.dim().filter(|dim| dim.len() == 2);
         let (shape, values) = shape
@@ -69,11 +71,12 @@ impl Reader {
     }
 }
 
-/// The three parts of one of R's matrices, which ndarray asks for in turn.
+/// The version, shape and values of an R matrix, which ndarray asks for in turn.
 struct MatrixParts<'a> {
     values: &'a [f64],
     rows: usize,
     cols: usize,
+    /// How many of the three parts ndarray has been given.
     given: usize,
 }
 
@@ -159,8 +162,9 @@ impl<'de> Deserializer<'de> for Reader {
         }
     }
 
-    /// A variant without fields is its name, and one with fields a list that has its `name`. Any
-    /// other value is what the last variant holds.
+    /// A string is read as the variant of that name, and a list as the variant in its element
+    /// `name`, with the other elements as fields. Any other value is read as the contents of the
+    /// enum's last variant.
     fn deserialize_enum<V: Visitor<'de>>(
         self,
         _: &'static str,
@@ -202,7 +206,7 @@ fn record<'de, V: Visitor<'de>>(
     visitor.visit_seq(Record(ordered.into_iter()))
 }
 
-/// A struct's fields in order, with the names that its errors are to give.
+/// A struct's fields in order, each with its name for error messages.
 struct Record(std::vec::IntoIter<(&'static str, Robj)>);
 
 impl<'de> de::SeqAccess<'de> for Record {
@@ -249,7 +253,7 @@ impl<'de> de::VariantAccess<'de> for Reader {
     }
 }
 
-/// One of R's numbers. It is an integer only if it is whole and not negative.
+/// An R number. It can be read as an integer only if it is whole and not negative.
 struct Number(f64);
 
 impl<'de> Deserializer<'de> for Number {

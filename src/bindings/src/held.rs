@@ -1,6 +1,6 @@
-//! Packed cells that stay in the engine between tasks. As R's vectors, each block would set off a
-//! garbage collection, which with Bioconductor loaded takes longer than reading the block. So R frees
-//! them itself.
+//! Packed cells that stay in Rust's memory between tasks. If they were R vectors, each block would
+//! set off a garbage collection, which with Bioconductor loaded takes longer than reading the
+//! block. R holds only a handle, and frees it explicitly (R/engine-held.R).
 
 use extendr_api::prelude::{ExternalPtr, Robj};
 use std::sync::Arc;
@@ -22,7 +22,7 @@ impl Held {
         ExternalPtr::new(self.clone()).into()
     }
 
-    /// For another process.
+    /// The packed cells as bytes, for sending to another process.
     pub fn to_bytes(&self) -> Vec<u8> {
         bytemuck::cast_slice(&self.0.concat()).to_vec()
     }

@@ -1,5 +1,5 @@
-//! Work on a background thread that never touches R. R polls it, and so stays free to draw a
-//! progress bar and to notice Ctrl-C.
+//! Runs a task on a background thread that never touches R. R polls the job, and so stays free to
+//! draw a progress bar and to notice Ctrl-C.
 
 use crate::to_r::to_r;
 use extendr_api::prelude::*;
@@ -12,7 +12,7 @@ use vptsne_engine::compute::backend::Fault;
 use vptsne_engine::compute::threads::with_threads;
 use vptsne_engine::{Error, Progress};
 
-/// Makes the result's form in R, which only R's thread may do.
+/// A closure that converts a task's result to an R object. Only R's thread may call it.
 pub type Output = Box<dyn FnOnce() -> Robj + Send>;
 pub type Task = Box<dyn FnOnce(&Progress) -> vptsne_engine::Result<Output> + Send>;
 type Outcome = std::result::Result<Output, Failure>;
@@ -91,9 +91,10 @@ impl Job {
         Ok(Self { progress, outcome, thread, borrowed })
     }
 
-    /// The value, the failure, or after `patience` how far the work has come.
-    pub fn poll(&self, patience: Duration) -> Robj {
-        match self.outcome.recv_timeout(patience) {
+    /// Waits up to `timeout`, and returns the task's value, its failure, or else its progress so
+    /// far.
+    pub fn poll(&self, timeout: Duration) -> Robj {
+        match self.outcome.recv_timeout(timeout) {
             Ok(Ok(output)) => {
                 let (stages, seconds) = self.progress.timings();
                 list!(value = output(), stages = stages, seconds = seconds).into()

@@ -1,4 +1,5 @@
-//! The R package's native entry points. They convert and call; the engine computes.
+//! The R package's native entry points. This crate converts values and reads files; the engine
+//! computes.
 
 mod allocator;
 mod arguments;
@@ -21,6 +22,7 @@ use held::Held;
 use job::{Job, guard};
 use std::time::Duration;
 
+/// Starts the named task in the background. Returns `list(job)`, or a failure.
 #[extendr]
 fn job_start(task: &str, arguments: Robj, threads: usize) -> Robj {
     match guard(|| tasks::start(task, arguments, threads)) {
@@ -39,6 +41,7 @@ fn job_stop(mut job: ExternalPtr<Job>) {
     job.stop();
 }
 
+/// Frees packed cells now, without waiting for R's garbage collector.
 #[extendr]
 fn held_release(mut held: ExternalPtr<Held>) {
     *held = Held::default();
@@ -49,7 +52,7 @@ fn held_bytes(held: ExternalPtr<Held>) -> Robj {
     held.to_bytes().into()
 }
 
-/// A matrix whose values are not yet set, for a task to fill. Zeroing it first would take as long.
+/// An uninitialised matrix for a task to fill. Zeroing it first would take as long as filling it.
 #[extendr]
 fn blank_matrix(rows: usize, columns: usize) -> Robj {
     RMatrix::<f64>::new(rows, columns).into()
@@ -60,7 +63,8 @@ fn data_checksum(value: Robj, packs_bytes: bool) -> String {
     checksum::checksum(&value, packs_bytes)
 }
 
-/// Respects a container's quota and the process's affinity, unlike `parallel::detectCores()`.
+/// The number of usable cores. Unlike `parallel::detectCores()`, it respects a container's quota
+/// and the process's affinity.
 #[extendr]
 fn available_cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)

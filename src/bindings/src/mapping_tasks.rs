@@ -33,9 +33,9 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             take!(arguments; carried: Option<Matrix>);
             let effects: Arc<Vec<Effect>> = handle(arguments.raw("effects")?)?;
             let tuning = tuning(arguments)?;
-            let fit = with_cells(arguments, move |cells, known, progress| {
+            let fit = with_cells(arguments, move |cells, slots, progress| {
                 let (preprocessor, correction) = (&model.preprocessor, &model.alignment);
-                let source = Source::of_reference(preprocessor, scale, cells, known);
+                let source = Source::of_reference(preprocessor, scale, cells, slots);
                 let batches = batches.as_deref().map(|of_cell| Batches {
                     of_cell,
                     correction,
@@ -52,12 +52,13 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             })?;
             task(to_r, fit)
         }
+        // Each cell's key (a hash of its values), and the measurements that `screen` judges.
         "readings" => {
             take!(arguments; preprocessor: Preprocessor, states: States, mitochondrial: Vec<usize>);
-            let read = with_cells(arguments, move |cells, known, progress| {
-                let source = Source::of_sample(&preprocessor, &states, cells, known);
+            let read = with_cells(arguments, move |cells, slots, progress| {
+                let source = Source::of_sample(&preprocessor, &states, cells, slots);
                 Ok((
-                    keys(cells, known, progress)?,
+                    keys(cells, slots, progress)?,
                     screen::read(source, &states, &mitochondrial, progress)?,
                 ))
             })?;
@@ -66,6 +67,7 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
                 read,
             )
         }
+        // For each cell of one sample, the number of the `Artefact` that it is, or 0.
         "screen" => {
             take!(arguments; readings, has_rates, features);
             let number = |verdict: Option<Artefact>| verdict.map_or(0, |kind| kind as usize);
@@ -77,6 +79,7 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
         }
         "tuning" => task(to_r, |_| Ok(Tuning::default())),
         "fit_sample" => task(to_r, fit_sample(arguments)?),
+        // Fits a new batch as a sample, and returns only its shift.
         "fit_batch" => {
             let fit = fit_sample(arguments)?;
             task(to_r, |progress| shift_of(&fit(progress)?, progress))
@@ -84,10 +87,11 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
         "map" => {
             take!(arguments; model: CellModel, carrier: Option<Carrier>, probabilities);
             let projector: Arc<Projector> = handle(arguments.raw("projector")?)?;
-            take!(arguments; states: States, labellers: Vec<Labeller>, fit: SampleFit, keys: Vec<f64>);
+            take!(arguments; states: States, labellers: Vec<Labeller>, fit: SampleFit);
+            take!(arguments; keys: Vec<f64>);
             let device = device(arguments)?;
-            let map = with_cells(arguments, move |cells, known, progress| {
-                let source = Source::of_sample(&model.preprocessor, &states, cells, known);
+            let map = with_cells(arguments, move |cells, slots, progress| {
+                let source = Source::of_sample(&model.preprocessor, &states, cells, slots);
                 let mut mapped =
                     fit.apply((&states, &labellers), source, (&keys, probabilities), progress)?;
                 if let Some(carrier) = carrier {
@@ -115,21 +119,24 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             })?;
             task(|values| values.as_slice().into(), work)
         }
+        // Groups the novel populations that are the same, within a sample or across samples.
         "unite" => {
             take!(arguments; populations: Vec<Population>);
             let tuning = tuning(arguments)?;
             task(to_r, move |progress| unite(&populations, &tuning, progress))
         }
+        // The mean expression and detection rate of some features in some groups of cells.
         "evidence" => {
             take!(arguments; preprocessor: Preprocessor, states: States, question);
-            let gather = with_cells(arguments, move |cells, known, progress| {
-                let source = Source::of_sample(&preprocessor, &states, cells, known);
+            let gather = with_cells(arguments, move |cells, slots, progress| {
+                let source = Source::of_sample(&preprocessor, &states, cells, slots);
                 let (all, keys) = (Vec::from_iter(0..cells.count()), vec![0.0; cells.count()]);
                 let cells = source.read(&all, &keys, progress)?;
                 evidence::gather((&states, &preprocessor), &cells, &question, progress)
             })?;
             task(to_r, gather)
         }
+        // Moves each novel population to a free area of the map.
         "islands" => {
             take!(arguments; reference, embedding, population: Vec<usize>, within, cells);
             task(matrix_to_r, move |progress| {
@@ -144,22 +151,23 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
     })
 }
 
-/// The work of learning a sample from the given cells.
+/// Returns the work of fitting a sample's model to at most `most` of the given cells, chosen by
+/// their `keys`.
 fn fit_sample(
     arguments: &mut Fields,
 ) -> Read<impl FnOnce(&Progress) -> Result<SampleFit> + Send + use<>> {
     take!(arguments; preprocessor: Preprocessor, states: States, labellers: Vec<Labeller>);
     take!(arguments; keys: Vec<f64>, most);
     let tuning = tuning(arguments)?;
-    with_cells(arguments, move |cells, known, progress| {
-        let source = Source::of_sample(&preprocessor, &states, cells, known);
+    with_cells(arguments, move |cells, slots, progress| {
+        let source = Source::of_sample(&preprocessor, &states, cells, slots);
         let chosen = canonical(Vec::from_iter(0..cells.count()), &keys, most);
         let cells = source.read(&chosen, &keys, progress)?;
         Ok(SampleFit::new((&states, &labellers), cells, &tuning, progress)?.0)
     })
 }
 
-/// Only the benchmark that chooses the tuned numbers passes any.
+/// The mapping's tuned constants. Only bench/tuning.R passes other values than the defaults.
 fn tuning(arguments: &mut Fields) -> Read<Tuning> {
     take!(arguments; tuning: Option<Tuning>);
     Ok(tuning.unwrap_or_default())

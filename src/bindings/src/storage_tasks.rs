@@ -9,7 +9,7 @@ use crate::job::Task;
 use crate::to_r::to_r;
 use std::fs::{self, File};
 use std::io::Write;
-use vptsne_engine::cell_model::preprocess::packed::{self, SparseVector, Packed};
+use vptsne_engine::cell_model::preprocess::packed::{self, Packed, SparseVector};
 use vptsne_engine::cell_model::preprocess::{
     Cells, Conversion, Reader, Storage, Summary, Survey, Transform, copy,
 };
@@ -38,6 +38,7 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             })?;
             task(to_r, moments)
         }
+        // Whether each vector of a sparse matrix has ascending indices within range.
         "in_order" => {
             let check = with_cells(arguments, |cells, _, _| {
                 Ok(packed::in_order(vectors_of(cells), cells.features))
@@ -51,12 +52,15 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             })?;
             task(Held::to_r, pack)
         }
+        // Transposes a sparse matrix into packed vectors.
         "turn" => {
             let turn = with_cells(arguments, move |cells, _, progress| {
                 packed::turn(vectors_of(cells), 0..cells.features, progress).map(Held::new)
             })?;
             task(Held::to_r, turn)
         }
+        // Here each vector is a feature. Its values for each run of `size` cells are appended to
+        // that run's file. Returns whether all writes succeeded.
         "spill" => {
             take!(arguments; size, files: Vec<String>);
             let spill = with_cells(arguments, move |cells, _, progress| {
@@ -69,6 +73,7 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             })?;
             task(to_r, spill)
         }
+        // Reads one spilled file, and transposes its cells `first..end` into a vector per cell.
         "read_spilled" => {
             take!(arguments; file: String, first, end);
             task(Held::to_r, move |progress| {

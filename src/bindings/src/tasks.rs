@@ -1,4 +1,6 @@
-//! What R can ask of the engine. Arguments are read here, on R's thread; the rest runs in a job.
+//! The tasks that R can ask for by name. Arguments are read on R's thread, and the work runs in a
+//! job. This file has the tasks that fit and query models and layouts. A name that it does not know
+//! is passed on to `storage_tasks`, `file_tasks`, `fcs_tasks` and `mapping_tasks` in turn.
 
 use crate::arguments::{device, handle, handle_to_r, handles, take, task, with_cells};
 use crate::from_r::{Fields, Read};
@@ -57,13 +59,18 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
         "fit_cell_model" => {
             take!(arguments; batches: Option<Vec<usize>>, options: CellModelOptions);
             let device = device(arguments)?;
-            let fit = with_cells(arguments, move |cells, known, progress| {
+            let fit = with_cells(arguments, move |cells, slots, progress| {
                 let (batches, scale, mut effects) = (batches.as_deref(), options.scale, vec![]);
                 let align = |preprocessor: &Preprocessor, training: &[usize], rng: &mut _| {
-                    let source = Source::of_reference(preprocessor, scale, cells, known);
+                    let source = Source::of_reference(preprocessor, scale, cells, slots);
                     let shifts;
-                    (shifts, effects) =
-                        batches::align(source, batches.unwrap_or_default(), training, rng, progress)?;
+                    (shifts, effects) = batches::align(
+                        source,
+                        batches.unwrap_or_default(),
+                        training,
+                        rng,
+                        progress,
+                    )?;
                     Ok(shifts)
                 };
                 let fitted = on_device!(device, |on| CellModel::fit(
@@ -96,14 +103,17 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             })?;
             task(matrix_to_r, apply)
         }
+        // Fits shifts for new batches, for a model in format 1.
         "align" => {
             take!(arguments; model: CellModel, features, batches: Vec<usize>);
             task(to_r, move |progress| model.alignment.extended(&features, &batches, progress))
         }
+        // Moves features that a worker computed into the engine, as a block for `fit_embedder`.
         "hold" => {
             take!(arguments; features: Matrix);
             task(handle_to_r, |_| Ok(Arc::new(features)))
         }
+        // Computes cells' features, and keeps them in the engine as a block for `fit_embedder`.
         "held_features" => {
             let features = query(arguments, |model, query, progress| {
                 Ok(Arc::new(model.prepare(query, progress)?.features))
@@ -224,7 +234,7 @@ impl Answer {
     }
 }
 
-/// A model's answer about some cells.
+/// Reads the arguments `model`, `batches` and `cells`, and returns `ask` bound to them.
 fn query<T, Ask: FnOnce(&CellModel, &Query, &Progress) -> Result<T> + Send>(
     arguments: &mut Fields,
     ask: Ask,

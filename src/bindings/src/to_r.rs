@@ -1,5 +1,5 @@
-//! Writes R's plain data through serde, in the forms that [`crate::from_r`] reads: structs as named
-//! lists, all numbers as doubles, and ndarray's matrices as R's.
+//! Converts Rust values to plain R data through serde, in the forms that [`crate::from_r`] reads:
+//! structs as named lists, all numbers as doubles, and ndarray's matrices as R matrices.
 
 use extendr_api::prelude::{List, RMatrix, Robj};
 use serde::de::value::Error;
@@ -11,13 +11,14 @@ pub fn to_r(value: &impl Serialize) -> Robj {
     value.serialize(Writer).expect("the engine's types have a form in R").into()
 }
 
-/// The same for a matrix, without the copy on the way that a large one could not afford.
+/// As [`to_r`] for a matrix, but without the intermediate copy, which a large matrix cannot afford.
 pub fn matrix_to_r(matrix: &Matrix) -> Robj {
     RMatrix::new_matrix(matrix.nrows(), matrix.ncols(), |row, col| f64::from(matrix[[row, col]]))
         .into()
 }
 
-/// Numbers stay out of R until it is known what they are part of.
+/// A converted value. Numbers stay in Rust until it is known whether they belong to a vector or a
+/// matrix, so that each does not become an R object.
 enum Value {
     Number(f64),
     Numbers(Vec<f64>),
@@ -139,7 +140,8 @@ impl Serializer for Writer {
     }
 }
 
-/// A vector if its elements are numbers or there are none, and otherwise a list.
+/// A sequence being written. It becomes a numeric vector if its elements are numbers or there are
+/// none, and otherwise a list.
 #[derive(Default)]
 struct Sequence {
     numbers: Vec<f64>,
@@ -180,6 +182,8 @@ impl ser::SerializeTuple for Sequence {
     }
 }
 
+/// A struct being written. It becomes a named list, unless it is ndarray's "Array", whose fields
+/// are a version, the shape and the values row by row.
 struct Record {
     is_matrix: bool,
     fields: Vec<(Name, Value)>,

@@ -1,5 +1,5 @@
-//! Reads R's vectors in place. extendr's own slices ask for a writable pointer, for which R copies a
-//! vector that is wrapped, as a matrix is after `colnames<-`.
+//! Reads R's vectors in place. extendr's own slices ask for a writable pointer, which makes R copy
+//! a vector inside an ALTREP wrapper, as a matrix is after `colnames<-`.
 #![allow(unsafe_code)]
 
 use extendr_api::prelude::{GetSexp, Length, Robj, Rtype, Types};
@@ -10,7 +10,7 @@ unsafe extern "C" {
     fn REAL(vector: *mut c_void) -> *mut f64;
 }
 
-/// A type that R's vectors of this `KIND` hold, and for which any bits are a value.
+/// The element type of R's vectors of type `KIND`. Every bit pattern must be a valid value.
 pub trait Element {
     const KIND: Rtype;
 }
@@ -36,10 +36,10 @@ pub fn elements<T: Element>(vector: &Robj) -> Option<&[T]> {
     })
 }
 
-/// The values of a vector of doubles, to be written. Any other vector has none.
+/// The values of a vector of doubles, for writing. Any other vector gives an empty slice.
 ///
 /// # Safety
-/// The vector must stay protected, and nothing else may use it, for as long as they are used.
+/// The vector must stay protected, and nothing else may use it, for as long as the slice is used.
 pub unsafe fn to_fill(vector: &Robj) -> &'static mut [f64] {
     if vector.rtype() != Rtype::Doubles || vector.is_empty() {
         return &mut [];

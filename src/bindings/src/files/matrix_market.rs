@@ -1,4 +1,4 @@
-//! A sparse matrix in Matrix Market's text format, as Cell Ranger writes it, gzipped or not.
+//! Reads a sparse matrix in Matrix Market text format, as Cell Ranger writes it, gzipped or not.
 
 use super::unreadable;
 use flate2::bufread::MultiGzDecoder;
@@ -9,7 +9,7 @@ use vptsne_engine::{Progress, Result};
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
-/// Rows and columns count from 1.
+/// A sparse matrix's entries. Rows and columns count from 1.
 pub struct Triplets {
     pub shape: [i32; 2],
     pub rows: Vec<i32>,
@@ -44,7 +44,7 @@ fn parse(mut text: impl BufRead, progress: &Progress) -> Result<Triplets> {
     while advance(&mut line)? && (line.starts_with('%') || line.trim().is_empty()) {}
     let (shape, count) = fields::<usize>(&line).ok_or_else(|| unreadable("it gives no size"))?;
 
-    // The count is not trusted with an allocation.
+    // The declared count may be false, so no memory is reserved from it.
     let mut matrix = Triplets { shape, rows: vec![], columns: vec![], values: vec![] };
     while advance(&mut line)? {
         let number = matrix.values.len() + 1;
@@ -69,7 +69,7 @@ fn parse(mut text: impl BufRead, progress: &Progress) -> Result<Triplets> {
     }
 }
 
-/// A line's two sizes or indices, and its third number.
+/// Parses a line of three numbers: the shape and the count of entries, or two indices and a value.
 fn fields<Third: FromStr>(line: &str) -> Option<([i32; 2], Third)> {
     let mut fields = line.split_ascii_whitespace();
     let mut index = || fields.next()?.parse().ok().filter(|&at: &i32| at >= 0);

@@ -18,23 +18,23 @@ enum Encoding {
 pub enum Amplifier {
     /// intensity = value / gain
     Linear { gain: f64 },
-    /// intensity = least · 10^(step · value)
-    Logarithmic { least: f64, step: f64 },
+    /// intensity = minimum · 10^(step · value)
+    Logarithmic { minimum: f64, step: f64 },
 }
 
 pub struct Channel {
-    /// Where its bytes start within an event, and how many there are.
+    /// Where the channel's bytes start within an event, and how many there are.
     offset: usize,
     pub bytes: usize,
     encoding: Encoding,
     is_big_endian: bool,
     pub amplifier: Amplifier,
-    /// The highest intensity that it can record, or 0 if the file does not say.
+    /// The highest intensity that the channel can record, or 0 if the file gives no range.
     pub top: f64,
 }
 
 impl Channel {
-    /// `number` counts from 1, as the keywords do.
+    /// Reads the description of channel `number`, which counts from 1 as in the `$Pn` keywords.
     pub fn new(keywords: &Keywords, number: u64, offset: usize) -> Result<Self> {
         let key = |suffix: &str| format!("$P{number}{suffix}");
         let invalid = |name: &str| match keywords.get(name) {
@@ -64,9 +64,9 @@ impl Channel {
 
         let exponent = numbers(keywords.get(&key("E")).or(Some("0")));
         let amplifier = match exponent.ok_or_else(|| invalid(&key("E")))?[..] {
-            [decades, ref least @ ..] if decades > 0.0 => Amplifier::Logarithmic {
+            [decades, ref rest @ ..] if decades > 0.0 => Amplifier::Logarithmic {
                 // Older files write 0 for the 1 at which their scale starts.
-                least: least.first().copied().filter(|&least| least > 0.0).unwrap_or(1.0),
+                minimum: rest.first().copied().filter(|&minimum| minimum > 0.0).unwrap_or(1.0),
                 step: decades / range.ok_or_else(|| invalid(&key("R")))?,
             },
             _ => {
@@ -86,7 +86,7 @@ impl Channel {
         })
     }
 
-    /// Whether a 32-bit float can hold each of its stored values exactly.
+    /// Whether a 32-bit float can hold each of the channel's stored values exactly.
     pub fn fits_a_float(&self) -> bool {
         match self.encoding {
             Encoding::Integer { mask } => mask < 1 << 24 || self.bytes <= 3,
@@ -94,7 +94,7 @@ impl Channel {
         }
     }
 
-    /// Its stored value in each of the `events`, which take `stride` bytes each.
+    /// Writes to `out` the channel's stored value in each of the `events`, of `stride` bytes each.
     pub fn decode(&self, events: &[u8], stride: usize, out: &mut [f64]) {
         let fields = events.chunks_exact(stride).map(|event| &event[self.offset..]);
         match (self.encoding, self.bytes) {
@@ -137,9 +137,9 @@ impl Amplifier {
         match self {
             Self::Linear { gain: 1.0 } => {}
             Self::Linear { gain } => values.iter_mut().for_each(|x| *x /= gain),
-            Self::Logarithmic { least, step } => {
+            Self::Logarithmic { minimum, step } => {
                 let rate = step * std::f64::consts::LN_10;
-                values.iter_mut().for_each(|x| *x = least * (rate * *x).exp());
+                values.iter_mut().for_each(|x| *x = minimum * (rate * *x).exp());
             }
         }
     }

@@ -1,5 +1,5 @@
-//! Finds a data set's events. Every claim of the header is held against the file's length before
-//! anything is allocated for it.
+//! Locates a data set's events in an FCS file. Every size and offset that the file declares is
+//! checked against the file's length before anything is allocated for it.
 
 use super::channel::Channel;
 use super::keywords::Keywords;
@@ -12,14 +12,15 @@ pub struct DataSet {
     pub keywords: Keywords,
     pub channels: Vec<Channel>,
     pub events: usize,
-    /// Where in the file the first event is, and how many bytes each takes.
+    /// The file offset of the first event, and the number of bytes in each event.
     pub start: u64,
     pub stride: usize,
-    /// How many more events its DATA segment has room for than `$TOT` declares.
+    /// How many more events the DATA segment has room for than `$TOT` declares.
     pub undeclared: u64,
 }
 
-/// A data set's HEADER and TEXT. Its offsets count from `origin`, and include their ends.
+/// A data set's HEADER and TEXT. `origin` is the data set's offset in the file. `data` has the
+/// offsets of the DATA segment's first and last bytes, counted from `origin`.
 struct Description {
     origin: u64,
     data: [u64; 2],
@@ -27,7 +28,7 @@ struct Description {
 }
 
 impl DataSet {
-    /// `number` counts from 1.
+    /// Opens the file's data set `number`, counting from 1.
     pub fn open(path: &str, number: usize) -> Result<Self> {
         let file = File::open(path).map_err(unreadable)?;
         let length = file.metadata().map_err(unreadable)?.len();
@@ -64,25 +65,27 @@ impl DataSet {
             declared.map(|events| events.ok_or_else(|| unreadable("its $TOT is no count")));
         let declared = declared.transpose()?;
 
-        // HEADER has no room for offsets above 100 MB, and the two places do not always agree. The
-        // end is often one too high or too low.
+        // The DATA offsets are in both HEADER and TEXT, which do not always agree, and HEADER has
+        // no room for offsets above 100 MB. So the pair that best fits the declared events is used.
+        // An end that is one too high or too low is common, and counts as a perfect fit.
         let in_text = ["$BEGINDATA", "$ENDDATA"].map(|name| keywords.whole(name).unwrap_or(0));
         let room = |[first, last]: [u64; 2]| (last + 1).saturating_sub(first);
         let needed = declared.unwrap_or(0).saturating_mul(stride as u64);
         let spans = [data, in_text].into_iter().filter(|span| span[0] >= HEADER_BYTES as u64);
         let span = spans.min_by_key(|&span| room(span).abs_diff(needed).max(1)).unwrap_or([1, 0]);
         let is_one_off = room(span).abs_diff(needed) == 1 && room(span) > 0;
-        let held = if is_one_off { needed } else { room(span) } / stride as u64;
-        let (events, start) = (declared.unwrap_or(held), origin + span[0]);
-        if events > held {
-            let cause = format!("it declares {events} events, but its DATA segment holds {held}");
+        let capacity = if is_one_off { needed } else { room(span) } / stride as u64;
+        let (events, start) = (declared.unwrap_or(capacity), origin + span[0]);
+        if events > capacity {
+            let cause =
+                format!("it declares {events} events, but its DATA segment holds {capacity}");
             return Err(unreadable(cause));
         }
         let present = length.saturating_sub(start) / stride as u64;
         if events > present {
             return Err(unreadable(format!("it ends after {present} of its {events} events")));
         }
-        let undeclared = held - events;
+        let undeclared = capacity - events;
         Ok(Self { keywords, channels, events: events as usize, start, stride, undeclared })
     }
 }
@@ -98,7 +101,7 @@ impl Description {
             digits.trim().parse().unwrap_or(0)
         };
         let segment = |[first, last]: [u64; 2]| {
-            // A last segment's end may be one past the file's.
+            // The last segment's declared end may be one byte past the end of the file.
             if first < HEADER_BYTES as u64 || last < first || origin + last > length {
                 return Err(unreadable("it ends before its keywords do, or its header is damaged"));
             }
@@ -106,12 +109,13 @@ impl Description {
             read_at(file, origin + first, &mut bytes).map(|()| bytes)
         };
         let (mut text, data) = ([offset(0), offset(1)], [offset(2), offset(3)]);
-        // An end that is one too high takes in the first byte of the events.
+        // If TEXT's declared end is one too high, it would include the first byte of DATA.
         text[1] -= u64::from(text[1] == data[0] && data[0] > 0);
         let (primary, mut keywords) = (segment(text)?, Keywords::default());
         keywords.parse(&primary);
 
-        // Some instruments point to an archive in place of further keywords.
+        // Some instruments point the supplemental TEXT offsets at an archive, so that segment is
+        // parsed only if it starts with the primary TEXT's delimiter.
         let more = ["$BEGINSTEXT", "$ENDSTEXT"].map(|name| keywords.whole(name).unwrap_or(0));
         if let Some(more) = segment(more).ok().filter(|more| more.first() == primary.first()) {
             keywords.parse(&more);

@@ -9,25 +9,25 @@ use vptsne_engine::compute::parallel;
 use vptsne_engine::compute::simd;
 use vptsne_engine::{Progress, Result};
 
-/// The events that are decoded together, so few that their bytes stay in cache.
+/// The number of events that are decoded together, few enough that their bytes stay in cache.
 pub const CHUNK: usize = 1024;
-/// Skipping fewer bytes than this between two wanted events saves nothing.
-const GAP: usize = 1 << 12;
+/// Wanted events up to this many bytes apart are fetched in one read, as a seek would save nothing.
+const MAX_GAP: usize = 1 << 12;
 
-/// Channels and events count from 1.
+/// What to read, and how to compensate it. Channels and events count from 1.
 #[derive(Deserialize)]
 pub struct Selection {
     /// The channel of each column, or 0 for a column of zeros.
     columns: Vec<usize>,
-    /// Ascending. Without them, all are read.
+    /// The events to read, ascending, or `None` for all.
     rows: Option<Vec<usize>>,
-    /// The channels that spill into each other, and the inverse of their spillover, by column.
+    /// The channels to compensate, and the inverse of their spillover matrix, column by column.
     spilling: Vec<usize>,
     inverse: Vec<f64>,
 }
 
 impl Selection {
-    /// `out` is [columns, rows].
+    /// Fills `out`, an R matrix with a row per event, stored column by column.
     pub fn read(
         &self,
         path: &str,
@@ -44,7 +44,7 @@ impl Selection {
         }
         let mut chunks = Vec::from_iter((0..count.div_ceil(CHUNK)).map(|_| vec![]));
         for column in out.chunks_mut(count.max(1)) {
-            chunks.iter_mut().zip(column.chunks_mut(CHUNK)).for_each(|(all, own)| all.push(own));
+            chunks.iter_mut().zip(column.chunks_mut(CHUNK)).for_each(|(all, part)| all.push(part));
         }
         let scratch = || (File::open(path), vec![], vec![]);
         let each = chunks.into_iter().enumerate();
@@ -66,7 +66,8 @@ impl Selection {
         .map(drop)
     }
 
-    /// `mixed` is scratch for the spilling channels.
+    /// Decodes the events in `bytes` into `columns`. `mixed` is scratch space for the uncompensated
+    /// intensities of the `spilling` channels.
     fn decode(&self, set: &DataSet, bytes: &[u8], mixed: &mut Vec<f64>, columns: Vec<&mut [f64]>) {
         let intensities = |number: usize, out: &mut [f64]| {
             let channel = &set.channels[number - 1];
@@ -80,7 +81,7 @@ impl Selection {
             .zip(mixed.chunks_mut(count))
             .for_each(|(&at, out)| intensities(at, out));
         for (out, &number) in columns.into_iter().zip(&self.columns) {
-            if let Some(at) = self.spilling.iter().position(|&own| own == number) {
+            if let Some(at) = self.spilling.iter().position(|&channel| channel == number) {
                 simd::dispatch(
                     #[inline(always)]
                     || combine(mixed, &self.inverse[at * size..], out),
@@ -105,10 +106,10 @@ fn combine(sources: &[f64], weights: &[f64], out: &mut [f64]) {
     }
 }
 
-/// The bytes of these events, one after another.
+/// Reads the bytes of the events `rows` (ascending, from 1) into `out`, one after another.
 fn gather(file: &File, set: &DataSet, rows: &[usize], out: &mut Vec<u8>) -> Result<()> {
     out.clear();
-    for run in rows.chunk_by(|row, next| (next - row) * set.stride <= GAP) {
+    for run in rows.chunk_by(|row, next| (next - row) * set.stride <= MAX_GAP) {
         let (first, before) = (run[0], out.len());
         out.resize(before + (run[run.len() - 1] + 1 - first) * set.stride, 0);
         read_at(file, set.start + ((first - 1) * set.stride) as u64, &mut out[before..])?;

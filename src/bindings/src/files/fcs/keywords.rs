@@ -1,20 +1,20 @@
-//! The TEXT segment: keywords and their values, parted by the segment's first byte.
+//! Parses the TEXT segment: keywords and their values, delimited by the segment's first byte.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
 #[derive(Default)]
 pub struct Keywords {
-    /// In the file's order. The standard's own, which start with `$`, are put in upper case.
+    /// Names and values in the file's order. Standard names, which start with `$`, are upper-cased.
     pub pairs: Vec<(String, String)>,
     positions: HashMap<String, usize>,
 }
 
 impl Keywords {
-    /// Adds a segment's keywords. Of a repeated one the first value counts.
+    /// Adds a segment's keywords. A repeated keyword keeps its first value.
     ///
-    /// A doubled delimiter stands for itself. But many instruments write empty values, which look
-    /// the same, so right after a keyword it is taken for one of those.
+    /// A doubled delimiter is an escaped delimiter. But many instruments write empty values, which
+    /// look the same, so directly after a keyword's name it is read as an empty value.
     pub fn parse(&mut self, segment: &[u8]) {
         let Some((&delimiter, mut rest)) = segment.split_first() else { return };
         while let Some(end) = rest.iter().position(|&byte| byte == delimiter) {
@@ -38,7 +38,7 @@ impl Keywords {
         }
     }
 
-    /// An empty value counts as none.
+    /// A keyword's value, or `None` if the keyword is absent or its value is empty.
     pub fn get(&self, name: &str) -> Option<&str> {
         Some(self.pairs[*self.positions.get(name)?].1.as_str()).filter(|value| !value.is_empty())
     }
@@ -47,7 +47,7 @@ impl Keywords {
         self.get(name)?.parse().ok().filter(|number: &f64| number.is_finite())
     }
 
-    /// A count or an offset. One beyond any file is cut short, so that sums cannot overflow.
+    /// A keyword's value as a count or offset, capped at 10^18 so that sums cannot overflow.
     pub fn whole(&self, name: &str) -> Option<u64> {
         let number = self.number(name).filter(|number| *number >= 0.0 && number.fract() == 0.0);
         number.map(|number| number.min(1e18) as u64)

@@ -1,6 +1,6 @@
-//! Flow Cytometry Standard files, versions 2.0 to 3.2, in list mode. A file is a chain of data sets.
-//! Each has a HEADER of offsets, a TEXT segment of keywords, and a DATA segment with an event after
-//! another. Which channels are markers, and how they are compensated, is decided in R.
+//! Flow Cytometry Standard files, versions 2.0 to 3.2, in list mode. A file is a chain of data
+//! sets. Each has a HEADER of offsets, a TEXT segment of keywords, and a DATA segment with one
+//! event (cell) after another. R decides which channels are markers, and how they are compensated.
 
 pub mod channel;
 pub mod data_set;
@@ -13,7 +13,7 @@ use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 use vptsne_engine::Result;
 
-/// The version, and six offsets of eight characters each.
+/// The length of HEADER: ten bytes for the version, and six offsets of eight characters each.
 const HEADER_BYTES: usize = 58;
 
 /// Fills `out` with the file's bytes from `start` on.

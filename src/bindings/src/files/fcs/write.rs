@@ -1,4 +1,4 @@
-//! Writes a data set again as FCS 3.1, with further channels.
+//! Writes a copy of a data set as FCS 3.1, with channels added.
 
 use super::channel::Amplifier;
 use super::data_set::DataSet;
@@ -16,16 +16,17 @@ const MAX_OFFSET: usize = 99_999_999;
 #[derive(Deserialize)]
 pub struct Copy {
     target: String,
-    /// The number of the data set's own channels that are kept, from the first.
+    /// How many of the data set's own channels are kept, starting from the first.
     kept: usize,
-    /// All keywords but those that say how the events are stored.
+    /// The keywords to write, except those that describe how the events are stored.
     names: Vec<String>,
     values: Vec<String>,
 }
 
 impl Copy {
-    /// `added` is [channels, events]. Stored values are kept exactly, but for those of a logarithmic
-    /// amplifier, which become intensities. A failure to write is returned as text.
+    /// `added` is [`count` channels, events]. Stored values are copied exactly, except those of a
+    /// logarithmic amplifier, which become intensities. A failure to write is returned as
+    /// `Ok(Some(message))`; an `Err` is a failure to read, or a cancellation.
     pub fn write(
         &self,
         (path, set): (&str, &DataSet),
@@ -77,7 +78,7 @@ impl Copy {
             put(&out);
             progress.check()?;
         }
-        // Zeros in place of a checksum say that there is none.
+        // The standard takes zeros in the checksum field to mean that there is no checksum.
         put(b"00000000");
         Ok(target.and_then(|mut file| file.flush()).err().map(|error| error.to_string()))
     }
@@ -85,14 +86,15 @@ impl Copy {
     /// HEADER and TEXT, for events of `channels` values of `size` bytes each.
     fn description(&self, channels: usize, size: usize, events: usize) -> String {
         let given = || self.names.iter().cloned().zip(self.values.iter().cloned());
-        // Readers differ over doubled delimiters, so one is chosen that needs none.
+        // Readers differ over escaped (doubled) delimiters, so a delimiter that is in no keyword is
+        // chosen.
         let is_unused = |&mark: &char| !given().any(|(name, value)| (name + &value).contains(mark));
         let delimiter = ['|', '/', '\x0c', '\x1e'].into_iter().find(is_unused).unwrap_or('\x1e');
         let text = |[first, last]: [usize; 2]| {
             let unused =
                 ["$BEGINANALYSIS", "$ENDANALYSIS", "$BEGINSTEXT", "$ENDSTEXT", "$NEXTDATA"];
             let layout = [
-                // Their width is fixed, so that the text's length does not depend on them.
+                // The offsets have a fixed width, so that TEXT's length does not depend on them.
                 ("$BEGINDATA", format!("{first:015}")),
                 ("$ENDDATA", format!("{last:015}")),
                 ("$BYTEORD", "1,2,3,4".into()),

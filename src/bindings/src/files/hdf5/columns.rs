@@ -1,4 +1,4 @@
-//! A column of names or annotations, in each of the ways that AnnData has stored one.
+//! Reads a column of names or annotations, in each of the encodings that AnnData has used.
 
 use super::{length, numbers, open};
 use crate::files::unreadable;
@@ -8,7 +8,7 @@ use vptsne_engine::Result;
 pub enum Column {
     Numbers(Vec<f64>),
     Text(Vec<String>),
-    /// Each value is a position among the `levels`, from 0, or -1 if it is missing.
+    /// A factor. Each code is a 0-based index into `levels`, or -1 for a missing value.
     Coded {
         codes: Vec<f64>,
         levels: Box<Column>,
@@ -27,8 +27,8 @@ pub fn read(path: &str, column: &str) -> Result<Column> {
         let codes = (0..length(&values)).zip(mask.read_raw_bytes().map_err(unreadable)?).map(code);
         return coded(Column::Numbers(codes.collect()), plain(&values)?);
     }
-    // Before version 0.8 a factor's levels lay apart from its codes, and before 0.7 a table was one
-    // array of records.
+    // Before AnnData 0.8 a factor's levels were stored apart from its codes, and before 0.7 a table
+    // was one array of records.
     let (values, levels) = match file.dataset(table) {
         Ok(records) => (field(&records, name)?, format!("uns/{name}_categories")),
         _ => (plain(&dataset(&file, column)?)?, format!("{table}/__categories/{name}")),
@@ -50,6 +50,7 @@ fn coded(codes: Column, levels: Column) -> Result<Column> {
     }
 }
 
+/// Reads an array of numbers, logical values or strings as a column.
 fn plain(dataset: &Dataset) -> Result<Column> {
     match dataset.dtype() {
         Datatype::FixedPoint { .. } | Datatype::FloatingPoint { .. } => {

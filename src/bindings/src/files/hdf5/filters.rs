@@ -1,9 +1,9 @@
-//! What is done to a chunk of an array after it is read: decompression and unshuffling.
+//! The HDF5 filters that decode a chunk of an array after it is read: LZF and unshuffling.
 
 use hdf5_reader::error::Error;
 use hdf5_reader::filters::{FILTER_SHUFFLE, FilterRegistry, shuffle};
 
-/// The number under which h5py registered its own compression.
+/// The filter number that h5py registered for its LZF compression.
 const FILTER_LZF: u16 = 32000;
 
 pub fn registry() -> FilterRegistry {
@@ -15,8 +15,9 @@ pub fn registry() -> FilterRegistry {
     filters
 }
 
-/// LZF is a series of runs. A control byte under 32 starts a run of bytes as they are. Any other has
-/// a length in its top three bits, and starts the distance back to earlier output that is repeated.
+/// Decompresses LZF, which is a series of runs. A control byte under 32 starts a run of literal
+/// bytes. Any other starts a copy of earlier output: its top three bits begin the length, and its
+/// low five bits begin the distance back.
 fn unpack_lzf(mut packed: &[u8]) -> Option<Vec<u8>> {
     let mut out = Vec::with_capacity(4 * packed.len());
     let next = |packed: &mut &[u8]| {
@@ -39,7 +40,8 @@ fn unpack_lzf(mut packed: &[u8]) -> Option<Vec<u8>> {
     Some(out)
 }
 
-/// The library's own takes longer than the decompression. This one vectorises.
+/// Undoes HDF5's byte shuffle for elements of `size` bytes. hdf5-reader's version takes longer than
+/// the decompression, whereas this one vectorises.
 fn unshuffle(bytes: &[u8], size: usize) -> Vec<u8> {
     macro_rules! interleave {
         ($word:ty) => {{

@@ -6,14 +6,14 @@ use hdf5_reader::{Datatype, Hdf5File, group::Group};
 use serde::Serialize;
 use vptsne_engine::Result;
 
-/// About so many of a matrix's first values show whether it holds counts.
+/// About this many of a matrix's first values are read to judge whether it holds counts.
 const FIRST_VALUES: usize = 50_000;
 
 /// One of a file's matrices of cells by features.
 #[derive(Serialize)]
 pub struct Candidate {
     group: String,
-    /// Whether its first values are all whole, and whether any is negative.
+    /// Whether the matrix's first values are all whole, and whether any is negative.
     whole: bool,
     negative: bool,
 }
@@ -22,22 +22,24 @@ pub struct Candidate {
 pub struct Layout {
     /// The numbers of features and of cells.
     shape: Vec<usize>,
+    /// Whether each cell's values are contiguous, as opposed to each feature's.
     by_cell: bool,
-    /// Where each vector starts among the values, and where the last ends. A dense matrix has none.
+    /// The offset of each sparse vector among the values, and the end of the last. `None` for a
+    /// dense matrix.
     pointers: Option<Vec<f64>>,
-    /// The paths of the annotations. The first of each has the names.
+    /// The paths of the annotation columns. The first path in each list is that of the names.
     feature_columns: Vec<String>,
     cell_columns: Vec<String>,
 }
 
-/// Those that are likeliest to be unprocessed come first.
+/// Lists the file's matrices, with those likeliest to be unprocessed first.
 pub fn matrices(path: &str) -> Result<Vec<Candidate>> {
     let file = open(path)?;
     let modalities = members(&file, "mod");
     let is_rna =
         |name: &&String| matches!(&*name.to_lowercase(), "rna" | "gex" | "gene_expression");
     let width =
-        |name: &&String| shape_of(&file, &format!("mod/{name}/X")).map_or(0, |own| own.0[0]);
+        |name: &&String| shape_of(&file, &format!("mod/{name}/X")).map_or(0, |shape| shape.0[0]);
     let modality = modalities.iter().find(is_rna).or_else(|| modalities.iter().max_by_key(width));
     let root = modality.map_or(String::new(), |name| format!("mod/{name}/"));
 
@@ -74,10 +76,10 @@ pub fn layout(path: &str, group: &str) -> Result<Layout> {
         let dataset = |name| file.dataset(&format!("{group}/{name}")).map_err(unreadable);
         let (array, count) = (dataset("indptr")?, length(&dataset("data")?) as f64);
         let pointers = numbers(&array, 0..length(&array).min(shape[usize::from(by_cell)] + 2))?;
-        let are_sound = pointers.len() == shape[usize::from(by_cell)] + 1
+        let are_valid = pointers.len() == shape[usize::from(by_cell)] + 1
             && pointers.is_sorted()
             && pointers.iter().all(|at| (0.0..=count).contains(at));
-        are_sound.then_some(pointers).ok_or_else(|| unreadable("its index pointers are damaged"))
+        are_valid.then_some(pointers).ok_or_else(|| unreadable("its index pointers are damaged"))
     });
     let (feature_columns, cell_columns) = annotations(&file, group);
     let pointers = pointers.transpose()?;
@@ -110,14 +112,14 @@ fn shape_of(file: &Hdf5File, name: &str) -> Option<([usize; 2], bool)> {
     Some(([features as usize, cells as usize], format.starts_with("csr")))
 }
 
-/// The columns for the features of the matrix in this `group`, and for its cells.
+/// The paths of the feature annotations and of the cell annotations of the matrix in `group`.
 fn annotations(file: &Hdf5File, group: &str) -> (Vec<String>, Vec<String>) {
     if is_cell_ranger(file, group) {
         let within = |names: &[&str]| {
             let paths = names.iter().map(|name| format!("{group}/{name}"));
             Vec::from_iter(paths.filter(|path| file.dataset(path).is_ok()))
         };
-        // The last two are from before Cell Ranger 3.
+        // `gene_names` and `genes` are the names used before Cell Ranger 3.
         let features =
             ["features/name", "features/id", "features/feature_type", "gene_names", "genes"];
         return (within(&features), within(&["barcodes"]));
@@ -128,11 +130,12 @@ fn annotations(file: &Hdf5File, group: &str) -> (Vec<String>, Vec<String>) {
     };
     let root = stem.trim_end_matches("raw/").trim_end_matches("raw.");
     let mut cells = table(file, &format!("{root}obs"));
-    // MuData's own table serves a modality that has all the cells, in their order.
-    let places =
+    // MuData's top-level `obs` also applies to a modality that has all the cells in the same order.
+    // `obsmap` has each cell's row in the modality, from 1.
+    let obsmap =
         root.strip_prefix("mod/").and_then(|name| file.dataset(&format!("obsmap/{name}")).ok());
-    let places = places.and_then(|places| numbers(&places, 0..length(&places)).ok());
-    if places.is_some_and(|places| (1..).zip(places).all(|(at, place)| f64::from(at) == place)) {
+    let rows = obsmap.and_then(|obsmap| numbers(&obsmap, 0..length(&obsmap)).ok());
+    if rows.is_some_and(|rows| (1..).zip(rows).all(|(at, row)| f64::from(at) == row)) {
         cells.extend(table(file, "obs").into_iter().skip(1));
     }
     (table(file, &format!("{stem}var")), cells)
@@ -141,7 +144,7 @@ fn annotations(file: &Hdf5File, group: &str) -> (Vec<String>, Vec<String>) {
 /// The paths of a table's columns, with its index first.
 fn table(file: &Hdf5File, name: &str) -> Vec<String> {
     let mut columns = members(file, name);
-    if let Ok(Datatype::Compound { fields, .. }) = file.dataset(name).map(|own| own.dtype().clone())
+    if let Ok(Datatype::Compound { fields, .. }) = file.dataset(name).map(|set| set.dtype().clone())
     {
         columns = Vec::from_iter(fields.into_iter().map(|field| field.name));
     }
@@ -161,7 +164,8 @@ fn table(file: &Hdf5File, name: &str) -> Vec<String> {
 
 /// The names in a group, sorted, or none if there is no such group.
 fn members(file: &Hdf5File, group: &str) -> Vec<String> {
-    let (groups, arrays) = file.group(group).and_then(|own| own.member_names()).unwrap_or_default();
+    let (groups, arrays) =
+        file.group(group).and_then(|group| group.member_names()).unwrap_or_default();
     let mut names = [groups, arrays].concat();
     names.sort();
     names

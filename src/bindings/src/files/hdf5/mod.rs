@@ -5,7 +5,7 @@
 //! selection a matrix's values, some cells or genes at a time
 //! columns   names and other annotations
 //! numbers   arrays of any number type
-//! filters   the decompression that the library lacks
+//! filters   LZF decompression, which hdf5-reader lacks, and a faster unshuffle
 //! ```
 
 pub mod columns;
@@ -21,7 +21,7 @@ use numbers::numbers;
 use vptsne_engine::Result;
 
 fn open(path: &str) -> Result<Hdf5File> {
-    // Hardly any chunk is wanted twice.
+    // The chunk cache is off, because hardly any chunk is read twice.
     let options =
         OpenOptions::default().with_chunk_cache_bytes(0).with_filter_registry(filters::registry());
     let file = Hdf5File::open_with_options(path, options).map_err(|error| match error {
@@ -30,8 +30,8 @@ fn open(path: &str) -> Result<Hdf5File> {
     })?;
     let size = std::fs::metadata(path).map_err(unreadable)?.len();
     match file.superblock().eof_address {
-        whole if whole > size => {
-            Err(unreadable(format!("it is truncated, to {size} of its {whole} bytes")))
+        declared if declared > size => {
+            Err(unreadable(format!("it is truncated, to {size} of its {declared} bytes")))
         }
         _ => Ok(file),
     }

@@ -7,7 +7,8 @@ use std::ops::Range;
 use vptsne_engine::Result;
 use vptsne_engine::cell_model::preprocess::MISSING;
 
-/// `span` counts values in storage order. Of a two-dimensional array it must be whole rows.
+/// Reads the values in `span`, counted in storage order. For a two-dimensional array the span must
+/// cover whole rows.
 pub fn numbers(dataset: &Dataset, span: Range<usize>) -> Result<Vec<f64>> {
     if span.is_empty() {
         return Ok(vec![]);
@@ -26,8 +27,8 @@ pub fn numbers(dataset: &Dataset, span: Range<usize>) -> Result<Vec<f64>> {
     Ok(values.into_iter().map(|Number(value)| value).collect())
 }
 
-/// The library's reader is large, and is compiled afresh for each type that it is asked for. So this
-/// one type stands for all.
+/// A value of any stored number type. hdf5-reader's code is large, and is compiled again for each
+/// type that it reads, so this one type stands for all.
 #[derive(Clone)]
 struct Number(f64);
 
@@ -51,9 +52,9 @@ impl H5Type for Number {
     }
 }
 
-/// It is none for a type that is not a plain number.
+/// Decodes values of the `stored` type. Returns `None` if that is not a plain number type.
 fn decode(bytes: &[u8], stored: &Datatype) -> Option<Vec<Number>> {
-    // R writes a missing integer as the least one of 32 bits, which no measurement is.
+    // R writes a missing integer as `i32::MIN`, which is never a real measurement.
     let whole = |x: f64| Number(if x == f64::from(i32::MIN) { MISSING } else { x });
     macro_rules! each {
         ($type:ty, $order:expr, $convert:expr) => {{

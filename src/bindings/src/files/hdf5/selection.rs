@@ -10,30 +10,32 @@ use vptsne_engine::cell_model::preprocess::packed::{Entries, Packed, pack};
 use vptsne_engine::compute::parallel;
 use vptsne_engine::{Progress, Result};
 
-/// The values that a thread reads at a time, unless the file's chunks are larger.
-const RUN: usize = 1 << 19;
-/// Skipping fewer values than this saves nothing.
-const GAP: usize = 1 << 14;
+/// About how many values a thread reads at a time, unless the file's chunks are larger.
+const RUN_VALUES: usize = 1 << 19;
+/// Vectors up to this many values apart are fetched in one read, as skipping would save nothing.
+const MAX_GAP: usize = 1 << 14;
 
-/// Some vectors of a matrix, by their places in its arrays.
+/// The vectors to read from a matrix.
 #[derive(Deserialize)]
 pub struct Selection {
+    /// The path of the array of values within the file.
     values: String,
-    /// A dense matrix has none.
+    /// The path of the array of indices, or `None` for a dense matrix.
     indices: Option<String>,
-    /// From 0, ascending.
+    /// Each vector's 0-based offset in the arrays, ascending, and its number of stored values.
     starts: Vec<usize>,
     lengths: Vec<usize>,
 }
 
-/// Neighbouring vectors, and the span of the arrays that they need.
+/// Neighbouring vectors that are read together, and the span of the arrays that covers them.
 struct Run {
     vectors: Range<usize>,
     span: Range<usize>,
 }
 
 impl Selection {
-    /// A vector's indices are their slots.
+    /// Reads and packs the vectors. Each stored index is replaced by its slot, and entries without
+    /// a slot are dropped.
     pub fn read(&self, path: &str, slots: &Slots, progress: &Progress) -> Result<Vec<Packed>> {
         let file = open(path)?;
         let dataset = |name: &str| file.dataset(name).map_err(unreadable);
@@ -62,11 +64,11 @@ impl Selection {
             let mut out = Packed::with_capacity(span.len() + vectors.len());
             for vector in vectors {
                 let first = self.starts[vector] - span.start;
-                let own = at[first..][..self.lengths[vector]].iter().zip(&x[first..]);
+                let pairs = at[first..][..self.lengths[vector]].iter().zip(&x[first..]);
                 if are_in_place && indices.is_some() {
-                    entries.extend(own.map(|(&at, &x)| (at, x)));
+                    entries.extend(pairs.map(|(&at, &x)| (at, x)));
                 } else {
-                    let stored = own.filter(|entry| *entry.1 != 0.0);
+                    let stored = pairs.filter(|entry| *entry.1 != 0.0);
                     entries.extend(stored.filter_map(|(&at, &x)| Some((slots[at as usize]?, x))));
                 }
                 pack(entries, &mut out);
@@ -82,7 +84,8 @@ impl Selection {
         for (vector, (&start, &length)) in self.starts.iter().zip(&self.lengths).enumerate() {
             match runs.last_mut() {
                 Some(Run { vectors, span })
-                    if span.len() < RUN.max(4 * chunk) && start <= span.end + GAP.max(chunk) =>
+                    if span.len() < RUN_VALUES.max(4 * chunk)
+                        && start <= span.end + MAX_GAP.max(chunk) =>
                 {
                     (vectors.end, span.end) = (vector + 1, span.end.max(start + length));
                 }
