@@ -53,7 +53,8 @@ KERNEL search_perplexity(Input distances, int rows, int cols, int has_diagonal, 
     for (int j = lane(); j < cols; j += WARP) p[row * cols + j] = weight(j, precision) / total;
 }
 
-// UMAP's v[n, n], on each row's `count` nearest others and any that tie. A warp takes a row.
+// UMAP's memberships v[n, n], over each row's `count` nearest neighbours and any others at the same
+// distance as the furthest of them. A warp takes a row.
 KERNEL nearest_memberships(Input distances, int n, int count, Output v) {
     int row = own_row();
     if (row >= n) return;
@@ -87,8 +88,9 @@ KERNEL nearest_memberships(Input distances, int n, int count, Output v) {
     for (int j = lane(); j < n; j += WARP) v[row * n + j] = weight(j);
 }
 
-// p[n, n] = scale * (given + given' - overlap * given * given'). A block takes a square of WARP x
-// WARP, and reads its mirror image through shared memory so that both reads coalesce.
+// p[n, n] = scale * (given + given' - overlap * given * given'), where `given` holds the directed
+// affinities and given' is its transpose. A block takes a square of WARP x WARP, and reads the
+// transposed square through shared memory so that both reads coalesce.
 KERNEL symmetrise(Input given, int n, float overlap, float scale, Output p) {
     __shared__ float mirror[WARP][WARP + 1];
     int first_row = blockIdx.y * WARP, first_col = blockIdx.x * WARP;

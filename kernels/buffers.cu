@@ -3,7 +3,7 @@
 
 enum Noise { STANDARD, JITTER };
 
-// out[len / cols, cols] = those rows of the table
+// out[len / cols, cols] = the listed `rows` of the table
 KERNEL gather_rows(Input table, const unsigned *__restrict__ rows, int cols, int len, Output out) {
     int i = own_value();
     if (i < len) out[i] = table[rows[i / cols] * cols + i % cols];
@@ -19,7 +19,7 @@ KERNEL clip_values(float limit, int len, Output values) {
     if (i < len && fabsf(values[i]) > limit) values[i] = copysignf(limit, values[i]);
 }
 
-// One block.
+// *total = scale * the sum of the terms. It is launched as one block.
 KERNEL sum_scaled(Input terms, int len, float scale, Output total) {
     float sum = block_total(len, [=](int i) { return terms[i]; });
     if (threadIdx.x == 0) *total = scale * sum;

@@ -1,5 +1,6 @@
-// What all kernels share. Every block has THREADS threads, and every sum a fixed order: there are
-// no atomics, so a run repeats bit for bit. The host keeps buffers below 2^31 values.
+// Constants and reductions that all kernels share. Every block has THREADS threads, and every sum a
+// fixed order: there are no atomics, so a run repeats bit for bit. The host keeps buffers below
+// 2^31 values.
 #pragma once
 
 static constexpr int WARP = 32;
@@ -7,7 +8,7 @@ static constexpr int THREADS = 256;
 static constexpr int WARPS = THREADS / WARP;
 static constexpr unsigned ALL_LANES = 0xffffffff;
 
-// Left to choose, ptxas spills registers to fit more blocks on a multiprocessor.
+// Without launch bounds, ptxas spills registers to fit more blocks on a multiprocessor.
 #define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 3)
 #define DEVICE __device__ __forceinline__
 
@@ -17,14 +18,15 @@ using Output = float *__restrict__;
 DEVICE int lane() { return threadIdx.x % WARP; }
 DEVICE int warp() { return threadIdx.x / WARP; }
 
-// For kernels with a thread per value, and with a warp per row.
+// This thread's index in a kernel with a thread per value, and this warp's index in a kernel with a
+// warp per row.
 DEVICE int own_value() { return blockIdx.x * THREADS + threadIdx.x; }
 DEVICE int own_row() { return blockIdx.x * WARPS + warp(); }
 
 DEVICE float infinity() { return __uint_as_float(0x7f800000); }
 DEVICE float square(float x) { return x * x; }
 
-// Saturates like the CPU's, and passes NaN on.
+// exp(x) with x clamped to [-limit, limit], as on the CPU. NaN gives NaN.
 DEVICE float bounded_exp(float x, float limit = 80.0f) {
     return expf(x < -limit ? -limit : x > limit ? limit : x);
 }
@@ -32,7 +34,7 @@ DEVICE float bounded_exp(float x, float limit = 80.0f) {
 DEVICE float sigmoid(float x) { return 1.0f / (1.0f + bounded_exp(-x)); }
 DEVICE float softplus(float x) { return fmaxf(x, 0.0f) + log1pf(bounded_exp(-fabsf(x))); }
 
-// Every lane gets the same bits.
+// The sum over a warp. Every lane gets exactly the same result.
 DEVICE float warp_sum(float value) {
     for (int stride = WARP / 2; stride > 0; stride /= 2) {
         value += __shfl_xor_sync(ALL_LANES, value, stride);
@@ -47,7 +49,7 @@ DEVICE float warp_min(float value) {
     return value;
 }
 
-// Every thread of the block must call it, and every thread gets the same bits.
+// The sum over a block. Every thread must call it, and every thread gets exactly the same result.
 DEVICE float block_sum(float value) {
     __shared__ float parts[WARPS];
     value = warp_sum(value);
@@ -72,7 +74,8 @@ template <class Term> DEVICE float block_total(int len, Term term) {
     return block_sum(sum);
 }
 
-// The sum of term(row) for each lane's own column. The block's warps share out the rows.
+// A sum of term(row) over the rows, separately for each lane, which stands for one column. The
+// block's warps share out the rows.
 template <class Term> DEVICE float column_total(int rows, Term term) {
     __shared__ float parts[WARPS][WARP];
     float sum = 0.0f;

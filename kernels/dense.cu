@@ -1,4 +1,4 @@
-// A chain of dense layers in one launch. A row needs no other row, so a block takes its own rows
+// A chain of dense layers in one launch. Rows are independent, so a block takes its own rows
 // through all the layers. Only a chain of one layer may share its columns among blocks along y.
 #include "layer.cuh"
 
@@ -7,7 +7,7 @@ static constexpr int MAX_LINKS = 8;
 // A layer and its buffers. `slope` and `dx` may be null.
 struct Link {
     float *x, *y, *slope, *dx, *dy;
-    // Among the chain's parameters.
+    // Where the layer's weights start among the chain's parameters.
     int offset;
     int activation, inputs, outputs;
 
@@ -18,7 +18,7 @@ struct Chain {
     Link links[MAX_LINKS];
 };
 
-// Calls tile(corner) for each of this block's, and then waits until all their values are written.
+// Calls tile(corner) for each of this block's tiles, and then waits until all are written.
 template <int ROWS, class Tile> DEVICE void own_tiles(int cols, Tile tile) {
     for (int col = blockIdx.y * TILE; col < cols; col += gridDim.y * TILE) {
         tile(Corner{int(blockIdx.x) * ROWS * SIDE, col});
@@ -54,7 +54,8 @@ KERNEL dense_backward(const Chain chain, int links, int rows, Input parameters) 
     chain_backward<SPAN>(chain, links, rows, parameters);
 }
 
-// A minibatch has too few rows to fill the device with square tiles.
+// The same passes in thin tiles, since a minibatch has too few rows to fill the device with square
+// ones.
 KERNEL thin_forward(const Chain chain, int links, int rows, Input parameters) {
     chain_forward<1>(chain, links, rows, parameters);
 }
@@ -63,7 +64,8 @@ KERNEL thin_backward(const Chain chain, int links, int rows, Input parameters) {
     chain_backward<1>(chain, links, rows, parameters);
 }
 
-// slices[z, len] for all the chain's parameters. Blocks along x take each layer's tiles in turn.
+// Writes slices[z, len]: the gradient of all the chain's parameters over slice z of the rows.
+// Blocks along x take the first layer's tiles, then the second's, and so on.
 KERNEL dense_gradient(const Chain chain, int links, int rows, int slice_rows, int len,
                       Output slices) {
     int tile = blockIdx.x;

@@ -2,14 +2,16 @@
 // formula.
 #include "common.cuh"
 
-// A thread takes a point. It visits the edges that end there too, so nothing is scattered.
+// The loss on sampled pairs, with `strangers` negative samples per point. A thread takes a point.
+// It also visits the edges that end at its point, so that it writes to no other point's gradient.
 KERNEL edge_loss(Input y, int points, int dims, float a, float b, float softening, int strangers,
                  float repulsion, float exaggeration, Output delta, Output costs) {
     int i = own_value();
     if (i >= points) return;
     for (int axis = 0; axis < dims; axis++) delta[i * dims + axis] = 0.0f;
 
-    // Adds an edge's force and returns its cost. `sign` is 1 for a neighbour and -1 for a stranger.
+    // Adds an edge's force and returns its cost. `sign` is 1 for a neighbour and -1 for a negative
+    // sample.
     auto edge = [=](int j, float sign, float weight) {
         float s = softening;
         for (int axis = 0; axis < dims; axis++)
@@ -30,8 +32,8 @@ KERNEL edge_loss(Input y, int points, int dims, float a, float b, float softenin
     costs[i] = cost;
 }
 
-// The same over all pairs, with memberships v[points, points]. A warp takes a point, for the axis
-// blockIdx.y.
+// The loss over all pairs, with memberships v[points, points]. A warp takes a point, and writes its
+// gradient along the axis blockIdx.y.
 KERNEL fuzzy_loss(Input y, int points, int dims, float a, float b, float softening, Input v,
                   float repulsion, float exaggeration, Output delta, Output costs) {
     int i = own_row();

@@ -1,8 +1,8 @@
 // The posterior and the prior over latent codes, a warp to a row.
 #include "common.cuh"
 
-// Mirrors x, and returns the multiple of the normal that was taken from it. Here and below, a lane
-// only ever touches its own values.
+// Reflects x in the plane with this normal, and returns the multiple of the normal that was
+// subtracted. Here and below, no lane reads a value that another wrote, so there are no barriers.
 DEVICE float reflect(float *x, const float *normal, int dims) {
     float squares = fmaxf(warp_total(dims, [=](int i) { return square(normal[i]); }), 1e-20f);
     float multiple = 2.0f * warp_total(dims, [=](int i) { return x[i] * normal[i]; }) / squares;
@@ -19,7 +19,7 @@ struct Posterior {
         : dims(dims), reflections(reflections), mean(all + (2 + reflections) * row * dims),
           log_sd(mean + dims), normals(log_sd + dims) {}
 
-    // z - mean
+    // Writes z - mean, which is sd * noise after the reflections.
     DEVICE void offset(const float *noise, float *out) const {
         for (int i = lane(); i < dims; i += WARP) out[i] = bounded_exp(log_sd[i]) * noise[i];
         for (int step = 0; step < reflections; step++) reflect(out, normals + step * dims, dims);
@@ -42,7 +42,8 @@ KERNEL latent_backward(Input posterior, Input noise, Input dz, int rows, int dim
     Posterior q(posterior, row, dims, reflections);
     float *d_mean = delta + (2 + reflections) * row * dims, *d_log_sd = d_mean + dims;
 
-    // The offset and its gradient go back through the flow, in the room of the first two results.
+    // The offset z - mean and its gradient go back through the flow. They borrow the memory of
+    // d_mean and d_log_sd, which are written last.
     float *offset = d_mean, *gradient = d_log_sd;
     q.offset(noise + row * dims, offset);
     for (int i = lane(); i < dims; i += WARP) gradient[i] = dz[row * dims + i];

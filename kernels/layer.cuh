@@ -17,21 +17,22 @@ DEVICE void activate(int activation, float x, int at, float *y, float *slope) {
     if (slope) slope[at] = activation == SILU ? gate + x * gate * (1.0f - gate) : gate;
 }
 
-// dy times the slope, which is null for the identity.
+// dy times the activation's derivative. `slope` is null for the identity activation.
 struct Delta {
     const float *dy, *slope;
 
     DEVICE float operator[](int at) const { return slope ? dy[at] * slope[at] : dy[at]; }
 };
 
-// A row for each pixel of all images, which reads the REACH x REACH pixels around it. No patch is
-// ever stored. A dense layer has one pixel to an image, and REACH = 1.
+// The images as a matrix with a row for each pixel, which holds the REACH x REACH patch around that
+// pixel. The matrix is never stored. A dense layer is the case of one-pixel images and REACH = 1.
 template <int REACH> struct Patches {
     int rows, height, width, channels, outputs;
 
     DEVICE int inputs() const { return REACH * REACH * channels; }
 
-    // Value k of a row's patch in values[rows, depth], which is mirrored if `direction` is -1.
+    // Value k of a row's patch, read from values[rows, depth]. The patch is mirrored if `direction`
+    // is -1, and is zero outside the image.
     template <class Values>
     DEVICE float at(Values values, int depth, int row, int k, int direction = 1) const {
         if (REACH == 1) return values[row * depth + k];
@@ -71,8 +72,9 @@ DEVICE void input_gradient(Patches<REACH> p, Corner corner, Delta delta, const f
         [=](int row, int channel, float sum) { dx[row * p.channels + channel] = sum; });
 }
 
-// slice[inputs + 1, outputs] = [patches, 1]' . delta over slice blockIdx.z of the rows; the column
-// of ones gives the bias. A small layer has too few tiles to fill the device, hence the slices.
+// slice[inputs + 1, outputs] = [patches, 1]' . delta, summed over slice blockIdx.z of the rows. The
+// column of ones gives the bias's gradient. The rows are sliced because a small layer has too few
+// tiles to fill the device.
 template <class P>
 DEVICE void layer_gradient(P p, Corner corner, Delta delta, const float *x, int slice_rows,
                            float *slice) {

@@ -1,5 +1,6 @@
-// Non-parametric t-SNE on y[points, dims], in up to three dimensions. The engine's `Layouts` has
-// the formulas. The push is Barnes and Hut's, on a tree whose every leaf is one warp's points.
+// Non-parametric t-SNE on y[points, dims], in up to three dimensions. The engine's
+// backend/layouts.rs has the formulas. The push (repulsion) uses the Barnes-Hut approximation, on a
+// tree in which each leaf holds one warp's points.
 #include "common.cuh"
 
 static constexpr int SPACE = 3;
@@ -9,11 +10,12 @@ struct Point {
     float at[SPACE];
 };
 
+// The sum of some points' positions, and their bounding box.
 struct Box {
     Point sum, low, high;
 };
 
-// A node's leaves. Nodes are in preorder, so its first child follows it.
+// The range of leaves that a node spans. Nodes are in preorder, so a node's first child follows it.
 struct Span {
     int first, leaves;
 };
@@ -58,7 +60,7 @@ template <class Boxes> DEVICE Box enclose(int len, Boxes box) {
             point_of([=](int axis) { return -warp_min(-all.high.at[axis]); })};
 }
 
-// A warp takes a leaf.
+// Copies the points into tree order, and finds each leaf's box. A warp takes a leaf.
 KERNEL fit_leaves(Input y, int points, int dims, const int *order, Point *sorted, Box *boxes) {
     int first = own_row() * WARP;
     if (first >= points) return;
@@ -69,7 +71,8 @@ KERNEL fit_leaves(Input y, int points, int dims, const int *order, Point *sorted
     if (lane() == 0) boxes[own_row()] = box;
 }
 
-// A warp takes a node. Each goes back to the leaves, so that one launch serves all levels.
+// Finds each node's box. A warp takes a node, and reads the boxes of its leaves, not of its
+// children, so that one launch serves all levels.
 KERNEL fit_nodes(const Box *leaves, int nodes, const Span *spans, Box *boxes) {
     if (own_row() >= nodes) return;
     Span span = spans[own_row()];
@@ -77,14 +80,15 @@ KERNEL fit_nodes(const Box *leaves, int nodes, const Span *spans, Box *boxes) {
     if (lane() == 0) boxes[own_row()] = box;
 }
 
-// A leaf's points walk the tree together, and open a box if any of them is too near it. With a
-// `theta` of zero they open all, which is the exact sum.
+// Writes each point's push and each leaf's kernel sum. A leaf's points walk the tree together, and
+// open a box if any of them is too near it. A `theta` of zero opens every box, which gives the
+// exact sum.
 KERNEL push_points(const Point *sorted, int points, int dims, const int *order, const Span *spans,
                    const Box *boxes, float theta, float core, int gaussian, Output push,
                    Output kernel_sums) {
     int leaf = own_row(), leaves = spans[0].leaves;
     if (leaf >= leaves) return;
-    // Spare lanes repeat the last point, since they must vote.
+    // Spare lanes repeat the last point, since every lane must take part in the ballot.
     int i = min(own_value(), points - 1);
     Point own = sorted[i], force = {};
     float kernel_sum = 0.0f;
@@ -116,7 +120,7 @@ KERNEL push_points(const Point *sorted, int points, int dims, const int *order, 
     if (lane() == 0) kernel_sums[leaf] = kernel_sum;
 }
 
-// A warp takes a point's springs.
+// Writes each point's pull (attraction). A warp takes a point's row of the sparse P.
 KERNEL pull_points(Input y, int points, int dims, const int *starts, const int *to, Input p,
                    int gaussian, Output pull) {
     int i = own_row();
@@ -131,7 +135,7 @@ KERNEL pull_points(Input y, int points, int dims, const int *starts, const int *
     if (lane() == 0) write_point(force, i, dims, pull);
 }
 
-// A warp takes a group of copies, and gives them all their mean.
+// Gives duplicate points their group's mean pull and push. A warp takes a group.
 KERNEL unite_copies(int groups, int dims, const int *starts, const int *copies, float *pull,
                     float *push) {
     if (own_row() >= groups) return;
@@ -144,7 +148,8 @@ KERNEL unite_copies(int groups, int dims, const int *starts, const int *copies, 
     }
 }
 
-// A gradient that is NaN makes the point so, and is noticed there.
+// One step of gradient descent with momentum and gains. A NaN gradient makes the position NaN, so
+// that the host notices it.
 KERNEL move_points(Input pull, Input push, Input kernel_sum, int len, float exaggeration,
                    float learning_rate, float momentum, float limit, Output y, Output velocity,
                    Output gains) {

@@ -7,7 +7,7 @@ static constexpr float HALF_LOG_TAU = 0.9189385332f;
 static constexpr float LIBRARY_SIZE = 1e4f;
 static constexpr double MAX_COUNT = 1e6;
 
-// Most counts are this small, and then need no double precision.
+// Most counts are small whole numbers, which need no double precision.
 DEVICE bool is_small(float count) { return count <= 16.0f && count == floorf(count); }
 
 // log Gamma(count + size) - log Gamma(size) - log count!
@@ -28,7 +28,7 @@ DEVICE double digamma(double x) {
     return log(x) - 0.5 / x - r * (1.0 / 12.0 - r * (1.0 / 120.0 - r / 252.0)) - steps;
 }
 
-// The derivative of log_ways for log size.
+// The derivative of log_ways with respect to log size.
 DEVICE float log_ways_slope(float count, float size) {
     if (!is_small(count)) return float(size * (digamma(double(count) + size) - digamma(size)));
     float sum = 0.0f;
@@ -36,8 +36,10 @@ DEVICE float log_ways_slope(float count, float size) {
     return sum;
 }
 
-// One feature of one cell. The prediction is a mean, a logit, or a log share of the library; the
-// spread a standard deviation, nothing, or a size.
+// One feature of one cell. For the Gaussian, the prediction is the mean and the spread is the
+// standard deviation. For the Bernoulli, the prediction is the logit and the spread is unused. For
+// the negative binomial, the prediction is the log of the gene's share of the library size, and the
+// spread is the size parameter (inverse dispersion).
 struct Entry {
     int likelihood;
     float prediction, x, log_spread, log_library;
@@ -54,7 +56,7 @@ struct Entry {
         return log_ways(x, size) + x * t - (x + size) * softplus(t);
     }
 
-    // The derivatives of -log_p.
+    // The derivatives of -log_p with respect to the prediction and, below, the log spread.
     DEVICE float prediction_slope() const {
         if (likelihood == GAUSSIAN) return (prediction - x) * bounded_exp(-2.0f * log_spread);
         if (likelihood == BERNOULLI) return sigmoid(prediction) - x;
@@ -69,7 +71,8 @@ struct Entry {
     }
 };
 
-// The arguments that the next three kernels start with, and an entry of them.
+// OBSERVED is the arguments that the next three kernels start with. ENTRY reads one Entry from
+// them.
 #define OBSERVED                                                                                   \
     int likelihood, Input prediction, Input target, Input log_spread, Input log_library, int rows, \
         int cols
@@ -79,7 +82,7 @@ struct Entry {
             log_library[row]                                                                       \
     }
 
-// A warp to a row.
+// Sums each row's log-likelihood. A warp takes a row.
 KERNEL log_likelihood(OBSERVED, Output log_lik) {
     int row = own_row();
     if (row >= rows) return;
@@ -92,7 +95,7 @@ KERNEL prediction_gradient(OBSERVED, float weight, Output delta) {
     if (i < rows * cols) delta[i] = weight * ENTRY(i / cols, i % cols).prediction_slope();
 }
 
-// A block takes WARP adjacent columns.
+// The gradient of each feature's log spread. A block takes WARP adjacent columns.
 KERNEL spread_gradient(OBSERVED, float weight, Output gradient) {
     int col = blockIdx.x * WARP + lane();
     float sum = column_total(col < cols ? rows : 0,
@@ -100,7 +103,8 @@ KERNEL spread_gradient(OBSERVED, float weight, Output gradient) {
     if (warp() == 0 && col < cols) gradient[col] = weight * sum;
 }
 
-// In logs, since p(0) underflows for a large mean and size.
+// The negative binomial's quantile at `level`. Probabilities are kept as logs, since p(0)
+// underflows for a large mean and size.
 DEVICE float count_quantile(double mean, double size, double level) {
     double count = 0.0, log_p = -size * log1p(mean / size);
     for (double left = level - exp(log_p); left > 0.0 && count < MAX_COUNT; count++) {

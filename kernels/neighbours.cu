@@ -9,7 +9,8 @@ KERNEL squared_distances(Input queries, Input points, int rows, int cols, int di
         [=](int row, int col, float sum) { out[row * cols + col] = sum; });
 }
 
-// A warp moves the further entries down by one, from the tail, and puts the candidate in the gap.
+// Inserts a candidate into a sorted list of k. Working from the end, a warp shifts the more distant
+// entries by one place, and puts the candidate in the gap.
 DEVICE void insert(float distance, unsigned index, int k, float *distances, unsigned *indices) {
     for (int first = (k - 1) / WARP * WARP; first >= 0; first -= WARP) {
         int rank = first + lane();
@@ -27,9 +28,10 @@ DEVICE void insert(float distance, unsigned index, int k, float *distances, unsi
     }
 }
 
-// Merges a row of candidates[rows, cols], numbered from `first`, into that row of the sorted
-// lists[rows, k], which start afresh if `first` is 0. Ties go to the lower index. A warp tests 32
-// candidates at once, and of n only about k log(n / k) are ever inserted.
+// Merges each row of candidates[rows, cols], whose indices start at `first`, into that row's sorted
+// list of k neighbours. The lists start afresh if `first` is 0. Of equally distant points, the
+// lower index is first. A warp tests 32 candidates at once, and of n candidates only about
+// k log(n / k) are ever inserted.
 KERNEL select_nearest(Input candidates, int rows, int cols, int first, int k, float *distances,
                       unsigned *indices) {
     int row = own_row();

@@ -5,7 +5,7 @@
 static constexpr int NORM_ROWS = 128;
 static constexpr float NORM_FLOOR = 1e-3f;
 
-// This thread's unit, over its block's rows.
+// The values of this thread's unit over its block's rows, with their mean and 1 / sd.
 struct Column {
     int first, rows, units;
     float mean, scale;

@@ -1,7 +1,8 @@
-// The largest of each 2 x 2 pixels, a thread to each of the `len` results.
+// Max pooling over 2 x 2 windows of pixels, with a thread for each of the `len` results.
 #include "common.cuh"
 
-// Where a result's inputs lie. At an odd edge, some are the same one.
+// The indices of a result's four inputs. Where the height or width is odd, a window at the edge
+// repeats inputs.
 struct Window {
     int corners[4];
 

@@ -1,4 +1,5 @@
-// Random numbers by position. This is the twin of `Draws` in the engine's random.rs.
+// Counter-based random numbers: each is a hash of a key and an index. They must match `Draws` in
+// the engine's random.rs.
 #pragma once
 #include "common.cuh"
 

@@ -1,9 +1,9 @@
 // out(i, j) = the sum over k of term(a(i, k), b(j, k)): matrix products and distance matrices.
 //
-// A block computes a tile of TILE columns and TILE rows, or a thin one of SIDE rows. Each thread
-// keeps SPAN columns of it in registers, for SPAN rows or for one. Operands pass through shared
-// memory DEPTH steps of k at a time. Each output is one chain in order of k, so it does not depend
-// on the other rows.
+// A block computes a tile of TILE columns and TILE rows, or a thin tile of SIDE rows. Each thread
+// keeps SPAN columns of the tile in registers, for SPAN rows or, in a thin tile, for one. Operands
+// pass through shared memory DEPTH steps of k at a time. Each output is summed by one thread in
+// order of k, so it does not depend on the other rows.
 #pragma once
 #include "common.cuh"
 
@@ -30,7 +30,8 @@ struct Corner {
 
 DEVICE Corner own_tile() { return {int(blockIdx.x) * TILE, int(blockIdx.y) * TILE}; }
 
-// Zeros pad the edges, and add nothing under either term.
+// Loads part of an operand into shared memory. Zeros pad the edges, and add nothing to either a
+// product or a squared difference.
 template <Contiguous ORDER, int WIDTH, class Operand>
 DEVICE void load_panel(Panel &panel, Operand operand, int first, int end, int k_first, int k_end) {
 #pragma unroll
@@ -47,7 +48,7 @@ struct Multiply {
     static DEVICE float add(float a, float b, float sum) { return fmaf(a, b, sum); }
 };
 
-// Differences are taken directly, so copies of a point are at exactly zero.
+// Differences are taken directly, so that duplicate points are at a distance of exactly zero.
 struct SquaredDifference {
     static DEVICE float add(float a, float b, float sum) { return fmaf(a - b, a - b, sum); }
 };
@@ -57,7 +58,7 @@ template <class Term, Contiguous A_ORDER, Contiguous B_ORDER, int ROWS = SPAN, c
 DEVICE void tiled(Shape shape, Corner corner, A a, B b, Store store) {
     __shared__ __align__(16) Panel a_panel;
     __shared__ __align__(16) Panel b_panel;
-    // A thread's rows are adjacent and its columns SIDE apart, so that stores coalesce.
+    // A thread's rows are adjacent and its columns SIDE apart, so that writes coalesce.
     int row = threadIdx.x / SIDE * ROWS, col = threadIdx.x % SIDE;
 
     float sums[ROWS][SPAN] = {};

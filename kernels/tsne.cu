@@ -1,12 +1,14 @@
 // The map's losses on a minibatch y[points, dims]. The engine's `TsneLoss` has the formula.
 #include "common.cuh"
 
-// Values of y in shared memory at a time: at least WARP points, as there are at most 100 axes.
+// The number of values of y in shared memory at a time. That is at least WARP points, since the
+// host allows at most 127 axes.
 static constexpr int TILE_VALUES = 4096;
 // Axes whose forces one block sums in registers. Wider maps take more blocks along y.
 static constexpr int AXES = 4;
 
-// What tsne_forces leaves for tsne_gradient: (3 + 2 * dims) values per point.
+// What tsne_forces leaves for tsne_gradient: (3 + 2 * dims) values per point. `input_gap` is the
+// squared distance between the inputs of points i and i + 2.
 struct Forces {
     float *kernel_sum, *cross_entropy, *input_gap, *pull, *push;
 
@@ -78,7 +80,8 @@ KERNEL tsne_forces(Input y, int points, int dims, float dof, Input p, Input inpu
     }
 }
 
-// One block, since each step needs a sum over the whole minibatch and the work is linear in it.
+// Combines the forces and the gravity term into the gradient and the loss. It is launched as one
+// block, since each step needs a sum over the whole minibatch and the work is linear in its size.
 KERNEL tsne_gradient(Input y, int points, int dims, int by_pairs, float exaggeration, float gravity,
                      float *scratch, Output delta, Output loss) {
     Forces forces(scratch, points, dims);
@@ -108,7 +111,7 @@ KERNEL tsne_gradient(Input y, int points, int dims, int by_pairs, float exaggera
     if (threadIdx.x == 0) *loss = cross_entropy + logf(mean_kernel) + emptiness;
 }
 
-// One block.
+// Half the mean squared distance to the targets, and its gradient. It is launched as one block.
 KERNEL target_loss(Input y, Input targets, int points, int dims, Output delta, Output loss) {
     float squares = block_total(points * dims, [=](int at) {
         delta[at] = (y[at] - targets[at]) / points;

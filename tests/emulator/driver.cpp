@@ -1,7 +1,7 @@
 // The part of the driver API that the engine uses, compiled against NVIDIA's own header.
 //
 // Queued work runs as late as it may, when the host waits for it, so that a host which reuses
-// memory too early gets wrong values. These environment variables set the scene:
+// memory too early gets wrong values. These environment variables configure the emulated device:
 //
 //   EMULATED_START       what cuInit() returns        EMULATED_CAPABILITY  major compute capability
 //   EMULATED_VERSION     the driver's CUDA version    EMULATED_BYTES       the device's memory
@@ -28,7 +28,8 @@ struct CUevent_st {
     size_t position = 0;
 };
 
-// A kernel with its arguments. Graphs are chains of them, since the engine makes no others.
+// A kernel with its arguments. A graph is a linear chain of these, since the engine makes no other
+// kind.
 struct CUgraphNode_st {
     CUfunction function;
     Index grid;
@@ -48,7 +49,7 @@ namespace {
 std::mutex mutex;
 CUctx_st primary;
 thread_local CUcontext current;
-// All streams share one queue, which is one of the orders that they allow.
+// All streams share one queue. Running their work in the order it was queued is valid in CUDA.
 std::deque<std::function<CUresult()>> queue;
 size_t finished, used_bytes;
 std::map<CUdeviceptr, size_t> reserved;

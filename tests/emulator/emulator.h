@@ -12,19 +12,20 @@ struct Index {
     unsigned x, y, z;
 };
 
-// kernels.cpp. Binding copies the arguments, as a launch does. Null if there is no such kernel.
+// Defined in kernels.cpp. A Binder copies a kernel's arguments, as a launch does, and returns the
+// call. find_kernel() returns null if there is no such kernel.
 using Binder = std::function<void()> (*)(void **arguments);
 Binder find_kernel(const char *name);
 
-// threads.cpp
+// Defined in threads.cpp.
 extern Index threadIdx, blockIdx, gridDim;
 CUresult run_grid(Index grid, unsigned threads, const std::function<void()> &kernel);
 void block_barrier();
-// Waits for the whole warp, and gives each lane's word.
+// Waits for the whole warp, and returns the word that each lane passed.
 const uint32_t *warp_exchange(uint32_t word);
 
-// memory.cpp
+// Defined in memory.cpp.
 CUdeviceptr allocate(size_t bytes);
-// Fails if the pointer is unknown, or if something was written just before it.
+// Returns false if the pointer is unknown, or if memory just before the allocation was overwritten.
 bool release(CUdeviceptr pointer);
 bool is_allocated(CUdeviceptr pointer, size_t bytes);

@@ -13,7 +13,7 @@
 #define __forceinline__ inline
 #define __launch_bounds__(threads, blocks)
 #define __align__(bytes) __attribute__((aligned(bytes)))
-// Blocks run one after another, so one copy serves them all.
+// Blocks run one after another, so one static copy of shared memory serves them all.
 #define __shared__ static
 
 using std::max;
@@ -33,7 +33,7 @@ static int __ffs(unsigned bits) { return __builtin_ffs(bits); }
 static void __syncthreads() { block_barrier(); }
 static void __syncwarp() { warp_exchange(0); }
 
-// Only whole warps take part, so masks are ignored; a lane that stays away is an error.
+// Only whole warps take part, so masks are ignored. A lane that skips the call is an error.
 template <class T> static T __shfl_sync(unsigned, T value, int source) {
     return same_bits<T>(warp_exchange(same_bits<uint32_t>(value))[source % 32]);
 }

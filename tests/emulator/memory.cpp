@@ -1,5 +1,6 @@
-// Device memory. An allocation ends exactly at a guard, so that the first value past it faults.
-// Before it lies the rest of its page, filled with NaN, and another guard.
+// Emulated device memory. An allocation ends exactly at a guard page, so that touching the first
+// value past it faults. Before it lie the rest of its first page, filled with NaN, and another
+// guard.
 #include <sys/mman.h>
 #include <unistd.h>
 

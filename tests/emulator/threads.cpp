@@ -28,8 +28,8 @@ Thread threads[MAX_THREADS];
 jmp_buf scheduler;
 sigjmp_buf on_fault;
 const std::function<void()> *body;
-// Exchanges alternate between two sets, since a lane may start the next before others have read
-// this.
+// Warp exchanges alternate between two sets of words, since a lane may start the next exchange
+// before the other lanes have read the current one.
 uint32_t words[2][WARP];
 
 // _setjmp, unlike swapcontext, makes no system call.
@@ -56,7 +56,7 @@ __attribute__((noinline)) Stop resume(unsigned index) {
     std::abort();
 }
 
-// Advances `count` members. Returns where they all stopped, or 0 if they disagree.
+// Advances `count` lanes or warps. Returns the Stop that they all reached, or 0 if they disagree.
 template <class Advance> int together(unsigned count, Advance advance) {
     bool flipped = (blockIdx.x + blockIdx.y + blockIdx.z) % 2;
     int stop = advance(flipped ? count - 1 : 0);
@@ -102,7 +102,7 @@ const uint32_t *warp_exchange(uint32_t word) {
     return set;
 }
 
-// After a failure the threads are stranded, and the driver launches nothing more.
+// After a failure the coroutines are left mid-kernel, so the driver launches nothing more.
 CUresult run_grid(Index grid, unsigned count, const std::function<void()> &kernel) {
     if (count % WARP != 0 || count > MAX_THREADS) return CUDA_ERROR_INVALID_VALUE;
     gridDim = grid;

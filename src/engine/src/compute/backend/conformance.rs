@@ -1,5 +1,5 @@
-//! One body of work that calls every operation, to hold a device against the CPU. The tests run it
-//! at awkward sizes, and so does a GPU's first use. The CPU itself is tested against finite
+//! Runs every operation on a device and on the CPU, and compares the results. The tests do this at
+//! awkward sizes, and so does a GPU's first use. The CPU itself is tested against finite
 //! differences, closed forms and brute force.
 
 use super::*;
@@ -10,7 +10,7 @@ use crate::compute::random::{self, Draws, Rng};
 use crate::{Progress, Result, RowMajor};
 use rand::RngExt;
 
-/// Relative to an output's largest value.
+/// The largest difference allowed, relative to an output's largest absolute value.
 const TOLERANCE: f32 = 2e-3;
 
 pub fn compare<B: Backend>(backend: &B, rows: usize) -> Result<()> {
@@ -18,7 +18,7 @@ pub fn compare<B: Backend>(backend: &B, rows: usize) -> Result<()> {
         let limit = TOLERANCE * expected.values.iter().fold(1e-6, |top: f32, x| top.max(x.abs()));
         let pairs = found.values.iter().zip(&expected.values);
         let close = pairs.filter(|&(a, b)| (a - b).abs() <= limit).count();
-        if close + expected.spared < expected.values.len() {
+        if close + expected.max_misses < expected.values.len() {
             return Err(Fault::Mismatch(expected.name.into()).into());
         }
     }
@@ -28,8 +28,8 @@ pub fn compare<B: Backend>(backend: &B, rows: usize) -> Result<()> {
 struct Output {
     name: &'static str,
     values: Vec<f32>,
-    /// How many may differ, since rounding can tip a whole-numbered draw.
-    spared: usize,
+    /// How many values may exceed the tolerance, since rounding can change a sampled count by one.
+    max_misses: usize,
 }
 
 struct Trial<'a, B: Backend> {
@@ -53,22 +53,25 @@ fn exercise<B: Backend>(backend: &B, rows: usize) -> Result<Vec<Output>> {
 }
 
 impl<B: Backend> Trial<'_, B> {
-    /// Eighths from −1 to 1. Their products and distances are exact, so no sign or rank can flip.
+    /// Random multiples of 1/8 from −1 to 1. Their products and distances are exact, so rounding
+    /// cannot change a sign or a rank.
     fn values(&mut self, len: usize) -> Vec<f32> {
         (0..len).map(|_| f32::from(self.rng.random_range(-8..=8i8)) / 8.0).collect()
     }
 
-    /// Outputs start as these too, so that one that is not overwritten shows.
+    /// Buffers of random values. Outputs also start as random values, so that an operation that
+    /// fails to overwrite its output is caught.
     fn buffers_of<const N: usize>(&mut self, lens: [usize; N]) -> [B::Buffer; N] {
         lens.map(|len| self.backend.buffer_from(&self.values(len)))
     }
 
+    /// Downloads the first values of each `(buffer, length)`, and records them for the comparison.
     fn keep(&mut self, name: &'static str, buffers: &[(&B::Buffer, usize)]) -> Result<()> {
         for &(buffer, len) in buffers {
             let mut values = vec![0.0; len];
             self.backend.download(buffer, &mut values)?;
-            let spared = if name == "draws" { len / 200 } else { 0 };
-            self.outputs.push(Output { name, values, spared });
+            let max_misses = if name == "draws" { len / 200 } else { 0 };
+            self.outputs.push(Output { name, values, max_misses });
         }
         Ok(())
     }
@@ -97,7 +100,7 @@ impl<B: Backend> Trial<'_, B> {
         {
             self.pass("dense layers", &[Layer::Dense(dense(inputs, outputs, activation))], true)?;
         }
-        // More layers than a device takes at once.
+        // This network has more layers than the GPU runs in one launch.
         let deep = Network::dense(3, &[65, 2, 3, 2, 3, 2, 3, 2], 2, Silu, 3);
         self.pass("dense layers", &deep.layers, false)?;
         self.pass("convolutions", &[Layer::Convolution(image, dense(2 * TAPS, 3, Relu))], true)?;
@@ -203,7 +206,7 @@ impl<B: Backend> Trial<'_, B> {
         let points = matrix::from_values(rows, 17, self.values(rows * 17));
         let (indices, found) = backend.nearest(&points, k, &Progress::default())?;
         let mut distances = backend.buffer_from(found.values());
-        // Digit by digit, so that the tolerance cannot hide a near miss.
+        // Indices are compared as base-100 digits, so that the tolerance cannot hide a near miss.
         let digits = indices.iter().flat_map(|index| [index % 100, index / 100]);
         let digits = backend.buffer_from(&Vec::from_iter(digits.map(|digit| digit as f32)));
         self.keep("neighbours", &[(&digits, 2 * rows * k), (&distances, rows * k)])?;
@@ -226,7 +229,7 @@ impl<B: Backend> Trial<'_, B> {
             let rows = self.rows.max(4).next_multiple_of(if metric.is_none() { 2 } else { 1 });
             let [x, y, mut delta, mut loss] =
                 self.buffers_of([rows * 34, rows * dims, rows * dims, 2]);
-            let [mut p, mut v, mut room] =
+            let [mut p, mut v, mut work] =
                 [rows, rows, rows + 68].map(|cols| backend.zeros(rows * cols));
             let inputs = Points { values: &x, rows, dims: 34 };
             let mut attraction = Attraction::Pairs;
@@ -235,14 +238,15 @@ impl<B: Backend> Trial<'_, B> {
                     (Weighting::Perplexity((rows as f32).sqrt()), &mut p),
                     (Weighting::Fuzzy(rows.isqrt()), &mut v),
                 ] {
-                    // Rounding could change the nearest by cosine, and so who is a member.
+                    // With the cosine metric, rounding could change which neighbours are the
+                    // nearest, and so which memberships are non-zero.
                     let fuzzy = matches!(weighting, Weighting::Fuzzy(_));
                     let metric = if fuzzy { Metric::Euclidean } else { metric };
                     backend.joint_affinities(
                         Points { ..inputs },
                         metric,
                         weighting,
-                        &mut room,
+                        &mut work,
                         out,
                     );
                     self.keep("affinities", &[(out, rows * rows)])?;
@@ -303,7 +307,8 @@ impl<B: Backend> Trial<'_, B> {
                     "t-SNE's forces",
                     &[(&out.pull, len), (&out.push, len), (&out.kernel_sum, 1)],
                 )?;
-                // Exact forces, since rounding could tip the sign that sets a gain.
+                // The step uses forces that are the same on both devices, since rounding in the
+                // computed ones could flip the sign that decides a gain.
                 let [pull, push] = self.buffers_of([len; 2]);
                 let kernel_sum = backend.buffer_from(&[2.0]);
                 backend.move_points(stride, &Forces { pull, push, kernel_sum }, &mut motion);

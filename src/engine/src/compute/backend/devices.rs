@@ -3,7 +3,7 @@
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Device {
     Cpu,
-    /// By the driver's number, from 0.
+    /// A GPU, by its index in the driver's list, counting from 0.
     Cuda(usize),
 }
 
@@ -65,7 +65,8 @@ pub struct DeviceReport {
     pub fault: Option<Fault>,
 }
 
-/// Each GPU in the driver's order. If there is none, one report says why.
+/// Returns a report on each GPU, in the driver's order. If there is no GPU, a single report gives
+/// the reason.
 pub fn gpus() -> Vec<DeviceReport> {
     #[cfg(feature = "cuda")]
     let reports = super::cuda::survey();

@@ -1,26 +1,28 @@
 //! Non-parametric t-SNE's forces, and a step along them.
 //!
 //! Without its factor of 4, as is the custom, the gradient of KL(P ‖ Q) for a point is
-//! Σⱼ pᵢⱼ kᵢⱼ (yᵢ − yⱼ) − Σⱼ kᵢⱼ² (yᵢ − yⱼ) / Z. The first sum, the pull, runs over the sparse P. The
-//! second, the push, runs over all points, and each [`Method`] is a way to get it.
+//! Σⱼ pᵢⱼ kᵢⱼ (yᵢ − yⱼ) − Σⱼ kᵢⱼ² (yᵢ − yⱼ) / Z, where Z is the sum of the kernel k over all pairs.
+//! The first sum is the attraction, or *pull*, and runs over the sparse P. The second is the
+//! repulsion, or *push*, and runs over all points. Each [`Method`] is a way to compute the push.
 
 use super::Memory;
 use crate::{Progress, Result};
 use serde::Deserialize;
 
-/// The points in each of [`Springs::patches`], but for the last.
+/// The number of points in a [`Patch`]. The last patch may have fewer.
 pub const PATCH: usize = 256;
-/// The lanes of [`Edges`].
+/// The number of edges in one [`Edges`] block, which is a whole number of SIMD vectors.
 pub const EDGES: usize = 16;
 
 pub trait Layouts: Memory {
-    /// Springs as this device keeps them, and working memory.
+    /// What a device keeps between iterations: P in the device's own format, and working memory.
     type Field<'a>: Send;
 
-    /// For points in 2 or 3 `dims`.
+    /// Prepares to compute forces on a layout. `dims` must be 2 or 3.
     fn field<'a>(&self, springs: &'a Springs, dims: usize, law: ForceLaw) -> Self::Field<'a>;
 
-    /// Copies all get their mean. A device may do its housekeeping only at some `iteration`s.
+    /// Computes the forces at positions y[points, dims]. Duplicate points all get their group's
+    /// mean force. `iteration` lets a device rebuild its tree only every few iterations.
     fn forces(
         &self,
         field: &mut Self::Field<'_>,
@@ -30,7 +32,8 @@ pub trait Layouts: Memory {
         progress: &Progress,
     ) -> Result<()>;
 
-    /// Momentum descent, in which a coordinate that keeps its direction gains speed.
+    /// Takes a step of gradient descent with momentum. A coordinate that keeps its direction gains
+    /// speed.
     fn move_points(
         &self,
         stride: Stride,
@@ -39,6 +42,7 @@ pub trait Layouts: Memory {
     );
 }
 
+/// The kernel, and how the push is computed.
 #[derive(Clone, Copy)]
 pub struct ForceLaw {
     pub method: Method,
@@ -52,7 +56,8 @@ pub struct ForceLaw {
 pub enum Method {
     Exact,
     BarnesHut,
-    /// For two dimensions, on the CPU. R names it after FIt-SNE's way to the same sum.
+    /// Interpolation on a grid, for two dimensions on the CPU. R calls it "fft" after FIt-SNE,
+    /// which computes the same sum with a Fourier transform.
     #[serde(rename = "fft")]
     Grid,
 }
@@ -62,25 +67,28 @@ pub enum Method {
 pub enum Kernel {
     /// 1 / (1 + d²)
     Student,
-    /// exp(−d²), for the exact method. The forces then lack one factor of the kernel.
+    /// exp(−d²), for the exact method only. The pull and the push then each have one factor of k
+    /// less than in the formula at the top of this file.
     Gaussian,
 }
 
-/// The sparse, symmetric P.
+/// The sparse, symmetric affinity matrix P, whose entries pull points together like springs.
 pub struct Springs {
+    /// The rows of P, in blocks of [`PATCH`].
     pub patches: Vec<Patch>,
-    /// Groups of points at no distance from each other.
+    /// Groups of duplicate points, whose inputs are at distance zero from each other.
     pub copies: Vec<Vec<usize>>,
 }
 
-/// The rows of some consecutive points.
+/// The rows of P for up to [`PATCH`] consecutive points.
 pub struct Patch {
     edges: Vec<Edges>,
-    /// Where each row starts among them, and where the last ends.
+    /// The index in `edges` at which each row starts, followed by the end of the last row.
     starts: Vec<u32>,
 }
 
-/// Padded with edges of no weight.
+/// A block of entries from one row of P: their columns `to` and affinities `p`. A row's last block
+/// is padded with p = 0.
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(64))]
 pub struct Edges {
@@ -88,15 +96,15 @@ pub struct Edges {
     pub p: [f32; EDGES],
 }
 
-/// The first two are [points, dims].
+/// The terms of the gradient. `pull` and `push` are [points, dims].
 pub struct Forces<Buffer> {
     pub pull: Buffer,
     pub push: Buffer,
-    /// One value: Z.
+    /// A single value, the normaliser Z. `push` has not been divided by it.
     pub kernel_sum: Buffer,
 }
 
-/// Each is [points, dims].
+/// The state of the gradient descent. Each buffer is [points, dims].
 pub struct Motion<Buffer> {
     pub y: Buffer,
     pub velocity: Buffer,
@@ -104,6 +112,7 @@ pub struct Motion<Buffer> {
     pub gains: Buffer,
 }
 
+/// The settings for one step of gradient descent.
 #[derive(Clone, Copy)]
 pub struct Stride {
     pub exaggeration: f32,
@@ -118,16 +127,17 @@ impl Springs {
         self.patches.iter().map(|patch| patch.rows().len()).sum()
     }
 
-    /// A point's `(to, p)`.
+    /// The non-zero entries in a point's row of P, as `(neighbour, affinity)`.
     pub fn edges(&self, point: usize) -> impl Iterator<Item = (u32, f32)> {
         let row = self.patches[point / PATCH].row(point % PATCH);
         row.iter().flat_map(|edges| edges.to.into_iter().zip(edges.p)).filter(|&(_, p)| p > 0.0)
     }
 
-    /// Gives copies their mean. Left alone they would repel each other, and spread like a cluster.
+    /// Sets the rows of values[points, dims] in each group of duplicates to the group's mean. Left
+    /// alone, duplicates would repel each other and spread like a cluster.
     pub fn unite(&self, values: &mut [f32], dims: usize) {
-        for (group, axis) in self.copies.iter().flat_map(|own| (0..dims).map(move |at| (own, at))) {
-            // As an offset from the first, so that equal values stay exactly as they are.
+        for (group, axis) in self.copies.iter().flat_map(|set| (0..dims).map(move |at| (set, at))) {
+            // Averaging offsets from the first value leaves equal values exactly as they are.
             let first = values[group[0] * dims + axis];
             let offset: f32 = group.iter().map(|point| values[point * dims + axis] - first).sum();
             let mean = first + offset / group.len() as f32;
@@ -137,15 +147,15 @@ impl Springs {
 }
 
 impl Patch {
-    /// From each point's `(to, p)`.
+    /// Packs each point's list of `(neighbour, affinity)` into blocks.
     pub fn new(rows: &[Vec<(u32, f32)>]) -> Self {
         let len = rows.iter().map(|row| row.len().div_ceil(EDGES)).sum();
         let (mut edges, mut starts) = (Vec::with_capacity(len), vec![0]);
         for row in rows {
-            edges.extend(row.chunks(EDGES).map(|some| {
-                let mut own = Edges::default();
-                some.iter().enumerate().for_each(|(at, &edge)| (own.to[at], own.p[at]) = edge);
-                own
+            edges.extend(row.chunks(EDGES).map(|chunk| {
+                let mut block = Edges::default();
+                chunk.iter().enumerate().for_each(|(i, &edge)| (block.to[i], block.p[i]) = edge);
+                block
             }));
             starts.push(edges.len() as u32);
         }

@@ -1,4 +1,4 @@
-//! What a decoder's output stands for.
+//! The VAE's observation models, which determine what the decoder's output means.
 
 use crate::compute::simd::math;
 use serde::{Deserialize, Serialize};
@@ -6,22 +6,24 @@ use serde::{Deserialize, Serialize};
 /// Counts are scaled to this total per cell before the logarithm.
 pub const LIBRARY_SIZE: f64 = 1e4;
 
-/// The kernels know these by their order.
+/// The CUDA kernels identify a variant by its position, so the order must match
+/// `kernels/likelihood.cu`.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 #[cfg_attr(test, derive(Default))]
 pub enum Likelihood {
-    /// Of the preprocessed features.
+    /// Models the preprocessed features.
     #[cfg_attr(test, default)]
     Gaussian,
-    /// Of the selected input values, which lie in [0, 1].
+    /// Models the selected input values, which lie in [0, 1].
     Bernoulli,
-    /// Of the selected genes' counts, given the cell's library size.
+    /// Models the selected genes' counts, given the cell's library size.
     NegativeBinomial,
 }
 
 impl Likelihood {
-    /// The mean that a prediction stands for, and its derivative. Counts get the standard library.
+    /// Returns the mean for a decoder output, and the mean's derivative with respect to that
+    /// output. Counts are for a library size of [`LIBRARY_SIZE`].
     #[inline(always)]
     pub fn mean_and_slope(self, prediction: f32) -> (f32, f32) {
         match self {

@@ -24,7 +24,8 @@ impl Metric {
         }
     }
 
-    /// Turns a gradient for a prepared row into one for the `row` itself.
+    /// Converts a gradient with respect to the rescaled row into one with respect to the original
+    /// `row`.
     pub fn prepare_backward(self, row: &[f32], gradient: &mut [f32]) {
         if self == Self::Cosine {
             let square = simd::dot(row, row).max(f32::MIN_POSITIVE);

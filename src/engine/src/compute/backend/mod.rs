@@ -1,9 +1,10 @@
-//! The seam between the method and the device. Networks, losses and the training loop are written
-//! once above [`Backend`], whose operations are grouped by subject in the files beside this one.
+//! The interface between the method and the device (CPU or GPU). Networks, losses and the training
+//! loop are written once on top of [`Backend`], whose operations are grouped by subject in the
+//! files beside this one.
 //!
 //! Buffers are row-major and may be longer than the `rows` that an operation uses. Operations
-//! overwrite their outputs. They may run later than they are called, so only
-//! [`Memory::download`] waits, and only it reports a device's failure.
+//! overwrite their outputs. An operation may run after its call has returned, so only
+//! [`Memory::download`] waits for results, and only it reports a device's failure.
 
 #[cfg(feature = "cuda")]
 mod conformance;
@@ -40,12 +41,14 @@ pub trait Backend: Networks + Densities + Maps + Layouts {}
 
 impl<B: Networks + Densities + Maps + Layouts> Backend for B {}
 
-/// Splits a minibatch into the row ranges of its shards.
+/// Splits a minibatch into shards, and returns their row ranges. A shard is the rows that one
+/// parallel task takes through a whole network.
 pub fn shard_ranges<B: Backend>(rows: usize) -> impl Iterator<Item = Range<usize>> {
     (0..rows).step_by(B::SHARD_ROWS).map(move |start| start..rows.min(start + B::SHARD_ROWS))
 }
 
-/// Threads beyond one for each shard share the shards' rows.
+/// The number of threads that work on each shard. It exceeds one only if there are threads to
+/// spare.
 pub fn threads_per_shard<B: Backend>(shards: usize) -> usize {
     (rayon::current_num_threads() / shards).clamp(1, B::SHARD_THREADS)
 }

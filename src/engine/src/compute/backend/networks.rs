@@ -1,11 +1,12 @@
-//! Layers and the optimiser.
+//! The operations that train a network: forward pass, backward pass and optimiser step.
 
 use super::Memory;
 use crate::compute::nn::Layer;
 use std::ops::Range;
 
 pub trait Networks: Memory {
-    /// From the first of `values` to the rest, and to `slopes` if there are any.
+    /// Reads the input from `values[0]`, and writes each layer's output to the following buffers.
+    /// Also writes the activations' derivatives to `slopes`, unless that is empty.
     fn forward(
         &self,
         stack: &Stack<Self::Buffer>,
@@ -13,7 +14,8 @@ pub trait Networks: Memory {
         slopes: &mut [Self::Buffer],
     );
 
-    /// For a dense layer, with d = dy ∘ slope: dw = xᵀ · d, db = Σ rows of d, dx = d · wᵀ.
+    /// Backpropagates through the layers. For a dense layer, with d = dy ∘ slope:
+    /// dw = xᵀ · d, db = Σ rows of d, dx = d · wᵀ.
     fn backward(
         &self,
         stack: &Stack<Self::Buffer>,
@@ -22,7 +24,7 @@ pub trait Networks: Memory {
         gradients: Gradients<Self::Buffer>,
     );
 
-    /// Sums the parts' gradients in order, clips the sum, and takes a step of Adam.
+    /// Sums the shards' gradients in order, clips the sum, and takes a step of Adam.
     fn optimise(
         &self,
         update: &Update,
@@ -32,8 +34,8 @@ pub trait Networks: Memory {
     );
 }
 
-/// Layers, and how many rows go through them. A pass's `values` are the input and then each layer's
-/// output. Its `slopes` are each layer's activation derivative.
+/// The layers of a pass, and the number of rows that go through them. A pass's `values` are the
+/// input and then each layer's output. Its `slopes` are each layer's activation derivative.
 pub struct Stack<'a, Buffer> {
     pub layers: &'a [Layer],
     pub parameters: &'a Buffer,
@@ -43,10 +45,12 @@ pub struct Stack<'a, Buffer> {
 }
 
 pub struct Gradients<'a, Buffer> {
-    /// For each of the values. The last is given, and all but the first are used up.
+    /// The gradient with respect to each of the pass's `values`. The caller fills the last, for the
+    /// output. Afterwards only the first, for the input, is meaningful: the rest are overwritten.
     pub deltas: &'a mut [Buffer],
-    /// Whether the first is wanted.
+    /// Whether to compute `deltas[0]`, the gradient with respect to the input.
     pub through_input: bool,
+    /// Receives the gradient with respect to the parameters.
     pub parameters: &'a mut Buffer,
 }
 
@@ -56,17 +60,19 @@ pub struct Part<Buffer> {
     pub losses: Buffer,
 }
 
-/// Each is laid out like the parameters.
+/// Adam's running moments, and working memory. Each buffer is laid out like the parameters.
 pub struct Moments<Buffer> {
     pub momentum: Buffer,
     pub variance: Buffer,
     pub scratch: Buffer,
 }
 
+/// The settings for one optimiser step.
 pub struct Update {
     /// The parameters to update, whose gradient is clipped as one vector.
     pub range: Range<usize>,
-    /// A gradient without a finite norm makes the parameters NaN, so that it cannot go unnoticed.
+    /// A longer gradient is scaled down to this norm. A gradient whose norm is not finite makes the
+    /// parameters NaN, so that it cannot go unnoticed.
     pub clip_norm: f32,
     pub momentum_decay: f32,
     pub variance_decay: f32,

@@ -1,5 +1,5 @@
-//! The data that minibatches are drawn from. It lives on the device if that pays and there is room, and
-//! otherwise each minibatch's rows are sent as they are needed.
+//! The data that minibatches are drawn from. It is copied to the device if rows will be read more
+//! than once and there is room. Otherwise each minibatch's rows are sent as they are needed.
 
 use super::Memory;
 use crate::{Matrix, Progress, Result, RowMajor};
@@ -26,6 +26,7 @@ impl Rows for &Matrix {
 pub struct Table<'a, B: Memory> {
     backend: &'a B,
     source: Box<dyn Rows + 'a>,
+    /// The copy on the device, if one was made.
     resident: Option<B::Buffer>,
 }
 

@@ -1,13 +1,17 @@
-//! Barnes and Hut's tree. Boxes are halved at the median, so that every leaf but the last is full.
+//! The k-d tree for the Barnes-Hut approximation. Boxes are split near the median, at a whole
+//! number of leaves, so that every leaf but the last is full.
 
 use crate::compute::parallel;
 use crate::compute::simd::Source;
 
-/// The kernel is flat at this squared distance, so that boxes much smaller are as good as distant.
+/// Added to the squared distance in the Barnes-Hut test. The kernel is nearly flat within this
+/// squared distance, so a much smaller box can be taken as one point even from close by.
 pub const CORE: f32 = 0.25;
+/// A subtree with more leaves than this builds its two halves in parallel.
+const MAX_SERIAL_LEAVES: usize = 64;
 
 pub struct Tree<const D: usize> {
-    /// Leaf by leaf, each with its number.
+    /// Each point's position and original index, ordered leaf by leaf.
     pub points: Vec<([f32; D], u32)>,
     /// In preorder, so a node's first child follows it.
     pub nodes: Vec<Node<D>>,
@@ -15,13 +19,15 @@ pub struct Tree<const D: usize> {
 
 #[derive(Clone, Copy)]
 pub struct Node<const D: usize> {
+    /// The centre of mass of the node's points, with their number as its mass.
     pub centre: Source<D>,
     pub squared_diagonal: f32,
-    /// How many leaves it spans.
+    /// The number of leaves that the node spans.
     pub leaves: u32,
 }
 
 impl<const D: usize> Tree<D> {
+    /// `leaf` is the number of points in a full leaf.
     pub fn new(y: &[[f32; D]], leaf: usize) -> Self {
         let mut points: Vec<_> = y.iter().copied().zip(0u32..).collect();
         let centre = Source { position: [0.0; D], mass: 0.0 };
@@ -32,7 +38,7 @@ impl<const D: usize> Tree<D> {
     }
 }
 
-/// Sorts `points` into leaves, and fills `tree`, which has one node less than twice their number.
+/// Sorts `points` into leaves of `leaf` points, and fills `tree`, which has 2 · leaves − 1 nodes.
 fn build<const D: usize>(points: &mut [([f32; D], u32)], leaf: usize, tree: &mut [Node<D>]) {
     let (low, high) = bounds(points.iter().map(|point| point.0));
     let sides: [f32; D] = std::array::from_fn(|axis| high[axis] - low[axis]);
@@ -45,7 +51,7 @@ fn build<const D: usize>(points: &mut [([f32; D], u32)], leaf: usize, tree: &mut
         points.select_nth_unstable_by(leaves / 2 * leaf, |a, b| a.0[axis].total_cmp(&b.0[axis]));
         let (first, second) = points.split_at_mut(leaves / 2 * leaf);
         let (left, right) = tree[1..].split_at_mut(2 * (leaves / 2) - 1);
-        if leaves > 64 {
+        if leaves > MAX_SERIAL_LEAVES {
             parallel::join(|| build(first, leaf, left), || build(second, leaf, right));
         } else {
             build(first, leaf, left);

@@ -5,6 +5,7 @@ use crate::compute::matrix::{self, transpose};
 use crate::compute::parallel;
 use crate::compute::simd::{self, conditional, memberships};
 
+/// Points per parallel task.
 const TASK_ROWS: usize = 48;
 
 pub fn joint(
@@ -15,46 +16,49 @@ pub fn joint(
     p: &mut [f32],
 ) {
     let Points { values, rows: n, dims } = *points;
-    let (given, scratch) = scratch.split_at_mut(n * n);
+    let (directed, scratch) = scratch.split_at_mut(n * n);
     let (points, axes) = scratch.split_at_mut(n * dims);
     points.copy_from_slice(&values[..n * dims]);
     metric.prepare(points, dims);
     transpose(points, dims, axes);
 
-    // Until the last step, `p` holds the distances.
+    // `directed` gets p(j|i) or v(j|i). Until that is symmetrised, `p` holds the squared distances.
     let p = &mut p[..n * n];
     let (blocks, axes) = (points.chunks(TASK_ROWS * dims), matrix::view(axes, dims, n));
-    let tasks = blocks.zip(p.chunks_mut(TASK_ROWS * n)).zip(given.chunks_mut(TASK_ROWS * n));
-    parallel::each(tasks.enumerate(), |(task, ((block, distances), given))| {
+    let tasks = blocks.zip(p.chunks_mut(TASK_ROWS * n)).zip(directed.chunks_mut(TASK_ROWS * n));
+    parallel::each(tasks.enumerate(), |(task, ((block, distances), directed))| {
         simd::squared_distances(matrix::view(block, block.len() / dims, dims), axes, distances);
-        for (row, (distances, given)) in
-            distances.chunks_mut(n).zip(given.chunks_mut(n)).enumerate()
+        for (row, (distances, directed)) in
+            distances.chunks_mut(n).zip(directed.chunks_mut(n)).enumerate()
         {
-            // The last point stands in the point's own place, and is moved back afterwards.
-            let own = task * TASK_ROWS + row;
-            distances[own] = distances[n - 1];
-            let (distances, others) = (&mut distances[..n - 1], &mut given[..n - 1]);
+            // A point is not its own neighbour. So the last column replaces the diagonal entry
+            // while the row is computed, and is moved back afterwards.
+            let diagonal = task * TASK_ROWS + row;
+            distances[diagonal] = distances[n - 1];
+            let (distances, others) = (&mut distances[..n - 1], &mut directed[..n - 1]);
             match weighting {
                 Weighting::Perplexity(perplexity) => conditional(distances, perplexity, others),
                 Weighting::Fuzzy(count) => nearest_memberships(distances, count, others),
             }
-            given[n - 1] = given[own];
-            given[own] = 0.0;
+            directed[n - 1] = directed[diagonal];
+            directed[diagonal] = 0.0;
         }
     });
 
     parallel::each(p.chunks_mut(TASK_ROWS * n).enumerate(), |(task, p)| {
         let (first, rows) = (task * TASK_ROWS, p.len() / n);
         let (overlap, scale) = weighting.union(n);
-        for (j, from_j) in given.chunks_exact(n).enumerate() {
+        for (j, from_j) in directed.chunks_exact(n).enumerate() {
             from_j[first..][..rows].iter().enumerate().for_each(|(row, &b)| p[row * n + j] = b);
         }
-        simd::vectorised!(for (b, a) in p.iter_mut().zip(&given[first * n..]) {
+        simd::vectorised!(for (b, a) in p.iter_mut().zip(&directed[first * n..]) {
             *b = scale * (a + *b - overlap * a * *b);
         });
     });
 }
 
+/// Writes UMAP's memberships `v` for the `count` nearest points and any others as near as the
+/// furthest of them. The rest get zero.
 fn nearest_memberships(squared_distances: &[f32], count: usize, v: &mut [f32]) {
     v.copy_from_slice(squared_distances);
     let furthest = *v.select_nth_unstable_by(count - 1, f32::total_cmp).1;

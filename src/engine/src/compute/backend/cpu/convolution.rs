@@ -1,18 +1,20 @@
-//! 3 × 3 convolutions, an image at a time. Each line of a pixel's patch is three adjacent pixels, so
-//! a convolution is three products on overlapping windows of the image, and no patch is ever stored.
+//! 3 × 3 convolutions, an image at a time. Each row of a pixel's 3 × 3 patch is three adjacent
+//! pixels, so a convolution is three matrix products on overlapping windows of the image, and no
+//! patch is ever stored.
 
 use super::dense;
 use crate::compute::matrix;
 use crate::compute::nn::{Dense, Image, TAPS};
 use crate::compute::simd::{self, Strided};
 
-/// An image within zeros. Its lines are one pixel longer, as neighbours share the zero between them.
-struct Framed {
+/// An image with a border of zeros. Its rows are only one pixel longer than the image's, because
+/// consecutive rows share the zero between them.
+struct Padded {
     image: Image,
     values: Vec<f32>,
 }
 
-impl Framed {
+impl Padded {
     fn new(image: Image) -> Self {
         Self {
             image,
@@ -20,32 +22,34 @@ impl Framed {
         }
     }
 
-    fn line_len(&self) -> usize {
+    fn stride(&self) -> usize {
         (self.image.width + 1) * self.image.channels
     }
 
-    /// From the first pixel to the last line's end.
+    /// The values from the image's first pixel to the end of its last row, with each row's padding.
     fn inner(&mut self) -> &mut [f32] {
-        let line = self.line_len();
-        &mut self.values[line + self.image.channels..][..self.image.height * line]
+        let stride = self.stride();
+        &mut self.values[stride + self.image.channels..][..self.image.height * stride]
     }
 
     fn load(&mut self, pixels: &[f32]) {
-        let (line, own) = (self.line_len(), self.image.width * self.image.channels);
-        for (to, from) in self.inner().chunks_mut(line).zip(pixels.chunks(own)) {
-            to[..own].copy_from_slice(from);
+        let (stride, row_len) = (self.stride(), self.image.width * self.image.channels);
+        for (to, from) in self.inner().chunks_mut(stride).zip(pixels.chunks(row_len)) {
+            to[..row_len].copy_from_slice(from);
         }
     }
 
-    /// [the pixels of [`Self::inner`], 3 · channels]: this line of each one's patch.
-    fn windows(&self, line: usize) -> Strided<'_> {
+    /// A [pixels, 3 · channels] view that holds `row` (0, 1 or 2) of the patch around each pixel of
+    /// [`Self::inner`].
+    fn windows(&self, row: usize) -> Strided<'_> {
         let Image { height, width, channels } = self.image;
-        let values = &self.values[line * self.line_len()..];
+        let values = &self.values[row * self.stride()..];
         Strided::windows(values, height * (width + 1), 3 * channels, channels)
     }
 }
 
-/// Convolves each image with weights[taps, channels, outputs], and hands it to `finish` with its number.
+/// Convolves each image with weights[taps, channels, outputs], and calls `finish` with the image's
+/// index and its result.
 fn convolve(
     image: Image,
     weights: &[f32],
@@ -54,18 +58,18 @@ fn convolve(
     mut finish: impl FnMut(usize, &mut [f32]),
 ) {
     let outputs = weights.len() / (TAPS * image.channels);
-    let (mut framed, own) = (Framed::new(image), image.width * outputs);
-    let mut sums = vec![0.0; image.height * (own + outputs)];
+    let (mut padded, row_len) = (Padded::new(image), image.width * outputs);
+    let mut sums = vec![0.0; image.height * (row_len + outputs)];
     for (index, (x, y)) in
-        x.chunks(image.values()).zip(y.chunks_mut(image.height * own)).enumerate()
+        x.chunks(image.values()).zip(y.chunks_mut(image.height * row_len)).enumerate()
     {
-        framed.load(x);
-        for (line, weights) in weights.chunks(weights.len() / 3).enumerate() {
+        padded.load(x);
+        for (row, weights) in weights.chunks(weights.len() / 3).enumerate() {
             let weights = matrix::view(weights, 3 * image.channels, outputs);
-            simd::strided_product(framed.windows(line), weights, &mut sums, line > 0);
+            simd::strided_product(padded.windows(row), weights, &mut sums, row > 0);
         }
-        for (y, sums) in y.chunks_mut(own).zip(sums.chunks(own + outputs)) {
-            y.copy_from_slice(&sums[..own]);
+        for (y, sums) in y.chunks_mut(row_len).zip(sums.chunks(row_len + outputs)) {
+            y.copy_from_slice(&sums[..row_len]);
         }
         finish(index, y);
     }
@@ -108,19 +112,19 @@ pub fn backward(
 
 pub fn gradient(image: Image, filters: &Dense, x: &[f32], delta: &[f32], out: &mut [f32]) {
     let outputs = Image { channels: filters.outputs, ..image };
-    let (mut framed, mut deltas) = (Framed::new(image), Framed::new(outputs));
+    let (mut padded, mut deltas) = (Padded::new(image), Padded::new(outputs));
     let (weights, bias) = out.split_at_mut(filters.weights().len());
     // Summed over images first, which is one long loop.
     let mut totals = vec![0.0; outputs.values()];
     for (index, (x, delta)) in
         x.chunks(image.values()).zip(delta.chunks(outputs.values())).enumerate()
     {
-        framed.load(x);
+        padded.load(x);
         deltas.load(delta);
         dense::add_rows(delta, &mut totals);
         let delta = matrix::view(deltas.inner(), image.height * (image.width + 1), filters.outputs);
-        for (line, weights) in weights.chunks_mut(filters.weights().len() / 3).enumerate() {
-            simd::strided_product(framed.windows(line).t(), delta, weights, index > 0);
+        for (row, weights) in weights.chunks_mut(filters.weights().len() / 3).enumerate() {
+            simd::strided_product(padded.windows(row).t(), delta, weights, index > 0);
         }
     }
     bias.fill(0.0);

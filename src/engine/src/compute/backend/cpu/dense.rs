@@ -4,6 +4,7 @@ use crate::compute::matrix::{self, View};
 use crate::compute::nn::{Activation, Dense};
 use crate::compute::simd::{self, vectorised};
 
+/// The leaky ReLU's slope for negative inputs.
 const LEAK: f32 = 0.01;
 
 /// y[rows, outputs] = activation(x[rows, inputs] · w + b)
@@ -56,6 +57,7 @@ pub fn gradient(layer: &Dense, x: &[f32], delta: &[f32], out: &mut [f32]) {
     add_rows(delta, bias);
 }
 
+/// Adds each row of `values` to `sums`.
 pub fn add_rows(values: &[f32], sums: &mut [f32]) {
     vectorised!(values.chunks_exact(sums.len()).for_each(|row| simd::add_scaled(sums, 1.0, row)));
 }

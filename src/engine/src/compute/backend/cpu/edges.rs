@@ -1,7 +1,8 @@
 //! UMAP's and LargeVis's loss on a minibatch.
 //!
-//! With s = d² + softening and u = a · sᵇ, a neighbour costs log(1 + u) and a stranger
-//! log(1 + 1 / u). Their derivatives for s are b · u / (s · (1 + u)) and −b / (s · (1 + u)).
+//! With s = d² + softening and u = a · sᵇ, a neighbour costs log(1 + u) and a negative sample
+//! log(1 + 1 / u). Their derivatives with respect to s are b · u / (s · (1 + u)) and
+//! −b / (s · (1 + u)).
 
 use crate::compute::backend::{Attraction, EdgeKernel, EdgeLoss, LossOutput, Points, Slot};
 use crate::compute::matrix::transpose;
@@ -26,8 +27,9 @@ fn all_pairs(
     let (axes, costs) = out.scratch[..n * (y.dims + 1)].split_at_mut(n * y.dims);
     transpose(&y.values[..n * y.dims], y.dims, axes);
     let points = out.delta.chunks_mut(y.dims).zip(memberships.chunks(n)).zip(&mut *costs);
-    let room = || [vec![0.0; n], vec![0.0; n]];
-    parallel::map_with(points.enumerate(), room, |[slopes, terms], (i, ((delta, v), cost))| {
+    let buffers = || [vec![0.0; n], vec![0.0; n]];
+    // `slopes` first holds s for each other point, and then the derivative with respect to s.
+    parallel::map_with(points.enumerate(), buffers, |[slopes, terms], (i, ((delta, v), cost))| {
         vectorised!({
             slopes.fill(softening);
             for axis in axes.chunks(n) {
@@ -36,9 +38,9 @@ fn all_pairs(
             }
             for ((slope, term), v) in slopes.iter_mut().zip(&mut *terms).zip(v) {
                 let log_u = log_a + b * math::ln(*slope);
-                let (u, stranger) = (math::exp(log_u), repulsion * (1.0 - v));
-                *term = (v + stranger) * math::ln(1.0 + u) - stranger * log_u;
-                *slope = b * (loss.exaggeration * v * u - stranger) / (*slope * (1.0 + u));
+                let (u, negative) = (math::exp(log_u), repulsion * (1.0 - v));
+                *term = (v + negative) * math::ln(1.0 + u) - negative * log_u;
+                *slope = b * (loss.exaggeration * v * u - negative) / (*slope * (1.0 + u));
             }
             terms[i] = 0.0;
             *cost = simd::sum(terms);
@@ -50,8 +52,8 @@ fn all_pairs(
             }
         })
     });
-    let Slot(log, at) = out.loss;
-    log[at] = simd::sum(costs) / n as f32;
+    let Slot(losses, at) = out.loss;
+    losses[at] = simd::sum(costs) / n as f32;
 }
 
 fn sampled(loss: &EdgeLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec<f32>>) {
@@ -60,7 +62,7 @@ fn sampled(loss: &EdgeLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec<
     let (slopes, costs) = out.scratch[..2 * n].split_at_mut(n);
     let (delta, mut total) = (&mut out.delta[..n * dims], 0.0);
     delta.fill(0.0);
-    // Round 0 is for neighbours, and each later one for a stranger of every point.
+    // Round 0 pairs each point with its neighbour, and each later round with one negative sample.
     for round in 0..=strangers {
         let shift = 2 * round % n;
         let other = |i: usize| {
@@ -79,10 +81,10 @@ fn sampled(loss: &EdgeLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec<
         vectorised!({
             for (slope, cost) in slopes.iter_mut().zip(&mut *costs) {
                 let log_u = a.ln() + b * math::ln(*slope);
-                let (weight, odds) = if round == 0 { (1.0, log_u) } else { (repulsion, -log_u) };
+                let (weight, logit) = if round == 0 { (1.0, log_u) } else { (repulsion, -log_u) };
                 let force = if round == 0 { loss.exaggeration } else { -repulsion };
-                *cost = weight * math::softplus(odds);
-                *slope = force * b * math::sigmoid(odds) / *slope;
+                *cost = weight * math::softplus(logit);
+                *slope = force * b * math::sigmoid(logit) / *slope;
             }
         });
         total += simd::sum(costs);
@@ -94,6 +96,6 @@ fn sampled(loss: &EdgeLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec<
             }
         }
     }
-    let Slot(log, at) = out.loss;
-    log[at] = total / n as f32;
+    let Slot(losses, at) = out.loss;
+    losses[at] = total / n as f32;
 }

@@ -1,10 +1,12 @@
 //! The negative binomial's combinatorial term, log Γ(x + θ) − log Γ(θ) − log x!.
 
-/// Most counts are this small, and then the term is a short product.
+/// Returns the count if it is a whole number up to 16. Most counts are, and then the term is the
+/// log of a short product.
 fn small(count: f32) -> Option<u8> {
     (count <= 16.0 && f32::from(count as u8) == count).then_some(count as u8)
 }
 
+/// The combinatorial term, for x = `count` and θ = `size`.
 pub fn log_ways(count: f32, size: f32) -> f32 {
     let (x, size) = (f64::from(count), f64::from(size));
     (match small(count) {
@@ -15,7 +17,7 @@ pub fn log_ways(count: f32, size: f32) -> f32 {
     }) as f32
 }
 
-/// Its derivative for log θ.
+/// The derivative of [`log_ways`] with respect to log θ.
 pub fn log_ways_slope(count: f32, size: f32) -> f32 {
     let Some(count) = small(count) else {
         let size = f64::from(size);

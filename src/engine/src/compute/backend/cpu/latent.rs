@@ -13,7 +13,7 @@ pub fn sample(draw: &LatentDraw<Vec<f32>>, z: &mut [f32]) {
     });
 }
 
-/// KL = Σ ½ (mean² + sd² − 1) − log sd
+/// See `Densities::latent_backward`. KL = Σ ½ (mean² + sd² − 1) − log sd.
 pub fn backward(
     draw: &LatentDraw<Vec<f32>>,
     dz: &[f32],
@@ -28,7 +28,8 @@ pub fn backward(
             let (row, dz) = (Row::new(draw, index), &dz[index * dims..][..dims]);
             let (d_mean, delta) = delta.split_at_mut(dims);
             let (d_log_sd, d_normals) = delta.split_at_mut(dims);
-            // Until the last step, these two hold the offset and its gradient.
+            // Until the loops below, `d_mean` holds the offset z − mean, and `d_log_sd` its
+            // gradient.
             d_log_sd.copy_from_slice(dz);
             if draw.reflections > 0 {
                 row.offset(d_mean);
@@ -51,6 +52,7 @@ pub fn backward(
     });
 }
 
+/// One cell's posterior and noise.
 struct Row<'a> {
     mean: &'a [f32],
     log_sd: &'a [f32],
@@ -67,7 +69,7 @@ impl<'a> Row<'a> {
         Self { mean, log_sd, normals, noise: &draw.noise[row * draw.dims..][..draw.dims] }
     }
 
-    /// z − mean
+    /// Writes z − mean, which is sd · noise after the reflections.
     #[inline(always)]
     fn offset(&self, offset: &mut [f32]) {
         for ((offset, noise), &log_sd) in offset.iter_mut().zip(self.noise).zip(self.log_sd) {
@@ -91,7 +93,8 @@ impl<'a> Row<'a> {
     }
 }
 
-/// Mirrors x, and returns the multiple of the normal that was taken from it.
+/// Reflects x in the plane with this `normal`, and returns the multiple of `normal` that was
+/// subtracted from x.
 #[inline(always)]
 fn reflect(x: &mut [f32], normal: &[f32]) -> f32 {
     let multiple = 2.0 * simd::dot(x, normal) / simd::dot(normal, normal).max(1e-20);

@@ -102,8 +102,9 @@ impl<'a> Row<'a> {
         }
     }
 
-    /// The prediction is a gene's log share of the library, and the spread its size θ. With
-    /// t = log(mean / θ): log p = log_ways(x, θ) + x t − (x + θ) softplus(t).
+    /// The negative binomial. The prediction is the log of a gene's share of the library size, and
+    /// the spread is the gene's size parameter θ. With t = log(mean / θ):
+    /// log p = log_ways(x, θ) + x t − (x + θ) softplus(t).
     #[inline(always)]
     fn counts(&self) -> f32 {
         let terms = simd::sum_terms(

@@ -1,5 +1,5 @@
-//! The CPU backend. Layers are single-threaded: threads take rows through a whole network instead,
-//! because a hand-off per layer would cost more than these small layers do.
+//! The CPU backend. Layers are single-threaded: each thread takes its rows through a whole network
+//! instead, because synchronising after each layer would cost more than these small layers do.
 
 mod affinities;
 mod convolution;
@@ -152,7 +152,7 @@ impl Maps for Cpu {
         for ((delta, y), target) in out.delta.iter_mut().zip(values).zip(targets) {
             *delta = weight * (y - target);
         }
-        let Slot(log, at) = out.loss;
-        log[at] = 0.5 * weight * simd::squared_distance(values, targets);
+        let Slot(losses, at) = out.loss;
+        losses[at] = 0.5 * weight * simd::squared_distance(values, targets);
     }
 }

@@ -1,5 +1,6 @@
-//! A pass through a network. Spare threads share its rows, and then its layers' gradients. Every
-//! value is one chain of operations either way, so their number cannot change it.
+//! Forward and backward passes on the CPU. Spare threads divide a pass into bands of rows, and then
+//! compute the parameters' gradients a layer each. No sum is split between threads, so the thread
+//! count cannot change the result.
 
 use super::{Buffer, Cpu, convolution, dense, normalise, optimiser, pooling};
 use crate::compute::backend::{Gradients, Moments, Networks, Part, Stack, Update};
@@ -7,13 +8,14 @@ use crate::compute::nn::Layer;
 use crate::compute::parallel;
 
 impl Stack<'_, Buffer> {
-    /// The rows of each thread's band. Batch normalisation needs them all together.
+    /// The number of rows in each thread's band. Batch normalisation needs all rows in one band.
     fn band_rows(&self) -> usize {
         let whole = self.layers.iter().any(|layer| matches!(layer, Layer::Normalise(_)));
         if whole { self.rows } else { self.rows.div_ceil(self.threads) }.max(1)
     }
 
-    /// For each band, its part of each buffer. Those are as wide as the values from `first` on.
+    /// Splits each buffer by rows, and returns a list of parts for each band. Buffer i is as wide
+    /// as the pass's `values[first + i]`.
     fn bands<'a>(&self, buffers: &'a mut [Buffer], first: usize) -> Vec<Vec<&'a mut [f32]>> {
         let inputs = self.layers.first().map(Layer::inputs);
         let widths = inputs.into_iter().chain(self.layers.iter().map(Layer::outputs)).skip(first);
@@ -36,7 +38,7 @@ impl Networks for Cpu {
                 let (x, y) = (&*before[index], &mut *after[0]);
                 let slope = slopes.get_mut(index).map(|slope| &mut **slope);
                 match *layer {
-                    Layer::Dense(own) => dense::forward(&own, parameters, x, y, slope),
+                    Layer::Dense(layer) => dense::forward(&layer, parameters, x, y, slope),
                     Layer::Convolution(image, filters) => {
                         convolution::forward(image, &filters, parameters, x, y, slope)
                     }
@@ -62,7 +64,7 @@ impl Networks for Cpu {
                 let x = &values[index][first * layer.inputs()..][..before[index].len()];
                 let (slope, dy) = (&slopes[index][first * layer.outputs()..], &mut *after[0]);
                 match (*layer, (index > 0 || through_input).then_some(&mut *before[index])) {
-                    (Layer::Dense(own), dx) => dense::backward(&own, parameters, slope, dy, dx),
+                    (Layer::Dense(layer), dx) => dense::backward(&layer, parameters, slope, dy, dx),
                     (Layer::Convolution(image, filters), dx) => {
                         convolution::backward(image, &filters, parameters, slope, dy, dx)
                     }
@@ -81,16 +83,16 @@ impl Networks for Cpu {
 
         let (mut rest, mut tasks) = (&mut gradient[..], vec![]);
         for (index, layer) in layers.iter().enumerate().rev() {
-            if let Some(own) = layer.weights() {
-                let (before, from) = rest.split_at_mut(own.offset);
-                tasks.push((index, &mut from[..own.parameters().len()]));
+            if let Some(weights) = layer.weights() {
+                let (before, from) = rest.split_at_mut(weights.offset);
+                tasks.push((index, &mut from[..weights.parameters().len()]));
                 rest = before;
             }
         }
         let of_layer = |(index, out): (usize, &mut [f32])| {
             let (x, delta) = (&values[index][..rows * layers[index].inputs()], &deltas[index + 1]);
             match layers[index] {
-                Layer::Dense(own) => dense::gradient(&own, x, delta, out),
+                Layer::Dense(layer) => dense::gradient(&layer, x, delta, out),
                 Layer::Convolution(image, filters) => {
                     convolution::gradient(image, &filters, x, delta, out)
                 }

@@ -3,7 +3,7 @@
 use crate::compute::nn::{NORM_FLOOR, NORM_ROWS};
 use crate::compute::simd::vectorised;
 
-/// Units that are taken together, with their statistics on the stack.
+/// The number of units that are processed together, with their statistics on the stack.
 const STRIP: usize = 64;
 
 /// y = (x − mean) / sd
@@ -25,20 +25,24 @@ pub fn backward(units: usize, x: &[f32], dy: &[f32], dx: &mut [f32]) {
         for strip in strips(x.len() / units, units) {
             let (mean, scale) = strip.statistics(x);
             let y = |unit: usize, at: usize| (x[at] - mean[unit]) * scale[unit];
-            let (shift, tilt) =
+            let (mean_dy, mean_dy_y) =
                 (strip.mean(|_, at| dy[at]), strip.mean(|unit, at| dy[at] * y(unit, at)));
             strip.visit(
                 #[inline(always)]
-                |unit, at| dx[at] = (dy[at] - shift[unit] - y(unit, at) * tilt[unit]) * scale[unit],
+                |unit, at| {
+                    dx[at] = (dy[at] - mean_dy[unit] - y(unit, at) * mean_dy_y[unit]) * scale[unit]
+                },
             );
         }
     });
 }
 
-/// Some units of one group of rows.
+/// Up to [`STRIP`] adjacent units, over one group of rows.
 struct Strip {
+    /// The index in the buffer of the strip's first value.
     first: usize,
     rows: usize,
+    /// The number of units from the strip's first to the end of the row.
     width: usize,
     row_step: usize,
 }
@@ -55,12 +59,12 @@ fn strips(rows: usize, units: usize) -> impl Iterator<Item = Strip> {
 }
 
 impl Strip {
-    /// Calls `see(unit within the strip, place in the buffer)`.
+    /// Calls `action(unit within the strip, index in the buffer)` for each value.
     #[inline(always)]
-    fn visit(&self, mut see: impl FnMut(usize, usize)) {
+    fn visit(&self, mut action: impl FnMut(usize, usize)) {
         for row in 0..self.rows {
             for unit in 0..self.width.min(STRIP) {
-                see(unit, self.first + row * self.row_step + unit);
+                action(unit, self.first + row * self.row_step + unit);
             }
         }
     }

@@ -1,4 +1,4 @@
-//! The optimiser's step.
+//! The optimiser's step: sums the shards' gradients, clips the sum, and applies Adam.
 
 use crate::compute::backend::{Moments, Part, Update};
 use crate::compute::parallel;
@@ -21,11 +21,11 @@ pub fn step(
         [momentum, variance, scratch, parameters].map(|values| &mut values[range.clone()]);
     // Shards and chunks are summed in order, so the thread count cannot change the result.
     let squares = parallel::map(total.chunks_mut(CHUNK).enumerate(), |(chunk, total)| {
-        let own = range.start + chunk * CHUNK;
+        let start = range.start + chunk * CHUNK;
         vectorised!({
-            total.copy_from_slice(&parts[0].gradient[own..own + total.len()]);
+            total.copy_from_slice(&parts[0].gradient[start..start + total.len()]);
             for part in &parts[1..] {
-                simd::add_scaled(total, 1.0, &part.gradient[own..]);
+                simd::add_scaled(total, 1.0, &part.gradient[start..]);
             }
             simd::dot(total, total)
         })
@@ -53,7 +53,8 @@ pub fn step(
     );
 }
 
-/// A dead unit's moments would otherwise decay into subnormal numbers, which are slow.
+/// Rounds a tiny moment to zero. A dead unit's moments would otherwise decay into subnormal
+/// numbers, which are slow.
 #[inline(always)]
 fn flush(moment: f32) -> f32 {
     if moment.abs() < 1e-30 { 0.0 } else { moment }

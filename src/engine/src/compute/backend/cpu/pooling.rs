@@ -1,4 +1,4 @@
-//! The largest of each 2 × 2 pixels, channel by channel.
+//! Max pooling over 2 × 2 windows of pixels, channel by channel.
 
 use crate::compute::nn::Image;
 use crate::compute::simd::vectorised;
@@ -15,7 +15,7 @@ pub fn forward(image: Image, x: &[f32], y: &mut [f32]) {
     );
 }
 
-/// The first of the largest gets the gradient.
+/// The gradient goes to the window's maximum, or to the first of several equal ones.
 pub fn backward(image: Image, x: &[f32], y: &[f32], dy: &mut [f32], dx: &mut [f32]) {
     let pooled = y.chunks_exact(image.channels).zip(dy.chunks_exact_mut(image.channels));
     dx.fill(0.0);
@@ -29,18 +29,19 @@ pub fn backward(image: Image, x: &[f32], y: &[f32], dy: &mut [f32], dx: &mut [f3
     });
 }
 
-/// Where each window's pixels start among `len` values. One at an odd edge has some twice.
+/// For each window, the indices at which its four pixels start in a buffer of `len` values. Where
+/// the height or width is odd, a window at the edge repeats pixels.
 #[inline(always)]
 fn windows(
     Image { height, width, channels }: Image,
     len: usize,
 ) -> impl Iterator<Item = [usize; 4]> {
-    let lines = (0..len / (width * channels)).filter(move |line| line % height % 2 == 0);
-    lines.flat_map(move |line| {
-        let down = if line % height + 1 < height { width * channels } else { 0 };
+    let rows = (0..len / (width * channels)).filter(move |row| row % height % 2 == 0);
+    rows.flat_map(move |row| {
+        let down = if row % height + 1 < height { width * channels } else { 0 };
         (0..width).step_by(2).map(move |col| {
             let (first, right) =
-                ((line * width + col) * channels, usize::from(col + 1 < width) * channels);
+                ((row * width + col) * channels, usize::from(col + 1 < width) * channels);
             [first, first + right, first + down, first + down + right]
         })
     })

@@ -10,7 +10,7 @@ impl Prior<Vec<f32>> {
     pub fn log_joint(&self, codes: &[f32], out: &mut [f32]) {
         let Self { components, dims, .. } = *self;
         let rows = codes.len() / dims;
-        // [dims, rows], so that every loop below runs along the codes.
+        // The codes are transposed to [dims, rows], so that every inner loop below is over cells.
         let codes = matrix::from_values(rows, dims, codes.to_vec()).transposed();
         let (mut white, mut squares) = (Matrix::zeros((dims, rows)), vec![0.0; rows]);
         let mut white_mean = vec![0.0; dims];

@@ -4,7 +4,8 @@ use crate::compute::backend::Likelihood;
 use crate::compute::random::Draws;
 use crate::compute::simd::{math, vectorised};
 
-/// A hundred times the library. It bounds the search in a very heavy tail.
+/// The largest count that can be drawn, 100 times `LIBRARY_SIZE`. It bounds the search in a very
+/// heavy tail.
 const MAX_COUNT: f64 = 1e6;
 
 pub fn take_means(likelihood: Likelihood, predictions: &mut [f32]) {
@@ -31,10 +32,11 @@ pub fn draw(likelihood: Likelihood, log_spread: &[f32], draws: Draws, means: &mu
     });
 }
 
-/// The negative binomial's quantile. One uniform number per count keeps all devices in step.
+/// The negative binomial's quantile at `level`. Sampling by inversion uses one uniform number per
+/// count, so all devices make the same draws.
 fn count_quantile(mean: f32, size: f32, level: f32) -> f32 {
     let (mean, size) = (f64::from(mean), f64::from(size));
-    // In logs, since p(0) underflows for a large mean and size.
+    // Probabilities are kept as logs, since p(0) underflows for a large mean and size.
     let (mut count, mut log_p) = (0.0, -size * (mean / size).ln_1p());
     let mut left = f64::from(level) - log_p.exp();
     while left > 0.0 && count < MAX_COUNT {

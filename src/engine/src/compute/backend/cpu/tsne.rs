@@ -10,17 +10,18 @@ use crate::compute::parallel;
 use crate::compute::simd::mutual::{SHIFTS, Tail, padded, repel_mutually};
 use crate::compute::simd::{self, math, vectorised};
 
+/// Points per parallel task.
 const TASK_ROWS: usize = 128;
 
-/// A point's forces: its kernel sum, its cross-entropy, its pull and its push.
+/// The number of values kept per point: its kernel sum, its cross-entropy, its pull and its push.
 fn forces_len(dims: usize) -> usize {
     2 + 2 * dims
 }
 
-/// The axes, the forces, and room for each task.
+/// The working memory of [`loss`]: the transposed points, the forces, and a part for each task.
 pub fn scratch_len(points: usize, dims: usize) -> usize {
-    let rooms = (2 * points * points.div_ceil(TASK_ROWS)).max(SHIFTS * 8 * padded(points));
-    points * (dims + forces_len(dims)) + rooms
+    let for_tasks = (2 * points * points.div_ceil(TASK_ROWS)).max(SHIFTS * 8 * padded(points));
+    points * (dims + forces_len(dims)) + for_tasks
 }
 
 pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec<f32>>) {
@@ -29,8 +30,8 @@ pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec
     let (forces, scratch) = scratch.split_at_mut(points * width);
     transpose(&y.values[..points * dims], dims, axes);
     match (dims, &loss.attraction, loss.dof) {
-        (2, Attraction::Pairs, 1.0) => usual_forces(Tail::Cauchy, loss.dof, axes, scratch, forces),
-        (2, Attraction::Pairs, 0.5) => usual_forces(Tail::Heavy, loss.dof, axes, scratch, forces),
+        (2, Attraction::Pairs, 1.0) => forces_in_2d(Tail::Cauchy, loss.dof, axes, scratch, forces),
+        (2, Attraction::Pairs, 0.5) => forces_in_2d(Tail::Heavy, loss.dof, axes, scratch, forces),
         _ => {
             let tasks = forces.chunks_mut(TASK_ROWS * width).zip(scratch.chunks_mut(2 * points));
             parallel::each(tasks.enumerate(), |(task, (forces, scratch))| {
@@ -49,8 +50,9 @@ pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec
 
     let total = |at: usize| forces[at..].iter().step_by(width).map(|&x| f64::from(x)).sum::<f64>();
     let (kernel_sum, cross_entropy) = (total(0), total(1));
-    let spared = if matches!(loss.attraction, Attraction::Pairs) { 2 } else { 1 };
-    let mean_kernel = kernel_sum / (points * (points - spared)) as f64;
+    // A point repels neither itself nor its sampled neighbour.
+    let excluded = if matches!(loss.attraction, Attraction::Pairs) { 2 } else { 1 };
+    let mean_kernel = kernel_sum / (points * (points - excluded)) as f64;
     let gravity = loss.gravity * mean_kernel as f32;
     let emptiness = gravity * spread(&loss.inputs, y, gravity, &mut scratch[..points], out.delta);
 
@@ -61,18 +63,19 @@ pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec
             *delta += 2.0 * loss.exaggeration * pull - push_weight * push;
         }
     }
-    let Slot(log, at) = out.loss;
-    log[at] = (cross_entropy + mean_kernel.ln()) as f32 + emptiness;
+    let Slot(losses, at) = out.loss;
+    losses[at] = (cross_entropy + mean_kernel.ln()) as f32 + emptiness;
 }
 
-/// [`forces_on`] all points, several times as fast, for pairs in a plane. Only the total of the kernel
-/// sums is right.
-fn usual_forces(tail: Tail, dof: f32, axes: &mut [f32], scratch: &mut [f32], forces: &mut [f32]) {
+/// A version of [`forces_on`] that is several times as fast, for all the points of a 2-D map with
+/// sampled pairs. Each point gets the mean kernel sum, so only the total of the kernel sums is
+/// right.
+fn forces_in_2d(tail: Tail, dof: f32, axes: &mut [f32], scratch: &mut [f32], forces: &mut [f32]) {
     let (points, len) = (axes.len() / 2, padded(axes.len() / 2));
     let (power, slope, p) = ((dof + 1.0) / 2.0, (dof + 1.0) / dof.sqrt(), 1.0 / points as f32);
     simd::scale(axes, 1.0 / dof.sqrt());
-    let rooms = scratch.chunks_mut(8 * len).take(SHIFTS).enumerate();
-    let sums = parallel::map(rooms, |(shift, room)| repel_mutually(tail, axes, shift, room));
+    let parts = scratch.chunks_mut(8 * len).take(SHIFTS).enumerate();
+    let sums = parallel::map(parts, |(shift, part)| repel_mutually(tail, axes, shift, part));
     let kernel_sum = (2.0 * p * simd::sum(&sums)).max(f32::EPSILON);
     let (push, others) = scratch.split_at_mut(8 * len);
     vectorised!({
@@ -89,6 +92,7 @@ fn usual_forces(tail: Tail, dof: f32, axes: &mut [f32], scratch: &mut [f32], for
     });
 }
 
+/// Writes point i's kernel sum, cross-entropy, pull and push to `out`.
 #[inline(always)]
 fn forces_on(
     i: usize,
@@ -128,28 +132,29 @@ fn forces_on(
     (sums[0], sums[1]) = (simd::sum(kernel), -power * log_w);
 }
 
-/// Returns the spread, and writes `scale` times its gradient.
+/// Returns the spread, as [`TsneLoss`] defines it, and writes `scale` times its gradient to
+/// `delta`. `weights` is working memory, with a value per point.
 fn spread(
     inputs: &Points<Vec<f32>>,
     y: &Points<Vec<f32>>,
     scale: f32,
-    likeness: &mut [f32],
+    weights: &mut [f32],
     delta: &mut [f32],
 ) -> f32 {
     let partner = |i: usize| if i + 2 < y.rows { i + 2 } else { i + 2 - y.rows };
     let input = |i: usize| &inputs.values[i * inputs.dims..][..inputs.dims];
     vectorised!({
-        for (i, weight) in likeness.iter_mut().enumerate() {
+        for (i, weight) in weights.iter_mut().enumerate() {
             *weight = simd::squared_distance(input(i), input(partner(i)));
         }
     });
-    let typical = simd::sum(likeness) / y.rows as f32 + f32::MIN_POSITIVE;
-    likeness.iter_mut().for_each(|weight| *weight = (0.25 + *weight / typical).powi(-2));
-    simd::scale(likeness, 1.0 / simd::sum(likeness));
+    let mean_square = simd::sum(weights) / y.rows as f32 + f32::MIN_POSITIVE;
+    weights.iter_mut().for_each(|weight| *weight = (0.25 + *weight / mean_square).powi(-2));
+    simd::scale(weights, 1.0 / simd::sum(weights));
 
     delta.fill(0.0);
     let mut spread = 0.0;
-    for (i, weight) in likeness.iter().enumerate() {
+    for (i, weight) in weights.iter().enumerate() {
         for (own, other) in (i * y.dims..(i + 1) * y.dims).zip(partner(i) * y.dims..) {
             let offset = y.values[own] - y.values[other];
             spread += 0.5 * weight * offset * offset;
@@ -160,12 +165,13 @@ fn spread(
     spread
 }
 
+/// The points' coordinates, as one slice per axis.
 type Axes<'a> = std::slice::ChunksExact<'a, f32>;
 
 /// w[j] = 1 / (1 + ‖yᵢ − yⱼ‖² / ν)
 #[inline(always)]
 fn inverse_distances(mut axes: Axes, i: usize, dof: f32, w: &mut [f32]) {
-    // The first two axes share the division's pass, which is the only one for a 2-D map.
+    // The first two axes are added in the loop that divides, so a 2-D map needs only that loop.
     let square = |own: f32, other: &f32| (own - other) * (own - other);
     let (Some(first), second) = (axes.next(), axes.next()) else { return };
     let (second, second_weight) = second.map_or((first, 0.0), |second| (second, 1.0));

@@ -1,4 +1,4 @@
-//! The VAE's distributions.
+//! The VAE's posterior, likelihood and prior on the GPU.
 
 use super::launch::{Argument, Grid, WARP, launch};
 use super::memory::split;

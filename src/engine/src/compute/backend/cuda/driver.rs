@@ -1,4 +1,4 @@
-//! Finding the driver and its GPUs, and saying why not.
+//! Finds the NVIDIA driver and its GPUs and loads the kernels, or reports why that failed.
 #![allow(unsafe_code)]
 
 use super::launch::Kernel;
@@ -10,18 +10,20 @@ use std::collections::{BTreeMap, HashMap};
 use std::ffi::{c_int, c_uint};
 use std::sync::{Arc, Mutex, OnceLock};
 
-/// The driver compiles this for whichever GPU it has, and caches the result on disk.
+/// The kernels in portable assembly. The driver compiles them for whichever GPU it has, and caches
+/// the result on disk.
 const PTX: &str = include_str!("../../../../../../kernels/kernels.ptx");
 /// CUDA 11.8 and compute capability 6.0, which the PTX is made for.
 const OLDEST_DRIVER: c_int = 11_080;
 const OLDEST_GPU: (i32, i32) = (6, 0);
 
-/// A GPU with the kernels loaded. It is kept for the life of the process, since that takes time.
+/// A GPU with the kernels loaded. It is kept for the life of the process, since loading is slow.
 pub struct Gpu {
     pub context: Arc<CudaContext>,
     pub kernels: HashMap<&'static str, Kernel>,
     /// Set once its kernels have matched the CPU's.
     pub passed: OnceLock<()>,
+    /// Backends that earlier tasks have finished with, ready for reuse.
     pub idle: Mutex<Vec<Cuda>>,
 }
 
@@ -47,8 +49,8 @@ impl Gpu {
         if (major, minor) < OLDEST_GPU {
             return Err(Fault::OldDevice(major, minor));
         }
-        // SAFETY: the tracking orders a buffer's uses across streams, and each of ours is only ever
-        // used on the stream that allocated it.
+        // SAFETY: event tracking orders a buffer's uses across streams, and each of our buffers is
+        // only ever used on the stream that allocated it.
         unsafe { context.disable_event_tracking() };
         context.bind_to_thread()?;
         Ok(Self {
@@ -60,8 +62,8 @@ impl Gpu {
     }
 }
 
-/// Starts the driver. cudarc panics on a missing library or symbol, and takes every status for a
-/// member of an enum, so the first calls are made by hand.
+/// Starts the driver, and returns the number of GPUs. cudarc panics on a missing library or symbol,
+/// and assumes that every status code is a member of its enum, so the first calls bypass it.
 fn count_gpus() -> Result<usize, Fault> {
     // SAFETY: this loads NVIDIA's library, whose initialisers ask nothing of us.
     let library =
@@ -96,6 +98,7 @@ fn count_gpus() -> Result<usize, Fault> {
     }
 }
 
+/// Returns a report on each GPU, which includes trying to open it.
 pub fn survey() -> Result<Vec<DeviceReport>, Fault> {
     let report = |ordinal: usize| {
         let device = result::device::get(ordinal as i32).ok();

@@ -15,14 +15,15 @@ pub const TILE: usize = 64;
 pub struct Kernel {
     /// The driver's handle, as a number so that any thread may hold it.
     function: usize,
-    /// The size of the struct that it takes first, if it does.
+    /// The size of the struct that the kernel takes as its first argument, or 0 if it takes none.
     record_bytes: usize,
     /// Each other parameter's type in the PTX.
     signature: Vec<&'static str>,
 }
 
 impl Kernel {
-    /// Loads every entry point into the current context, for good. One reads
+    /// Loads every kernel into the current context, never to be unloaded. Signatures are parsed
+    /// from PTX headers such as
     /// `.entry name(.param .align 8 .b8 a[448], .param .u64 b, .param .f32 c)`.
     #[allow(unsafe_code)]
     pub fn all(ptx: &'static str) -> Result<HashMap<&'static str, Self>, DriverError> {
@@ -71,14 +72,15 @@ impl Grid {
 
 #[derive(Clone, Copy)]
 pub enum Argument {
-    /// An address or a key.
+    /// A device address, or the key of a series of random draws.
     Long(u64),
     Word(u32),
     Float(f32),
 }
 
 impl Argument {
-    /// CUDA's hosts are little-endian, so a shorter value is at the start of these.
+    /// The argument as a 64-bit word. CUDA's hosts are little-endian, so a 32-bit value is in the
+    /// first four bytes, where the driver reads it.
     pub fn bits(self) -> u64 {
         match self {
             Self::Long(value) => value,

@@ -1,5 +1,5 @@
-//! The forces of a non-parametric layout. The host sorts the points into a tree now and then. In
-//! between, the device fits the same boxes around them wherever they have moved.
+//! Non-parametric t-SNE on the GPU. The host sorts the points into a Barnes-Hut tree every few
+//! iterations. In between, each node keeps its points, and the device refits its bounding box.
 
 use super::launch::{Grid, WARP, launch};
 use super::{Buffer, Cuda};
@@ -9,9 +9,10 @@ use crate::compute::backend::{
 };
 use crate::{Error, Progress, Result};
 
-/// Stale boxes overlap, which makes a walk longer but no less exact.
+/// Iterations between sorts. As points move the boxes overlap, which makes a walk of the tree
+/// longer but no less accurate.
 const SORT_EVERY: usize = 10;
-/// The values of a `Point` and of a `Box`, as in `kernels/layout.cu`.
+/// The number of floats in a `Point` and in a `Box` of `kernels/layout.cu`.
 const POINT: usize = 3;
 const BOX: usize = 9;
 
@@ -19,21 +20,24 @@ pub struct Field {
     points: usize,
     dims: usize,
     law: ForceLaw,
+    /// Each point's neighbours in P.
     springs: Lists,
-    /// The weight of each of the springs.
+    /// The affinity for each entry of `springs`.
     p: Buffer,
+    /// The groups of duplicate points.
     copies: Lists,
-    /// The points' numbers, leaf by leaf, and each node's first leaf and number of leaves.
+    /// Two buffers: the points' indices, leaf by leaf; and each node's first leaf and number of
+    /// leaves.
     tree: Option<[Buffer; 2]>,
-    /// Their positions in that order.
+    /// The points' positions, leaf by leaf.
     sorted: Buffer,
     leaf_boxes: Buffer,
     boxes: Buffer,
-    /// Each leaf's part of Z.
+    /// Each leaf's part of Z, the kernel's sum over all pairs.
     kernel_sums: Buffer,
 }
 
-/// Lists of points, end to end.
+/// Lists of point indices, concatenated. List i is `members[starts[i]..starts[i + 1]]`.
 struct Lists {
     count: usize,
     starts: Buffer,
@@ -41,6 +45,7 @@ struct Lists {
 }
 
 impl Cuda {
+    /// Uploads integers as the bit patterns of floats, since buffers hold only floats.
     fn words(&self, words: impl IntoIterator<Item = u32>) -> Buffer {
         self.buffer_from(&Vec::from_iter(words.into_iter().map(f32::from_bits)))
     }
@@ -81,7 +86,7 @@ impl Layouts for Cuda {
             law,
             springs: self.lists(rows().map(|row| row.map(|(to, _)| to))),
             p: self.buffer_from(&Vec::from_iter(rows().flatten().map(|(_, p)| p))),
-            copies: self.lists(springs.copies.iter().map(|own| own.iter().map(|&at| at as u32))),
+            copies: self.lists(springs.copies.iter().map(|set| set.iter().map(|&at| at as u32))),
             tree: None,
             sorted: self.zeros(points * POINT),
             leaf_boxes: self.zeros(leaves * BOX),
@@ -111,7 +116,8 @@ impl Layouts for Cuda {
         let (leaves, gaussian) = (points.div_ceil(WARP), law.kernel == Kernel::Gaussian);
         let theta = if law.method == Method::Exact { 0.0 } else { law.theta };
 
-        launch!(self, fit_leaves, Grid::warp_per(leaves); y, points, dims, order, sorted, leaf_boxes);
+        launch!(self, fit_leaves, Grid::warp_per(leaves);
+            y, points, dims, order, sorted, leaf_boxes);
         launch!(self, fit_nodes, Grid::warp_per(2 * leaves - 1);
             leaf_boxes, 2 * leaves - 1, spans, boxes);
         launch!(self, push_points, Grid::warp_per(leaves);

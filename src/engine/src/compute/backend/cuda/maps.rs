@@ -1,4 +1,4 @@
-//! Neighbours, affinities and the map's losses.
+//! Neighbour search, affinities and the map's losses on the GPU.
 
 use super::launch::{Argument, Grid, WARP, launch};
 use super::{Buffer, Cuda};
@@ -8,7 +8,7 @@ use crate::compute::backend::{
 };
 use crate::{Matrix, Progress, Result, RowMajor};
 
-/// Points whose distances to a block of queries are held at a time.
+/// The neighbour search compares a block of queries with this many points at a time.
 const PAGE_POINTS: usize = 1000;
 // As in `kernels/tsne.cu`.
 const AXES: usize = 4;
@@ -26,6 +26,7 @@ impl Slot<'_, Buffer> {
     }
 }
 
+/// The size of `Forces` in `kernels/tsne.cu`.
 fn forces_len(rows: usize, dims: usize) -> usize {
     rows * (3 + 2 * dims)
 }
@@ -47,6 +48,7 @@ impl Maps for Cuda {
         let [mut queries, candidates, distances, indices] =
             [dims, page_rows, k, k].map(|cols| self.zeros(block_rows * cols));
 
+        // Buffers hold only floats, so the indices come back as the bit patterns of floats.
         let (mut found, mut bits) =
             (Matrix::zeros((points.nrows(), k)), vec![0.0; points.nrows() * k]);
         let outputs =
@@ -79,7 +81,8 @@ impl Maps for Cuda {
         p: &mut Buffer,
     ) {
         launch!(self, search_perplexity, Grid::warp_per(rows);
-            squared_distances.head(rows * cols), rows, cols, false, perplexity, p.head(rows * cols));
+            squared_distances.head(rows * cols), rows, cols, false, perplexity,
+            p.head(rows * cols));
     }
 
     fn joint_affinities(
@@ -91,8 +94,8 @@ impl Maps for Cuda {
         p: &mut Buffer,
     ) {
         let (n, dims, mut x) = (points.rows, points.dims, points.pointer());
-        // Until the last step, `p` holds the distances.
-        let (given, p) = (scratch.head(n * n), p.head(n * n));
+        // `directed` gets p(j|i) or v(j|i). Until that is symmetrised, `p` holds squared distances.
+        let (directed, p) = (scratch.head(n * n), p.head(n * n));
         if metric == Metric::Cosine {
             let unit = scratch.part(n * n..n * (n + dims));
             launch!(self, normalise_rows, Grid::warp_per(n); x, n, dims, unit);
@@ -101,14 +104,16 @@ impl Maps for Cuda {
         launch!(self, squared_distances, Grid::tiles(n, n); x, x, n, n, dims, p);
         match weighting {
             Weighting::Perplexity(perplexity) => {
-                launch!(self, search_perplexity, Grid::warp_per(n); p, n, n, true, perplexity, given)
+                launch!(self, search_perplexity, Grid::warp_per(n);
+                    p, n, n, true, perplexity, directed)
             }
             Weighting::Fuzzy(count) => {
-                launch!(self, nearest_memberships, Grid::warp_per(n); p, n, count, given)
+                launch!(self, nearest_memberships, Grid::warp_per(n); p, n, count, directed)
             }
         }
         let (overlap, scale) = weighting.union(n);
-        launch!(self, symmetrise, Grid(n.div_ceil(WARP), n.div_ceil(WARP), 1); given, n, overlap, scale, p);
+        launch!(self, symmetrise, Grid(n.div_ceil(WARP), n.div_ceil(WARP), 1);
+            directed, n, overlap, scale, p);
     }
 
     fn loss_scratch(&self, rows: usize, dims: usize) -> Buffer {
@@ -149,6 +154,7 @@ impl Maps for Cuda {
     fn target_loss(&self, targets: &Buffer, y: Points<Buffer>, out: LossOutput<Buffer>) {
         let len = y.rows * y.dims;
         launch!(self, target_loss, Grid::ONE_BLOCK;
-            y.pointer(), targets.head(len), y.rows, y.dims, out.delta.head(len), out.loss.pointer());
+            y.pointer(), targets.head(len), y.rows, y.dims, out.delta.head(len),
+            out.loss.pointer());
     }
 }

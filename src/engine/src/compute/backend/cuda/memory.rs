@@ -1,4 +1,4 @@
-//! Device buffers.
+//! Buffers on the GPU, and the operations that move, fill and sum them.
 
 use super::launch::{Argument, Grid, launch};
 use super::{Buffer, Cuda, WORKSPACE, lock};
@@ -9,20 +9,22 @@ use crate::compute::random::Draws;
 use std::ops::Range;
 use std::sync::Arc;
 
-/// Kernels index with an `int`, and round it up to whole blocks.
+/// The most values in a buffer. Kernels index with an `int`, which must not overflow when the
+/// length is rounded up to whole blocks.
 const MAX_LEN: usize = (1 << 31) - (1 << 16);
 /// Enough rows to fill any GPU.
 const MAX_BLOCK_ROWS: usize = 1 << 15;
 
 impl Cuda {
-    /// The values that one use may take: a quarter of what is free, leaving room for the others.
+    /// The number of values that one table or block of work may take: a quarter of the free memory,
+    /// which leaves room for other buffers.
     pub(super) fn allowance(&self) -> usize {
         let (free, _) = self.queue.then(|_| self.gpu.context.mem_get_info()).unwrap_or_default();
         (free / size_of::<f32>() / 4).min(MAX_LEN)
     }
 }
 
-/// A kernel takes its draws as two arguments.
+/// Splits `draws` into the two arguments that a kernel takes: the key and the first position.
 pub(super) fn split(draws: Draws) -> (Argument, Argument) {
     (Argument::Long(draws.key), Argument::Word(draws.first))
 }
@@ -69,6 +71,7 @@ impl Memory for Cuda {
     }
 
     fn gather(&self, table: &Buffer, cols: usize, rows: &[usize], out: &mut Buffer) {
+        // Buffers hold only floats, so the row indices are sent as the bit patterns of floats.
         let mut indices = lock(&self.workspace);
         for (rows, first) in rows.chunks(WORKSPACE).zip((0..).step_by(WORKSPACE * cols)) {
             self.write(&mut indices, 0..rows.len(), |bits| {
@@ -94,7 +97,8 @@ impl Memory for Cuda {
     }
 
     fn sum(&self, terms: &Buffer, len: usize, scale: f32, Slot(to, at): Slot<Buffer>) {
-        launch!(self, sum_scaled, Grid::ONE_BLOCK; terms.head(len), len, scale, to.part(at..at + 1));
+        launch!(self, sum_scaled, Grid::ONE_BLOCK;
+            terms.head(len), len, scale, to.part(at..at + 1));
     }
 
     fn noise(&self, noise: Noise, draws: Draws, len: usize, values: &mut Buffer) {

@@ -24,9 +24,9 @@ use staging::Staging;
 use std::ops::Deref;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-/// Values of working memory for operations that take more than one launch.
+/// The number of values of working memory for operations that take more than one launch.
 const WORKSPACE: usize = 1 << 18;
-/// An awkward number of rows, for the check on a GPU's first use.
+/// The rows in the check on a GPU's first use: one more than a warp, to exercise the edge cases.
 const CHECK_ROWS: usize = 33;
 
 pub struct Cuda {
@@ -38,12 +38,13 @@ pub struct Cuda {
 
 pub struct Buffer {
     len: usize,
-    /// Absent if it is empty, or if the device has failed.
+    /// `None` if the buffer is empty, or if the device has failed.
     slice: Option<CudaSlice<f32>>,
     queue: Arc<Queue>,
 }
 
-/// One task's use of a GPU. The next task gets the same stream, page-locked memory and graphs.
+/// One task's use of a GPU. When the lease is dropped, its stream, page-locked memory and graphs
+/// are kept for the next task.
 pub struct Lease(Option<Cuda>);
 
 impl Cuda {
@@ -63,7 +64,8 @@ impl Cuda {
     }
 
     fn unchecked(gpu: Arc<Gpu>) -> Result<Self, Fault> {
-        // cudarc keeps a failure to free something for the next call, which may be another job's.
+        // cudarc saves an error from freeing memory and reports it at the next call. Such an error
+        // may come from another job, so it is discarded here.
         gpu.context.check_err().ok();
         let stream = gpu.context.new_stream()?;
         let (staging, slice) = (Mutex::new(Staging::new(&stream)?), stream.alloc_zeros(WORKSPACE)?);
@@ -74,7 +76,7 @@ impl Cuda {
 }
 
 impl Drop for Buffer {
-    /// Launches that still wait may use it.
+    /// Sends the waiting launches to the stream before the memory is freed, since they may use it.
     fn drop(&mut self) {
         self.queue.then(|_| Ok(()));
     }
@@ -89,7 +91,8 @@ impl Deref for Lease {
 }
 
 impl Drop for Lease {
-    /// The driver gives freed memory back only at a wait. What has failed is not kept.
+    /// Waits for the stream, since the driver only gives freed memory back at a wait. A backend
+    /// that has failed is not kept for reuse.
     fn drop(&mut self) {
         if let Some(cuda) =
             self.0.take().filter(|cuda| cuda.queue.then(|it| it.synchronize()).is_some())
@@ -100,7 +103,8 @@ impl Drop for Lease {
     }
 }
 
-/// What these locks guard stays consistent through a panic.
+/// Locks a mutex and ignores poisoning: the data behind these locks stays consistent through a
+/// panic.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,4 +1,4 @@
-//! Layers and the optimiser.
+//! Forward and backward passes and the optimiser's step on the GPU.
 
 use super::chain::{self, Buffers, Chain};
 use super::launch::{Argument, Grid, THREADS, WARP, launch};
@@ -6,9 +6,10 @@ use super::{Buffer, Cuda, WORKSPACE, lock};
 use crate::compute::backend::{Gradients, Moments, Networks, Part, Stack, Update};
 use crate::compute::nn::{Dense, Image, Layer, NORM_ROWS};
 
-/// The fewest rows that are worth a slice of a layer's gradient.
+/// The fewest rows in a slice, when a layer's gradient is summed over slices of the rows.
 const SLICE_ROWS: usize = 32;
 
+/// The grid for batch normalisation: a block for each group of rows and each [`WARP`] units.
 fn groups(rows: usize, units: usize) -> Grid {
     Grid(rows.div_ceil(NORM_ROWS), units.div_ceil(WARP), 1)
 }
@@ -26,7 +27,8 @@ impl Networks for Cuda {
                     let (pixels, outputs) = (rows * image.pixels(), filters.outputs);
                     launch!(self, convolve, Grid::tiles(pixels, outputs);
                         pixels, height, width, channels, outputs, x,
-                        parameters.part(filters.parameters()), filters.activation as usize, y, slope);
+                        parameters.part(filters.parameters()), filters.activation as usize, y,
+                        slope);
                 }
                 Layer::Pool(Image { height, width, channels }) => {
                     launch!(self, pool, Grid::thread_per(len); x, len, height, width, channels, y);
@@ -49,36 +51,36 @@ impl Networks for Cuda {
         let Gradients { deltas, through_input, parameters: total } = gradients;
         let buffers = Buffers { values, slopes, deltas, through_input };
         for run in chain::runs(layers).into_iter().rev() {
-            let (layer, onward) = (&layers[run.start], run.start > 0 || through_input);
+            let (layer, needs_dx) = (&layers[run.start], run.start > 0 || through_input);
             let ([x, _, slope, dx, dy], len) =
                 (buffers.of(stack, run.start), rows * layer.outputs());
             match *layer {
                 Layer::Dense(_) => Chain::new(stack, run, &buffers).backward(self, total),
                 Layer::Convolution(image @ Image { height, width, channels }, filters) => {
                     let (pixels, Dense { inputs, outputs, .. }) = (rows * image.pixels(), filters);
-                    if onward {
+                    if needs_dx {
                         launch!(self, convolve_backward, Grid::tiles(pixels, channels);
                             pixels, height, width, channels, outputs, dy, slope,
                             parameters.part(filters.parameters()), dx);
                     }
-                    let (own, Grid(down, across, _)) =
+                    let (span, Grid(down, across, _)) =
                         (filters.parameters(), Grid::tiles(inputs + 1, outputs));
                     self.in_slices(
                         pixels,
-                        own.len(),
-                        total.part(own.clone()),
+                        span.len(),
+                        total.part(span.clone()),
                         |count, slice_rows, slices| {
                             launch!(self, convolve_gradient, Grid(down, across, count);
                             pixels, height, width, channels, outputs, dy, slope, x, slice_rows,
-                            own.len(), slices);
+                            span.len(), slices);
                         },
                     );
                 }
-                Layer::Pool(Image { height, width, channels }) if onward => {
+                Layer::Pool(Image { height, width, channels }) if needs_dx => {
                     launch!(self, pool_gradient, Grid::thread_per(len);
                         x, dy, len, height, width, channels, dx);
                 }
-                Layer::Normalise(units) if onward => {
+                Layer::Normalise(units) if needs_dx => {
                     launch!(self, normalise_batch_gradient, groups(rows, units);
                         x, dy, rows, units, dx);
                 }
@@ -95,20 +97,20 @@ impl Networks for Cuda {
         parameters: &mut Buffer,
     ) {
         let [Part { gradient, .. }] = parts else { panic!("a minibatch is one shard") };
-        let (len, own) = (update.range.len(), |buffer: &Buffer| buffer.part(update.range.clone()));
+        let (len, part) = (update.range.len(), |buffer: &Buffer| buffer.part(update.range.clone()));
         let count = len.div_ceil(THREADS).min(THREADS);
         let squares = moments.scratch.head(count);
-        launch!(self, squared_norm_parts, Grid(count, 1, 1); own(gradient), len, squares);
+        launch!(self, squared_norm_parts, Grid(count, 1, 1); part(gradient), len, squares);
         launch!(self, adam_step, Grid::thread_per(len);
-            own(gradient), len, squares, count, update.clip_norm, update.momentum_decay,
+            part(gradient), len, squares, count, update.clip_norm, update.momentum_decay,
             update.variance_decay, update.rate, update.variance_scale,
-            own(&moments.momentum), own(&moments.variance), own(parameters));
+            part(&moments.momentum), part(&moments.variance), part(parameters));
     }
 }
 
 impl Cuda {
-    /// Sums a gradient of `len` values over slices of the rows. `launch` is given their number, the
-    /// rows in each, and where to write them.
+    /// Sums a gradient of `len` values over slices of the rows, into `total`. `launch` is given the
+    /// number of slices, the rows in each, and where to write the slices' gradients.
     pub(super) fn in_slices(
         &self,
         rows: usize,

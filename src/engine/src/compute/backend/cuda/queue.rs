@@ -1,5 +1,5 @@
-//! Launches wait on the host until something else needs the stream. A run of kernels that has come
-//! before, such as a training step, is then replayed as one graph.
+//! Collects kernel launches on the host until something else needs the stream. A sequence of
+//! kernels that has been seen before, such as a training step, is then replayed as one CUDA graph.
 
 use super::lock;
 use super::replay::{Graph, Launch};
@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::{Arc, Mutex, OnceLock};
 
-/// Beyond these, all are forgotten.
+/// The cache of kernel sequences is emptied when it has more entries than this.
 const MAX_RUNS: usize = 256;
 
 pub struct Queue {
@@ -22,7 +22,8 @@ pub struct Queue {
 #[derive(Default)]
 struct State {
     waiting: Vec<Launch>,
-    /// By their kernels. One that has come only once is not yet worth a graph.
+    /// The graph for each sequence of kernel handles. It is `None` for a sequence that has been
+    /// seen only once, which is not yet worth a graph.
     runs: HashMap<Vec<usize>, Option<Graph>>,
 }
 
@@ -35,7 +36,8 @@ impl Queue {
         lock(&self.state).waiting.push(launch);
     }
 
-    /// Uses the stream after all launches so far, unless the device has failed.
+    /// Sends the waiting launches, and then runs `call` on the stream. Returns `None` if the device
+    /// has failed, in this call or earlier.
     pub fn then<T>(
         &self,
         call: impl FnOnce(&Arc<CudaStream>) -> Result<T, DriverError>,

@@ -7,14 +7,15 @@ use cudarc::driver::{CudaStream, DriverError, result};
 use std::ffi::{c_uint, c_void};
 use std::ptr::null_mut;
 
-/// Made only by `Cuda::launch`, so its arguments match the kernel's signature. Each pointer comes from
-/// `Buffer::part`, which checked the range that the kernel uses. A buffer is freed in stream order,
-/// and only once the launches before that are in the stream.
+/// One kernel launch. Only `Cuda::launch` makes these, so the arguments match the kernel's
+/// signature. Each pointer comes from `Buffer::part`, which checked the range that the kernel uses.
+/// A buffer is freed in stream order, and only after all earlier launches have been sent.
 #[derive(Clone, PartialEq)]
 pub struct Launch {
     pub function: usize,
     pub grid: [u32; 3],
-    /// The struct that comes first, if any.
+    /// The words of the struct that the kernel takes as its first argument, or empty if it takes
+    /// none.
     pub record: Vec<u64>,
     pub arguments: Vec<u64>,
 }
@@ -41,7 +42,8 @@ type AddNode = unsafe extern "C" fn(
 type SetNode = unsafe extern "C" fn(CUgraphExec, CUgraphNode, *const NodeParameters) -> CUresult;
 
 impl Launch {
-    /// The driver copies the arguments during a call, and never writes them.
+    /// A pointer to each argument. The driver copies the arguments during a call, and never writes
+    /// them.
     fn pointers(&self) -> Vec<*mut c_void> {
         let values = self.record.first().map(|_| self.record.as_ptr()).into_iter();
         let values = values.chain(self.arguments.iter().map(std::ptr::from_ref));
@@ -51,7 +53,7 @@ impl Launch {
     pub fn send(&self, stream: &CudaStream) -> Result<(), DriverError> {
         let (function, block) = (self.function as sys::CUfunction, (THREADS as u32, 1, 1));
         let (grid, stream) = (self.grid.into(), stream.cu_stream());
-        // SAFETY: see the type.
+        // SAFETY: see the comment on `Launch`.
         unsafe { result::launch_kernel(function, grid, block, 0, stream, &mut self.pointers()) }
     }
 
@@ -69,11 +71,11 @@ impl Launch {
     }
 }
 
-/// Launches that run one after another, for the cost of one.
+/// A sequence of launches, which the driver takes for the cost of one.
 pub struct Graph {
     graph: CUgraph,
     executable: CUgraphExec,
-    /// Each with what it was last set to.
+    /// Each node, with the launch that it was last set to.
     nodes: Vec<(CUgraphNode, Launch)>,
     set_node: SetNode,
 }
@@ -89,23 +91,25 @@ impl Graph {
             add.ok().zip(sys::culib().get::<SetNode>("cuGraphExecKernelNodeSetParams").ok())
         };
         let (add_node, set_node) = calls.ok_or(DriverError(CUresult::CUDA_ERROR_NOT_FOUND))?;
-        let mut own =
+        let mut built =
             Self { graph: null_mut(), executable: null_mut(), nodes: vec![], set_node: *set_node };
-        // SAFETY: it writes a handle.
-        unsafe { sys::cuGraphCreate(&mut own.graph, 0) }.result()?;
+        // SAFETY: the call only writes a handle.
+        unsafe { sys::cuGraphCreate(&mut built.graph, 0) }.result()?;
         for launch in launches {
-            let (mut node, before) = (null_mut(), own.nodes.last().map(|(node, _)| *node));
+            let (mut node, before) = (null_mut(), built.nodes.last().map(|(node, _)| *node));
             let (after, count) = (before.as_slice().as_ptr(), before.as_slice().len());
             // SAFETY: `after` points to `count` nodes of this graph. For the rest, see `Launch`.
-            launch.as_node(|it| unsafe { add_node(&mut node, own.graph, after, count, it) })?;
-            own.nodes.push((node, launch.clone()));
+            launch.as_node(|it| unsafe { add_node(&mut node, built.graph, after, count, it) })?;
+            built.nodes.push((node, launch.clone()));
         }
-        // SAFETY: it reads the graph, and writes a handle.
-        unsafe { sys::cuGraphInstantiateWithFlags(&mut own.executable, own.graph, 0) }.result()?;
-        Ok(own)
+        // SAFETY: the call only reads the graph and writes a handle.
+        unsafe { sys::cuGraphInstantiateWithFlags(&mut built.executable, built.graph, 0) }
+            .result()?;
+        Ok(built)
     }
 
-    /// For the same kernels as it was made from. Changes do not reach replays that are under way.
+    /// Runs the graph with new arguments. `launches` must have the kernels that the graph was made
+    /// from. Updating a node does not affect replays that are already queued.
     pub fn replay(
         &mut self,
         launches: Vec<Launch>,
@@ -114,7 +118,8 @@ impl Graph {
         assert_eq!(launches.len(), self.nodes.len(), "every node's pointers must be current");
         for ((node, last), launch) in self.nodes.iter_mut().zip(launches) {
             if launch != *last {
-                // SAFETY: the node is of the graph that this was made from. For the rest, see `Launch`.
+                // SAFETY: the node belongs to the graph that `executable` was made from. For the
+                // rest, see `Launch`.
                 launch.as_node(|it| unsafe { (self.set_node)(self.executable, *node, it) })?;
                 *last = launch;
             }

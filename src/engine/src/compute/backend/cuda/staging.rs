@@ -1,19 +1,22 @@
-//! Uploads that do not wait. A copy from ordinary memory may first drain the stream, so values go
-//! through a ring of page-locked memory, and the host waits only when it laps the device.
+//! Asynchronous uploads. A copy from ordinary memory may first wait for the whole stream, so values
+//! go through a ring buffer of page-locked memory. The host waits only when it comes round to a
+//! page that the device has not finished reading.
 
 use cudarc::driver::{CudaEvent, CudaSlice, CudaStream, DriverError, PinnedHostSlice};
 use std::sync::Arc;
 
 const PAGES: usize = 4;
+/// The number of values in each page of the ring.
 const PAGE: usize = 1 << 18;
 
 pub struct Staging {
     stream: Arc<CudaStream>,
-    /// Owns `start`. cudarc can only copy such memory whole, hence the pointer.
+    /// Owns the ring. cudarc can only copy such memory whole, so parts are reached through `start`.
     _memory: PinnedHostSlice<f32>,
     start: *mut f32,
-    /// For each page, the point in the stream after its last copy.
+    /// For each page, an event that marks the point in the stream after the page's last copy.
     drained: Vec<CudaEvent>,
+    /// The page that is being filled. Its first `used` values are taken.
     page: usize,
     used: usize,
     /// Ordinary memory for callers to fill, since the ring's is very slow to read back.
@@ -35,7 +38,7 @@ impl Staging {
         Ok(Self { stream, _memory: memory, start, drained, page: 0, used: 0, host: vec![] })
     }
 
-    /// Lets go of what a large upload needed.
+    /// Frees the host memory that a large upload needed.
     pub fn shrink(&mut self) {
         self.host.truncate(PAGE);
         self.host.shrink_to_fit();
@@ -72,7 +75,7 @@ impl Staging {
 }
 
 impl Drop for Staging {
-    /// Queued copies still read the ring.
+    /// Waits for the stream, since queued copies may still read the ring.
     fn drop(&mut self) {
         self.stream.synchronize().ok();
     }

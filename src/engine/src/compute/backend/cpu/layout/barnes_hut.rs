@@ -1,7 +1,7 @@
 //! The push by Barnes and Hut's approximation: a distant box of points acts as one.
 //!
-//! Each leaf fills a vector. Its points share one walk of the tree, which only lists sources, and
-//! the arithmetic is all in [`simd::repel`].
+//! A leaf has [`GROUP`] points, one for each SIMD lane. They share one walk of the tree, which only
+//! lists the points and boxes that repel them. The arithmetic is all in [`simd::repel`].
 
 use super::offset;
 use crate::compute::backend::tree::{CORE, Node, Tree, bounds};
@@ -9,6 +9,7 @@ use crate::compute::parallel;
 use crate::compute::simd::{self, GROUP, Push, Source};
 use crate::{Progress, Result};
 
+/// Writes each point's push, and returns Z, the kernel's sum over all pairs.
 pub fn repulsion<const D: usize>(
     y: &[[f32; D]],
     theta: f32,
@@ -26,9 +27,12 @@ pub fn repulsion<const D: usize>(
         progress.check()
     })?;
     points.iter().zip(&found).for_each(|(&(_, index), found)| push[index as usize] = found.force);
+    // Each point's sum includes the point itself, with k = 1.
     Ok(found.iter().map(|found| f64::from(found.kernel_sum) - 1.0).sum())
 }
 
+/// Lists what repels the `targets`: a box's centre of mass where the box is far enough from all of
+/// them, and otherwise a leaf's individual points.
 fn list_sources<const D: usize>(
     tree: &[Node<D>],
     points: &[Source<D>],

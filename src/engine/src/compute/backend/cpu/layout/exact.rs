@@ -5,6 +5,7 @@ use crate::compute::parallel;
 use crate::compute::simd::{self, GROUP, Push, math, vectorised};
 use crate::{Progress, Result};
 
+/// Writes each point's push, and returns Z, the kernel's sum over all pairs.
 pub fn repulsion<const D: usize>(
     y: &[[f32; D]],
     kernel: Kernel,
@@ -27,7 +28,8 @@ pub fn repulsion<const D: usize>(
     Ok(found.iter().map(|found| f64::from(found.kernel_sum)).sum())
 }
 
-/// The push on the points from `first` on. Each skips itself, as all others may sum to far below 1.
+/// The Gaussian kernel's push on the group of points that starts at `first`. A point's own k = 1 is
+/// skipped, not subtracted afterwards, since the other terms may be too small to register beside 1.
 fn gaussian<const D: usize>(y: &[[f32; D]], first: usize, out: &mut [Push<D>]) {
     let own: [[f32; GROUP]; D] = std::array::from_fn(|axis| {
         std::array::from_fn(|lane| y[(first + lane).min(y.len() - 1)][axis])

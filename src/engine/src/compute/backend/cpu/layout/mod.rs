@@ -1,4 +1,4 @@
-//! The forces of a non-parametric layout.
+//! Non-parametric t-SNE on the CPU: the forces, by each method, and the step along them.
 
 mod barnes_hut;
 mod exact;
@@ -17,6 +17,11 @@ use grid::Grid;
 
 /// Coordinates per parallel task.
 const TASK_VALUES: usize = 8192;
+// t-SNE's usual gains. A coordinate's gain rises by `GAIN_RISE` while it keeps moving downhill, and
+// is otherwise multiplied by `GAIN_DECAY`. `kernels/layout.cu` has the same values.
+const GAIN_RISE: f32 = 0.2;
+const GAIN_DECAY: f32 = 0.8;
+const MIN_GAIN: f32 = 0.01;
 
 pub struct Field<'a> {
     springs: &'a Springs,
@@ -59,13 +64,14 @@ impl Layouts for Cpu {
         parallel::each(
             y.zip(velocity).zip(gains).zip(pull.zip(push)),
             |(((y, velocity), gains), (pull, push))| {
-                let own = y.iter_mut().zip(velocity).zip(gains);
+                let state = y.iter_mut().zip(velocity).zip(gains);
                 vectorised!(for (((y, velocity), gain), (pull, push)) in
-                    own.zip(pull.iter().zip(push))
+                    state.zip(pull.iter().zip(push))
                 {
                     let gradient = exaggeration * pull - push_weight * push;
                     let onward = gradient * *velocity < 0.0;
-                    *gain = if onward { *gain + 0.2 } else { (0.8 * *gain).max(0.01) };
+                    *gain =
+                        if onward { *gain + GAIN_RISE } else { (GAIN_DECAY * *gain).max(MIN_GAIN) };
                     *velocity = momentum * *velocity - learning_rate * *gain * gradient;
                     *velocity = velocity.clamp(-limit, limit);
                     *y += *velocity;
@@ -76,7 +82,7 @@ impl Layouts for Cpu {
 }
 
 impl Field<'_> {
-    /// Returns Z.
+    /// Writes the pull and the push, and returns Z, the kernel's sum over all pairs.
     fn forces<const D: usize>(
         &mut self,
         y: &[f32],
@@ -96,6 +102,7 @@ impl Field<'_> {
     }
 }
 
+/// Returns a − b and its squared length.
 #[inline(always)]
 fn offset<const D: usize>(a: [f32; D], b: [f32; D]) -> ([f32; D], f32) {
     let offset: [f32; D] = std::array::from_fn(|axis| a[axis] - b[axis]);

@@ -1,4 +1,4 @@
-//! The pull along the sparse P.
+//! The pull: the attraction between neighbours, summed over the sparse P.
 
 use crate::compute::backend::{EDGES, Kernel, PATCH, Patch, Springs};
 use crate::compute::parallel;
@@ -19,8 +19,10 @@ pub fn pull<const D: usize>(
 
 struct Pull<'a, const D: usize> {
     patch: &'a Patch,
+    /// The positions of the patch's points.
     own: &'a [[f32; D]],
     y: &'a [[f32; D]],
+    /// 1 for Student's kernel. 0 for the Gaussian, whose pull has no factor of k.
     softening: f32,
     out: &'a mut [[f32; D]],
 }
