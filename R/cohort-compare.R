@@ -1,7 +1,7 @@
 #' Compare groups of samples
 #'
 #' Tests each label and novel population for a change in its share, with samples as the replicates.
-#' It takes the packages limma and statmod.
+#' It needs the packages limma and statmod.
 #'
 #' The test is limma's moderated, robust t-test on the logarithms of the shares. When one type
 #' shrinks, every other type's share grows. So each sample is first centred on the median of its
@@ -17,7 +17,7 @@
 #' @param covariates Further things to allow for: a data frame with a row per sample, a list of
 #'   vectors like `group`, or names of an object's columns.
 #' @param name For an object with several mappings, the name of the one to use.
-#' @return A data frame with a row per `label` or novel population, the surest change first:
+#' @return A data frame with a row per `label` or novel population, in order of p-value:
 #'   * `log_fold`: the log2 change of its centred share, from the `baseline` group to `group`. Of
 #'     more than two groups all are tested together, and the one that differs most is given.
 #'   * `p_value`, and `fdr` by Benjamini and Hochberg. With under two samples in a group they are

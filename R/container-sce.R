@@ -95,8 +95,9 @@ projectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay.t
 #' @param query A SingleCellExperiment, or a SummarizedExperiment, which becomes one.
 #' @return `query`, with the reduced dimension, and the `colData()` columns `vptsne_label`,
 #'   `vptsne_confidence`, `vptsne_novelty`, `vptsne_novel`, `vptsne_population`,
-#'   `vptsne_cluster` and `vptsne_artefact`. The whole result
-#'   of [map_sample()] is `metadata(query)$vptsne_mapping$VPTSNE`; subsetting does not change that.
+#'   `vptsne_cluster`, `vptsne_artefact`, `vptsne_runner_up` and any `vptsne_carried_<name>`. The
+#'   whole result of [map_sample()] is `metadata(query)$vptsne_mapping$VPTSNE`; subsetting does not
+#'   change that.
 #' @examplesIf rlang::is_installed("SingleCellExperiment")
 #' sce <- SingleCellExperiment::SingleCellExperiment(list(exprs = t(iris[1:4])), colData = iris[5])
 #' reference <- runVPTSNE(sce[, seq(51, 150, 2)], labels = "Species", seed = 1)

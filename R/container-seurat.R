@@ -82,10 +82,10 @@ with_all_cells <- function(result, reader, ..., call = caller_env()) {
 
 #' Project a Seurat query onto a reference's map
 #'
-#' Places the query's cells on the reference's map, scores them as [score_cells()] does, and can
-#' label them as [transfer_labels()] does. The reference does not change. Each cell is taken as it
-#' is, so for a sample from another day, lab or chemistry use [MapVPTSNE()] or [mapVPTSNE()]. A
-#' warning says so when most cells are outliers.
+#' Places the query's cells on the reference's map, and scores them as [score_cells()] does. The
+#' reference does not change. Each cell is taken as it is, and a warning says so when most cells are
+#' outliers. To label cells, and for any sample from another day, lab or chemistry, use
+#' [MapVPTSNE()] or [mapVPTSNE()].
 #'
 #' @section Several references:
 #' The `vptsne_*` columns always hold the latest result. One that is stored under another name than
@@ -104,10 +104,13 @@ with_all_cells <- function(result, reader, ..., call = caller_env()) {
 #'
 #' @param query A Seurat object.
 #' @param reference A Seurat or SingleCellExperiment object with a map, or a model.
-#' @param labels The names of columns of the reference, or a vector, with labels to transfer. With
-#'   several columns, each also gives `vptsne_label_<name>` and `vptsne_confidence_<name>`.
-#' @param batch The names of columns of the query, or a vector, with batches to align to the
-#'   reference; see [predict.vptsne()].
+#' @param labels **Superseded** by giving `labels` when the reference is fitted, and calling
+#'   [MapVPTSNE()] or [mapVPTSNE()]. It keeps working: the names of columns of the *reference*, or a
+#'   vector, with labels for [transfer_labels()]. With several columns, each also gives
+#'   `vptsne_label_<name>` and `vptsne_confidence_<name>`.
+#' @param batch The names of columns of the query, or a vector, that say which of the reference's
+#'   batches each cell is from; see [predict.vptsne()]. Naming a new batch is **superseded** by the
+#'   `sample` of [MapVPTSNE()] and [mapVPTSNE()].
 #' @param assay,layer Where the query's values are. By default, where the reference's were;
 #'   a message says so if others are read.
 #' @param reference.reduction The name of the reference's map, if it has several.
@@ -120,8 +123,8 @@ with_all_cells <- function(result, reader, ..., call = caller_env()) {
 #' @examplesIf requireNamespace("SeuratObject", quietly = TRUE)
 #' pbmc <- SeuratObject::pbmc_small
 #' reference <- RunVPTSNE(subset(pbmc, cells = 1:60), verbose = FALSE)
-#' query <- ProjectVPTSNE(subset(pbmc, cells = 61:80), reference, labels = "RNA_snn_res.1")
-#' head(query[[c("vptsne_p_value", "vptsne_label")]])
+#' query <- ProjectVPTSNE(subset(pbmc, cells = 61:80), reference)
+#' head(query[[c("vptsne_log_lik", "vptsne_p_value")]])
 #' @export
 # nolint start: object_name_linter.
 ProjectVPTSNE <- function(query, reference, labels = NULL, batch = NULL, assay = NULL, layer = NULL,

@@ -1,6 +1,6 @@
 #' Measure an embedding's quality
 #'
-#' Works for any method's embedding. Each of up to `n_probes` cells is held against all the others,
+#' Works for any method's embedding. Each of up to `n_probes` cells is compared with all the others,
 #' so ranks are exact and memory is linear. Ties in distance go to the earlier cell.
 #'
 #' @param x The cells, as a matrix, sparse matrix or data frame with a row for each.

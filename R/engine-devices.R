@@ -52,8 +52,8 @@ gpu_cure <- function(failure) {
     gpu_stub = "Install NVIDIA's driver, and take the toolkit's stubs folder off the library path.",
     gpu_old_driver = "Update it to one for CUDA 11.8 or newer (version 520).",
     gpu_absent = "GPUs are numbered from 0. Check nvidia-smi and CUDA_VISIBLE_DEVICES.",
-    gpu_old = "It takes 6.0 or higher.",
-    gpu_memory = "Free some, or use smaller layers or a smaller `batch_size`.",
+    gpu_old = "Use a GPU of compute capability 6.0 or higher.",
+    gpu_memory = "Free some GPU memory, or use smaller layers or a smaller `batch_size`.",
     gpu_mismatch = "Its results cannot be trusted. Please report this.",
     gpu_forked = "CUDA does not survive a fork. Use socket workers.",
     "Restart R before using the GPU again."

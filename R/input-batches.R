@@ -55,7 +55,7 @@ check_batch_sizes <- function(batches, levels, arg, call = caller_env()) {
 check_training_batches <- function(batches, call = caller_env()) {
   if (!is.null(batches) && max(tabulate(batches)) < min_cells) {
     cli::cli_abort(c(
-      "Aligning batches takes one of at least {min_cells} cells, but the largest in {.arg batch} has
+      "At least one batch must have {min_cells} cells, but the largest in {.arg batch} has
        {max(tabulate(batches))}.",
       i = "Merge small batches, or check that {.arg batch} names samples and not cells."
     ), call = call)
@@ -141,8 +141,8 @@ implied_batches <- function(query, arg, call) {
   }
   cli::cli_warn(c(
     "The model corrects batches, but {.arg {cells$arg}} has none, so it is left uncorrected.",
-    i = if (arg == "batch") "Set {.arg batch} to one of {examples(levels(object$batches))}, or to
-        a new name to fit it." else "Use {.fn transfer_labels} with {.arg {arg}}."
+    i = if (arg == "batch") "Set {.arg batch} to one of {examples(levels(object$batches))}. For a
+        new sample, use {.fn map_sample}." else "Use {.fn transfer_labels} with {.arg {arg}}."
   ))
   NULL
 }

@@ -82,9 +82,9 @@ depth_ratio <- function(query, call) {
 
 warn_of_depth <- function(ratio, arg) {
   cli::cli_warn(c(
-    "{.arg {arg}} has about {signif(ratio, 1 + (ratio > 1))} times the sequencing depth of like
-     cells in the reference.",
-    `!` = "That moves every cell, so places, labels and scores are less sure.",
-    i = "Use {.fn map_sample}, or give it a new {.arg batch}: both allow for depth."
+    "{.arg {arg}} has about {signif(ratio, 1 + (ratio > 1))} times the sequencing depth of
+     similar cells in the reference.",
+    `!` = "That moves every cell, so coordinates and scores are less reliable.",
+    i = "Use {.fn map_sample}, which allows for depth."
   ), class = "vptsne_other_depth")
 }

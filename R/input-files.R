@@ -36,7 +36,7 @@ locate_file <- function(path, arg, call) {
     cli::cli_abort(c(
       paste("The path {examples(path)} in {.arg {arg}}", cause),
       i = "Give an {.file .h5ad}, {.file .h5mu} or Cell Ranger {.file .h5} file, a
-           {.file matrix.mtx.gz}, FCS files, or a folder that has one of those last two."
+           {.file matrix.mtx.gz}, FCS files, or a folder with a matrix or FCS files."
     ), call = call)
   }
   enc2utf8(found)

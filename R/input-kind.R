@@ -210,7 +210,7 @@ describe_kind <- function(kind, whole) {
     logged = paste0(logged, " values", logarithm),
     scaled = "scaled values",
     raw = "raw intensities",
-    transformed = "transformed intensities or the like",
+    transformed = "transformed intensities or components",
     other = "other measurements"
   )
 }

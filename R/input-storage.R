@@ -137,7 +137,7 @@ spill <- function(submatrix, cell_side, threads, call) {
     if (!run_engine("spill", arguments, threads, call = call)) {
       cli::cli_abort(c(
         "The cells are stored by gene, and could not be rearranged in {.path {tempdir()}}.",
-        i = "It takes about 4 bytes for each count. Start R with {.envvar TMPDIR} on a larger disk."
+        i = "It needs about 4 bytes for each count. Start R with {.envvar TMPDIR} on a larger disk."
       ), call = call)
     }
   }

@@ -16,8 +16,8 @@
 #' apart from the cells around it. That may be a new type or a new state: look at its genes. It is a
 #' decision, not a test with a p-value, and `clusters` shows the near misses.
 #'
-#' * It takes about ten cells to be seen, and five at the least. The fewer they are, the more they
-#'   must differ. For single odd cells use [score_cells()].
+#' * A population needs about ten cells to be seen, and five at the least. The fewer they are, the
+#'   more they must differ. For single odd cells use [score_cells()].
 #' * A close relative of a known type is often missed, such as NK cells when the reference has
 #'   cytotoxic T cells. So is a change that most of the sample's types share, as in a leukaemia.
 #' * In a sorted sample of one type, a new type and the sample's effect look alike. Labels hold, but
@@ -30,10 +30,10 @@
 #' * A sample that is novel as a whole gets a warning: it may be from another tissue.
 #'
 #' @section Controls:
-#' With `control`, each label of every other sample is held against the same label in the controls.
+#' With `control`, each label of every other sample is compared with the same label in the controls.
 #' What those share is the lab's effect, and how they vary is the measure of normal. A label
 #' responds if some features lie well outside that: three genes by 1.4-fold, or one marker by the
-#' spread within a type, beyond three standard errors. It takes ten cells of the label on either
+#' spread within a type, beyond three standard errors. It needs ten cells of the label on either
 #' side. One control says nothing of how donors vary, so then any difference between two donors is a
 #' response.
 #'
@@ -91,7 +91,7 @@
 #'     `population`, beside the `reference`'s. Several samples are pooled.
 #'   * `counts`: a table of the same cells by sample and kind, for [compare_samples()].
 #'   * `responses`: a row for each `label` that differs from the controls in a `sample`, with the
-#'     number of `cells` compared, the `size` of its ten surest changes in the units of `effects`,
+#'     number of `cells` compared, the `size` of its ten clearest changes in the units of `effects`,
 #'     and the features `gained` and `lost`. Without labels, the rows are for the reference's own
 #'     types.
 #'   * `markers`: for each `label`, each `feature` that sets it apart, with its mean in the

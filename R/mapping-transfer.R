@@ -1,12 +1,15 @@
 #' Transfer labels from a reference to new cells
 #'
+#' **Superseded.** This function keeps working, but the way to label cells is to give `labels` to
+#' [vptsne()] and call [map_sample()]. That is more accurate on a sample from elsewhere, finds types
+#' that the reference lacks, and needs no reference cells.
+#'
 #' Each new cell's nearest reference cells vote, the nearer with more weight. Neighbours are found
 #' among the model's preprocessed, batch-aligned features, which keep far more than the map does. A
 #' label with fewer cells than `k` is not outvoted for that.
 #'
 #' Every cell gets some label, even one of a type that the reference lacks, and often with high
-#' confidence. For a sample from another day, lab or chemistry, [map_sample()] labels better, finds
-#' such types, and needs no reference cells.
+#' confidence.
 #'
 #' @inheritParams predict.vptsne
 #' @param reference The labelled cells, in any form that `newdata` takes. The model keeps no copy of

@@ -1,7 +1,8 @@
 #' Place new cells on a map
 #'
-#' Projection is deterministic, and a cell's result does not depend on the other cells in the call,
-#' unless a new `batch` is being fitted to them.
+#' Each cell is placed as it is, whatever the other cells in the call, and always in the same place.
+#' That suits cells from the reference's own run. For a sample from another day, lab or chemistry,
+#' use [map_sample()].
 #'
 #' @section Matching features:
 #' Features are matched by name: exactly, or else ignoring case, kind of separator, Ensembl versions
@@ -26,12 +27,14 @@
 #'   `"reconstruction"` for denoised values of the features that the model uses. Reconstructions are
 #'   in the input's units, except for counts: a Gaussian VAE returns them log-normalised, and a
 #'   negative-binomial VAE as expected counts per 10,000. They are batch-corrected.
-#' @param batch Each cell's batch, or one name for all; for a container or an AnnData file,
-#'   a vector or the name of a column. A batch that the model knows by name gets its stored
-#'   correction. Any other is fitted to these cells with the model frozen, which works best with
-#'   hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
-#'   batches looks for its own column, then recognises its own cells, and otherwise warns and
-#'   corrects nothing.
+#' @param batch For a model that was fitted with batches, which of them each cell is from, so that
+#'   it gets that batch's correction: a value per cell, one name for all, or the name of a column of
+#'   a container or an AnnData file. By default the model looks for its own column, then recognises
+#'   its own cells, and otherwise warns and corrects nothing.
+#'
+#'   Naming a new batch here is **superseded** by [map_sample()], and keeps working. The batch's
+#'   correction is then fitted to these cells, which works best with hundreds; one of under 10 is
+#'   left uncorrected, with a warning.
 #' @param BPPARAM A BiocParallel back end to run blocks of cells on, with one thread per worker
 #'   unless `threads` is given. The result is the same. Workers read their own blocks from
 #'   disk, so they must be able to open the files; a matrix in memory is sent to each.

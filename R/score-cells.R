@@ -17,8 +17,8 @@
 #' was trained on are flagged more often, far more for a small reference, because their own noise
 #' shaped the components.
 #'
-#' With `batch`, cells are scored after correction, so a shift of the whole sample no longer makes
-#' outliers. A batch that the model was not fitted on is scored within the components only.
+#' With `batch`, cells are scored after correction. A batch that the model was not fitted on is
+#' scored within the components only, and its p-values are not calibrated.
 #'
 #' @inheritParams predict.vptsne
 #' @param newdata Cells to score, as for [predict.vptsne()].

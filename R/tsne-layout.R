@@ -43,7 +43,7 @@
 #' @param method How to sum the repulsion: `"exact"`, `"barnes_hut"`, or `"fft"`, which sums on
 #'   a grid, in two dimensions and on the CPU. By default the fastest for the number of cells.
 #' @param theta Barnes-Hut's tolerance. Lower is slower and more exact.
-#' @param kernel `"student"`, or `"gaussian"` for symmetric SNE, which takes the exact method.
+#' @param kernel `"student"`, or `"gaussian"` for symmetric SNE, which needs the exact method.
 #' @param neighbours How many neighbours attract each cell; by default three times the perplexity.
 #'   `Inf` gives all other cells.
 #' @param precision The share of true neighbours to find. Lower is faster. Up to 8,192 cells the

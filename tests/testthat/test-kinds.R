@@ -24,7 +24,7 @@ test_that("the kind of values is recognised, and the fit says which", {
   expect_kind(log1p(x), "none", "logged values (log of 1 + counts)")
   expect_kind(scale(log_normalise(x + 1)), "none", "scaled values")
   expect_kind(5 * sinh(panel), "asinh", "raw intensities")
-  expect_kind(panel, "none", "transformed intensities or the like")
+  expect_kind(panel, "none", "transformed intensities or components")
   others <- list(
     blobs(p = 50), counts(p = 12), x > 0, pmin(counts() * 60, 255), 100 * panel, blobs(p = 90) + 50
   )

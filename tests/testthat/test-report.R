@@ -84,7 +84,6 @@ test_that("bad arguments to a report are named", {
   expect_error(mapping_report(mapped, tempdir()), "`file`")
   expect_error(mapping_report(mapped, file.path(tempfile(), "a.html")), "does not exist")
   expect_error(mapping_report(mapped, tempfile(fileext = ".PDF")), "an HTML page")
-  holder <- SingleCellExperiment::SingleCellExperiment()
-  expect_error(mapping_report(holder, tempfile()), "how to take it out")
   expect_error(mapping_report(mapped, tempfile(), title = 1), "`title`")
+  expect_error(mapping_report(as_sce(counts()), tempfile()), "how to take it out")
 })
