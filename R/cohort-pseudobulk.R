@@ -81,7 +81,7 @@ mapped_cells <- function(study, newdata, call) {
 }
 
 check_summable <- function(cells, threads, call) {
-  subsample <- some_cells(cells, glance_rows(cells$n_cells, 256), threads, call)
+  subsample <- load_cells(cells, spaced_rows(cells$n_cells, 256), threads, call)
   subsample$stated <- cells$stated
   kind <- inspect_cells(subsample, list(transform = "counts"), threads, call)$kind
   if (kind$name %in% c("logged", "scaled")) {
@@ -112,8 +112,8 @@ group_medians <- function(cells, groups, samples, threads, call) {
   members <- split(seq_along(groups), groups)
   unlist(lapply(split(members, factor(samples, unique(samples))), function(sample_members) {
     rows <- sort(unlist(sample_members, use.names = FALSE))
-    briefly(call = call, {
-      held <- some_cells(cells, rows, threads, call)
+    with_packing_scope(call = call, {
+      held <- load_cells(cells, rows, threads, call)
       summarise_groups(held, lapply(sample_members, match, rows), FALSE, threads, call)
     })
   }), use.names = FALSE)

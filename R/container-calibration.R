@@ -18,7 +18,7 @@ with_unseen_calibration <- function(cells, rows, options, threads, call) {
   n_affordable <- affordable_cells(length(rows), cell_size(cells$expression, threads, call))
   others <- seq_along(rows)[-held_out]
   others <- others[unique(round(seq(1, length(others), length.out = n_affordable)))]
-  expression <- some_cells(cells$expression, rows[c(others, held_out)], threads, call)
+  expression <- load_cells(cells$expression, rows[c(others, held_out)], threads, call)
   fitted <- seq_along(others)
   scaled <- any(stored$spread != 1)
   recipe <- preprocess_spec(

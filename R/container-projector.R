@@ -16,7 +16,7 @@ find_projector <- function(reader, reduced, call) {
   if (anyNA(genes) || anyDuplicated(genes) || normalised$n_cells != reduced$n_cells) {
     return(NULL)
   }
-  rows <- glance_rows(reduced$n_cells)
+  rows <- spaced_rows(reduced$n_cells)
   selected <- sort(genes) - 1
   found <- expression_source(reader, normalised, rows, selected, threads, call)
   moments <- expression_moments(found$cells, found$transform, selected, threads, call)
@@ -50,7 +50,7 @@ preprocessed <- function(cells, preprocessor, threads, call, slots = seq_len(cel
 # needs only raw counts.
 expression_source <- function(reader, normalised, rows, selected, threads, call) {
   source <- function(cells, transform) {
-    list(cells = cells, transform = transform, subsample = some_cells(cells, rows, threads, call))
+    list(cells = cells, transform = transform, subsample = load_cells(cells, rows, threads, call))
   }
   values <- function(source) {
     ones <- rep(1, length(selected))

@@ -1,8 +1,9 @@
 # Manages the lifetime of packed cells, which live in the engine's memory behind handles. R's
 # garbage collector cannot see their size, so they are freed explicitly: when the user's `call`
-# returns, or sooner inside `briefly()`.
+# returns, or sooner inside `with_packing_scope()`.
 
-# `holdings$brief` lists the handles made in the innermost `briefly()`, and is NULL outside one.
+# `holdings$scope` lists the handles made in the innermost `with_packing_scope()`, and is NULL
+# outside one.
 holdings <- new.env(parent = emptyenv())
 
 # Runs an engine task that packs cells, and returns the `parts` for `packed_cells()`.
@@ -12,11 +13,11 @@ run_packing <- function(task, arguments, threads, call) {
   list(handle)
 }
 
-# Schedules the release of a handle: at the end of the enclosing `briefly()`, or else when the
-# function running in the frame `call` returns.
+# Schedules the release of a handle: at the end of the enclosing `with_packing_scope()`, or else
+# when the function running in the frame `call` returns.
 hold <- function(handle, call) {
-  if (!is.null(holdings$brief)) {
-    holdings$brief <- c(holdings$brief, handle)
+  if (!is.null(holdings$scope)) {
+    holdings$scope <- c(holdings$scope, handle)
   } else if (is.environment(call)) {
     on_return(call, release, handle)
   }
@@ -37,13 +38,13 @@ on_return <- function(frame, action, ...) {
 
 # Evaluates `code`, and then frees the cells that it packed. Handles in an element named `parts`, at
 # any depth of the returned value, are kept.
-briefly <- function(code, call) {
-  outer <- holdings$brief
-  holdings$brief <- list()
+with_packing_scope <- function(code, call) {
+  outer <- holdings$scope
+  holdings$scope <- list()
   value <- NULL
   on.exit({
-    made <- holdings$brief
-    holdings$brief <- outer
+    made <- holdings$scope
+    holdings$scope <- outer
     kept <- parts_in(value)
     for (handle in made) {
       if (any(vapply(kept, identical, NA, handle))) hold(handle, call) else release(handle)

@@ -90,7 +90,7 @@ is_compensated <- function(tube, channels, spillover, call) {
   if (nrow(pairs) == 0 || tube$events < min_testable_events) {
     return(FALSE)
   }
-  x <- read_events(tube, glance_rows(tube$events, 4096), channels, 1, call)
+  x <- read_events(tube, spaced_rows(tube$events, 4096), channels, 1, call)
   x[!is.finite(x)] <- 0
   # The share of the expected spillover that nine in ten bright events reach: about 1 in raw values
   # and 0 in compensated ones. It is NULL if the expected spillover is lost in the noise.

@@ -36,7 +36,7 @@ looks_bulk <- function(inspection, codes) {
 # `map_sample()` allows for the difference between a cell and a profile.
 warn_of_cells_on_bulk <- function(query) {
   usual <- query$object$input$profile$detected[query$slots]
-  if (query$seen$n_cells > 0 && sum(query$seen$detected) < sum(usual) / 2) {
+  if (query$inspection$n_cells > 0 && sum(query$inspection$detected) < sum(usual) / 2) {
     cli::cli_warn(c(
       "The model was fitted on bulk profiles, and {.arg {query$cells$arg}} has single cells, so
        their places, scores and votes mean little.",

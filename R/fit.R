@@ -134,7 +134,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   rows$summary <- with_carrying_rows(rows$summary, carried, seed)
   scan <- scan_cells(cells, Reduce(union, rows), reading$threads, reading$workers)
   engine_rows <- function(rows) engine_cells(gathered_cells(scan$gathered, rows))
-  subsample <- engine_rows(rows$model[glance_rows(length(rows$model))])
+  subsample <- engine_rows(rows$model[spaced_rows(length(rows$model))])
   inspection <- inspect_training(cells, scan$survey, subsample, preprocess, threads, call)
   is_bulk <- check_bulk(cells, inspection, labels, preprocess, call)
   # With too few bulk profiles to train on, each is repeated several times.

@@ -6,7 +6,7 @@
 # stored by feature. This is done once per user's call.
 ready_cells <- function(cells, threads, call = caller_env()) {
   if (!is_source(cells$values)) {
-    return(turned(cells, threads, call))
+    return(transposed_to_cells(cells, threads, call))
   }
   cell_side <- 1 + cells$by_cell
   has_cells <- function(submatrix) length(submatrix$sides[[cell_side]]$to) > 0
@@ -25,7 +25,7 @@ ready_cells <- function(cells, threads, call = caller_env()) {
 # A dgCMatrix with a row per cell is stored by feature, so this returns a packed copy that is stored
 # by cell. For counts the copy takes a third of the matrix's memory. Other cells are returned
 # unchanged.
-turned <- function(cells, threads, call) {
+transposed_to_cells <- function(cells, threads, call) {
   values <- cells$values
   if (cells$by_cell || !inherits(values, "dgCMatrix")) {
     return(cells)
@@ -99,7 +99,7 @@ map_blocks <- function(cells, work, ..., threads, workers = NULL, rows = NULL, c
   plans <- plan_blocks(cells, rows, if (is.null(workers)) 1 else BiocParallel::bpnworkers(workers))
   results <- if (is.null(workers)) {
     with_progress(plans, "Reading cells", function(plan) {
-      briefly(work(read_block(cells, plan, threads, call), ..., call), call)
+      with_packing_scope(work(read_block(cells, plan, threads, call), ..., call), call)
     })
   } else {
     job <- list(work = work, arguments = list(...), threads = threads)

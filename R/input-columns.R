@@ -120,13 +120,13 @@ marker_channels <- function(features, names) {
 
 # A map is built from distances, so a column with a far wider spread than the rest would decide the
 # whole map. The check is skipped if the summarised cells have over 4 million values.
-warn_of_dominant_columns <- function(seen, cells, preprocess, call) {
+warn_of_dominant_columns <- function(inspection, cells, preprocess, call) {
   used <- preprocess$features %||% seq_len(cells$n_features)
-  if (length(used) < 3 || seen$glanced * as.numeric(seen$width) > 4e6) {
+  if (length(used) < 3 || inspection$glanced * as.numeric(inspection$width) > 4e6) {
     return(invisible())
   }
   cofactor <- if (preprocess$transform == "asinh") preprocess$cofactor
-  spreads <- sizes_after(seen, seen$channels, cofactor, 1, call)$spreads[used]
+  spreads <- sizes_after(inspection, inspection$channels, cofactor, 1, call)$spreads[used]
   names <- cells$feature_names[used] %||% character(length(used))
   names <- ifelse(nzchar(names), names, paste("column", used))
   instrumental <- is_instrument(names)

@@ -8,21 +8,21 @@ min_compared_cells <- 20
 # one: the standard deviation of their log library sizes must be below this.
 max_renormalising_spread <- 0.2
 
-# Returns the query with its cells on the model's scale, and their statistics in `seen`
+# Returns the query with its cells on the model's scale, and their statistics in `inspection`
 # (input-summary.R). `rescaled` is TRUE if a warning was given that the scale seems to differ.
 on_model_scale <- function(query, call) {
-  query$seen <- inspect_query(query, call)
-  conversion <- if (query$seen$filled > 0) find_conversion(query)
+  query$inspection <- inspect_query(query, call)
+  conversion <- if (query$inspection$filled > 0) find_conversion(query)
   if (!is.null(conversion)) {
     report_conversion(query)
     conversion$slots <- query$slots
     query$cells <- convert_cells(query$cells, conversion, query$threads, call)
     query$cells$stated <- NULL
-    query$seen <- inspect_query(query, call)
-  } else if (query$seen$filled > 0) {
+    query$inspection <- inspect_query(query, call)
+  } else if (query$inspection$filled > 0) {
     query$rescaled <- check_scale(query, call)
   }
-  check_range(query$seen, query$object, query$cells$arg, call)
+  check_range(query$inspection, query$object, query$cells$arg, call)
   query
 }
 
@@ -31,35 +31,35 @@ on_model_scale <- function(query, call) {
 inspect_query <- function(query, call) {
   object <- query$object
   width <- object$input$n_features
-  rows <- glance_rows(query$cells$n_cells, if (width > max_channels) 256 else 1024)
-  sampled <- some_cells(query$cells, rows, query$threads, call)
+  rows <- spaced_rows(query$cells$n_cells, if (width > max_channels) 256 else 1024)
+  sampled <- load_cells(query$cells, rows, query$threads, call)
   surveyed <- if (query$unchecked) sampled else query$cells
   present <- sort(query$slots[query$slots > 0])
   channels <- intersect(present, which(!is.na(object$input$profile$high)))
   if (length(channels) == 0) channels <- marker_channels(present, object$features)
   transform <- object$parameters$preprocessor$transform
   survey <- survey_cells(surveyed, query$slots, width, query$threads, call)
-  seen <- c(survey, summarise_values(
+  inspection <- c(survey, summarise_values(
     engine_cells(sampled, query$slots), width, channels, transform$cofactor, query$threads, call,
     may_be_logged = survey$negative < max_logged_negative || identical(query$cells$stated, "logged")
   ))
   of_genes <- transform$name == "counts" || width <= max_panel_features && has_rates(object)
   hint <- if (of_genes) "counts" else if (width <= max_panel_features) "panel" else query$cells$hint
   if (!is.null(object$input$instrument) && !of_genes) hint <- "cytometer"
-  c(seen, list(kind = kind_of_values(seen, query$cells, NULL, hint, call)))
+  c(inspection, list(kind = kind_of_values(inspection, query$cells, NULL, hint, call)))
 }
 
 # A sentence, without its full stop, that contrasts the reference's kind of values with the query's.
 contrast_kinds <- function(query) {
   reference <- reference_kind(query$object)
-  new <- query$seen$kind
+  new <- query$inspection$kind
   fitted <- if (reference$name != "unknown") describe_kind(reference, query$object$input$whole)
   given <- if (!is.null(query$cells$stated)) {
-    paste("has", describe_kind(new, query$seen$whole))
+    paste("has", describe_kind(new, query$inspection$whole))
   } else if (new$name == "scaled") {
     "looks scaled"
   } else {
-    paste("looks like", describe_kind(new, query$seen$whole))
+    paste("looks like", describe_kind(new, query$inspection$whole))
   }
   paste0(
     "The model was fitted on ", fitted %||% "normalised values", ", but `", query$cells$arg, "` ",
@@ -71,7 +71,7 @@ contrast_kinds <- function(query) {
 # none is certain.
 find_conversion <- function(query) {
   reference <- reference_kind(query$object)
-  new <- query$seen$kind
+  new <- query$inspection$kind
   stated <- query$cells$stated
   transform <- query$object$parameters$preprocessor$transform
   if (transform$name == "counts") {
@@ -82,7 +82,7 @@ find_conversion <- function(query) {
       list(from = new$base, to_counts = new$stepped)
     }
   } else if (transform$name == "asinh") {
-    if (is_transformed(query)) list(cofactor = rep_len(transform$cofactor, query$seen$width))
+    if (is_transformed(query)) list(cofactor = rep_len(transform$cofactor, query$inspection$width))
   } else if (reference$name == "logged" && (new$name == "counts" || isTRUE(new$certain))) {
     exact <- if (reference$certain) logged_conversion(reference, new, coverage(query))
     # `map_sample()` compares genes' shares of a cell's counts, so for it the reference's library
@@ -122,19 +122,20 @@ totals_differ <- function(reference, new, coverage) {
 # the kind, the values must be too small after the model's asinh, and match the reference without
 # it.
 is_transformed <- function(query) {
-  seen <- query$seen
+  inspection <- query$inspection
   if (!is.null(query$cells$stated)) {
     return(query$cells$stated == "transformed")
   }
-  seen$glanced >= min_compared_cells && !seen$whole &&
-    identical(size_difference(query), "smaller") && is.null(size_difference(query, seen$sizes))
+  inspection$glanced >= min_compared_cells && !inspection$whole &&
+    identical(size_difference(query), "smaller") &&
+      is.null(size_difference(query, inspection$sizes))
 }
 
 # Tells the user that the query was converted. Counts are converted silently for a bulk reference,
 # or for a reduction that scater normalised, because there counts are the expected input.
 report_conversion <- function(query) {
   object <- query$object
-  kind <- query$seen$kind
+  kind <- query$inspection$kind
   expects_counts <- !is.null(object$origin$library_size) || isTRUE(object$input$is_bulk)
   if (expects_counts && kind$name == "counts") {
     return(invisible())

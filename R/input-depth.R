@@ -7,14 +7,14 @@ min_depth_coverage <- 0.7
 # For each non-empty summarised cell, its `depth` (log library size) and its `direction` (its first
 # 20 preprocessed features, scaled to unit length). NULL if normalisation has made the library sizes
 # unrecoverable.
-cell_depths <- function(seen, preprocessor, threads, call) {
-  kind <- seen$kind
+cell_depths <- function(inspection, preprocessor, threads, call) {
+  kind <- inspection$kind
   if (!isTRUE(kind$stepped) && (kind$name != "counts" || is_even(kind))) {
     return(NULL)
   }
-  amounts <- amounts_at(seen, kind$base)
+  amounts <- amounts_at(inspection, kind$base)
   filled <- amounts$totals > 0
-  arguments <- list(preprocessor = preprocessor, cells = seen$sampled)
+  arguments <- list(preprocessor = preprocessor, cells = inspection$sampled)
   features <- run_engine("preprocess", arguments, threads, call = call)
   list(
     depth = log(amounts$totals[filled] / if (kind$stepped) amounts$leasts[filled] else 1),
@@ -67,7 +67,7 @@ depth_ratio <- function(query, call) {
   if (is.null(reference) || isTRUE(query$rescaled) || coverage(query) < min_depth_coverage) {
     return(NULL)
   }
-  new <- cell_depths(query$seen, projector_preprocessor(query$object), query$threads, call)
+  new <- cell_depths(query$inspection, projector_preprocessor(query$object), query$threads, call)
   if (length(new$depth) >= min_compared_cells) {
     nearest <- max.col(tcrossprod(new$direction, reference$direction), "first")
     ratios <- new$depth - log(coverage(query)) - reference$depth[nearest]

@@ -27,39 +27,40 @@ difference_rules <- alist(
     takes_counts && rounded,
   none = takes_counts,
   "has many negative values and the reference had none, so it looks scaled" =
-    input$negative == 0 && seen$negative > 0.25,
+    input$negative == 0 && inspection$negative > 0.25,
   "has far larger values than the reference had" = size == "larger",
   "has far smaller values than the reference had" = size == "smaller",
   "was normalised to another total" = other_total,
   "was logged" = reference$name == "counts" && isTRUE(new$certain),
   none = both_logged || !many,
   "has no negative values and the reference had many, as after scaling or correction" =
-    centred && seen$negative == 0,
+    centred && inspection$negative == 0,
   "has features of mean 0 and variance 1 and the reference had not, so it looks scaled" =
-    input$profile$departure > 0.8 & seen$transformed$departure < 0.35,
+    input$profile$departure > 0.8 & inspection$transformed$departure < 0.35,
   none = TRUE
 )
 
-# The variables of the rules above. `input` and `seen` are the statistics of the reference and of
-# the query, and `reference` and `new` are their kinds of values. `many` is whether the query has
+# The variables of the rules above. `input` and `inspection` are the statistics of the reference and
+# of the query, and `reference` and `new` are their kinds of values. `many` is whether the query has
 # enough cells to compare, and `stated` whether the user gave its kind.
 scale_signs <- function(query) {
   input <- query$object$input
-  seen <- query$seen
+  inspection <- query$inspection
   reference <- reference_kind(query$object)
-  many <- seen$glanced >= min_compared_cells
+  many <- inspection$glanced >= min_compared_cells
   # Shallow cells with estimated (fractional) counts can look logged, so a query is not taken as
   # normalised if its largest value is near the reference's lowest peaks or above them.
-  shallow <- (!input$whole || !many) && seen$largest >= 0.7 * (input$profile$peak[1] %||% 0)
-  both_logged <- isTRUE(reference$certain) && isTRUE(seen$kind$certain)
+  shallow <- (!input$whole || !many) && inspection$largest >= 0.7 * (input$profile$peak[1] %||% 0)
+  both_logged <- isTRUE(reference$certain) && isTRUE(inspection$kind$certain)
   list(
-    input = input, seen = seen, reference = reference, new = seen$kind, many = many,
+    input = input, inspection = inspection, reference = reference, new = inspection$kind,
+    many = many,
     both_logged = both_logged, stated = !is.null(query$cells$stated),
     rounded = many && !is_even(reference) && looks_rounded(query),
     takes_counts = query$object$settings$preprocess$transform == "counts",
-    looks_normalised = seen$negative == 0 && !shallow,
-    whole_for_fractional = seen$whole && !input$whole && reference$name != "counts",
-    other_total = both_logged && totals_differ(reference, seen$kind, coverage(query)),
+    looks_normalised = inspection$negative == 0 && !shallow,
+    whole_for_fractional = inspection$whole && !input$whole && reference$name != "counts",
+    other_total = both_logged && totals_differ(reference, inspection$kind, coverage(query)),
     centred = input$negative > 0.05 &
       (input$n_features > max_panel_features | isTRUE(input$profile$departure < 0.25)),
     size = size_difference(query) %||% gross_difference(query) %||% "same"
@@ -70,9 +71,9 @@ scale_signs <- function(query) {
 # nearly as many genes per cell. Shallow cells have small counts too, but in fewer genes.
 looks_rounded <- function(query) {
   input <- query$object$input
-  seen <- query$seen
-  input$whole && seen$whole && isTRUE(seen$largest < input$profile$peak[2] / 4) &&
-    sum(seen$detected) > 0.8 * sum(input$profile$detected[query$slots])
+  inspection <- query$inspection
+  input$whole && inspection$whole && isTRUE(inspection$largest < input$profile$peak[2] / 4) &&
+    sum(inspection$detected) > 0.8 * sum(input$profile$detected[query$slots])
 }
 
 is_linear <- function(kind) {
@@ -103,21 +104,21 @@ check_scale <- function(query, call) {
 # Whether the query's values are "smaller" or "larger" than the reference's, or else NULL. In a
 # sorted or novel sample some features differ in size, but a change of scale moves all of them, and
 # with them each cell's peak (its largest magnitude).
-size_difference <- function(query, sizes = query$seen$transformed) {
+size_difference <- function(query, sizes = query$inspection$transformed) {
   profile <- query$object$input$profile
   reference <- reference_kind(query$object)
   panel <- reference$name %in% c("raw", "transformed") && sum(!is.na(profile$high)) >= 8
-  many <- query$seen$glanced >= min_compared_cells
+  many <- query$inspection$glanced >= min_compared_cells
   if (is.null(profile) || !(many || panel)) {
     return(NULL)
   }
   peak <- sizes$peaks[2]
   by_feature <- !is.null(profile$high) && reference$name != "logged"
-  usual <- profile$high[query$seen$channels]
+  usual <- profile$high[query$inspection$channels]
   ratios <- if (by_feature) sizes$high / usual else peak / profile$peak[2]
   ratios <- stats::quantile(ratios[is.finite(ratios)], c(0.25, 1), names = FALSE)
   unsure <- reference$name == "logged" &&
-    !(isTRUE(reference$stepped) && isTRUE(query$seen$kind$stepped))
+    !(isTRUE(reference$stepped) && isTRUE(query$inspection$kind$stepped))
   # The lowest and highest ratios of the query's sizes to the reference's that are accepted.
   limits <- if (many && panel) {
     # `map_sample()` corrects a rescaling of the markers, so it accepts larger values.
@@ -137,12 +138,12 @@ size_difference <- function(query, sizes = query$seen$transformed) {
 # A coarser `size_difference()` that needs only the surveys, and so also works for a single cell and
 # for a model in format 1.
 gross_difference <- function(query) {
-  seen <- query$seen
+  inspection <- query$inspection
   input <- query$object$input
   raw <- query$object$settings$preprocess$transform == "asinh" && is.null(input$profile)
-  if (seen$median > 8 * input$high) {
+  if (inspection$median > 8 * input$high) {
     "larger"
-  } else if (seen$high < input$median / 8 || raw && seen$largest < input$high / 16) {
+  } else if (inspection$high < input$median / 8 || raw && inspection$largest < input$high / 16) {
     "smaller"
   }
 }
@@ -152,15 +153,15 @@ gross_difference <- function(query) {
 name_scales <- function(query) {
   input <- query$object$input
   reference <- reference_kind(query$object)
-  new <- query$seen$kind
+  new <- query$inspection$kind
   informative <- !all(c(reference$name, new$name) %in% c("other", "transformed")) &&
     reference$name != "unknown"
   if (informative &&
-    describe_kind(reference, input$whole) != describe_kind(new, query$seen$whole)) {
+    describe_kind(reference, input$whole) != describe_kind(new, query$inspection$whole)) {
     return(contrast_kinds(query))
   }
   paste(
-    "Its values reach", format(signif(query$seen$largest, 2), big.mark = ","),
+    "Its values reach", format(signif(query$inspection$largest, 2), big.mark = ","),
     "and the reference's reached", format(signif(input$largest, 2), big.mark = ",")
   )
 }

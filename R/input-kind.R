@@ -77,52 +77,56 @@ kind_rules <- alist(
   other = TRUE
 )
 
-# The variables of `kind_rules`: the statistics in `seen` (input-summary.R), and the tests below.
-# `peaks` has the 1%, 50%, 95% and 99% quantiles of the cells' largest magnitudes.
-value_signs <- function(seen, names, hint) {
-  peaks <- seen$sizes$peaks
-  narrow <- seen$width <= max_panel_features
-  sparse <- seen$filled <= 0.95
+# The variables of `kind_rules`: the statistics in `inspection` (input-summary.R), and the tests
+# below. `peaks` has the 1%, 50%, 95% and 99% quantiles of the cells' largest magnitudes.
+value_signs <- function(inspection, names, hint) {
+  peaks <- inspection$sizes$peaks
+  narrow <- inspection$width <= max_panel_features
+  sparse <- inspection$filled <= 0.95
   # A panel's negative values are small beside its positive ones, unlike those of centred data.
-  panel <- (narrow && hint != "counts" || seen$negative > 0 && seen$width <= max_channels) &&
-    -seen$sizes$ends[1] <= 0.4 * seen$sizes$ends[2]
-  bright <- peaks[2] >= 50 && peaks[2] < 1e7 && isTRUE(mean(seen$sizes$high > 15) >= 1 / 4)
-  c(seen, list(
+  signed_channels <- inspection$negative > 0 && inspection$width <= max_channels
+  panel <- (narrow && hint != "counts" || signed_channels) &&
+    -inspection$sizes$ends[1] <= 0.4 * inspection$sizes$ends[2]
+  bright <- peaks[2] >= 50 && peaks[2] < 1e7 && isTRUE(mean(inspection$sizes$high > 15) >= 1 / 4)
+  c(inspection, list(
     hint = hint, narrow = narrow, sparse = sparse, panel = panel, bright = bright,
     faint = peaks[2] > 1 && peaks[4] <= max_transformed,
     # Raw intensities have a long upper tail, both within each channel and among the cells' peaks.
-    long_tailed = peaks[4] >= 1.8 * peaks[2] && seen$sizes$tail >= 5,
-    linear = seen$negative == 0 && (seen$whole || !could_be_logged(seen)),
-    loggable = seen$negative == 0 && !seen$whole && seen$largest > 1 && could_be_logged(seen),
-    logarithm = best_logarithm(seen, sparse),
-    counted = looks_counted(seen, sparse),
+    long_tailed = peaks[4] >= 1.8 * peaks[2] && inspection$sizes$tail >= 5,
+    linear = inspection$negative == 0 && (inspection$whole || !could_be_logged(inspection)),
+    loggable = inspection$negative == 0 && !inspection$whole && inspection$largest > 1 &&
+      could_be_logged(inspection),
+    logarithm = best_logarithm(inspection, sparse),
+    counted = looks_counted(inspection, sparse),
     # Only the features' names tell high counts of a few genes from a cytometer's intensities.
     gene_panel = narrow && all(
-      seen$width >= 15, seen$whole, seen$negative == 0, sparse,
-      seen$largest >= 5 * seen$middle, if (is.null(names)) !bright else !are_channels(names)
+      inspection$width >= 15, inspection$whole, inspection$negative == 0, sparse,
+      inspection$largest >= 5 * inspection$middle,
+      if (is.null(names)) !bright else !are_channels(names)
     ),
     # A microarray gives every gene a non-zero level, which is published as its log2.
     microarray = all(
-      seen$width > max_channels, !seen$whole, !sparse, seen$negative < max_logged_negative,
-      seen$middle > 2, peaks[2] > 8, could_be_logged(seen)
+      inspection$width > max_channels, !inspection$whole, !sparse,
+      inspection$negative < max_logged_negative,
+      inspection$middle > 2, peaks[2] > 8, could_be_logged(inspection)
     )
   ))
 }
 
 # The summary has more than one entry in `amounts` only if it tried undoing logarithms.
-could_be_logged <- function(seen) {
-  length(seen$amounts) > 1 && seen$largest <= max_logged
+could_be_logged <- function(inspection) {
+  length(inspection$amounts) > 1 && inspection$largest <= max_logged
 }
 
-looks_counted <- function(seen, sparse) {
-  if (seen$whole) {
-    pixels <- seen$largest <= 255 && seen$median >= 32
-    return(seen$largest > 1 && !pixels)
+looks_counted <- function(inspection, sparse) {
+  if (inspection$whole) {
+    pixels <- inspection$largest <= 255 && inspection$median >= 32
+    return(inspection$largest > 1 && !pixels)
   }
-  even <- is_even(amounts_at(seen, NULL))
-  long_tailed <- seen$largest > max(if (!even) 12, 10 * seen$middle)
+  even <- is_even(amounts_at(inspection, NULL))
+  long_tailed <- inspection$largest > max(if (!even) 12, 10 * inspection$middle)
   # Removing ambient RNA leaves most counts near whole numbers.
-  near_whole <- seen$largest > 1.5 && seen$median >= 0.5 && seen$off_whole < 0.12
+  near_whole <- inspection$largest > 1.5 && inspection$median >= 0.5 && inspection$off_whole < 0.12
   (sparse || even) && (long_tailed || near_whole)
 }
 
@@ -130,8 +134,8 @@ looks_counted <- function(seen, sparse) {
 # logarithm gives multiples of one count, or else equal library sizes. Failing both, the base is
 # guessed: 2 if the cells' median peak is above 9, about the natural logarithm of 10,000, and
 # otherwise e.
-best_logarithm <- function(seen, sparse) {
-  kinds <- lapply(seen$amounts[-1], function(amounts) gene_kind("logged", amounts, TRUE))
+best_logarithm <- function(inspection, sparse) {
+  kinds <- lapply(inspection$amounts[-1], function(amounts) gene_kind("logged", amounts, TRUE))
   best <- function(measure) kinds[[which.min(vapply(kinds, `[[`, 0, measure))]]
   if (length(kinds) == 0) {
     return(NULL)
@@ -143,7 +147,7 @@ best_logarithm <- function(seen, sparse) {
   } else if (even) {
     best("spread")
   } else {
-    replace(kinds[[1 + (seen$sizes$peaks[2] > 9)]], "certain", FALSE)
+    replace(kinds[[1 + (inspection$sizes$peaks[2] > 9)]], "certain", FALSE)
   }
 }
 
@@ -152,15 +156,17 @@ gene_kind <- function(name, amounts, certain = NULL, stepped = amounts$misfit < 
   Filter(Negate(is.null), c(list(name = name), fields, list(stepped = stepped, certain = certain)))
 }
 
-# The kind of the `cells`' values, stated or guessed. `seen` is their survey and summary, and
+# The kind of the `cells`' values, stated or guessed. `inspection` is their survey and summary, and
 # `names` are those of the features in use.
-kind_of_values <- function(seen, cells, names, hint, call) {
-  signs <- value_signs(seen, names, hint %||% "none")
+kind_of_values <- function(inspection, cells, names, hint, call) {
+  signs <- value_signs(inspection, names, hint %||% "none")
   name <- cells$stated %||% first_rule(kind_rules, signs)
-  if (!is.null(cells$stated)) check_possible(name, seen, cells$arg, call)
-  counts <- amounts_at(seen, NULL)
+  if (!is.null(cells$stated)) check_possible(name, inspection, cells$arg, call)
+  counts <- amounts_at(inspection, NULL)
   switch(name,
-    counts = gene_kind(name, counts, stepped = !seen$whole && counts$misfit < max_step_misfit),
+    counts = gene_kind(
+      name, counts, stepped = !inspection$whole && counts$misfit < max_step_misfit
+    ),
     logged = signs$logarithm,
     list(name = name)
   )
@@ -174,12 +180,12 @@ first_rule <- function(rules, signs) {
 }
 
 # Refuses a stated kind that the values contradict.
-check_possible <- function(name, seen, arg, call) {
+check_possible <- function(name, inspection, arg, call) {
   # Logarithms of counts per million are sometimes a little negative.
-  problem <- if (seen$negative > switch(name, counts = 0, logged = 0.25, 1)) {
+  problem <- if (inspection$negative > switch(name, counts = 0, logged = 0.25, 1)) {
     "has negative values"
-  } else if (name == "logged" && !could_be_logged(seen)) {
-    paste("has", seen$location)
+  } else if (name == "logged" && !could_be_logged(inspection)) {
+    paste("has", inspection$location)
   }
   if (!is.null(problem)) {
     cli::cli_abort(c(

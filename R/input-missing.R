@@ -29,12 +29,13 @@ ubiquitous_features <- function(object) {
 padded_features <- function(query) {
   object <- query$object
   in_reference <- object$input$profile$detected
-  in_query <- query$seen$detected
-  if (is.null(in_reference) || query$seen$n_cells < min_compared_cells || !any(in_query > 0)) {
+  in_query <- query$inspection$detected
+  if (is.null(in_reference) || query$inspection$n_cells < min_compared_cells ||
+    !any(in_query > 0)) {
     return(NULL)
   }
   # The number of cells that should have each feature, at this query's depth.
-  expected <- query$seen$n_cells * in_reference *
+  expected <- query$inspection$n_cells * in_reference *
     min(sum(in_query) / sum(in_reference[in_query > 0]), 1)
   present <- query$slots[query$slots > 0]
   testable <- function(features) intersect(features, present[expected[present] >= 10])

@@ -8,26 +8,27 @@
 # * `high` and `departure`: for a panel, those statistics of its channels after any asinh;
 # * `peak`: the 1%, 50% and 95% quantiles of the cells' largest magnitudes.
 
-describe_input <- function(cells, seen, preprocessor, threads, call) {
+describe_input <- function(cells, inspection, preprocessor, threads, call) {
   transform <- preprocessor$transform
-  profile <- list(detected = signif(seen$detected, 2))
-  if (transform$name == "counts" || seen$kind$name == "logged") {
+  profile <- list(detected = signif(inspection$detected, 2))
+  if (transform$name == "counts" || inspection$kind$name == "logged") {
     # A model of counts already has exact shares, in its preprocessor.
-    shares <- amounts_at(seen, seen$kind$base)$shares
+    shares <- amounts_at(inspection, inspection$kind$base)$shares
     if (transform$name != "counts") profile$shares <- signif(shares, 2)
-    profile$depths <- group_depths(cell_depths(seen, preprocessor, threads, call))
+    profile$depths <- group_depths(cell_depths(inspection, preprocessor, threads, call))
   }
-  channels <- intersect(seen$channels, preprocessor$selected + 1)
-  if (length(channels) == 0) channels <- seen$channels
-  sizes <- sizes_after(seen, channels, transform$cofactor, threads, call)
+  channels <- intersect(inspection$channels, preprocessor$selected + 1)
+  if (length(channels) == 0) channels <- inspection$channels
+  sizes <- sizes_after(inspection, channels, transform$cofactor, threads, call)
   if (!is.null(channels)) {
-    profile$high <- replace(rep(NA, seen$width), channels, sizes$high)
+    profile$high <- replace(rep(NA, inspection$width), channels, sizes$high)
     profile$departure <- sizes$departure
   }
   profile$peak <- sizes$peaks[1:3]
   c(
-    cells[c("n_cells", "n_features")], seen[c("negative", "whole", "median", "high", "largest")],
-    list(kind = seen$kind, profile = profile, aliases = stored_aliases(cells$aliases)),
+    cells[c("n_cells", "n_features")],
+    inspection[c("negative", "whole", "median", "high", "largest")],
+    list(kind = inspection$kind, profile = profile, aliases = stored_aliases(cells$aliases)),
     if (!is.null(cells$instrument)) cells["instrument"]
   )
 }

@@ -1,7 +1,7 @@
 # Builds and runs a *query*: new cells, matched to a model and ready for the engine. A query has the
-# model in `object`, the `cells`, their `slots` (input-features.R) and their statistics in `seen`
-# (input-summary.R). `unchecked` is TRUE while only a sample of the values has been checked, as for
-# cells on disk.
+# model in `object`, the `cells`, their `slots` (input-features.R) and their statistics in
+# `inspection` (input-summary.R). `unchecked` is TRUE while only a sample of the values has been
+# checked, as for cells on disk.
 
 new_query <- function(object, newdata, arg, threads, batch = NULL, batch_arg = "batch", ...,
                       call = caller_env()) {

@@ -7,7 +7,7 @@ max_sample_values <- 1e8
 min_sample_cells <- 5000
 
 # The cells with the indices `rows`, in memory and in that order.
-some_cells <- function(cells, rows, threads, call, workers = NULL) {
+load_cells <- function(cells, rows, threads, call, workers = NULL) {
   if (!is_source(cells$values)) {
     return(view_of(cells, rows))
   }
@@ -23,7 +23,7 @@ all_in_memory <- function(cells, threads, call) {
   }
   bytes <- cells$n_cells * cell_size(cells, threads, call)$bytes
   check_memory(bytes, "Holding the cells", "Pass fewer cells", call)
-  held <- some_cells(cells, seq_len(cells$n_cells), threads, call)
+  held <- load_cells(cells, seq_len(cells$n_cells), threads, call)
   with_values(cells, held)
 }
 
@@ -74,7 +74,7 @@ scan_block <- function(block, rows, threads, call) {
 # Estimates from a sample a cell's mean number of non-zero `values`, and the `bytes` that it takes
 # when packed: 4 per count, and up to 12 per other value.
 cell_size <- function(cells, threads, call = caller_env()) {
-  sampled <- some_cells(cells, glance_rows(cells$n_cells, 256), threads, call)
+  sampled <- load_cells(cells, spaced_rows(cells$n_cells, 256), threads, call)
   survey <- survey_cells(sampled, seq_len(cells$n_features), cells$n_features, threads, call)
   values <- max(sum(survey$detected), 1)
   list(values = values, bytes = values * if (survey$whole && survey$negative == 0) 4 else 12)

@@ -55,7 +55,7 @@ with_density <- function(storage, along, call) {
     return(storage)
   }
   width <- storage$dim[3 - along]
-  slices <- glance_rows(storage$dim[along], 16 * clamp(block_values() %/% (16 * width), 1, 16))
+  slices <- spaced_rows(storage$dim[along], 16 * clamp(block_values() %/% (16 * width), 1, 16))
   values <- lazy_slices(storage$x, along, slices, call)
   replace(storage, "density", max(Matrix::nnzero(values, na.counted = TRUE), 1) / prod(dim(values)))
 }
@@ -65,7 +65,8 @@ is_dense <- function(x) {
 }
 
 read_lazy <- function(x, along, slices, threads, call) {
-  turned(as_cells(lazy_slices(x, along, slices, call), "x", along == 2, call), threads, call)
+  cells <- as_cells(lazy_slices(x, along, slices, call), "x", along == 2, call)
+  transposed_to_cells(cells, threads, call)
 }
 
 lazy_slices <- function(x, along, slices, call) {
@@ -102,7 +103,7 @@ seed_storage <- function(seed) {
     width <- storage$dim[3 - storage$along]
     longest <- which.max(storage$sizes)
     read <- function() read_slices(storage, storage$along, longest, seq_len(width), width, 1, NULL)
-    unless_unreadable(briefly(read()$n_cells, NULL))
+    unless_unreadable(with_packing_scope(read()$n_cells, NULL))
   }
   if (!is.null(readable)) {
     return(storage)
@@ -141,7 +142,9 @@ spill <- function(submatrix, cell_side, threads, call) {
       ), call = call)
     }
   }
-  with_progress(groups, "Rearranging by cell", function(slices) briefly(spill_slices(slices), call))
+  with_progress(groups, "Rearranging by cell", function(slices) {
+    with_packing_scope(spill_slices(slices), call)
+  })
   submatrix$sides[c(cell_side, 3 - cell_side)] <- list(
     list(side = 2, from = match(cells$from, kept), to = cells$to),
     list(side = 1, from = match(features$from, slices), to = features$to)
@@ -169,7 +172,7 @@ read_spilled <- function(storage, slices, threads, call) {
     arguments <- list(
       file = enc2utf8(storage$files[before + 1]), first = ends[1] - 1, end = ends[2]
     )
-    briefly(call = call, {
+    with_packing_scope(call = call, {
       parts <- run_packing("read_spilled", arguments, threads, call)
       all <- packed_cells(parts, diff(ends) + 1, storage$dim[1])
       if (all(diff(wanted) == 1)) {

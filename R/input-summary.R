@@ -1,7 +1,8 @@
 # Statistics of a matrix's values, computed by the engine. A *survey* counts over all values, and
 # refuses unusable ones. A *summary* has finer statistics of a few hundred cells, which the engine's
 # summary.rs defines. Both index features by slot (see `engine_cells()`), of which there are
-# `width`. Elsewhere, `seen` is a survey, a summary and the `kind` of values, joined in one list.
+# `width`. Elsewhere, `inspection` is a survey, a summary and the `kind` of values, joined in one
+# list.
 
 # The survey of cells that are in memory.
 survey_cells <- function(cells, slots, width, threads, call = caller_env()) {
@@ -67,7 +68,7 @@ locate <- function(cells, slots, entry) {
 
 # Up to `size` of `n` indices, in 16 evenly spaced runs. The spacing covers cells that are sorted,
 # and the runs are quick to read from disk.
-glance_rows <- function(n, size = 1024) {
+spaced_rows <- function(n, size = 1024) {
   if (n <= size) {
     return(seq_len(n))
   }
@@ -90,15 +91,17 @@ summarise_values <- function(sampled, width, channels, cofactor, threads, call,
 
 # The summary's `amounts` (library sizes and related statistics) with the logarithm to this `base`
 # undone. A NULL `base` gives those of the values as they are.
-amounts_at <- function(seen, base) {
-  Find(function(amounts) identical(amounts$base, base), seen$amounts)
+amounts_at <- function(inspection, base) {
+  Find(function(amounts) identical(amounts$base, base), inspection$amounts)
 }
 
 # The summary's `sizes` (peaks, spreads and quantiles) for these channels, after an asinh if there
 # is a `cofactor`.
-sizes_after <- function(seen, channels, cofactor, threads, call) {
-  if (is.null(cofactor) && identical(channels, seen$channels)) {
-    return(seen$sizes)
+sizes_after <- function(inspection, channels, cofactor, threads, call) {
+  if (is.null(cofactor) && identical(channels, inspection$channels)) {
+    return(inspection$sizes)
   }
-  summarise_values(seen$sampled, seen$width, channels, cofactor, threads, call, FALSE)$transformed
+  summarise_values(
+    inspection$sampled, inspection$width, channels, cofactor, threads, call, FALSE
+  )$transformed
 }

@@ -68,7 +68,7 @@ report_blocks <- function(plans, cells, job) {
   lapply(job$packages, loadNamespace)
   results <- tryCatch(rlang_error = identity, lapply(plans, function(plan) {
     block <- function() read_block(cells, plan, job$threads, NULL)
-    briefly(portable(rlang::exec(job$work, block(), !!!job$arguments, NULL)), NULL)
+    with_packing_scope(portable(rlang::exec(job$work, block(), !!!job$arguments, NULL)), NULL)
   }))
   list(count = length(plans), results = results)
 }

@@ -23,9 +23,9 @@ describe_evidence <- function(query, keys, cells, populations, found, call) {
   if (length(groups) == 0) {
     return(none)
   }
-  briefly(call = call, {
+  with_packing_scope(call = call, {
     rows <- sort(unique(unlist(groups)))
-    held <- some_cells(query$cells, rows, query$threads, call, query$workers)
+    held <- load_cells(query$cells, rows, query$threads, call, query$workers)
     do.call(rbind, c(list(none), lapply(populations$population, function(i) {
       label <- match(populations$label[i], query$object$labels[[1]], 0)
       signs <- candidate_features(found$changes[, i], found$features)

@@ -18,7 +18,7 @@ map_samples <- function(query, samples, call) {
     rows <- sequence(events[files], (cumsum(events) - events)[files] + 1)
     query$cells <- files_cells(query$cells, files)
     one_sample <- structure(rep(1L, length(rows)), levels = "sample", class = "factor")
-    found <- briefly(map_together(query, one_sample, call), call)
+    found <- with_packing_scope(map_together(query, one_sample, call), call)
     for (name in setdiff(names(found$answers), "within")) {
       put_answer(answers, name, found$answers[[name]], rows, length(samples))
     }
@@ -102,9 +102,9 @@ fit_samples <- function(query, samples, screened, task, call) {
     query$object$parameters[c("preprocessor", "states", "labellers")], list(tuning = trial_tuning())
   )
   # Samples on disk are read in groups of about `max_sample_values` non-zero values.
-  values <- cumsum(lengths(drawn) * sum(query$seen$detected))
+  values <- cumsum(lengths(drawn) * sum(query$inspection$detected))
   fit_group <- function(group) {
-    held <- some_cells(query$cells, sort(unlist(group)), query$threads, call, query$workers)
+    held <- load_cells(query$cells, sort(unlist(group)), query$threads, call, query$workers)
     lapply(group, function(rows) {
       cells <- engine_cells(gathered_cells(held, rows), slots_of(query, rows))
       arguments <- c(summary, list(cells = cells, keys = keys[rows], most = 2 * wanted))
@@ -112,7 +112,7 @@ fit_samples <- function(query, samples, screened, task, call) {
     })
   }
   groups <- unname(split(drawn, values %/% max_sample_values))
-  do.call(c, lapply(groups, function(group) briefly(fit_group(group), call)))
+  do.call(c, lapply(groups, function(group) with_packing_scope(fit_group(group), call)))
 }
 
 # The engine's answers for all cells, in order.

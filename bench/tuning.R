@@ -8,7 +8,7 @@ seeds <- 1:2
 worthwhile <- 0.01
 steps <- c(2 / 3, 3 / 2)
 current <- vptsne:::run_engine("tuning", list(), 1L)
-of_markers <- c("slope_prior", "state_ration", grep("^marker", names(current), value = TRUE))
+of_markers <- c("slope_prior", "max_state_growth", grep("^marker", names(current), value = TRUE))
 of_both <- c("same_population", "label_balance")
 of_fit <- c("label_decay", "label_balance")
 

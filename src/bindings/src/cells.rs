@@ -50,7 +50,7 @@ pub unsafe fn lend(matrix: &Robj) -> Read<(Cells<'static>, Slots, Vec<Held>)> {
         let (indices, values) = (lent(&indices)?, lent(&values)?);
         let vector = |ends: &[i32]| {
             let span = ends[0] as usize..ends[1] as usize;
-            SparseVector::Lent(&indices[span.clone()], &values[span])
+            SparseVector::Borrowed(&indices[span.clone()], &values[span])
         };
         Storage::Sparse(lent(&starts)?.windows(2).map(vector).collect())
     } else {

@@ -2,7 +2,7 @@
 
 use crate::cell_model::preprocess::{Cells, Numbers, Reader, Storage, Transform};
 use crate::cell_model::vae::{Observations, VaeOptions};
-use crate::compute::backend::{Cpu, Likelihood, Part};
+use crate::compute::backend::{Cpu, Likelihood, ShardGradient};
 use crate::compute::nn::{Decay, Objective, Optimiser, Schedule, Step};
 use crate::compute::{matrix, random};
 use crate::{Matrix, RowMajor};
@@ -42,7 +42,7 @@ pub fn evaluate(
     parameters: &[f32],
     elapsed: f32,
 ) -> (f64, Vec<f32>) {
-    let part = |_| Part { gradient: vec![0.0; parameters.len()], losses: vec![0.0] };
+    let part = |_| ShardGradient { gradient: vec![0.0; parameters.len()], losses: vec![0.0] };
     let mut parts: Vec<_> = (0..objective.shards()).map(part).collect();
     objective.evaluate(&parameters.to_vec(), Step { number: 0, elapsed }, &mut parts);
     let gradient = (0..parameters.len()).map(|i| parts.iter().map(|part| part.gradient[i]).sum());

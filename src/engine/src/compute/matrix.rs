@@ -118,7 +118,7 @@ impl RowMajor for Matrix {
     }
 
     fn gather(&self, rows: &[usize], out: &mut [f32]) {
-        simd::warm(rows.iter().take(BLOCK_ROWS).map(|&row| self.row_slice(row)));
+        simd::prefetch(rows.iter().take(BLOCK_ROWS).map(|&row| self.row_slice(row)));
         for (&row, out) in rows.iter().zip(out.chunks_exact_mut(self.ncols())) {
             out.copy_from_slice(self.row_slice(row));
         }

@@ -32,7 +32,7 @@ pub fn neighbours_for<B: Backend>(
 
 /// Returns the number of other points in a UMAP neighbourhood, whose `size` counts the point
 /// itself.
-pub fn fuzzy_others(size: f32, available: usize) -> usize {
+pub fn umap_neighbour_count(size: f32, available: usize) -> usize {
     (size as usize).saturating_sub(1).clamp(1, available)
 }
 
@@ -73,7 +73,7 @@ impl<'a> Graph<'a> {
     /// v(j|i) · v(i|j), is split between its two directions.
     pub fn fuzzy(neighbours: &'a Neighbours, size: f32, progress: &Progress) -> Result<Self> {
         let (rows, cols) = neighbours.squared_distances.dim();
-        let k = fuzzy_others(size, cols);
+        let k = umap_neighbour_count(size, cols);
         let directed = matrix::from_blocks(
             (rows, k),
             progress,
@@ -140,7 +140,7 @@ impl<'a> Graph<'a> {
                 self.point_weights.partition_point(|&total| total <= level)
             };
         }
-        simd::warm(pairs.iter().map(|&[point, _]| self.cumulative.row_slice(point)));
+        simd::prefetch(pairs.iter().map(|&[point, _]| self.cumulative.row_slice(point)));
         for (index, [point, rank]) in pairs.iter_mut().enumerate() {
             let (row, level) = (self.cumulative.row_slice(*point), draws.uniform(index));
             *rank = row.partition_point(|&total| total <= level).min(row.len() - 1);

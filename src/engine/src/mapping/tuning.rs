@@ -53,7 +53,7 @@ pub struct Tuning {
     /// The most by which a state's share of its label's cells may grow from reference to sample, as
     /// a factor. Lowering it finds new types at the edge of a known one, and mistakes more changes
     /// of composition within a label for new types.
-    pub state_ration: f32,
+    pub max_state_growth: f32,
 
     /// Novel clusters are one population if the cosine between their differences from the reference
     /// is above this.
@@ -90,7 +90,7 @@ impl Default for Tuning {
             marker_tolerance: 0.42,
             marker_cohesion: 0.55,
             marker_noise: 4.2,
-            state_ration: 2.8,
+            max_state_growth: 2.8,
             same_population: 0.35,
             label_decay: 60.0,
             label_balance: 0.7,

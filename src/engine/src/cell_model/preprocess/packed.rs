@@ -20,7 +20,7 @@ pub type Entries = Vec<(u32, f64)>;
 #[derive(Clone, Copy)]
 pub enum SparseVector<'a> {
     /// Indices and values borrowed from the caller's matrix, not packed.
-    Lent(&'a [i32], &'a [f64]),
+    Borrowed(&'a [i32], &'a [f64]),
     /// One word per entry: a count in the high 16 bits and the index in the low 16. Nearly all
     /// single-cell data fits this.
     Small(&'a [u32]),
@@ -48,7 +48,7 @@ impl<'a> SparseVector<'a> {
     #[inline(always)]
     pub fn visit(self, mut visit: impl FnMut(usize, f64)) {
         match self {
-            Self::Lent(indices, values) => {
+            Self::Borrowed(indices, values) => {
                 for (&at, &x) in indices.iter().zip(values) {
                     visit(at as usize, x);
                 }
@@ -83,10 +83,10 @@ impl<'a> SparseVector<'a> {
         }
         let index = index as u32;
         match self {
-            Self::Lent(indices, values) => {
+            Self::Borrowed(indices, values) => {
                 let (below, rest) = halves(indices, search, |&at| (at as u32) < index);
                 let values = values.split_at(below.len());
-                (Self::Lent(below, values.0), Self::Lent(rest, values.1))
+                (Self::Borrowed(below, values.0), Self::Borrowed(rest, values.1))
             }
             Self::Small(words) => {
                 let (below, rest) = halves(words, search, |word| word & 0xffff < index);
@@ -165,7 +165,7 @@ pub fn pack(entries: &mut Entries, out: &mut Packed) {
 /// Whether every vector's indices ascend, and are below `width`.
 pub fn in_order(vectors: &[SparseVector], width: usize) -> bool {
     let is_sorted = |&vector: &SparseVector| {
-        let SparseVector::Lent(indices, _) = vector else { return true };
+        let SparseVector::Borrowed(indices, _) = vector else { return true };
         let ascend = indices.windows(2).fold(true, |all, pair| all & (pair[0] < pair[1]));
         ascend
             && [indices.first(), indices.last()].iter().flatten().all(|&&at| (at as usize) < width)
@@ -174,7 +174,7 @@ pub fn in_order(vectors: &[SparseVector], width: usize) -> bool {
 }
 
 /// Transposes the matrix: returns one vector for each index in `indices`, packed in bands.
-pub fn turn(
+pub fn transpose(
     vectors: &[SparseVector],
     indices: Range<usize>,
     progress: &Progress,
@@ -196,7 +196,7 @@ pub fn turn(
 
 /// Splits the indices `0..width` into bands of `size`. Returns, for each band, every vector's
 /// entries within it, indexed from the band's start.
-pub fn cut(
+pub fn split_by_index(
     vectors: &[SparseVector],
     width: usize,
     size: usize,
@@ -277,10 +277,10 @@ mod tests {
             (Vec::from_iter(SparseVector::unpack(&words)), dense(&[words.clone()], width));
         let column = |at| Vec::from_iter(rows.iter().map(|row: &Vec<f64>| row[at]));
         assert_eq!(
-            dense(&turn(&vectors, 7..width, progress).unwrap(), 5),
+            dense(&transpose(&vectors, 7..width, progress).unwrap(), 5),
             Vec::from_iter((7..width).map(column))
         );
-        let last = &cut(&vectors, width, 1500, progress).unwrap()[2..];
+        let last = &split_by_index(&vectors, width, 1500, progress).unwrap()[2..];
         assert_eq!(dense(last, 1000), Vec::from_iter(rows.iter().map(|row| row[3000..].to_vec())));
     }
 }

@@ -3,7 +3,7 @@
 use super::likelihood::{Tables, Targets};
 use super::{Observations, Tap, Vae, VaeOptions};
 use crate::cell_model::preprocess::{PASSES, principal_axes};
-use crate::compute::backend::{Backend, LatentDraw, Likelihood, Noise, Part, shard_ranges};
+use crate::compute::backend::{Backend, LatentDraw, Likelihood, Noise, ShardGradient, shard_ranges};
 use crate::compute::matrix;
 use crate::compute::nn::{self, NORM_CELLS, Network, Objective, Step, Tape};
 use crate::compute::parallel;
@@ -92,9 +92,9 @@ impl Vae {
         // would undo such a start.
         let leading = |units| matrix::identity(units, axes.ncols());
         if !options.batch_norm {
-            encoder.carry_through(&mut parameters, axes, &leading(encoder.outputs()));
+            encoder.set_linear_map(&mut parameters, axes, &leading(encoder.outputs()));
             if vae.likelihood == Likelihood::Gaussian {
-                vae.decoder().carry_through(&mut parameters, &leading(vae.latent), axes);
+                vae.decoder().set_linear_map(&mut parameters, &leading(vae.latent), axes);
             }
         }
         let (log_sd, normals) =
@@ -172,7 +172,7 @@ impl<B: Backend> Objective<B> for Elbo<'_, B> {
         self.shards.len()
     }
 
-    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [Part<B::Buffer>]) {
+    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [ShardGradient<B::Buffer>]) {
         let draws = Draws::new(&mut self.rng);
         parallel::each(self.shards.iter_mut().zip(parts), |(shard, part)| {
             shard.draw(&self.setting, draws);
@@ -209,7 +209,7 @@ impl<B: Backend> Shard<B> {
         setting: &Setting<B>,
         parameters: &B::Buffer,
         step: Step,
-        Part { gradient, losses }: &mut Part<B::Buffer>,
+        ShardGradient { gradient, losses }: &mut ShardGradient<B::Buffer>,
     ) {
         let Setting { backend, options, ref encoder, ref decoder, .. } = *setting;
         let VaeOptions { beta, kl_warmup, .. } = *options;

@@ -135,7 +135,7 @@ impl<B: Backend> Trial<'_, B> {
             let range = 2..len;
             let update =
                 Update { range, clip_norm, momentum_decay, variance_decay, rate, variance_scale };
-            backend.optimise(&update, &[Part { gradient, losses }], &mut moments, &mut parameters);
+            backend.optimise(&update, &[ShardGradient { gradient, losses }], &mut moments, &mut parameters);
             self.keep("the optimiser", &[(&parameters, len), (&moments.momentum, len)])?;
         }
         Ok(())
@@ -261,7 +261,7 @@ impl<B: Backend> Trial<'_, B> {
             self.keep("the t-SNE loss", &[(&delta, rows * dims), (&loss, 2)])?;
 
             let kernel =
-                EdgeKernel { a: 1.6, b: 0.9, softening: 0.01, strangers: 3, repulsion: 2.0 };
+                EdgeKernel { a: 1.6, b: 0.9, softening: 0.01, negative_samples: 3, repulsion: 2.0 };
             let out = LossOutput { loss: Slot(&mut loss, 1), delta: &mut delta, scratch };
             let attraction = metric.map_or(Attraction::Pairs, |_| Attraction::Matrix(&v));
             backend.edge_loss(
@@ -287,7 +287,7 @@ impl<B: Backend> Trial<'_, B> {
         let edge = |to: usize| ((to % points) as u32, 1.0 / (to + 1) as f32);
         let rows = Vec::from_iter((0..points).map(|i| Vec::from_iter((i..i + i % 41).map(edge))));
         let copies = vec![vec![0, 2], Vec::from_iter(3..points.min(40))];
-        let springs = Springs { patches: rows.chunks(PATCH).map(Patch::new).collect(), copies };
+        let affinities = SparseAffinities { patches: rows.chunks(PATCH).map(Patch::new).collect(), copies };
         // Each device has its own leaves, so the trees agree only where theta is small.
         for (dims, method, kernel) in
             [(2, BarnesHut, Student), (3, Exact, Student), (2, Exact, Gaussian)]
@@ -298,9 +298,9 @@ impl<B: Backend> Trial<'_, B> {
             let (mut motion, mut out) =
                 (Motion { y, velocity, gains }, Forces { pull, push, kernel_sum });
             let field =
-                &mut backend.field(&springs, dims, ForceLaw { method, kernel, theta: 0.15 });
+                &mut backend.field(&affinities, dims, ForceLaw { method, kernel, theta: 0.15 });
             let stride =
-                Stride { exaggeration: 1.5, learning_rate: 0.7, momentum: 0.61, limit: 0.5 };
+                StepSettings { exaggeration: 1.5, learning_rate: 0.7, momentum: 0.61, limit: 0.5 };
             for iteration in 0..2 {
                 backend.forces(field, iteration, &motion.y, &mut out, &Progress::default())?;
                 self.keep(

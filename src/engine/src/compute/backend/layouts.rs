@@ -19,7 +19,7 @@ pub trait Layouts: Memory {
     type Field<'a>: Send;
 
     /// Prepares to compute forces on a layout. `dims` must be 2 or 3.
-    fn field<'a>(&self, springs: &'a Springs, dims: usize, law: ForceLaw) -> Self::Field<'a>;
+    fn field<'a>(&self, affinities: &'a SparseAffinities, dims: usize, law: ForceLaw) -> Self::Field<'a>;
 
     /// Computes the forces at positions y[points, dims]. Duplicate points all get their group's
     /// mean force. `iteration` lets a device rebuild its tree only every few iterations.
@@ -36,7 +36,7 @@ pub trait Layouts: Memory {
     /// speed.
     fn move_points(
         &self,
-        stride: Stride,
+        stride: StepSettings,
         forces: &Forces<Self::Buffer>,
         motion: &mut Motion<Self::Buffer>,
     );
@@ -72,8 +72,8 @@ pub enum Kernel {
     Gaussian,
 }
 
-/// The sparse, symmetric affinity matrix P, whose entries pull points together like springs.
-pub struct Springs {
+/// The sparse, symmetric affinity matrix P, whose entries pull points together.
+pub struct SparseAffinities {
     /// The rows of P, in blocks of [`PATCH`].
     pub patches: Vec<Patch>,
     /// Groups of duplicate points, whose inputs are at distance zero from each other.
@@ -114,7 +114,7 @@ pub struct Motion<Buffer> {
 
 /// The settings for one step of gradient descent.
 #[derive(Clone, Copy)]
-pub struct Stride {
+pub struct StepSettings {
     pub exaggeration: f32,
     pub learning_rate: f32,
     pub momentum: f32,
@@ -122,7 +122,7 @@ pub struct Stride {
     pub limit: f32,
 }
 
-impl Springs {
+impl SparseAffinities {
     pub fn points(&self) -> usize {
         self.patches.iter().map(|patch| patch.rows().len()).sum()
     }
@@ -135,7 +135,7 @@ impl Springs {
 
     /// Sets the rows of values[points, dims] in each group of duplicates to the group's mean. Left
     /// alone, duplicates would repel each other and spread like a cluster.
-    pub fn unite(&self, values: &mut [f32], dims: usize) {
+    pub fn average_duplicates(&self, values: &mut [f32], dims: usize) {
         for (group, axis) in self.copies.iter().flat_map(|set| (0..dims).map(move |at| (set, at))) {
             // Averaging offsets from the first value leaves equal values exactly as they are.
             let first = values[group[0] * dims + axis];

@@ -154,7 +154,7 @@ pub struct EdgeKernel {
     /// Keeps the repulsion finite between points that coincide.
     pub softening: f32,
     /// The number of negative samples per point.
-    pub strangers: usize,
+    pub negative_samples: usize,
     /// The weight of each negative sample's term.
     pub repulsion: f32,
 }

@@ -26,13 +26,13 @@ pub use cpu::Cpu;
 pub use densities::{Densities, LatentDraw, Observed, Prior};
 pub use devices::{Device, DeviceReport, Fault, gpus, open_gpu};
 pub use layouts::{
-    EDGES, Edges, ForceLaw, Forces, Kernel, Layouts, Method, Motion, PATCH, Patch, Springs, Stride,
+    EDGES, Edges, ForceLaw, Forces, Kernel, Layouts, Method, Motion, PATCH, Patch, SparseAffinities, StepSettings,
 };
 pub use likelihood::{LIBRARY_SIZE, Likelihood};
 pub use maps::{Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Points, TsneLoss, Weighting};
 pub use memory::{Memory, Noise, Slot};
 pub use metric::Metric;
-pub use networks::{Gradients, Moments, Networks, Part, Stack, Update};
+pub use networks::{Gradients, Moments, Networks, ShardGradient, Stack, Update};
 pub use table::{Rows, Table};
 
 use std::ops::Range;

@@ -28,7 +28,7 @@ pub trait Networks: Memory {
     fn optimise(
         &self,
         update: &Update,
-        parts: &[Part<Self::Buffer>],
+        parts: &[ShardGradient<Self::Buffer>],
         moments: &mut Moments<Self::Buffer>,
         parameters: &mut Self::Buffer,
     );
@@ -55,7 +55,7 @@ pub struct Gradients<'a, Buffer> {
 }
 
 /// One shard's share of the minibatch's gradient, and of the loss at each recent step.
-pub struct Part<Buffer> {
+pub struct ShardGradient<Buffer> {
     pub gradient: Buffer,
     pub losses: Buffer,
 }

@@ -154,7 +154,7 @@ impl Network {
     /// Each of the `count` values passes through a hidden layer as +x and −x on two units, since
     /// f(x) − f(−x) ≈ x for every activation here. Values that do not fit in the narrowest layer
     /// are dropped. Other units keep their weights.
-    pub fn carry_through(&self, parameters: &mut [f32], from: &Matrix, to: &Matrix) {
+    pub fn set_linear_map(&self, parameters: &mut [f32], from: &Matrix, to: &Matrix) {
         let layers = Vec::from_iter(self.dense_layers());
         let last = layers.len() - 1;
         let count = layers[..last].iter().fold(from.ncols(), |n, layer| n.min(layer.outputs / 2));

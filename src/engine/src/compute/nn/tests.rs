@@ -100,7 +100,7 @@ fn carried_inputs_come_out_unchanged() {
         let network = Network::dense(3, hidden, 4, activation, 0);
         let mut parameters = vec![0.0; network.end()];
         network.initialise(&mut parameters, 0.1, &mut random::seeded(1));
-        network.carry_through(&mut parameters, &matrix::identity(3, 3), &matrix::identity(4, 3));
+        network.set_linear_map(&mut parameters, &matrix::identity(3, 3), &matrix::identity(4, 3));
         let tape = run(&network, &parameters, &[-1.5, 0.5, 3.0]);
         assert_close(tape.output()[0], -1.5, 0.011);
         assert_close(tape.output()[1], 0.5, 0.011);

@@ -1,7 +1,7 @@
 //! The training loop of every network: Adam or RMSProp, with gradient clipping and a learning-rate
 //! schedule.
 
-use crate::compute::backend::{Backend, Moments, Part, Slot, Update, threads_per_shard};
+use crate::compute::backend::{Backend, Moments, ShardGradient, Slot, Update, threads_per_shard};
 use crate::compute::simd;
 use crate::compute::threads::with_helpers_awake;
 use crate::{Error, Progress, Result};
@@ -23,7 +23,7 @@ pub trait Objective<B: Backend> {
     }
 
     /// Draws a minibatch, and writes each shard's part of the mean loss and of its gradient.
-    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [Part<B::Buffer>]);
+    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [ShardGradient<B::Buffer>]);
 }
 
 #[derive(Clone, Copy)]
@@ -34,7 +34,7 @@ pub struct Step {
 }
 
 impl Step {
-    /// This step's entry in a [`Part`]'s `losses`, which is a ring buffer.
+    /// This step's entry in a [`ShardGradient`]'s `losses`, which is a ring buffer.
     pub fn slot<Buffer>(self, losses: &mut Buffer) -> Slot<'_, Buffer> {
         Slot(losses, self.number % LOG_STEPS)
     }
@@ -123,7 +123,7 @@ pub fn train<B: Backend>(
     let zeros = || backend.zeros(initial.len());
     let mut parameters = backend.buffer_from(&initial);
     let mut moments = Moments { momentum: zeros(), variance: zeros(), scratch: zeros() };
-    let part = |_| Part { gradient: zeros(), losses: backend.zeros(LOG_STEPS) };
+    let part = |_| ShardGradient { gradient: zeros(), losses: backend.zeros(LOG_STEPS) };
     let mut parts: Vec<_> = (0..objective.shards()).map(part).collect();
     let groups = objective.groups().unwrap_or_else(|| Vec::from_iter(Some(0..initial.len())));
     let mut losses = vec![0.0; schedule.steps];
@@ -185,7 +185,7 @@ mod tests {
             self.1.clone()
         }
 
-        fn evaluate(&mut self, w: &Vec<f32>, step: Step, parts: &mut [Part<Vec<f32>>]) {
+        fn evaluate(&mut self, w: &Vec<f32>, step: Step, parts: &mut [ShardGradient<Vec<f32>>]) {
             parts[0].gradient = vec![w[0] - self.0[0], w[1] - self.0[1]];
             let Slot(losses, at) = step.slot(&mut parts[0].losses);
             losses[at] = simd::squared_distance(w, &self.0) / 2.0;

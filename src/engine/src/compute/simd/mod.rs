@@ -98,7 +98,7 @@ pub fn scale(values: &mut [f32], factor: f32) {
 /// Prefetches the first four cache lines of many scattered rows, in a loop tight enough for the
 /// cache misses to overlap. Later work on the rows then does not wait for memory.
 #[inline(always)]
-pub fn warm<'a, T: Copy + 'a>(rows: impl Iterator<Item = &'a [T]>) {
+pub fn prefetch<'a, T: Copy + 'a>(rows: impl Iterator<Item = &'a [T]>) {
     for row in rows {
         row.iter().step_by(64 / size_of::<T>()).take(4).for_each(|&value| {
             std::hint::black_box(value);

@@ -3,7 +3,7 @@
 use super::{MapData, MapOptions, NetworkOptions, TrainOn};
 use crate::cell_model::vae::{Pass, Tap};
 use crate::compute::backend::{
-    Backend, LossOutput, Noise, Part, Points, Slot, Table, shard_ranges,
+    Backend, LossOutput, Noise, ShardGradient, Points, Slot, Table, shard_ranges,
 };
 use crate::compute::nn::{Network, Step, Tape};
 use crate::compute::parallel;
@@ -156,7 +156,7 @@ impl<'a, B: Backend> Minibatch<'a, B> {
         &mut self,
         parameters: &B::Buffer,
         step: Step,
-        parts: &mut [Part<B::Buffer>],
+        parts: &mut [ShardGradient<B::Buffer>],
         clip: f32,
         loss: impl FnOnce(Mapped<B::Buffer>),
     ) {
@@ -196,7 +196,7 @@ impl<'a, B: Backend> Minibatch<'a, B> {
         }
     }
 
-    fn backward(&mut self, parameters: &B::Buffer, parts: &mut [Part<B::Buffer>]) {
+    fn backward(&mut self, parameters: &B::Buffer, parts: &mut [ShardGradient<B::Buffer>]) {
         let (network, backend, dims) = (self.network, self.sampler.backend, self.components());
         parallel::each(self.shards.iter_mut().zip(parts), |(Shard { rows, tape, .. }, part)| {
             let delta = Slot(tape.output_and_delta().1, 0);

@@ -186,7 +186,7 @@ impl ParametricMap {
         map.parameters.resize(network.end(), 0.0);
         if options.loss.is_empty() {
             let identity = matrix::identity(inputs, components);
-            network.carry_through(&mut map.parameters, &identity, &identity);
+            network.set_linear_map(&mut map.parameters, &identity, &identity);
         } else {
             // This gain gives the initial coordinates a spread of one or two units.
             network.initialise(

@@ -3,11 +3,11 @@
 use super::minibatch::{Choice, Mapped, Minibatch, Sampler};
 use super::{Affinities, Loss, MapOptions, Stage, TrainingOptions};
 use crate::compute::backend::{
-    Attraction, Backend, EdgeLoss, Part, Points, Table, TsneLoss, Weighting,
+    Attraction, Backend, EdgeLoss, ShardGradient, Points, Table, TsneLoss, Weighting,
 };
 use crate::compute::nn::{Dense, Network, Objective, Step};
 use crate::compute::random::Rng;
-use crate::graph::affinities::{Graph, fuzzy_others};
+use crate::graph::affinities::{Graph, umap_neighbour_count};
 use crate::graph::neighbours::Neighbours;
 use crate::{Matrix, Progress, Result};
 use std::ops::Range;
@@ -100,7 +100,7 @@ impl<B: Backend> Objective<B> for Training<'_, B> {
         self.options.training.clip_layers.then(|| layers.map(Dense::parameters).collect())
     }
 
-    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [Part<B::Buffer>]) {
+    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [ShardGradient<B::Buffer>]) {
         let (backend, exaggeration) =
             (self.minibatch.sampler.backend, self.exaggeration(step.elapsed));
         let TrainingOptions { metric, gravity, clip_loss, .. } = self.options.training;
@@ -119,7 +119,7 @@ impl<B: Backend> Objective<B> for Training<'_, B> {
                 let weighting = match self.stage.loss {
                     Loss::Layout => return backend.target_loss(guide.values, y, out),
                     Loss::MinibatchUmap => {
-                        Weighting::Fuzzy(fuzzy_others(perplexity, cells.len() - 1))
+                        Weighting::Fuzzy(umap_neighbour_count(perplexity, cells.len() - 1))
                     }
                     _ => Weighting::Perplexity(perplexity),
                 };

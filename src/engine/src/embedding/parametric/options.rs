@@ -152,12 +152,12 @@ impl MapOptions {
 
     /// The kernel of UMAP or LargeVis, with that method's published constants.
     pub(super) fn edge_kernel(&self, loss: Loss) -> EdgeKernel {
-        let ([a, b], strangers) = (self.network.umap_curve, self.training.negative_samples);
+        let ([a, b], negative_samples) = (self.network.umap_curve, self.training.negative_samples);
         match loss {
             Loss::Umap | Loss::MinibatchUmap => {
-                EdgeKernel { a, b, softening: 1e-3, strangers, repulsion: 1.0 }
+                EdgeKernel { a, b, softening: 1e-3, negative_samples, repulsion: 1.0 }
             }
-            _ => EdgeKernel { a: 1.0, b: 1.0, softening: 0.1, strangers, repulsion: 7.0 },
+            _ => EdgeKernel { a: 1.0, b: 1.0, softening: 0.1, negative_samples, repulsion: 7.0 },
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::RowMajor;
-use crate::compute::backend::{Cpu, Part};
+use crate::compute::backend::{Cpu, ShardGradient};
 use crate::compute::matrix;
 use crate::compute::nn::Step;
 use crate::compute::simd::conditional;
@@ -60,7 +60,7 @@ fn with_objective(
 
 /// The inputs and coordinates of the objective's first minibatch.
 fn first_minibatch(mut objective: Training<Cpu>, parameters: &[f32]) -> (Matrix, Matrix) {
-    let (part, mut captured) = (|| Part { gradient: parameters.to_vec(), losses: vec![0.0] }, None);
+    let (part, mut captured) = (|| ShardGradient { gradient: parameters.to_vec(), losses: vec![0.0] }, None);
     let step = Step { number: 0, elapsed: 1.0 };
     objective.minibatch.evaluate(
         &parameters.to_vec(),

@@ -28,7 +28,7 @@ impl Groups {
     pub fn new(cells: &Matrix, count: usize, rng: &mut Rng, progress: &Progress) -> Result<Self> {
         progress.begin("prototypes", ROUNDS);
         let regions = Regions::new(cells, count, rng, progress)?;
-        let residents = regions.residents(cells, progress)?;
+        let by_region = regions.cells_by_region(cells, progress)?;
         let seeds = random::choose(rng, cells.nrows(), count);
         let mut groups =
             Self { members: seeds.into_iter().map(|cell| vec![cell]).collect(), regions };
@@ -36,7 +36,7 @@ impl Groups {
             let prototypes = groups.means(cells);
             groups.regions.choose_candidates(&prototypes);
             let choices =
-                groups.regions.search(&prototypes, (cells, &residents), progress, |nearest| {
+                groups.regions.search(&prototypes, (cells, &by_region), progress, |nearest| {
                     nearest.centres
                 })?;
             // A small group may yet grow as its mean moves, so the minimum size starts two lower,

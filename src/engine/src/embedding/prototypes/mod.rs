@@ -174,8 +174,8 @@ impl Prototypes {
         progress: &Progress,
         answer: impl Fn(&Nearest<SEARCHED>) -> T + Sync,
     ) -> Result<Vec<T>> {
-        let residents = self.regions.residents(prepared, progress)?;
-        self.regions.search(&self.means, (prepared, &residents), progress, answer)
+        let by_region = self.regions.cells_by_region(prepared, progress)?;
+        self.regions.search(&self.means, (prepared, &by_region), progress, answer)
     }
 
     fn padded_places(&self) -> Vec<Place> {

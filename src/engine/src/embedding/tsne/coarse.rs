@@ -2,7 +2,7 @@
 //! group of neighbours can move as one point, for a fraction of the work.
 
 use super::joint::add_up;
-use crate::compute::backend::{PATCH, Patch, Springs};
+use crate::compute::backend::{PATCH, Patch, SparseAffinities};
 use crate::compute::parallel;
 use crate::{Progress, Result};
 
@@ -13,7 +13,7 @@ const SMOOTHING_ROUNDS: usize = 3;
 
 pub struct Groups {
     /// The affinities between groups, scaled as for a layout with one point per group.
-    pub springs: Springs,
+    pub affinities: SparseAffinities,
     /// Each group's leader: the member whose coordinates stand for the group.
     leaders: Vec<usize>,
     /// Each point's group.
@@ -21,7 +21,7 @@ pub struct Groups {
 }
 
 impl Groups {
-    pub fn new(fine: &Springs, progress: &Progress) -> Result<Self> {
+    pub fn new(fine: &SparseAffinities, progress: &Progress) -> Result<Self> {
         let members = gather(fine, progress)?;
         let mut group_of = vec![0; fine.points()];
         for (group, members) in (0..).zip(&members) {
@@ -44,8 +44,8 @@ impl Groups {
         };
         let patches =
             parallel::try_map_with(members.chunks(PATCH), || vec![0; members.len()], patch);
-        let springs = Springs { patches: patches?, copies: vec![] };
-        Ok(Self { springs, leaders: members.iter().map(|members| members[0]).collect(), group_of })
+        let affinities = SparseAffinities { patches: patches?, copies: vec![] };
+        Ok(Self { affinities, leaders: members.iter().map(|members| members[0]).collect(), group_of })
     }
 
     /// Selects the leaders' rows of values[points, dims], and returns [groups, dims].
@@ -62,7 +62,7 @@ impl Groups {
     /// Coordinates to show for a run that stops in its coarse phase. Members are spread out by
     /// [`smoothed`], but leaders and duplicate points do not move, so that the run can resume
     /// exactly.
-    pub fn loosened(&self, fine: &Springs, y: &[f32], dims: usize) -> Vec<f32> {
+    pub fn loosened(&self, fine: &SparseAffinities, y: &[f32], dims: usize) -> Vec<f32> {
         let mut loose = smoothed(fine, y, dims);
         for &point in self.leaders.iter().chain(fine.copies.iter().flatten()) {
             loose[point * dims..][..dims].copy_from_slice(&y[point * dims..][..dims]);
@@ -74,12 +74,12 @@ impl Groups {
 /// Moves each point to the affinity-weighted mean of its neighbours, a few times over. This frees a
 /// point that a rough start has put in the wrong cluster, which t-SNE's attraction is too
 /// short-ranged to do.
-pub fn smoothed(springs: &Springs, y: &[f32], dims: usize) -> Vec<f32> {
+pub fn smoothed(affinities: &SparseAffinities, y: &[f32], dims: usize) -> Vec<f32> {
     let round = |y: Vec<f32>, _| {
         let mut means = y.clone();
         parallel::each(means.chunks_mut(dims).enumerate(), |(point, y_i)| {
             let (mut total, mut sums) = (f32::MIN_POSITIVE, [0.0; 3]);
-            for (to, p) in springs.edges(point) {
+            for (to, p) in affinities.edges(point) {
                 total += p;
                 let offsets = y[to as usize * dims..].iter().zip(&*y_i).map(|(to, y_i)| to - y_i);
                 sums.iter_mut().zip(offsets).for_each(|(sum, offset)| *sum += p * offset);
@@ -95,7 +95,7 @@ pub fn smoothed(springs: &Springs, y: &[f32], dims: usize) -> Vec<f32> {
 /// ungrouped neighbours with which it has the highest affinity. A point with too few ungrouped
 /// neighbours joins the group of its strongest grouped neighbour instead. Duplicate points stay
 /// together.
-fn gather(fine: &Springs, progress: &Progress) -> Result<Vec<Vec<usize>>> {
+fn gather(fine: &SparseAffinities, progress: &Progress) -> Result<Vec<Vec<usize>>> {
     let (mut groups, mut group_of) = (fine.copies.clone(), vec![None; fine.points()]);
     for (group, members) in groups.iter().enumerate() {
         members.iter().for_each(|&point| group_of[point] = Some(group));

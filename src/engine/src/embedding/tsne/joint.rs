@@ -1,7 +1,7 @@
 //! Builds t-SNE's joint probabilities P, a sparse symmetric matrix, from nearest neighbours.
 
 use super::coarse::{Groups, smoothed};
-use crate::compute::backend::{EDGES, Edges, Kernel, PATCH, Patch, Springs};
+use crate::compute::backend::{EDGES, Edges, Kernel, PATCH, Patch, SparseAffinities};
 use crate::compute::matrix;
 use crate::compute::parallel;
 use crate::compute::simd::{self, conditional, math, vectorised};
@@ -19,7 +19,7 @@ pub struct Joint {
     /// For each renumbered point, its original index.
     order: Vec<usize>,
     /// The rows of P, in the new numbering.
-    pub(super) springs: Springs,
+    pub(super) affinities: SparseAffinities,
     groups: OnceLock<Groups>,
 }
 
@@ -55,8 +55,8 @@ impl Joint {
             progress.check().map(|()| Patch::new(&rows))
         };
         let patches = parallel::try_map_with(order.chunks(PATCH).enumerate(), || vec![0; n], patch);
-        let springs = Springs { patches: patches?, copies: copies(neighbours, &new_index) };
-        Ok(Self { order, springs, groups: OnceLock::new() })
+        let affinities = SparseAffinities { patches: patches?, copies: copies(neighbours, &new_index) };
+        Ok(Self { order, affinities, groups: OnceLock::new() })
     }
 
     /// The groups for the coarse iterations. They are built on first use, and cached for a run that
@@ -65,12 +65,12 @@ impl Joint {
         if let Some(groups) = self.groups.get() {
             return Ok(groups);
         }
-        Groups::new(&self.springs, progress).map(|groups| self.groups.get_or_init(|| groups))
+        Groups::new(&self.affinities, progress).map(|groups| self.groups.get_or_init(|| groups))
     }
 
     /// Applies [`smoothed`] to coordinates that are in the original order.
     pub fn smooth(&self, y: &Matrix) -> Matrix {
-        self.restore(&smoothed(&self.springs, &self.arrange(y, y.ncols()), y.ncols()), y.ncols())
+        self.restore(&smoothed(&self.affinities, &self.arrange(y, y.ncols()), y.ncols()), y.ncols())
     }
 
     /// The rows of `values` in the new numbering, each padded with zeros to `dims` columns.
@@ -110,7 +110,7 @@ impl Joint {
             let terms = rows.flat_map(|(row, y_i)| row.iter().map(|edges| of_edges(edges, y_i)));
             terms.map(f64::from).sum::<f64>()
         };
-        let patches = self.springs.patches.iter().zip(y.chunks(PATCH * dims));
+        let patches = self.affinities.patches.iter().zip(y.chunks(PATCH * dims));
         parallel::map(patches, of_patch).iter().sum::<f64>() + z.ln()
     }
 }

@@ -6,7 +6,7 @@ pub mod prepare;
 
 pub use joint::Joint;
 
-use crate::compute::backend::{Backend, ForceLaw, Forces, Kernel, Method, Motion, Springs, Stride};
+use crate::compute::backend::{Backend, ForceLaw, Forces, Kernel, Method, Motion, SparseAffinities, StepSettings};
 use crate::compute::threads::with_helpers_awake;
 use crate::{Error, Matrix, Progress, Result};
 use coarse::smoothed;
@@ -60,9 +60,9 @@ impl LayoutOptions {
         Self { learning_rate, ..self.clone() }
     }
 
-    fn stride(&self, iteration: usize) -> Stride {
+    fn stride(&self, iteration: usize) -> StepSettings {
         let phase = self.ends.partition_point(|&end| end <= iteration);
-        Stride {
+        StepSettings {
             exaggeration: self.exaggeration[phase],
             learning_rate: self.learning_rate[phase],
             momentum: MOMENTUM,
@@ -95,24 +95,24 @@ impl Layout {
             [&self.coordinates, &self.velocity, &self.gains].map(|x| p.arrange(x, dims));
         let last = self.iteration.max(options.iterations);
         let mut first_fine = options.coarse_iterations.clamp(self.iteration, last);
-        if self.iteration < first_fine && p.groups(progress)?.springs.points() < FEWEST_GROUPS {
+        if self.iteration < first_fine && p.groups(progress)?.affinities.points() < FEWEST_GROUPS {
             first_fine = self.iteration;
         }
         progress.begin("layout", last - self.iteration);
         if self.iteration < first_fine {
             let groups = p.groups(progress)?;
-            let share = groups.springs.points() as f32 / p.springs.points() as f32;
+            let share = groups.affinities.points() as f32 / p.affinities.points() as f32;
             let mut coarse = state.map(|values| groups.of_leaders(&values, dims));
             let (options, span) = (options.for_share(share), self.iteration..first_fine);
-            descend(backend, &groups.springs, &mut coarse, &options, span, progress)?;
+            descend(backend, &groups.affinities, &mut coarse, &options, span, progress)?;
             state = coarse.map(|values| groups.for_members(&values, dims));
             state[0] = if first_fine < options.coarse_iterations {
-                groups.loosened(&p.springs, &state[0], dims)
+                groups.loosened(&p.affinities, &state[0], dims)
             } else {
-                smoothed(&p.springs, &state[0], dims)
+                smoothed(&p.affinities, &state[0], dims)
             };
         }
-        let z = descend(backend, &p.springs, &mut state, options, first_fine..last, progress)?;
+        let z = descend(backend, &p.affinities, &mut state, options, first_fine..last, progress)?;
         let divergence = p.divergence(&state[0], options.kernel, z.into());
         if !divergence.is_finite() {
             return Err(Error::Diverged("layout"));
@@ -126,22 +126,22 @@ impl Layout {
 /// Z, the sum of the kernel over all pairs, at the final coordinates.
 fn descend<B: Backend>(
     backend: &B,
-    springs: &Springs,
+    affinities: &SparseAffinities,
     state: &mut [Vec<f32>; 3],
     options: &LayoutOptions,
     iterations: Range<usize>,
     progress: &Progress,
 ) -> Result<f32> {
-    let (len, dims) = (state[0].len(), state[0].len() / springs.points());
-    springs.unite(&mut state[0], dims);
+    let (len, dims) = (state[0].len(), state[0].len() / affinities.points());
+    affinities.average_duplicates(&mut state[0], dims);
     let [y, velocity, gains] = state.each_ref().map(|values| backend.buffer_from(values));
     let [pull, push, kernel_sum] = [len, len, 1].map(|len| backend.zeros(len));
     let (mut motion, mut forces) =
         (Motion { y, velocity, gains }, Forces { pull, push, kernel_sum });
     let LayoutOptions { method, kernel, theta, .. } = *options;
-    let mut field = backend.field(springs, dims, ForceLaw { method, kernel, theta });
+    let mut field = backend.field(affinities, dims, ForceLaw { method, kernel, theta });
 
-    with_helpers_awake(springs.patches.len() / 2, || {
+    with_helpers_awake(affinities.patches.len() / 2, || {
         for iteration in iterations.clone() {
             backend.forces(&mut field, iteration, &motion.y, &mut forces, progress)?;
             backend.move_points(options.stride(iteration), &forces, &mut motion);

@@ -27,9 +27,9 @@ fn joint(x: &Matrix, k: usize) -> Joint {
     Joint::new(&Neighbours::among(&Cpu, x, k, 1.0, rng, progress).unwrap(), 5.0, progress).unwrap()
 }
 
-fn forces_at(y: &[f32], springs: &Springs, law: ForceLaw) -> Forces<Vec<f32>> {
+fn forces_at(y: &[f32], affinities: &SparseAffinities, law: ForceLaw) -> Forces<Vec<f32>> {
     let mut out = Forces { pull: y.to_vec(), push: y.to_vec(), kernel_sum: vec![0.0] };
-    let field = &mut Cpu.field(springs, y.len() / springs.points(), law);
+    let field = &mut Cpu.field(affinities, y.len() / affinities.points(), law);
     Cpu.forces(field, 0, &y.to_vec(), &mut out, &Progress::default()).unwrap();
     out
 }
@@ -72,7 +72,7 @@ fn the_exact_gradient_matches_finite_differences() {
             2e-2,
             |values| {
                 let law = ForceLaw { method: Method::Exact, kernel, theta: 0.0 };
-                let Forces { pull, push, kernel_sum: z } = forces_at(values, &p.springs, law);
+                let Forces { pull, push, kernel_sum: z } = forces_at(values, &p.affinities, law);
                 let gradient = pull.iter().zip(push).map(|(pull, push)| 4.0 * (pull - push / z[0]));
                 (p.divergence(values, kernel, z[0].into()), gradient.collect())
             },
@@ -84,9 +84,9 @@ fn the_exact_gradient_matches_finite_differences() {
 fn errors<const D: usize>(method: Method, theta: f32, scale: f32) -> (f32, f32) {
     let y = (blobs(3001, D, 7, 1) * scale).into_values();
     let patches = vec![vec![]; 3001].chunks(PATCH).map(Patch::new).collect();
-    let springs = Springs { patches, copies: vec![] };
+    let affinities = SparseAffinities { patches, copies: vec![] };
     let [exact, found] = [Method::Exact, method]
-        .map(|method| forces_at(&y, &springs, ForceLaw { method, kernel: Kernel::Student, theta }));
+        .map(|method| forces_at(&y, &affinities, ForceLaw { method, kernel: Kernel::Student, theta }));
     let error = simd::squared_distance(&found.push, &exact.push);
     let z = found.kernel_sum[0] / exact.kernel_sum[0];
     ((error / simd::dot(&exact.push, &exact.push)).sqrt(), (z - 1.0).abs())
@@ -151,5 +151,5 @@ fn a_coarse_start_ends_as_well_as_a_plain_one() {
     };
     let (coarse, plain, as_brief) = (divergence(200, 320), divergence(0, 320), divergence(0, 120));
     assert!(coarse < 1.15 * plain && coarse < 0.7 * as_brief, "{coarse}, {plain}, {as_brief}");
-    assert!(p.groups(progress).unwrap().springs.points() < 2000 / 6);
+    assert!(p.groups(progress).unwrap().affinities.points() < 2000 / 6);
 }

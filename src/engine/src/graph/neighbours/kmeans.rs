@@ -43,13 +43,13 @@ fn lloyd(
     let mut quick_search = None;
     if count > 2 * simd::MOST_CANDIDATES {
         let regions = Regions::new(&sample, count, rng, progress)?;
-        quick_search = Some((regions.residents(&sample, progress)?, regions));
+        quick_search = Some((regions.cells_by_region(&sample, progress)?, regions));
     }
     for _ in 0..iterations {
         let nearest = match &mut quick_search {
-            Some((residents, regions)) => {
+            Some((by_region, regions)) => {
                 regions.choose_candidates(&centres);
-                regions.search::<1, _>(&centres, (&sample, residents), progress, |found| {
+                regions.search::<1, _>(&centres, (&sample, by_region), progress, |found| {
                     found.centres[0]
                 })?
             }

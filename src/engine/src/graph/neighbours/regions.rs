@@ -36,7 +36,7 @@ pub struct Nearest<const K: usize> {
 }
 
 /// For each region, the indices of the cells that lie in it.
-pub struct Residents(Vec<Vec<usize>>);
+pub struct CellsByRegion(Vec<Vec<usize>>);
 
 impl Regions {
     /// Divides `cells` into as many regions as suit `count` centres. Call
@@ -49,7 +49,7 @@ impl Regions {
     /// Regions whose middles are means of the `centres` that lie in these, with their candidates.
     /// They are safe to save: a middle that was found among the cells may be a single cell.
     pub fn around(&self, centres: &Matrix, progress: &Progress) -> Result<Self> {
-        let Residents(mut members) = self.residents(centres, progress)?;
+        let CellsByRegion(mut members) = self.cells_by_region(centres, progress)?;
         members.retain(|inside| !inside.is_empty());
         let mut regions = Self { middles: means_of(centres, &members), candidates: vec![] };
         regions.choose_candidates(centres);
@@ -79,7 +79,7 @@ impl Regions {
         self.candidates = parallel::map(distances.row_slices(), choose).concat();
     }
 
-    pub fn residents(&self, cells: &Matrix, progress: &Progress) -> Result<Residents> {
+    pub fn cells_by_region(&self, cells: &Matrix, progress: &Progress) -> Result<CellsByRegion> {
         let origin = self.middles.centre_and_spread().0;
         let all_regions = Vec::from_iter(0..self.middles.nrows() as u32);
         let regions = parallel::try_map((0..cells.nrows()).step_by(BLOCK), |first| {
@@ -87,19 +87,19 @@ impl Regions {
             let found = simd::nearest((&self.middles, &all_regions), (cells, &block), &origin);
             progress.check().map(|()| Vec::from_iter(found.iter().map(|[best]| best.position())))
         })?;
-        Ok(Residents(members_of(&regions.concat(), self.middles.nrows())))
+        Ok(CellsByRegion(members_of(&regions.concat(), self.middles.nrows())))
     }
 
     /// Finds each cell's `K` nearest centres, and returns `answer` applied to them, in cell order.
     pub fn search<const K: usize, T: Clone + Default + Send>(
         &self,
         centres: &Matrix,
-        (cells, Residents(residents)): (&Matrix, &Residents),
+        (cells, CellsByRegion(by_region)): (&Matrix, &CellsByRegion),
         progress: &Progress,
         answer: impl Fn(&Nearest<K>) -> T + Sync,
     ) -> Result<Vec<T>> {
-        let candidates = self.candidates.chunks(self.candidates.len() / residents.len());
-        let regions = residents.iter().zip(candidates.zip(self.middles.row_slices()));
+        let candidates = self.candidates.chunks(self.candidates.len() / by_region.len());
+        let regions = by_region.iter().zip(candidates.zip(self.middles.row_slices()));
         let blocks =
             regions.flat_map(|(all, region)| all.chunks(BLOCK).map(move |block| (block, region)));
         let answers = parallel::try_map(blocks, |(block, (candidates, middle))| {
@@ -116,7 +116,7 @@ impl Regions {
             progress.check().map(|()| answers)
         })?;
         let mut in_order = vec![T::default(); cells.nrows()];
-        for (&cell, answer) in residents.iter().flatten().zip(answers.into_iter().flatten()) {
+        for (&cell, answer) in by_region.iter().flatten().zip(answers.into_iter().flatten()) {
             in_order[cell] = answer;
         }
         Ok(in_order)
@@ -140,9 +140,9 @@ mod tests {
             let mut regions =
                 Regions::new(&cells, count, &mut random::seeded(1), progress).unwrap();
             regions.choose_candidates(&centres);
-            let residents = regions.residents(&cells, progress).unwrap();
+            let by_region = regions.cells_by_region(&cells, progress).unwrap();
             let found = regions
-                .search::<2, _>(&centres, (&cells, &residents), progress, |found| found.centres[0]);
+                .search::<2, _>(&centres, (&cells, &by_region), progress, |found| found.centres[0]);
             let truth = assign(&cells, &centres, progress).unwrap();
             let right = found.unwrap().iter().zip(truth).filter(|pair| *pair.0 == pair.1).count();
             assert!(right as f32 >= least_share * 2000.0, "{right} among {count} centres");

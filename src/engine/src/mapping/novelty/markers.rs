@@ -83,7 +83,7 @@ fn cap_shares(mixture: &mut Mixture, states: &States, cells: View, tuning: &Tuni
             let [label_explained, label_share] =
                 [&explained, &original].map(|all| all.select(Axis(0), group).sum());
             let per_share =
-                tuning.state_ration * (label_explained / label_share).max(cells.nrows() as f32);
+                tuning.max_state_growth * (label_explained / label_share).max(cells.nrows() as f32);
             group.iter().for_each(|&at| {
                 factors[at] = ((1.0 + per_share * original[at]) / explained[at]).min(1.0)
             });

@@ -1,7 +1,7 @@
 //! The *carrier* transfers continuous values, such as pseudotime, from the reference to new cells.
 //! A small network regresses the values on the model's features, so no reference cell need be kept.
 
-use crate::compute::backend::{Cpu, Part, Slot};
+use crate::compute::backend::{Cpu, ShardGradient, Slot};
 use crate::compute::matrix;
 use crate::compute::nn::{
     self, Activation, Decay, Network, Objective, Optimiser, Schedule, Step, Tape,
@@ -97,7 +97,7 @@ impl Objective<Cpu> for SquaredError<'_> {
         1
     }
 
-    fn evaluate(&mut self, parameters: &Vec<f32>, step: Step, parts: &mut [Part<Vec<f32>>]) {
+    fn evaluate(&mut self, parameters: &Vec<f32>, step: Step, parts: &mut [ShardGradient<Vec<f32>>]) {
         let draws = Draws::new(&mut self.rng);
         let cells = Vec::from_iter(
             (0..MINIBATCH).map(|row| self.cells[draws.below(row, self.cells.len())]),
@@ -111,7 +111,7 @@ impl Objective<Cpu> for SquaredError<'_> {
             *delta = if value.is_nan() { 0.0 } else { (output - value) / MINIBATCH as f32 };
         }
         let error = simd::dot(delta, delta) * MINIBATCH as f32 / 2.0;
-        let Part { gradient, losses } = &mut parts[0];
+        let ShardGradient { gradient, losses } = &mut parts[0];
         self.network.backward(&Cpu, parameters, MINIBATCH, &mut self.tape, gradient, false);
         let Slot(losses, at) = step.slot(losses);
         losses[at] =

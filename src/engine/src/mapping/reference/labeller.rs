@@ -2,7 +2,7 @@
 //! kept. For genes it is a logistic regression on the labels' marker genes. A panel's few markers
 //! define types in combination, as in gating, which takes a hidden layer.
 
-use crate::compute::backend::{Cpu, Part, Slot};
+use crate::compute::backend::{Cpu, ShardGradient, Slot};
 use crate::compute::matrix;
 use crate::compute::nn::{
     self, Activation, Decay, Network, Objective, Optimiser, Schedule, Step, Tape,
@@ -227,7 +227,7 @@ impl Objective<Cpu> for CrossEntropy<'_> {
         1
     }
 
-    fn evaluate(&mut self, parameters: &Vec<f32>, step: Step, parts: &mut [Part<Vec<f32>>]) {
+    fn evaluate(&mut self, parameters: &Vec<f32>, step: Step, parts: &mut [ShardGradient<Vec<f32>>]) {
         let (draws, count) = (Draws::new(&mut self.rng), self.members.len());
         let draw = |row| {
             let level = draws.uniform(row) * self.cumulative_weights[count - 1];
@@ -251,7 +251,7 @@ impl Objective<Cpu> for CrossEntropy<'_> {
             row[label] -= 1.0;
             simd::scale(row, 1.0 / MINIBATCH as f32);
         }
-        let Part { gradient, losses } = &mut parts[0];
+        let ShardGradient { gradient, losses } = &mut parts[0];
         self.network.backward(&Cpu, parameters, MINIBATCH, &mut self.tape, gradient, false);
         loss += super::add_weight_decay(&self.network, self.decay, parameters, gradient);
         let Slot(losses, at) = step.slot(losses);

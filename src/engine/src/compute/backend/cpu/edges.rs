@@ -57,13 +57,13 @@ fn all_pairs(
 }
 
 fn sampled(loss: &EdgeLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec<f32>>) {
-    let EdgeKernel { a, b, softening, strangers, repulsion } = loss.kernel;
+    let EdgeKernel { a, b, softening, negative_samples, repulsion } = loss.kernel;
     let Points { values: y, rows: n, dims } = *y;
     let (slopes, costs) = out.scratch[..2 * n].split_at_mut(n);
     let (delta, mut total) = (&mut out.delta[..n * dims], 0.0);
     delta.fill(0.0);
     // Round 0 pairs each point with its neighbour, and each later round with one negative sample.
-    for round in 0..=strangers {
+    for round in 0..=negative_samples {
         let shift = 2 * round % n;
         let other = |i: usize| {
             if round == 0 {

@@ -3,7 +3,7 @@
 //! count cannot change the result.
 
 use super::{Buffer, Cpu, convolution, dense, normalise, optimiser, pooling};
-use crate::compute::backend::{Gradients, Moments, Networks, Part, Stack, Update};
+use crate::compute::backend::{Gradients, Moments, Networks, ShardGradient, Stack, Update};
 use crate::compute::nn::Layer;
 use crate::compute::parallel;
 
@@ -109,7 +109,7 @@ impl Networks for Cpu {
     fn optimise(
         &self,
         update: &Update,
-        parts: &[Part<Buffer>],
+        parts: &[ShardGradient<Buffer>],
         moments: &mut Moments<Buffer>,
         parameters: &mut Buffer,
     ) {

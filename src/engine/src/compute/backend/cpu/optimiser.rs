@@ -1,6 +1,6 @@
 //! The optimiser's step: sums the shards' gradients, clips the sum, and applies Adam.
 
-use crate::compute::backend::{Moments, Part, Update};
+use crate::compute::backend::{Moments, ShardGradient, Update};
 use crate::compute::parallel;
 use crate::compute::simd::{self, vectorised};
 
@@ -10,7 +10,7 @@ const CHUNK: usize = 4096;
 
 pub fn step(
     update: &Update,
-    parts: &[Part<Vec<f32>>],
+    parts: &[ShardGradient<Vec<f32>>],
     moments: &mut Moments<Vec<f32>>,
     parameters: &mut [f32],
 ) {

@@ -5,7 +5,7 @@ use super::launch::{Grid, WARP, launch};
 use super::{Buffer, Cuda};
 use crate::compute::backend::tree::{CORE, Tree};
 use crate::compute::backend::{
-    ForceLaw, Forces, Kernel, Layouts, Memory, Method, Motion, Slot, Springs, Stride,
+    ForceLaw, Forces, Kernel, Layouts, Memory, Method, Motion, Slot, SparseAffinities, StepSettings,
 };
 use crate::{Error, Progress, Result};
 
@@ -21,8 +21,8 @@ pub struct Field {
     dims: usize,
     law: ForceLaw,
     /// Each point's neighbours in P.
-    springs: Lists,
-    /// The affinity for each entry of `springs`.
+    affinities: Lists,
+    /// The value of P for each entry of `affinities`.
     p: Buffer,
     /// The groups of duplicate points.
     copies: Lists,
@@ -77,16 +77,16 @@ impl Cuda {
 impl Layouts for Cuda {
     type Field<'a> = Field;
 
-    fn field(&self, springs: &Springs, dims: usize, law: ForceLaw) -> Field {
-        let (points, leaves) = (springs.points(), springs.points().div_ceil(WARP));
-        let rows = || (0..points).map(|point| springs.edges(point));
+    fn field(&self, affinities: &SparseAffinities, dims: usize, law: ForceLaw) -> Field {
+        let (points, leaves) = (affinities.points(), affinities.points().div_ceil(WARP));
+        let rows = || (0..points).map(|point| affinities.edges(point));
         Field {
             points,
             dims,
             law,
-            springs: self.lists(rows().map(|row| row.map(|(to, _)| to))),
+            affinities: self.lists(rows().map(|row| row.map(|(to, _)| to))),
             p: self.buffer_from(&Vec::from_iter(rows().flatten().map(|(_, p)| p))),
-            copies: self.lists(springs.copies.iter().map(|set| set.iter().map(|&at| at as u32))),
+            copies: self.lists(affinities.copies.iter().map(|set| set.iter().map(|&at| at as u32))),
             tree: None,
             sorted: self.zeros(points * POINT),
             leaf_boxes: self.zeros(leaves * BOX),
@@ -103,7 +103,7 @@ impl Layouts for Cuda {
         out: &mut Forces<Buffer>,
         _: &Progress,
     ) -> Result<()> {
-        let Field { points, dims, law, ref springs, ref copies, .. } = *field;
+        let Field { points, dims, law, ref affinities, ref copies, .. } = *field;
         let tree = match field.tree.take().filter(|_| iteration % SORT_EVERY > 0) {
             Some(kept) => kept,
             None if dims == 2 => self.sorted_tree::<2>(y, points)?,
@@ -124,15 +124,15 @@ impl Layouts for Cuda {
             sorted, points, dims, order, spans, boxes, theta, CORE, gaussian, push, sums);
         self.sum(&field.kernel_sums, leaves, 1.0, Slot(&mut out.kernel_sum, 0));
         launch!(self, pull_points, Grid::warp_per(points);
-            y, points, dims, springs.starts.whole(), springs.members.whole(), field.p.whole(),
+            y, points, dims, affinities.starts.whole(), affinities.members.whole(), field.p.whole(),
             gaussian, pull);
         launch!(self, unite_copies, Grid::warp_per(copies.count);
             copies.count, dims, copies.starts.whole(), copies.members.whole(), pull, push);
         Ok(())
     }
 
-    fn move_points(&self, stride: Stride, forces: &Forces<Buffer>, motion: &mut Motion<Buffer>) {
-        let (Stride { exaggeration, learning_rate, momentum, limit }, len) = (stride, motion.y.len);
+    fn move_points(&self, stride: StepSettings, forces: &Forces<Buffer>, motion: &mut Motion<Buffer>) {
+        let (StepSettings { exaggeration, learning_rate, momentum, limit }, len) = (stride, motion.y.len);
         launch!(self, move_points, Grid::thread_per(len);
             forces.pull.head(len), forces.push.head(len), forces.kernel_sum.head(1), len,
             exaggeration, learning_rate, momentum, limit,

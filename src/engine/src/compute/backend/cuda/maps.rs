@@ -136,11 +136,11 @@ impl Maps for Cuda {
     }
 
     fn edge_loss(&self, loss: &EdgeLoss<Buffer>, y: Points<Buffer>, out: LossOutput<Buffer>) {
-        let (EdgeKernel { a, b, softening, strangers, repulsion }, n) = (loss.kernel, y.rows);
+        let (EdgeKernel { a, b, softening, negative_samples, repulsion }, n) = (loss.kernel, y.rows);
         let (delta, costs) = (out.delta.head(n * y.dims), out.scratch.head(n));
         match loss.attraction {
             Attraction::Pairs => launch!(self, edge_loss, Grid::thread_per(n);
-                y.pointer(), n, y.dims, a, b, softening, strangers, repulsion, loss.exaggeration,
+                y.pointer(), n, y.dims, a, b, softening, negative_samples, repulsion, loss.exaggeration,
                 delta, costs),
             Attraction::Matrix(v) => {
                 launch!(self, fuzzy_loss, Grid(Grid::warp_per(n).0, y.dims, 1);

@@ -3,7 +3,7 @@
 use super::chain::{self, Buffers, Chain};
 use super::launch::{Argument, Grid, THREADS, WARP, launch};
 use super::{Buffer, Cuda, WORKSPACE, lock};
-use crate::compute::backend::{Gradients, Moments, Networks, Part, Stack, Update};
+use crate::compute::backend::{Gradients, Moments, Networks, ShardGradient, Stack, Update};
 use crate::compute::nn::{Dense, Image, Layer, NORM_ROWS};
 
 /// The fewest rows in a slice, when a layer's gradient is summed over slices of the rows.
@@ -92,11 +92,11 @@ impl Networks for Cuda {
     fn optimise(
         &self,
         update: &Update,
-        parts: &[Part<Buffer>],
+        parts: &[ShardGradient<Buffer>],
         moments: &mut Moments<Buffer>,
         parameters: &mut Buffer,
     ) {
-        let [Part { gradient, .. }] = parts else { panic!("a minibatch is one shard") };
+        let [ShardGradient { gradient, .. }] = parts else { panic!("a minibatch is one shard") };
         let (len, part) = (update.range.len(), |buffer: &Buffer| buffer.part(update.range.clone()));
         let count = len.div_ceil(THREADS).min(THREADS);
         let squares = moments.scratch.head(count);

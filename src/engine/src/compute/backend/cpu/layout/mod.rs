@@ -8,7 +8,7 @@ mod pyramid;
 mod stencils;
 
 use super::{Buffer, Cpu};
-use crate::compute::backend::{ForceLaw, Forces, Layouts, Method, Motion, Springs, Stride};
+use crate::compute::backend::{ForceLaw, Forces, Layouts, Method, Motion, SparseAffinities, StepSettings};
 use crate::compute::parallel;
 use crate::compute::simd::vectorised;
 use crate::{Error, Progress, Result};
@@ -24,7 +24,7 @@ const GAIN_DECAY: f32 = 0.8;
 const MIN_GAIN: f32 = 0.01;
 
 pub struct Field<'a> {
-    springs: &'a Springs,
+    affinities: &'a SparseAffinities,
     dims: usize,
     law: ForceLaw,
     grid: Grid,
@@ -33,8 +33,8 @@ pub struct Field<'a> {
 impl Layouts for Cpu {
     type Field<'a> = Field<'a>;
 
-    fn field<'a>(&self, springs: &'a Springs, dims: usize, law: ForceLaw) -> Field<'a> {
-        Field { springs, dims, law, grid: Grid::default() }
+    fn field<'a>(&self, affinities: &'a SparseAffinities, dims: usize, law: ForceLaw) -> Field<'a> {
+        Field { affinities, dims, law, grid: Grid::default() }
     }
 
     fn forces(
@@ -50,13 +50,13 @@ impl Layouts for Cpu {
         }
         let find = if field.dims == 2 { Field::forces::<2> } else { Field::forces::<3> };
         out.kernel_sum[0] = find(field, y, &mut out.pull, &mut out.push, progress)? as f32;
-        field.springs.unite(&mut out.pull, field.dims);
-        field.springs.unite(&mut out.push, field.dims);
+        field.affinities.average_duplicates(&mut out.pull, field.dims);
+        field.affinities.average_duplicates(&mut out.push, field.dims);
         if out.kernel_sum[0] > 0.0 { Ok(()) } else { Err(Error::Diverged("layout")) }
     }
 
-    fn move_points(&self, stride: Stride, forces: &Forces<Buffer>, motion: &mut Motion<Buffer>) {
-        let Stride { exaggeration, learning_rate, momentum, limit } = stride;
+    fn move_points(&self, stride: StepSettings, forces: &Forces<Buffer>, motion: &mut Motion<Buffer>) {
+        let StepSettings { exaggeration, learning_rate, momentum, limit } = stride;
         let [y, velocity, gains] = [&mut motion.y, &mut motion.velocity, &mut motion.gains]
             .map(|values| values.chunks_mut(TASK_VALUES));
         let [pull, push] = [&forces.pull, &forces.push].map(|all| all.chunks(TASK_VALUES));
@@ -98,7 +98,7 @@ impl Field<'_> {
             }
             Method::Grid => Ok(self.grid.repulsion(cast_slice(y), cast_slice_mut(push))),
         };
-        parallel::join(repel, || pull::pull(self.springs, points, kernel, cast_slice_mut(pull))).0
+        parallel::join(repel, || pull::pull(self.affinities, points, kernel, cast_slice_mut(pull))).0
     }
 }
 

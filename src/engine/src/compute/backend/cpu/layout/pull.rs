@@ -1,17 +1,17 @@
 //! The pull: the attraction between neighbours, summed over the sparse P.
 
-use crate::compute::backend::{EDGES, Kernel, PATCH, Patch, Springs};
+use crate::compute::backend::{EDGES, Kernel, PATCH, Patch, SparseAffinities};
 use crate::compute::parallel;
 use pulp::{Arch, Simd, WithSimd};
 
 pub fn pull<const D: usize>(
-    springs: &Springs,
+    affinities: &SparseAffinities,
     y: &[[f32; D]],
     kernel: Kernel,
     out: &mut [[f32; D]],
 ) {
     let softening = f32::from(kernel == Kernel::Student);
-    let tasks = springs.patches.iter().zip(y.chunks(PATCH)).zip(out.chunks_mut(PATCH));
+    let tasks = affinities.patches.iter().zip(y.chunks(PATCH)).zip(out.chunks_mut(PATCH));
     parallel::each(tasks, |((patch, own), out)| {
         Arch::new().dispatch(Pull { patch, own, y, softening, out })
     });
