@@ -64,7 +64,8 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
         "spill" => {
             take!(arguments; size, files: Vec<String>);
             let spill = with_cells(arguments, move |cells, _, progress| {
-                let parts = packed::split_by_index(vectors_of(cells), cells.features, size, progress)?;
+                let parts =
+                    packed::split_by_index(vectors_of(cells), cells.features, size, progress)?;
                 let append = |(path, part): (&String, &Packed)| {
                     let mut file = File::options().append(true).create(true).open(path)?;
                     file.write_all(bytemuck::cast_slice(part))
@@ -78,8 +79,12 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             take!(arguments; file: String, first, end);
             task(Held::to_r, move |progress| {
                 let words = bytemuck::pod_collect_to_vec(&fs::read(file).map_err(unreadable)?);
-                packed::transpose(&Vec::from_iter(SparseVector::unpack(&words)), first..end, progress)
-                    .map(Held::new)
+                packed::transpose(
+                    &Vec::from_iter(SparseVector::unpack(&words)),
+                    first..end,
+                    progress,
+                )
+                .map(Held::new)
             })
         }
         _ => return file_tasks::prepare(name, arguments),

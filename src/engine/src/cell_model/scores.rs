@@ -180,12 +180,7 @@ impl ScoredVae {
 }
 
 impl Penalty {
-    fn new(
-        outside: Outside,
-        excess: &[Excess],
-        scores: &[f32],
-        batches: Option<&[usize]>,
-    ) -> Self {
+    fn new(outside: Outside, excess: &[Excess], scores: &[f32], batches: Option<&[usize]>) -> Self {
         let at = |values: &[f32], share| quantile(values.iter().copied(), share);
         let range = |values: &[f32], least: f32| (at(values, 0.75) - at(values, 0.25)).max(least);
         let columns = [0, 1].map(|i| Vec::from_iter(excess.iter().map(|pair| pair[i])));

@@ -11,8 +11,8 @@
 pub mod columns;
 mod filters;
 pub mod layouts;
-pub mod selection;
 mod numbers;
+pub mod selection;
 
 use super::unreadable;
 use hdf5_reader::error::Error;

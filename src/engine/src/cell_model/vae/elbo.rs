@@ -3,7 +3,9 @@
 use super::likelihood::{Tables, Targets};
 use super::{Observations, Tap, Vae, VaeOptions};
 use crate::cell_model::preprocess::{PASSES, principal_axes};
-use crate::compute::backend::{Backend, LatentDraw, Likelihood, Noise, ShardGradient, shard_ranges};
+use crate::compute::backend::{
+    Backend, LatentDraw, Likelihood, Noise, ShardGradient, shard_ranges,
+};
 use crate::compute::matrix;
 use crate::compute::nn::{self, NORM_CELLS, Network, Objective, Step, Tape};
 use crate::compute::parallel;
@@ -172,7 +174,12 @@ impl<B: Backend> Objective<B> for Elbo<'_, B> {
         self.shards.len()
     }
 
-    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [ShardGradient<B::Buffer>]) {
+    fn evaluate(
+        &mut self,
+        parameters: &B::Buffer,
+        step: Step,
+        parts: &mut [ShardGradient<B::Buffer>],
+    ) {
         let draws = Draws::new(&mut self.rng);
         parallel::each(self.shards.iter_mut().zip(parts), |(shard, part)| {
             shard.draw(&self.setting, draws);

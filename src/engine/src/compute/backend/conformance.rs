@@ -135,7 +135,12 @@ impl<B: Backend> Trial<'_, B> {
             let range = 2..len;
             let update =
                 Update { range, clip_norm, momentum_decay, variance_decay, rate, variance_scale };
-            backend.optimise(&update, &[ShardGradient { gradient, losses }], &mut moments, &mut parameters);
+            backend.optimise(
+                &update,
+                &[ShardGradient { gradient, losses }],
+                &mut moments,
+                &mut parameters,
+            );
             self.keep("the optimiser", &[(&parameters, len), (&moments.momentum, len)])?;
         }
         Ok(())
@@ -287,7 +292,8 @@ impl<B: Backend> Trial<'_, B> {
         let edge = |to: usize| ((to % points) as u32, 1.0 / (to + 1) as f32);
         let rows = Vec::from_iter((0..points).map(|i| Vec::from_iter((i..i + i % 41).map(edge))));
         let copies = vec![vec![0, 2], Vec::from_iter(3..points.min(40))];
-        let affinities = SparseAffinities { patches: rows.chunks(PATCH).map(Patch::new).collect(), copies };
+        let affinities =
+            SparseAffinities { patches: rows.chunks(PATCH).map(Patch::new).collect(), copies };
         // Each device has its own leaves, so the trees agree only where theta is small.
         for (dims, method, kernel) in
             [(2, BarnesHut, Student), (3, Exact, Student), (2, Exact, Gaussian)]

@@ -19,7 +19,12 @@ pub trait Layouts: Memory {
     type Field<'a>: Send;
 
     /// Prepares to compute forces on a layout. `dims` must be 2 or 3.
-    fn field<'a>(&self, affinities: &'a SparseAffinities, dims: usize, law: ForceLaw) -> Self::Field<'a>;
+    fn field<'a>(
+        &self,
+        affinities: &'a SparseAffinities,
+        dims: usize,
+        law: ForceLaw,
+    ) -> Self::Field<'a>;
 
     /// Computes the forces at positions y[points, dims]. Duplicate points all get their group's
     /// mean force. `iteration` lets a device rebuild its tree only every few iterations.

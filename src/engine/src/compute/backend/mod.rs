@@ -26,7 +26,8 @@ pub use cpu::Cpu;
 pub use densities::{Densities, LatentDraw, Observed, Prior};
 pub use devices::{Device, DeviceReport, Fault, gpus, open_gpu};
 pub use layouts::{
-    EDGES, Edges, ForceLaw, Forces, Kernel, Layouts, Method, Motion, PATCH, Patch, SparseAffinities, StepSettings,
+    EDGES, Edges, ForceLaw, Forces, Kernel, Layouts, Method, Motion, PATCH, Patch,
+    SparseAffinities, StepSettings,
 };
 pub use likelihood::{LIBRARY_SIZE, Likelihood};
 pub use maps::{Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Points, TsneLoss, Weighting};

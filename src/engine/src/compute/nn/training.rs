@@ -23,7 +23,12 @@ pub trait Objective<B: Backend> {
     }
 
     /// Draws a minibatch, and writes each shard's part of the mean loss and of its gradient.
-    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [ShardGradient<B::Buffer>]);
+    fn evaluate(
+        &mut self,
+        parameters: &B::Buffer,
+        step: Step,
+        parts: &mut [ShardGradient<B::Buffer>],
+    );
 }
 
 #[derive(Clone, Copy)]

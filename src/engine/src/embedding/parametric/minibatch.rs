@@ -3,7 +3,7 @@
 use super::{MapData, MapOptions, NetworkOptions, TrainOn};
 use crate::cell_model::vae::{Pass, Tap};
 use crate::compute::backend::{
-    Backend, LossOutput, Noise, ShardGradient, Points, Slot, Table, shard_ranges,
+    Backend, LossOutput, Noise, Points, ShardGradient, Slot, Table, shard_ranges,
 };
 use crate::compute::nn::{Network, Step, Tape};
 use crate::compute::parallel;

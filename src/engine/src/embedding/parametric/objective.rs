@@ -3,7 +3,7 @@
 use super::minibatch::{Choice, Mapped, Minibatch, Sampler};
 use super::{Affinities, Loss, MapOptions, Stage, TrainingOptions};
 use crate::compute::backend::{
-    Attraction, Backend, EdgeLoss, ShardGradient, Points, Table, TsneLoss, Weighting,
+    Attraction, Backend, EdgeLoss, Points, ShardGradient, Table, TsneLoss, Weighting,
 };
 use crate::compute::nn::{Dense, Network, Objective, Step};
 use crate::compute::random::Rng;
@@ -100,7 +100,12 @@ impl<B: Backend> Objective<B> for Training<'_, B> {
         self.options.training.clip_layers.then(|| layers.map(Dense::parameters).collect())
     }
 
-    fn evaluate(&mut self, parameters: &B::Buffer, step: Step, parts: &mut [ShardGradient<B::Buffer>]) {
+    fn evaluate(
+        &mut self,
+        parameters: &B::Buffer,
+        step: Step,
+        parts: &mut [ShardGradient<B::Buffer>],
+    ) {
         let (backend, exaggeration) =
             (self.minibatch.sampler.backend, self.exaggeration(step.elapsed));
         let TrainingOptions { metric, gravity, clip_loss, .. } = self.options.training;

@@ -60,7 +60,8 @@ fn with_objective(
 
 /// The inputs and coordinates of the objective's first minibatch.
 fn first_minibatch(mut objective: Training<Cpu>, parameters: &[f32]) -> (Matrix, Matrix) {
-    let (part, mut captured) = (|| ShardGradient { gradient: parameters.to_vec(), losses: vec![0.0] }, None);
+    let (part, mut captured) =
+        (|| ShardGradient { gradient: parameters.to_vec(), losses: vec![0.0] }, None);
     let step = Step { number: 0, elapsed: 1.0 };
     objective.minibatch.evaluate(
         &parameters.to_vec(),

@@ -45,7 +45,11 @@ impl Groups {
         let patches =
             parallel::try_map_with(members.chunks(PATCH), || vec![0; members.len()], patch);
         let affinities = SparseAffinities { patches: patches?, copies: vec![] };
-        Ok(Self { affinities, leaders: members.iter().map(|members| members[0]).collect(), group_of })
+        Ok(Self {
+            affinities,
+            leaders: members.iter().map(|members| members[0]).collect(),
+            group_of,
+        })
     }
 
     /// Selects the leaders' rows of values[points, dims], and returns [groups, dims].

@@ -55,7 +55,8 @@ impl Joint {
             progress.check().map(|()| Patch::new(&rows))
         };
         let patches = parallel::try_map_with(order.chunks(PATCH).enumerate(), || vec![0; n], patch);
-        let affinities = SparseAffinities { patches: patches?, copies: copies(neighbours, &new_index) };
+        let affinities =
+            SparseAffinities { patches: patches?, copies: copies(neighbours, &new_index) };
         Ok(Self { order, affinities, groups: OnceLock::new() })
     }
 

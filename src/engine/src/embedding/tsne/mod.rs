@@ -6,7 +6,9 @@ pub mod prepare;
 
 pub use joint::Joint;
 
-use crate::compute::backend::{Backend, ForceLaw, Forces, Kernel, Method, Motion, SparseAffinities, StepSettings};
+use crate::compute::backend::{
+    Backend, ForceLaw, Forces, Kernel, Method, Motion, SparseAffinities, StepSettings,
+};
 use crate::compute::threads::with_helpers_awake;
 use crate::{Error, Matrix, Progress, Result};
 use coarse::smoothed;

@@ -85,8 +85,9 @@ fn errors<const D: usize>(method: Method, theta: f32, scale: f32) -> (f32, f32) 
     let y = (blobs(3001, D, 7, 1) * scale).into_values();
     let patches = vec![vec![]; 3001].chunks(PATCH).map(Patch::new).collect();
     let affinities = SparseAffinities { patches, copies: vec![] };
-    let [exact, found] = [Method::Exact, method]
-        .map(|method| forces_at(&y, &affinities, ForceLaw { method, kernel: Kernel::Student, theta }));
+    let [exact, found] = [Method::Exact, method].map(|method| {
+        forces_at(&y, &affinities, ForceLaw { method, kernel: Kernel::Student, theta })
+    });
     let error = simd::squared_distance(&found.push, &exact.push);
     let z = found.kernel_sum[0] / exact.kernel_sum[0];
     ((error / simd::dot(&exact.push, &exact.push)).sqrt(), (z - 1.0).abs())

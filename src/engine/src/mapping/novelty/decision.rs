@@ -56,9 +56,7 @@ pub fn cut(
         let modularity = node.cohesion() - cells / total;
         let whole_score =
             [(novelty - 1.0).max(0.0).powi(2), modularity * novelty.powi(2)].map(|x| cells * x);
-        let are_distinct = |parts: &[Cluster]| {
-            matches!(parts, [a, b] if a.novelty.min(b.novelty) > 1.0 && !are_same([a, b]))
-        };
+        let are_distinct = |parts: &[Cluster]| matches!(parts, [a, b] if a.novelty.min(b.novelty) > 1.0 && !are_same([a, b]));
         cuts.push(match node.children {
             None => (vec![Cluster { metacells: vec![at], novelty }], whole_score),
             Some(_) if whole_score < split_score || are_distinct(&parts) => (parts, split_score),

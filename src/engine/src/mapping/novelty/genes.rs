@@ -96,9 +96,10 @@ fn score(
     // A fall that another type shows is discounted in full. A fall that this type's anchor shows is
     // discounted by half, since the anchor too may be novel. In a sorted sample, with no other
     // types to show the lab's effect, it is discounted by more.
-    let lost = simd::sum_terms([changes, anchored, fall, &leads], |[change, anchor, fall, lead]| {
-        (-change - fall.max(-anchor * (1.0 - trust / 2.0))).max(0.0) * lead.powi(3)
-    });
+    let lost =
+        simd::sum_terms([changes, anchored, fall, &leads], |[change, anchor, fall, lead]| {
+            (-change - fall.max(-anchor * (1.0 - trust / 2.0))).max(0.0) * lead.powi(3)
+        });
     // The loss is about the mean share of each lead that is lost, weighted by lead⁴.
     let loss = lost / (LOSS_DAMPING + simd::sum_terms([&leads], |[lead]| lead.powi(4)));
 

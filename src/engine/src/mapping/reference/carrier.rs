@@ -97,7 +97,12 @@ impl Objective<Cpu> for SquaredError<'_> {
         1
     }
 
-    fn evaluate(&mut self, parameters: &Vec<f32>, step: Step, parts: &mut [ShardGradient<Vec<f32>>]) {
+    fn evaluate(
+        &mut self,
+        parameters: &Vec<f32>,
+        step: Step,
+        parts: &mut [ShardGradient<Vec<f32>>],
+    ) {
         let draws = Draws::new(&mut self.rng);
         let cells = Vec::from_iter(
             (0..MINIBATCH).map(|row| self.cells[draws.below(row, self.cells.len())]),

@@ -227,7 +227,12 @@ impl Objective<Cpu> for CrossEntropy<'_> {
         1
     }
 
-    fn evaluate(&mut self, parameters: &Vec<f32>, step: Step, parts: &mut [ShardGradient<Vec<f32>>]) {
+    fn evaluate(
+        &mut self,
+        parameters: &Vec<f32>,
+        step: Step,
+        parts: &mut [ShardGradient<Vec<f32>>],
+    ) {
         let (draws, count) = (Draws::new(&mut self.rng), self.members.len());
         let draw = |row| {
             let level = draws.uniform(row) * self.cumulative_weights[count - 1];

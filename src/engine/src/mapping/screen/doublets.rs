@@ -106,10 +106,7 @@ impl Doublets {
         let mut fitted = Self {
             genes: varied.iter().map(|&at| shared[at]).collect(),
             profiles: &prior / &prior.sum_axis(Axis(0)),
-            depths: types
-                .iter()
-                .map(|&at| 1.0 / (type_per_count[at] * sizes[at] as f32))
-                .collect(),
+            depths: types.iter().map(|&at| 1.0 / (type_per_count[at] * sizes[at] as f32)).collect(),
             lineages: alike(&levels, LINEAGES_APART, progress)?,
             pairs: vec![],
         };

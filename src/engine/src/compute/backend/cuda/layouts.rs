@@ -131,8 +131,14 @@ impl Layouts for Cuda {
         Ok(())
     }
 
-    fn move_points(&self, stride: StepSettings, forces: &Forces<Buffer>, motion: &mut Motion<Buffer>) {
-        let (StepSettings { exaggeration, learning_rate, momentum, limit }, len) = (stride, motion.y.len);
+    fn move_points(
+        &self,
+        stride: StepSettings,
+        forces: &Forces<Buffer>,
+        motion: &mut Motion<Buffer>,
+    ) {
+        let (StepSettings { exaggeration, learning_rate, momentum, limit }, len) =
+            (stride, motion.y.len);
         launch!(self, move_points, Grid::thread_per(len);
             forces.pull.head(len), forces.push.head(len), forces.kernel_sum.head(1), len,
             exaggeration, learning_rate, momentum, limit,

@@ -136,7 +136,8 @@ impl Maps for Cuda {
     }
 
     fn edge_loss(&self, loss: &EdgeLoss<Buffer>, y: Points<Buffer>, out: LossOutput<Buffer>) {
-        let (EdgeKernel { a, b, softening, negative_samples, repulsion }, n) = (loss.kernel, y.rows);
+        let (EdgeKernel { a, b, softening, negative_samples, repulsion }, n) =
+            (loss.kernel, y.rows);
         let (delta, costs) = (out.delta.head(n * y.dims), out.scratch.head(n));
         match loss.attraction {
             Attraction::Pairs => launch!(self, edge_loss, Grid::thread_per(n);

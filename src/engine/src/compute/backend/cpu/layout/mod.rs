@@ -8,7 +8,9 @@ mod pyramid;
 mod stencils;
 
 use super::{Buffer, Cpu};
-use crate::compute::backend::{ForceLaw, Forces, Layouts, Method, Motion, SparseAffinities, StepSettings};
+use crate::compute::backend::{
+    ForceLaw, Forces, Layouts, Method, Motion, SparseAffinities, StepSettings,
+};
 use crate::compute::parallel;
 use crate::compute::simd::vectorised;
 use crate::{Error, Progress, Result};
@@ -55,7 +57,12 @@ impl Layouts for Cpu {
         if out.kernel_sum[0] > 0.0 { Ok(()) } else { Err(Error::Diverged("layout")) }
     }
 
-    fn move_points(&self, stride: StepSettings, forces: &Forces<Buffer>, motion: &mut Motion<Buffer>) {
+    fn move_points(
+        &self,
+        stride: StepSettings,
+        forces: &Forces<Buffer>,
+        motion: &mut Motion<Buffer>,
+    ) {
         let StepSettings { exaggeration, learning_rate, momentum, limit } = stride;
         let [y, velocity, gains] = [&mut motion.y, &mut motion.velocity, &mut motion.gains]
             .map(|values| values.chunks_mut(TASK_VALUES));
@@ -98,7 +105,8 @@ impl Field<'_> {
             }
             Method::Grid => Ok(self.grid.repulsion(cast_slice(y), cast_slice_mut(push))),
         };
-        parallel::join(repel, || pull::pull(self.affinities, points, kernel, cast_slice_mut(pull))).0
+        parallel::join(repel, || pull::pull(self.affinities, points, kernel, cast_slice_mut(pull)))
+            .0
     }
 }
 
