@@ -9,7 +9,8 @@ CARGO = sh tools/cargo.sh
 REQUIRE = sh tools/require.sh build
 RSCRIPT = R_LIBS="$(BUILD)/library$${R_LIBS:+:$$R_LIBS}" Rscript
 
-.PHONY: demo test lint test-engine check check-imports check-debian-13 dist check-install bench document library clean
+.PHONY: demo test lint test-engine check check-imports check-debian-13 test-conda dist check-install bench \
+  document site library clean
 .NOTPARALLEL:
 
 ## Maps one donor's pancreas onto another's, and writes demo.png or PICTURE.
@@ -50,12 +51,17 @@ check-debian-13:
 	$(REQUIRE) debian
 	sh tools/check-debian-13.sh "$(DEBIAN_13)"
 
+## The R tests on the newest R, Seurat and ggplot2, from conda-forge. Needs micromamba.
+CONDA ?= $(BUILD)/conda
+test-conda:
+	sh tools/test-conda.sh "$(CONDA)"
+
 ## The release tarball of the last commit, in out/dist. It installs offline.
 dist:
 	$(REQUIRE) check dist
 	sh tools/dist.sh "$(BUILD)/dist"
 
-## Installs from that tarball and from a git URL, and runs the main job.
+## Installs from that tarball and from a git URL, and runs the README's example.
 check-install: dist
 	sh tools/check-install.sh "$(BUILD)"/dist/vptsne_*.tar.gz
 
@@ -87,6 +93,11 @@ $(BUILD)/python:
 document:
 	$(REQUIRE) lint
 	Rscript -e 'roxygen2::roxygenise(load_code = "source")'
+
+## The help pages, vignettes and manual as a website, in out/site.
+site: library
+	$(REQUIRE) check site
+	$(RSCRIPT) tools/site.R "$(BUILD)/site"
 
 ## Installs the package in out/library, leaving your own library alone.
 library:

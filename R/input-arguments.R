@@ -37,7 +37,8 @@ count_of <- function(n, noun) {
 # does not read braces in the names as markup.
 examples <- function(names, n = 3) {
   shown <- encodeString(as.character(utils::head(names, n)), quote = '"')
-  paste(c(shown, if (length(names) > n) "..."), collapse = ", ")
+  rest <- if (length(names) > n) paste(" and", big(length(names) - n), "more")
+  paste0(paste(shown, collapse = ", "), rest)
 }
 
 are_within <- function(x, min, max) {

@@ -1,6 +1,6 @@
 #!/bin/sh
-# Installs the package into empty libraries outside the checkout, and runs the main job with each:
-# from the release tarball with no crate in reach, and from a git URL.
+# Installs the package into empty libraries outside the checkout, and runs the README's example with
+# each: from the release tarball with no crate in reach, and from a git URL.
 # Usage: check-install.sh TARBALL
 set -eu
 source=$(cd "$(dirname "$0")/.." && pwd)
@@ -16,13 +16,13 @@ CARGO_HOME="$scratch/no-crates" CARGO_NET_OFFLINE=true R CMD INSTALL -l tarball 
 Rscript -e 'remotes::install_git(commandArgs(TRUE), git = "external", lib = "git", dependencies = FALSE)' \
   "file://$source"
 
+# The example is the README's first block of R.
+awk '/^```r/ { inside = 1; next } inside && /^```/ { exit } inside' "$source/README.md" >example.R
 for library in tarball git; do
   Rscript -e '
     library(vptsne, lib.loc = commandArgs(TRUE))
-    known <- iris$Species != "setosa"
-    fit <- vptsne(iris[known, 1:4], seed = 1)
-    new <- iris[!known, 1:4]
-    stopifnot(is.finite(predict(fit, new)), score_cells(fit, new)$outlier)
-    cat("The main job runs from", commandArgs(TRUE), "\n")
+    source("example.R")
+    stopifnot(grepl("SST", mapped$populations$gained[1]))
+    cat("The example runs from", commandArgs(TRUE), "\n")
   ' "$library"
 done

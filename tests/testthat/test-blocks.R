@@ -81,6 +81,15 @@ back_ends <- list(
   }
 )
 
+test_that("a worker's block with none of the sampled cells adds nothing", {
+  block <- as_cells(counts(20), "x")
+  parts <- lapply(list(integer(), 1:20), function(rows) {
+    portable(keep_cells(replace(block, "rows", list(1:20)), rows, 1, environment()))$parts
+  })
+  joined <- packed_cells(do.call(c, parts), 20L, 150L)
+  expect_equal(survey_cells(joined, 1:150, 150, 1)$detected, unname(colMeans(counts(20) > 0)))
+})
+
 for (name in names(back_ends)) {
   test_that(paste("results on", name, "equal the serial ones"), {
     if (name != "sockets") skip_on_os("windows")

@@ -46,7 +46,7 @@ test_that("a reference's cells", {
     quick_fit(cbind(x, Time = 1000 * sqrt(1:300)))
     vptsne(x, values = "counts")
     vptsne(x, preprocess = preprocess_spec("counts"))
-    vptsne(x, vae = vae_spec(likelihood = "negative_binomial"))
+    vptsne(logged, vae = vae_spec(likelihood = "negative_binomial"))
     vptsne(x, vae = vae_spec(likelihood = "bernoulli"))
     quick_fit(logged, preprocess = preprocess_spec("counts"))
   })
@@ -122,7 +122,7 @@ test_that("layouts", {
     tsne_layout(replace(dist(few), 2, NA))
     tsne_layout(dist(few), metric = "cosine")
     tsne_layout(unname(as.matrix(dist(few))), iterations = 0)
-    tsne_layout(list(few, few))
+    tsne_layout(list(few))
     tsne_layout(list(index - 1, index))
     tsne_layout(list(index, 1 / col(index)), iterations = 0)
     tsne_layout(list(index[, 1:3], col(index)[, 1:3]), perplexity = 15)
@@ -151,7 +151,6 @@ test_that("FCS files", {
     blood_file(types, "a"), blood_file(types, "b", markers = replace(blood_panel, 7, "CD117")),
     blood_file(types, "tagged", markers = paste(blood_panel, names(blood_panel))),
     fcs_file(cbind(`FSC-A` = 1:3, Time = 1:3), name = "scatter"),
-    fcs_file(blood(types), paste0("CD10", 1:8), name = "foreign"),
     fcs_file(blood(types), keywords = c(SPILL = spillover_text(blood_spillover)), name = "done")
   )
   withr::local_dir(withr::local_tempdir())

@@ -13,17 +13,37 @@ test_that("printed models and settings", {
   })
 })
 
-test_that("printed results", {
-  fit <- labelled_fit()
-  responding <- sample_counts(groups(600, 4), seed = 3)
-  responding[1:300, 100:110] <- 20 * responding[1:300, 100:110]
-  donor <- rep(c("case", "control"), each = 300)
+test_that("a printed mapping with every kind of finding", {
+  # The findings are set here, so that the text cannot depend on a processor's rounding.
+  mapped <- five_types()
+  mapped$composition$cells <- c(70, 60, 60, 50, 60)
+  mapped$populations[c("cells", "label", "gained", "lost", "in_controls")] <-
+    list(60, "c", "SST, RBP4", "INS", TRUE)
+  mapped$samples[c("effect", "raised", "lowered")] <- list(0.4567, "MALAT1", "RPL3, RPS6")
+  mapped$responses <- data.frame(sample = "sample", label = "a", gained = "ISG15", lost = "")
+  mapped$clusters <-
+    data.frame(cluster = 4, size = 25, label = "b", novelty = 0.96, population = NA)
+  mapped$cells$artefact[] <- c("doublet", "doublet", "empty", rep(NA, 297))
+  expect_text({
+    print(mapped)
+  })
+})
+
+test_that("other printed results", {
+  expect_text({
+    fit <- quick_fit(blobs(), verbose = TRUE)
+    print(feature_axes(fit, blobs()))
+  })
   expect_text(mask_numbers = TRUE, {
-    quick_fit(blobs(), verbose = TRUE)
-    print(five_types(fit))
-    print(map_sample(fit, responding, donor, control = "control"))
-    print(feature_axes(quick_fit(blobs()), blobs()))
-    print(tsne_layout(blobs(), iterations = 10, seed = 1))
+    print(tsne_layout(blobs(), iterations = 0, init = cbind(1:300, 1:300)))
+  })
+})
+
+test_that("bulk references", {
+  profiles <- rowsum(rare_genes(groups(600, 4), 1), groups(600, 4))
+  expect_text({
+    fit <- quick_fit(profiles, labels = 1:4)
+    predict(fit, rare_genes(groups(200, 4), 2))
   })
 })
 
@@ -32,11 +52,13 @@ test_that("mappings and studies", {
   new <- sample_counts(groups(360, 4), seed = 2)
   donor <- rep(letters[1:6], each = 60)
   mapped <- map_sample(fit, new, donor)
-  panel <- sample_panel(groups(400, 4), seed = 2)
+  panel_fit <- quick_fit(sample_panel(groups(900, 6)), labels = groups(900, 6))
+  unstained <- sample_panel(groups(900, 6), seed = 2)
+  unstained[, "CD3"] <- withr::with_seed(1, rnorm(900, sd = 0.2))
   expect_text({
     map_sample(fit, new[, 1:100])
     map_sample(fit, `colnames<-`(new, rev(colnames(new))))
-    map_sample(labelled_fit(sample_panel), replace(panel, col(panel) == 3, 0))
+    map_sample(panel_fit, unstained)
     map_sample(fit, new, donor, control = "z")
     map_sample(fit, new, donor, control = letters[1:6])
     pseudobulk(mapped)

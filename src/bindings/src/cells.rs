@@ -28,7 +28,9 @@ pub unsafe fn lend(matrix: &Robj) -> Read<(Cells<'static>, Slots, Vec<Held>)> {
     let mut held = vec![];
     let storage = if values.is_list() {
         let mut vectors = Vec::with_capacity(stored);
-        for part in Fields::of(&values)?.into_values() {
+        // An empty raw vector has no cells, and its bytes are not aligned as words.
+        let is_empty = |part: &Robj| elements::<u8>(part).is_some_and(<[u8]>::is_empty);
+        for part in Fields::of(&values)?.into_values().filter(|part| !is_empty(part)) {
             let Some(handle) = Held::of(&part) else {
                 let words = bytemuck::try_cast_slice(lent::<u8>(&part)?).map_err(Error::custom)?;
                 vectors.extend(SparseVector::unpack(words));

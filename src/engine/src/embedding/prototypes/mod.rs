@@ -140,6 +140,7 @@ impl Prototypes {
             for (out, place) in out.chunks_exact_mut(components).zip(found) {
                 out.iter_mut().zip(place).for_each(|(out, coordinate)| *out = coordinate);
             }
+            progress.advance(1)?;
         }
         Ok(embedding)
     }
