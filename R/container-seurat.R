@@ -214,6 +214,8 @@ store_in_seurat <- function(object, result, name, key) {
   # Seurat would replace a key that is in use with one of its own making, and warn.
   taken <- SeuratObject::Key(object)
   if (key %in% taken[names(taken) != name]) key <- paste0(stem(name), "_")
+  # An old map goes first, or Seurat 5 warns when it had other cells, as in a merged object.
+  object@reductions[[name]] <- NULL
   object[[name]] <- SeuratObject::CreateDimReducObject(
     name_matrix(embedding, rownames(embedding), prefix = key),
     assay = result$assay, key = key, global = TRUE,

@@ -78,7 +78,9 @@ test_that("symbols among the features' annotations are matched, on either side",
 
 test_that("a corrected assay that the query lacks is not replaced in silence", {
   seu <- Seurat::NormalizeData(as_seurat(x), verbose = FALSE)
-  seu[["integrated"]] <- SeuratObject::CreateAssayObject(data = t(log_normalise(x)) * 0.95)
+  corrected <- SeuratObject::CreateAssayObject(data = t(log_normalise(x)) * 0.95)
+  # Seurat 5 warns that it has no counts.
+  suppressWarnings(seu[["integrated"]] <- corrected)
   SeuratObject::DefaultAssay(seu) <- "integrated"
   scaled <- Seurat::ScaleData(seu, features = rownames(seu), verbose = FALSE)
   scaled <- Seurat::RunPCA(scaled, features = rownames(seu), npcs = 10, verbose = FALSE)

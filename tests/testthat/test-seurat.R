@@ -100,8 +100,9 @@ test_that("a query's own PCA is ignored in favour of the reference's loadings", 
   query <- project_seurat(with_pca(raw), reference, labels = "type")
   expect_identical(map_of(query), map_of(project_seurat(raw, reference)))
   expect_equal(unname(query$vptsne_label), letters[groups(90)])
-  merged <- merge(reference, with_pca(raw), merge.dr = "pca")
-  expect_identical(map_of(project_seurat(merged, reference))[colnames(raw), ], map_of(query))
+  merged <- suppressWarnings(suppressMessages(merge(reference, with_pca(raw), merge.dr = "pca")))
+  projected <- expect_silent(project_seurat(merged, reference))
+  expect_identical(map_of(projected)[colnames(raw), ], map_of(query))
 })
 
 test_that("a model on principal components is calibrated for new cells", {
