@@ -10,6 +10,9 @@ resolve_max_cells <- function(training, refine) {
 # its prior have all converged by this many.
 max_model_cells <- 50000
 
+# By default, more features than this are reduced to principal components.
+max_unreduced_features <- 100
+
 # Fills in every automatic value. `inspection` is from `inspect_training()`, and `n_model` is the
 # number of cells that preprocessing and the VAE learn from.
 resolve_settings <- function(settings, cells, inspection, n_model, call = caller_env()) {
@@ -62,7 +65,8 @@ resolve_preprocess <- function(spec, vae, cells, inspection, n_training, call) {
   }
   spec <- fill(spec, n_features = if (counts) 2000 else Inf, scale = counts)
   spec$n_features <- min(spec$n_features, cells$n_features)
-  spec <- fill(spec, n_pcs = if (counts) 20 else if (spec$n_features > 100) 50 else 0)
+  is_wide <- spec$n_features > max_unreduced_features
+  spec <- fill(spec, n_pcs = if (counts) 20 else if (is_wide) 50 else 0)
   spec$n_pcs <- min(spec$n_pcs, spec$n_features, n_training - 1)
   spec
 }

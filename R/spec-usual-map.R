@@ -41,7 +41,9 @@ departure_from_tsne <- function(settings) {
 
 # The automatic values for a map of `n` cells, once its prototypes are resolved.
 usual_map <- function(settings, n) {
-  is_wide <- feature_width(settings$preprocess) > 32
+  width <- feature_width(settings$preprocess)
+  is_wide <- width > 32
+  is_small <- n <= max_small_map_cells && width <= max_unreduced_features
   is_large <- n > 10000 && settings$n_components == 2 && settings$training$affinities == "graph"
   usual <- list(
     hidden = if (is_wide) c(128, 64, 64, 64, 64) else c(64, 64, 64, 64, 32, 32),
@@ -57,8 +59,9 @@ usual_map <- function(settings, n) {
     utils::modifyList(usual, list(
       hidden = rep(32, 6), dof = 1, steps = 600, batch_size = 256, input_noise = 0.5, gravity = 0.3
     ))
-  } else if (n <= max_small_map_cells && is.null(departure_from_tsne(settings))) {
-    # A narrow network with many small steps draws a small map just as well, in under half the time.
+  } else if (is_small && is.null(departure_from_tsne(settings))) {
+    # A narrow network with many small steps draws a small map about as well, in under half the
+    # time. It does not cope with the noise of hundreds of features that were not reduced.
     utils::modifyList(usual, list(
       hidden = c(if (is_wide) c(128, 48) else c(48, 48), 48, 32, 32),
       steps = max(400 + n / 2.4, 500), batch_size = 256, input_noise = 0.75 * usual$input_noise,

@@ -25,6 +25,14 @@ test_that("a plain t-SNE map of over 5,000 cells has prototypes, and no other", 
   expect_lte(count_prototypes(quick_fit(x[1:200, ], network = fit$settings$network)), 40)
 })
 
+test_that("a small map has a narrower network, unless it reads many unreduced features", {
+  units <- function(n_pcs) {
+    fit <- quick_fit(blobs(p = 120), preprocess = preprocess_spec(n_pcs = n_pcs), vae = NULL)
+    sum(fit$settings$network$hidden)
+  }
+  expect_lt(units(100), units(0))
+})
+
 test_that("prototypes keep more neighbours than their network, and leave the scores alone", {
   x <- blobs(1500)
   fit <- with_prototypes(x)
