@@ -27,11 +27,14 @@ ProjectVPTSNE(
 
 \item{reference}{A Seurat or SingleCellExperiment object with a map, or a model.}
 
-\item{labels}{The names of columns of the reference, or a vector, with labels to transfer. With
-several columns, each also gives \verb{vptsne_label_<name>} and \verb{vptsne_confidence_<name>}.}
+\item{labels}{\strong{Superseded} by giving \code{labels} when the reference is fitted, and calling
+\code{\link[=MapVPTSNE]{MapVPTSNE()}} or \link[=MapVPTSNE]{mapVPTSNE()}. It keeps working: the names of columns of the \emph{reference}, or a
+vector, with labels for \code{\link[=transfer_labels]{transfer_labels()}}. With several columns, each also gives
+\verb{vptsne_label_<name>} and \verb{vptsne_confidence_<name>}.}
 
-\item{batch}{The names of columns of the query, or a vector, with batches to align to the
-reference; see \code{\link[=predict.vptsne]{predict.vptsne()}}.}
+\item{batch}{The names of columns of the query, or a vector, that say which of the reference's
+batches each cell is from; see \code{\link[=predict.vptsne]{predict.vptsne()}}. Naming a new batch is \strong{superseded} by the
+\code{sample} of \code{\link[=MapVPTSNE]{MapVPTSNE()}} and \link[=MapVPTSNE]{mapVPTSNE()}.}
 
 \item{assay, layer}{Where the query's values are. By default, where the reference's were;
 a message says so if others are read.}
@@ -66,10 +69,10 @@ impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spe
 \code{vptsne_label} and \code{vptsne_confidence} (with \code{labels}).
 }
 \description{
-Places the query's cells on the reference's map, scores them as \code{\link[=score_cells]{score_cells()}} does, and can
-label them as \code{\link[=transfer_labels]{transfer_labels()}} does. The reference does not change. Each cell is taken as it
-is, so for a sample from another day, lab or chemistry use \code{\link[=MapVPTSNE]{MapVPTSNE()}} or \link[=MapVPTSNE]{mapVPTSNE()}. A
-warning says so when most cells are outliers.
+Places the query's cells on the reference's map, and scores them as \code{\link[=score_cells]{score_cells()}} does. The
+reference does not change. Each cell is taken as it is, and a warning says so when most cells are
+outliers. To label cells, and for any sample from another day, lab or chemistry, use
+\code{\link[=MapVPTSNE]{MapVPTSNE()}} or \link[=MapVPTSNE]{mapVPTSNE()}.
 }
 \section{Several references}{
 
@@ -94,7 +97,7 @@ more missed types, and its populations are named by components. To map one, fit 
 \dontshow{if (requireNamespace("SeuratObject", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 pbmc <- SeuratObject::pbmc_small
 reference <- RunVPTSNE(subset(pbmc, cells = 1:60), verbose = FALSE)
-query <- ProjectVPTSNE(subset(pbmc, cells = 61:80), reference, labels = "RNA_snn_res.1")
-head(query[[c("vptsne_p_value", "vptsne_label")]])
+query <- ProjectVPTSNE(subset(pbmc, cells = 61:80), reference)
+head(query[[c("vptsne_log_lik", "vptsne_p_value")]])
 \dontshow{\}) # examplesIf}
 }

@@ -31,7 +31,7 @@ vectors like \code{group}, or names of an object's columns.}
 \item{name}{For an object with several mappings, the name of the one to use.}
 }
 \value{
-A data frame with a row per \code{label} or novel population, the surest change first:
+A data frame with a row per \code{label} or novel population, in order of p-value:
 \itemize{
 \item \code{log_fold}: the log2 change of its centred share, from the \code{baseline} group to \code{group}. Of
 more than two groups all are tested together, and the one that differs most is given.
@@ -43,7 +43,7 @@ more than two groups all are tested together, and the one that differs most is g
 }
 \description{
 Tests each label and novel population for a change in its share, with samples as the replicates.
-It takes the packages limma and statmod.
+It needs the packages limma and statmod.
 }
 \details{
 The test is limma's moderated, robust t-test on the logarithms of the shares. When one type

@@ -59,7 +59,7 @@ scale that suits it best.
 }
 }
 \description{
-Works for any method's embedding. Each of up to \code{n_probes} cells is held against all the others,
+Works for any method's embedding. Each of up to \code{n_probes} cells is compared with all the others,
 so ranks are exact and memory is linear. Ties in distance go to the earlier cell.
 }
 \examples{

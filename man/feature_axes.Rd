@@ -24,12 +24,14 @@ feature_axes(
 \item{features}{Some of the features that the model uses, by name or by position in the data it
 was fitted on. By default all.}
 
-\item{batch}{Each cell's batch, or one name for all; for a container or an AnnData file,
-a vector or the name of a column. A batch that the model knows by name gets its stored
-correction. Any other is fitted to these cells with the model frozen, which works best with
-hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
-batches looks for its own column, then recognises its own cells, and otherwise warns and
-corrects nothing.}
+\item{batch}{For a model that was fitted with batches, which of them each cell is from, so that
+it gets that batch's correction: a value per cell, one name for all, or the name of a column of
+a container or an AnnData file. By default the model looks for its own column, then recognises
+its own cells, and otherwise warns and corrects nothing.
+
+Naming a new batch here is \strong{superseded} by \code{\link[=map_sample]{map_sample()}}, and keeps working. The batch's
+correction is then fitted to these cells, which works best with hundreds; one of under 10 is
+left uncorrected, with a warning.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 

@@ -56,8 +56,9 @@ impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spe
 \value{
 \code{query}, with the reduced dimension, and the \code{colData()} columns \code{vptsne_label},
 \code{vptsne_confidence}, \code{vptsne_novelty}, \code{vptsne_novel}, \code{vptsne_population},
-\code{vptsne_cluster} and \code{vptsne_artefact}. The whole result
-of \code{\link[=map_sample]{map_sample()}} is \code{metadata(query)$vptsne_mapping$VPTSNE}; subsetting does not change that.
+\code{vptsne_cluster}, \code{vptsne_artefact}, \code{vptsne_runner_up} and any \verb{vptsne_carried_<name>}. The
+whole result of \code{\link[=map_sample]{map_sample()}} is \code{metadata(query)$vptsne_mapping$VPTSNE}; subsetting does not
+change that.
 }
 \description{
 Runs \code{\link[=map_sample]{map_sample()}}, whose help says how to read the results, and stores them in the query.

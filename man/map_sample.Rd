@@ -82,7 +82,7 @@ the reference have no share.
 \code{population}, beside the \code{reference}'s. Several samples are pooled.
 \item \code{counts}: a table of the same cells by sample and kind, for \code{\link[=compare_samples]{compare_samples()}}.
 \item \code{responses}: a row for each \code{label} that differs from the controls in a \code{sample}, with the
-number of \code{cells} compared, the \code{size} of its ten surest changes in the units of \code{effects},
+number of \code{cells} compared, the \code{size} of its ten clearest changes in the units of \code{effects},
 and the features \code{gained} and \code{lost}. Without labels, the rows are for the reference's own
 types.
 \item \code{markers}: for each \code{label}, each \code{feature} that sets it apart, with its mean in the
@@ -113,8 +113,8 @@ differs from the nearest known type in a way that the sample's other types do no
 apart from the cells around it. That may be a new type or a new state: look at its genes. It is a
 decision, not a test with a p-value, and \code{clusters} shows the near misses.
 \itemize{
-\item It takes about ten cells to be seen, and five at the least. The fewer they are, the more they
-must differ. For single odd cells use \code{\link[=score_cells]{score_cells()}}.
+\item A population needs about ten cells to be seen, and five at the least. The fewer they are, the
+more they must differ. For single odd cells use \code{\link[=score_cells]{score_cells()}}.
 \item A close relative of a known type is often missed, such as NK cells when the reference has
 cytotoxic T cells. So is a change that most of the sample's types share, as in a leukaemia.
 \item In a sorted sample of one type, a new type and the sample's effect look alike. Labels hold, but
@@ -130,10 +130,10 @@ counts per cell, all results are less sure.
 
 \section{Controls}{
 
-With \code{control}, each label of every other sample is held against the same label in the controls.
+With \code{control}, each label of every other sample is compared with the same label in the controls.
 What those share is the lab's effect, and how they vary is the measure of normal. A label
 responds if some features lie well outside that: three genes by 1.4-fold, or one marker by the
-spread within a type, beyond three standard errors. It takes ten cells of the label on either
+spread within a type, beyond three standard errors. It needs ten cells of the label on either
 side. One control says nothing of how donors vary, so then any difference between two donors is a
 response.
 }

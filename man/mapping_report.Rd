@@ -23,7 +23,7 @@ takes the rest.}
 One HTML page to send to a colleague. It opens with a sentence for each finding, a row for each
 sample, and the samples' shares and their comparison. Then come the map, with zoom and hover; the
 novel populations, responses and labels, each with its genes; and what was removed.
-It needs no other file and no network. Writing it takes rmarkdown, plotly and pandoc.
+It needs no other file and no network. Writing it needs rmarkdown, plotly and pandoc.
 }
 \details{
 The map shows up to 15,000 of the sample's cells, with their names, and rare kinds are kept

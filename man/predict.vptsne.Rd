@@ -30,12 +30,14 @@ negative-binomial VAE as expected counts per 10,000. They are batch-corrected.}
 
 \item{...}{Must be empty.}
 
-\item{batch}{Each cell's batch, or one name for all; for a container or an AnnData file,
-a vector or the name of a column. A batch that the model knows by name gets its stored
-correction. Any other is fitted to these cells with the model frozen, which works best with
-hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
-batches looks for its own column, then recognises its own cells, and otherwise warns and
-corrects nothing.}
+\item{batch}{For a model that was fitted with batches, which of them each cell is from, so that
+it gets that batch's correction: a value per cell, one name for all, or the name of a column of
+a container or an AnnData file. By default the model looks for its own column, then recognises
+its own cells, and otherwise warns and corrects nothing.
+
+Naming a new batch here is \strong{superseded} by \code{\link[=map_sample]{map_sample()}}, and keeps working. The batch's
+correction is then fitted to these cells, which works best with hundreds; one of under 10 is
+left uncorrected, with a warning.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 
@@ -56,8 +58,9 @@ impossible. The \code{transform} of \code{\link[=preprocess_spec]{preprocess_spe
 A matrix with a row per cell, in order and with the cells' names.
 }
 \description{
-Projection is deterministic, and a cell's result does not depend on the other cells in the call,
-unless a new \code{batch} is being fitted to them.
+Each cell is placed as it is, whatever the other cells in the call, and always in the same place.
+That suits cells from the reference's own run. For a sample from another day, lab or chemistry,
+use \code{\link[=map_sample]{map_sample()}}.
 }
 \section{Matching features}{
 

@@ -18,7 +18,7 @@ pseudobulk(
 returned.}
 
 \item{newdata}{The cells that were mapped, in any form that \code{\link[=map_sample]{map_sample()}} takes, and for genes
-as counts. By default those of the object \code{mapped}, or the FCS files that were mapped.}
+as counts. By default those of the object \code{mapped}, or the FCS files whose paths were mapped.}
 
 \item{...}{Must be empty.}
 

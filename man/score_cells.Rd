@@ -26,12 +26,14 @@ score_cells(
 \item{alpha}{Cells with a p-value below this are outliers. It is the share of ordinary cells that
 will be flagged; there is no correction for multiple testing.}
 
-\item{batch}{Each cell's batch, or one name for all; for a container or an AnnData file,
-a vector or the name of a column. A batch that the model knows by name gets its stored
-correction. Any other is fitted to these cells with the model frozen, which works best with
-hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
-batches looks for its own column, then recognises its own cells, and otherwise warns and
-corrects nothing.}
+\item{batch}{For a model that was fitted with batches, which of them each cell is from, so that
+it gets that batch's correction: a value per cell, one name for all, or the name of a column of
+a container or an AnnData file. By default the model looks for its own column, then recognises
+its own cells, and otherwise warns and corrects nothing.
+
+Naming a new batch here is \strong{superseded} by \code{\link[=map_sample]{map_sample()}}, and keeps working. The batch's
+correction is then fitted to these cells, which works best with hundreds; one of under 10 is
+left uncorrected, with a warning.}
 
 \item{threads}{The number of threads; see \link{vptsne-package} for the default.}
 
@@ -71,8 +73,8 @@ p-values are calibrated for new cells only. With principal components, the cells
 was trained on are flagged more often, far more for a small reference, because their own noise
 shaped the components.
 
-With \code{batch}, cells are scored after correction, so a shift of the whole sample no longer makes
-outliers. A batch that the model was not fitted on is scored within the components only.
+With \code{batch}, cells are scored after correction. A batch that the model was not fitted on is
+scored within the components only, and its p-values are not calibrated.
 }
 \examples{
 known <- iris$Species != "setosa"

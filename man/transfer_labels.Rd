@@ -33,12 +33,14 @@ container or an AnnData file their names. Cells labelled \code{NA} do not vote.}
 
 \item{k}{The number of voters.}
 
-\item{batch}{Each cell's batch, or one name for all; for a container or an AnnData file,
-a vector or the name of a column. A batch that the model knows by name gets its stored
-correction. Any other is fitted to these cells with the model frozen, which works best with
-hundreds; one of under 10 is left uncorrected, with a warning. By default, a model fitted with
-batches looks for its own column, then recognises its own cells, and otherwise warns and
-corrects nothing.}
+\item{batch}{For a model that was fitted with batches, which of them each cell is from, so that
+it gets that batch's correction: a value per cell, one name for all, or the name of a column of
+a container or an AnnData file. By default the model looks for its own column, then recognises
+its own cells, and otherwise warns and corrects nothing.
+
+Naming a new batch here is \strong{superseded} by \code{\link[=map_sample]{map_sample()}}, and keeps working. The batch's
+correction is then fitted to these cells, which works best with hundreds; one of under 10 is
+left uncorrected, with a warning.}
 
 \item{reference_batch, reference_values}{Like \code{batch} and \code{values}, for the reference.}
 
@@ -56,14 +58,17 @@ A data frame with a row per new cell: its \code{label}, of the same type as \cod
 the first, and each also has \verb{label_<name>} and \verb{confidence_<name>}.
 }
 \description{
+\strong{Superseded.} This function keeps working, but the way to label cells is to give \code{labels} to
+\code{\link[=vptsne]{vptsne()}} and call \code{\link[=map_sample]{map_sample()}}. That is more accurate on a sample from elsewhere, finds types
+that the reference lacks, and needs no reference cells.
+}
+\details{
 Each new cell's nearest reference cells vote, the nearer with more weight. Neighbours are found
 among the model's preprocessed, batch-aligned features, which keep far more than the map does. A
 label with fewer cells than \code{k} is not outvoted for that.
-}
-\details{
+
 Every cell gets some label, even one of a type that the reference lacks, and often with high
-confidence. For a sample from another day, lab or chemistry, \code{\link[=map_sample]{map_sample()}} labels better, finds
-such types, and needs no reference cells.
+confidence.
 }
 \examples{
 new <- seq(5, 150, by = 5)

@@ -66,7 +66,7 @@ a grid, in two dimensions and on the CPU. By default the fastest for the number 
 
 \item{theta}{Barnes-Hut's tolerance. Lower is slower and more exact.}
 
-\item{kernel}{\code{"student"}, or \code{"gaussian"} for symmetric SNE, which takes the exact method.}
+\item{kernel}{\code{"student"}, or \code{"gaussian"} for symmetric SNE, which needs the exact method.}
 
 \item{preprocess}{Settings from \code{\link[=preprocess_spec]{preprocess_spec()}}.}
 

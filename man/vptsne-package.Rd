@@ -7,6 +7,18 @@
 \description{
 Learns a function from cells to a low-dimensional map. A variational autoencoder denoises and models the data, and a network trained on the t-SNE objective lays it out. New cells are projected onto the same map in milliseconds, each with a likelihood and a calibrated p-value that say whether the reference holds its like. Samples from other labs are labelled, and their novel populations reported. Works with matrices, 'Seurat' objects and 'SingleCellExperiment' objects.
 }
+\section{Where to start}{
+\tabular{llll}{
+   To \tab Matrices and files \tab Seurat \tab SingleCellExperiment \cr
+   Fit a reference, with its \code{labels} and \code{batch} \tab \code{\link[=vptsne]{vptsne()}} \tab \code{\link[=RunVPTSNE]{RunVPTSNE()}} \tab \link[=RunVPTSNE]{runVPTSNE()} \cr
+   Correct, label and search a new sample \tab \code{\link[=map_sample]{map_sample()}} \tab \code{\link[=MapVPTSNE]{MapVPTSNE()}} \tab \link[=MapVPTSNE]{mapVPTSNE()} \cr
+   Place cells of the same run \tab \code{\link[=predict.vptsne]{predict.vptsne()}} \tab \code{\link[=ProjectVPTSNE]{ProjectVPTSNE()}} \tab \link[=ProjectVPTSNE]{projectVPTSNE()} \cr
+}
+
+
+\code{vignette("vptsne")} goes through an example.
+}
+
 \section{Options}{
 
 \itemize{
@@ -14,6 +26,7 @@ Learns a function from cells to a low-dimensional map. A variational autoencoder
 cores are used, up to 16. Results never depend on the number.
 \item \code{vptsne.memory_limit}: the most working memory, in bytes, that a call may plan to use.
 Larger requests are refused before they start. The default is 4 GB.
+\item \code{vptsne.progress}: \code{FALSE} hides the progress bars of long reads.
 }
 }
 

@@ -55,8 +55,10 @@ pub fn matrices(path: &str) -> Result<Vec<Candidate>> {
         let stored = file.dataset(&format!("{group}/data")).or_else(|_| file.dataset(&group));
         if let Ok(values) = stored {
             let row = values.shape().get(1).map_or(1, |&width| width.max(1) as usize);
-            let first =
-                numbers(&values, 0..length(&values).min(FIRST_VALUES.next_multiple_of(row)))?;
+            let first = numbers::<f64>(
+                &values,
+                0..length(&values).min(FIRST_VALUES.next_multiple_of(row)),
+            )?;
             let whole = first.iter().all(|x| x.is_nan() || x.fract() == 0.0);
             found.push(Candidate { group, whole, negative: first.iter().any(|&x| x < 0.0) });
         }
@@ -75,7 +77,8 @@ pub fn layout(path: &str, group: &str) -> Result<Layout> {
     let pointers = file.group(group).is_ok().then(|| {
         let dataset = |name| file.dataset(&format!("{group}/{name}")).map_err(unreadable);
         let (array, count) = (dataset("indptr")?, length(&dataset("data")?) as f64);
-        let pointers = numbers(&array, 0..length(&array).min(shape[usize::from(by_cell)] + 2))?;
+        let pointers =
+            numbers::<f64>(&array, 0..length(&array).min(shape[usize::from(by_cell)] + 2))?;
         let are_valid = pointers.len() == shape[usize::from(by_cell)] + 1
             && pointers.is_sorted()
             && pointers.iter().all(|at| (0.0..=count).contains(at));
@@ -98,7 +101,7 @@ fn shape_of(file: &Hdf5File, name: &str) -> Option<([usize; 2], bool)> {
         return Some(([features as usize, cells as usize], true));
     }
     if is_cell_ranger(file, name) {
-        let shape = numbers(&file.dataset(&format!("{name}/shape")).ok()?, 0..2).ok()?;
+        let shape = numbers::<f64>(&file.dataset(&format!("{name}/shape")).ok()?, 0..2).ok()?;
         return Some(([shape[0] as usize, shape[1] as usize], true));
     }
     let group = file.group(name).ok()?;
@@ -134,7 +137,7 @@ fn annotations(file: &Hdf5File, group: &str) -> (Vec<String>, Vec<String>) {
     // `obsmap` has each cell's row in the modality, from 1.
     let obsmap =
         root.strip_prefix("mod/").and_then(|name| file.dataset(&format!("obsmap/{name}")).ok());
-    let rows = obsmap.and_then(|obsmap| numbers(&obsmap, 0..length(&obsmap)).ok());
+    let rows = obsmap.and_then(|obsmap| numbers::<f64>(&obsmap, 0..length(&obsmap)).ok());
     if rows.is_some_and(|rows| (1..).zip(rows).all(|(at, row)| f64::from(at) == row)) {
         cells.extend(table(file, "obs").into_iter().skip(1));
     }

@@ -1,4 +1,4 @@
-//! Reads an array of any of HDF5's plain number types as doubles.
+//! Reads an array of any of HDF5's plain number types, as doubles or as indices.
 
 use crate::files::unreadable;
 use hdf5_reader::error::{Error, Result as Decoded};
@@ -7,13 +7,41 @@ use std::ops::Range;
 use vptsne_engine::Result;
 use vptsne_engine::cell_model::preprocess::MISSING;
 
+/// What stored numbers can be read as.
+pub trait Target: Clone + Send + Sync + 'static {
+    fn from_whole(x: i64) -> Self;
+    fn from_real(x: f64) -> Self;
+}
+
+impl Target for f64 {
+    fn from_whole(x: i64) -> Self {
+        // R writes a missing integer as `i32::MIN`, which is never a real measurement.
+        if x == i32::MIN.into() { MISSING } else { x as f64 }
+    }
+
+    fn from_real(x: f64) -> Self {
+        x
+    }
+}
+
+/// An index. One that is negative or missing becomes `u32::MAX`, which is out of any range.
+impl Target for u32 {
+    fn from_whole(x: i64) -> Self {
+        x.try_into().unwrap_or(Self::MAX)
+    }
+
+    fn from_real(x: f64) -> Self {
+        if x >= 0.0 { x as u32 } else { Self::MAX }
+    }
+}
+
 /// Reads the values in `span`, counted in storage order. For a two-dimensional array the span must
 /// cover whole rows.
-pub fn numbers(dataset: &Dataset, span: Range<usize>) -> Result<Vec<f64>> {
+pub fn numbers<T: Target>(dataset: &Dataset, span: Range<usize>) -> Result<Vec<T>> {
     if span.is_empty() {
         return Ok(vec![]);
     }
-    if decode(&[], dataset.dtype()).is_none() {
+    if decode::<T>(&[], dataset.dtype()).is_none() {
         return Err(unreadable("its values are not plain numbers"));
     }
     let width = dataset.shape().get(1).map_or(1, |&width| width.max(1));
@@ -28,11 +56,11 @@ pub fn numbers(dataset: &Dataset, span: Range<usize>) -> Result<Vec<f64>> {
 }
 
 /// A value of any stored number type. hdf5-reader's code is large, and is compiled again for each
-/// type that it reads, so this one type stands for all.
+/// type that it reads, so one type for each target stands for all the stored ones.
 #[derive(Clone)]
-struct Number(f64);
+struct Number<T>(T);
 
-impl H5Type for Number {
+impl<T: Target> H5Type for Number<T> {
     fn hdf5_type() -> Datatype {
         f64::hdf5_type()
     }
@@ -53,26 +81,25 @@ impl H5Type for Number {
 }
 
 /// Decodes values of the `stored` type. Returns `None` if that is not a plain number type.
-fn decode(bytes: &[u8], stored: &Datatype) -> Option<Vec<Number>> {
-    // R writes a missing integer as `i32::MIN`, which is never a real measurement.
-    let whole = |x: f64| Number(if x == f64::from(i32::MIN) { MISSING } else { x });
+fn decode<T: Target>(bytes: &[u8], stored: &Datatype) -> Option<Vec<Number<T>>> {
+    let (whole, real) = (|x| Number(T::from_whole(x)), |x| Number(T::from_real(x)));
     macro_rules! each {
         ($type:ty, $order:expr, $convert:expr) => {{
             let values =
                 bytemuck::try_cast_slice::<u8, [u8; size_of::<$type>()]>(bytes).ok()?.iter();
             match $order {
                 ByteOrder::LittleEndian => {
-                    values.map(|&x| $convert(<$type>::from_le_bytes(x) as f64)).collect()
+                    values.map(|&x| $convert(<$type>::from_le_bytes(x) as _)).collect()
                 }
                 ByteOrder::BigEndian => {
-                    values.map(|&x| $convert(<$type>::from_be_bytes(x) as f64)).collect()
+                    values.map(|&x| $convert(<$type>::from_be_bytes(x) as _)).collect()
                 }
             }
         }};
     }
     Some(match *stored {
-        Datatype::FloatingPoint { size: 4, byte_order } => each!(f32, byte_order, Number),
-        Datatype::FloatingPoint { size: 8, byte_order } => each!(f64, byte_order, Number),
+        Datatype::FloatingPoint { size: 4, byte_order } => each!(f32, byte_order, real),
+        Datatype::FloatingPoint { size: 8, byte_order } => each!(f64, byte_order, real),
         Datatype::FixedPoint { size, signed, byte_order } => match (size, signed) {
             (1, true) => each!(i8, byte_order, whole),
             (1, false) => each!(u8, byte_order, whole),
@@ -81,7 +108,7 @@ fn decode(bytes: &[u8], stored: &Datatype) -> Option<Vec<Number>> {
             (4, true) => each!(i32, byte_order, whole),
             (4, false) => each!(u32, byte_order, whole),
             (8, true) => each!(i64, byte_order, whole),
-            (8, false) => each!(u64, byte_order, whole),
+            (8, false) => each!(u64, byte_order, real),
             _ => return None,
         },
         _ => return None,

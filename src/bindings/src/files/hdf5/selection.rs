@@ -49,13 +49,9 @@ impl Selection {
         let are_in_place = (0..).zip(slots).all(|(at, &slot)| slot == Some(at));
         let read_run = |entries: &mut Entries, run: Run| {
             let Run { vectors, span } = run;
-            let x = numbers(&values, span.clone())?;
-            // A negative or missing index becomes one that is out of range.
-            let index = |at: f64| if at >= 0.0 { at as u32 } else { u32::MAX };
+            let x: Vec<f64> = numbers(&values, span.clone())?;
             let at = match &indices {
-                Some(indices) => {
-                    Vec::from_iter(numbers(indices, span.clone())?.into_iter().map(index))
-                }
+                Some(indices) => numbers(indices, span.clone())?,
                 None => Vec::from_iter((0..slots.len() as u32).cycle().take(span.len())),
             };
             if at.iter().fold(0, |most, &at| most.max(at)) as usize >= slots.len().max(1) {
