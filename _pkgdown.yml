@@ -17,7 +17,7 @@ reference:
   - title: Seurat
     contents: [RunVPTSNE, MapVPTSNE, ProjectVPTSNE, vptsne_model]
   - title: SingleCellExperiment
-    contents: [calculateVPTSNE, map-experiment, project-experiment]
+    contents: [calculateVPTSNE, mapVPTSNE, projectVPTSNE]
   - title: Cytometry files
     contents: [read_fcs, write_fcs]
   - title: Understand a map

@@ -1,4 +1,4 @@
-#' Map a SingleCellExperiment
+#' Fit a map to a SingleCellExperiment
 #'
 #' `calculateVPTSNE()` returns the coordinates from [vptsne()]. `runVPTSNE()` stores them as a
 #' reduced dimension, and the model in the object's metadata.

@@ -1,4 +1,4 @@
-#' Map a Seurat object
+#' Fit a map to a Seurat object
 #'
 #' Fits a model with [vptsne()] and stores the map as a reduction, with the model inside it. By
 #' default it starts from the assay's counts, so that a raw query can be projected as it is.

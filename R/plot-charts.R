@@ -46,7 +46,8 @@ draw_evidence <- function(x, populations, ...) {
 evidence_scale <- function(means, genes) {
   shades <- c("#F3F0EC", "#F2B880", flag_colours)
   if (!genes) {
-    return(number_scale(means, shades, "mean", range(means)))
+    # The scale includes zero, or a marker that is a little less bright would look absent.
+    return(number_scale(means, shades, "mean", range(means, 0)))
   }
   scale <- number_scale(log1p(means), shades, "per 10,000", c(0, max(log1p(means), 1)))
   with_ticks(scale, c(0, if (max(means) < 30) c(1, 3), 10^(1:4)), log1p)

@@ -2,7 +2,7 @@
 % Please edit documentation in R/container-seurat.R
 \name{RunVPTSNE}
 \alias{RunVPTSNE}
-\title{Map a Seurat object}
+\title{Fit a map to a Seurat object}
 \usage{
 RunVPTSNE(
   object,

@@ -3,7 +3,7 @@
 \name{calculateVPTSNE}
 \alias{calculateVPTSNE}
 \alias{runVPTSNE}
-\title{Map a SingleCellExperiment}
+\title{Fit a map to a SingleCellExperiment}
 \usage{
 calculateVPTSNE(
   x,

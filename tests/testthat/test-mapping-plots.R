@@ -117,3 +117,8 @@ test_that("one donor's pancreas shows the type that the other's lacks", {
   expect_match(found$populations$gained[1], "^SST, ")
   expect_gt(mean((found$cells$label == pancreas$donor_2$type)[!delta]), 0.85)
 })
+
+test_that("markers that are all bright are coloured on a scale from zero", {
+  colours <- function(means) evidence_scale(means, genes = FALSE)$colours
+  expect_identical(colours(c(4, 4.8)), colours(c(0, 4, 4.8))[-1])
+})
