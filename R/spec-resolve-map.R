@@ -8,7 +8,7 @@ resolve_map <- function(settings, cells, call) {
     settings$network <- resolve_network(settings, usual, call)
     check_image(settings, call)
     settings$loss <- rep_len(settings$loss, count_stages(settings, call))
-    settings$training <- resolve_training(settings, n, cells, call)
+    settings$training <- resolve_training(settings, usual, n, cells, call)
     check_stages(settings, call)
   } else if (!identical(settings$loss, "tsne")) {
     abort_argument(settings$loss, "left out with `network = NULL`", FALSE, "loss", call)
@@ -88,13 +88,12 @@ count_stages <- function(settings, call) {
   max(counts)
 }
 
-resolve_training <- function(settings, n, cells, call) {
+resolve_training <- function(settings, usual, n, cells, call) {
   spec <- settings$training
   if (is.null(settings$vae) && spec$train_on != "means") {
     abort_needs_vae("training_spec(train_on)", call)
   }
   later <- seq_along(settings$loss) > 1
-  usual <- usual_map(settings, n)
   # Wide layers, convolutions and a lack of momentum each call for smaller steps.
   rate <- usual$rate_factor * clamp(1.28 / max(settings$network$hidden, 1), 1e-3, 1e-2)
   if (!is.null(settings$network$image) || spec$optimiser == "rmsprop") rate <- min(rate, 3e-3)
