@@ -66,6 +66,8 @@ DEVICE void input_gradient(Patches<REACH> p, Corner corner, Delta delta, const f
         {p.rows, p.channels, 0, REACH * REACH * p.outputs}, corner,
         [=](int row, int k) { return p.at(delta, p.outputs, row, k, -1); },
         [=](int channel, int k) {
+            // `tap` is the pixel within the patch, and k = tap * outputs + unit. So the index below
+            // is that of weights[tap, channel, unit].
             int tap = REACH == 1 ? 0 : k / p.outputs;
             return layer[(tap * (p.channels - 1) + channel) * p.outputs + k];
         },

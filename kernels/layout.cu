@@ -82,7 +82,7 @@ KERNEL fit_nodes(const Box *leaves, int nodes, const Span *spans, Box *boxes) {
 
 // Writes each point's push and each leaf's kernel sum. A leaf's points walk the tree together, and
 // open a box if any of them is too near it. A `theta` of zero opens every box, which gives the
-// exact sum.
+// exact sum. `core` is added to the squared distance in that test: see the engine's tree.rs.
 KERNEL push_points(const Point *sorted, int points, int dims, const int *order, const Span *spans,
                    const Box *boxes, float theta, float core, int gaussian, Output push,
                    Output kernel_sums) {

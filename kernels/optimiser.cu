@@ -14,6 +14,7 @@ KERNEL adam_step(Input gradient, int len, Input parts, int count, float clip_nor
                  float momentum_decay, float variance_decay, float rate, float variance_scale,
                  Output momentum, Output variance, Output parameters) {
     float norm = sqrtf(block_total(count, [=](int part) { return parts[part]; }));
+    // A norm that is not finite makes the scale NaN (0x7fc00000), so that the host notices it.
     float scale = norm < infinity() ? fminf(clip_norm / norm, 1.0f) : __uint_as_float(0x7fc00000);
     int i = own_value();
     if (i >= len) return;

@@ -91,6 +91,8 @@ KERNEL tsne_gradient(Input y, int points, int dims, int by_pairs, float exaggera
     float kernel_sum = sum_of(forces.kernel_sum), cross_entropy = sum_of(forces.cross_entropy);
     float mean_kernel = kernel_sum / (float(points) * float(points - 1 - by_pairs));
 
+    // `emptiness` is the loss's gravity term. In its spread, `likeness` is the unnormalised weight
+    // of the pair (i, i + 2), and `tension` turns that weight into a force per unit of offset.
     float typical = sum_of(forces.input_gap) / points + 1.17549435e-38f;
     auto likeness = [=](int i) { return 1.0f / square(0.25f + forces.input_gap[i] / typical); };
     auto offset = [=](int i, int axis) {

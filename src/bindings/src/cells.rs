@@ -60,6 +60,7 @@ pub unsafe fn lend(matrix: &Robj) -> Read<(Cells<'static>, Slots, Vec<Held>)> {
     };
     let mut slots: Vec<usize> = matrix.take("slots")?;
     let features = slots.len();
+    // `zeros` has the slots of features that the matrix lacks, and that are read as zero.
     slots.extend(matrix.take::<Option<Vec<usize>>>("zeros")?.unwrap_or_default());
     let cells = Cells { stored, subset: matrix.take("subset")?, features, storage };
     matrix.finish()?;

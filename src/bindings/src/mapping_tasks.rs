@@ -97,6 +97,7 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
                 if let Some(carrier) = carrier {
                     mapped.carried = carrier.apply(&mapped.places, progress)?;
                 }
+                // `places` has held the cells' corrected features, and now gets their coordinates.
                 mapped.places = on_device!(device, |on| projector.project(
                     on,
                     &model,

@@ -105,6 +105,7 @@ impl Reference {
 
     /// Places cells by their nearest reference cells, and returns [cells, components].
     pub fn place(&self, index: &Index, features: Matrix, progress: &Progress) -> Result<Matrix> {
+        // Each cell counts twice: once when it is searched for, and once when it is placed.
         progress.begin("projecting", 2 * features.nrows());
         let found = index.search(&self.metric.prepared(features), progress)?;
         let shape = (found.squared_distances.nrows(), self.coordinates.ncols());

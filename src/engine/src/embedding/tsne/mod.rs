@@ -83,7 +83,8 @@ impl Layout {
     }
 
     /// Continues the run up to `options.iterations`. Stopping on the way and resuming gives the
-    /// same result.
+    /// same result. On a GPU, resuming rebuilds the Barnes-Hut tree, so that holds only for a stop
+    /// at an iteration where the tree is rebuilt anyway.
     pub fn advance<B: Backend>(
         self,
         backend: &B,

@@ -20,8 +20,8 @@ const MIDDLES_PER_TASK: usize = 24;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Regions {
-    /// [regions, dims]: the regions' k-means centres. A cell's region is the one with the nearest
-    /// middle.
+    /// [regions, dims]: the regions' own k-means centres, called middles to tell them from the
+    /// centres that are searched for. A cell's region is the one with the nearest middle.
     middles: Matrix,
     /// [regions, candidates]: indices of the centres inside each region, and of those just beyond
     /// its border.
@@ -46,8 +46,9 @@ impl Regions {
         Ok(Self { middles: kmeans(cells, regions, rng, progress)?, candidates: vec![] })
     }
 
-    /// Regions whose middles are means of the `centres` that lie in these, with their candidates.
-    /// They are safe to save: a middle that was found among the cells may be a single cell.
+    /// Returns new regions, ready to search, with each middle moved to the mean of the `centres` in
+    /// its region. Regions without a centre are dropped. A model saves these and not `self`, since
+    /// a middle that k-means found may be a single cell, whose values must not be given away.
     pub fn around(&self, centres: &Matrix, progress: &Progress) -> Result<Self> {
         let CellsByRegion(mut members) = self.cells_by_region(centres, progress)?;
         members.retain(|inside| !inside.is_empty());

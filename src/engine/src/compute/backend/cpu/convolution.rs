@@ -114,7 +114,8 @@ pub fn gradient(image: Image, filters: &Dense, x: &[f32], delta: &[f32], out: &m
     let outputs = Image { channels: filters.outputs, ..image };
     let (mut padded, mut deltas) = (Padded::new(image), Padded::new(outputs));
     let (weights, bias) = out.split_at_mut(filters.weights().len());
-    // Summed over images first, which is one long loop.
+    // The bias's gradient is summed over images first and over pixels last, since adding a whole
+    // image at a time is one long loop, which vectorises well.
     let mut totals = vec![0.0; outputs.values()];
     for (index, (x, delta)) in
         x.chunks(image.values()).zip(delta.chunks(outputs.values())).enumerate()

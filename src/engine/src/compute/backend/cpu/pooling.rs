@@ -15,7 +15,8 @@ pub fn forward(image: Image, x: &[f32], y: &mut [f32]) {
     );
 }
 
-/// The gradient goes to the window's maximum, or to the first of several equal ones.
+/// The gradient goes to the window's maximum, or to the first of several equal ones. Each value of
+/// `dy` is zeroed once it has been passed on, so that an equal maximum gets nothing.
 pub fn backward(image: Image, x: &[f32], y: &[f32], dy: &mut [f32], dx: &mut [f32]) {
     let pooled = y.chunks_exact(image.channels).zip(dy.chunks_exact_mut(image.channels));
     dx.fill(0.0);

@@ -53,6 +53,7 @@ pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec
     // A point repels neither itself nor its sampled neighbour.
     let excluded = if matches!(loss.attraction, Attraction::Pairs) { 2 } else { 1 };
     let mean_kernel = kernel_sum / (points * (points - excluded)) as f64;
+    // `emptiness` is the loss's gravity term. It is proportional to Z, so it also scales the push.
     let gravity = loss.gravity * mean_kernel as f32;
     let emptiness = gravity * spread(&loss.inputs, y, gravity, &mut scratch[..points], out.delta);
 
