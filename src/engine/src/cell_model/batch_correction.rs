@@ -1,5 +1,6 @@
-//! Applies batch correction. A batch moves each cell's features by a shift that varies with the
-//! cell's state, and every network reads the features less that shift. `mapping/` fits the shifts.
+//! Applies batch correction. A batch moves each cell's features by a shift that varies smoothly
+//! with those features. Every network reads the features minus that shift. `mapping/` fits the
+//! shifts.
 
 use crate::compute::matrix::{self, BLOCK_ROWS};
 use crate::compute::simd::{self, math};

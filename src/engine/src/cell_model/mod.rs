@@ -34,8 +34,9 @@ pub struct CellModelOptions {
 
 impl CellModelOptions {
     /// Splits the cells at random. Returns the calibration cells, the training cells in random
-    /// order, and the random number generator for the rest of the fit. Calibration cells stay out
-    /// of everything that a score depends on, or p-values are biased.
+    /// order, and the random number generator for the rest of the fit. Nothing that a score depends
+    /// on is trained on the calibration cells, or p-values would be biased. They set only a few
+    /// quantiles: see [`ScoredVae::calibration`].
     pub fn split(&self, cells: usize) -> (Vec<usize>, Vec<usize>, Rng) {
         let mut rng = random::seeded(self.seed);
         let mut calibration = random::choose(&mut rng, cells, usize::MAX);

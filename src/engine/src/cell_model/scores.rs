@@ -17,7 +17,7 @@ const PRIOR_CELLS: usize = 40_000;
 const OUTSIDE_CELLS: usize = 20_000;
 const DEPTH_CELLS: usize = 2000;
 /// The quantile of the calibration cells' prior log densities that becomes `members_floor`. It is
-/// twice the usual `alpha`.
+/// twice the default significance level, `alpha` in R's `score_cells()`.
 const FLOOR_QUANTILE: f32 = 0.1;
 /// A typical member's squared Mahalanobis distance from its component, per latent dimension.
 const TYPICAL_SQUARED_DISTANCE: f32 = 1.3;

@@ -84,7 +84,8 @@ pub struct SampleFit {
 impl SampleFit {
     /// There must be at least one cell, and the cells must be sorted by key, so that the order of
     /// the input cannot matter. Also returns the cells, without doublets and unstained markers, and
-    /// with the effect removed from their rows.
+    /// with the effect removed from their rows. The cells of a cluster that was recognised as a
+    /// known type have that type's mean profile as their rows.
     pub fn new(
         (states, labellers): (&States, &[Labeller]),
         mut cells: Expression,

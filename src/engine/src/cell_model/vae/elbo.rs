@@ -58,8 +58,8 @@ impl Vae {
     }
 
     /// Folds the batch normalisation statistics into the weights. The decoder's statistics must
-    /// come from codes like those it was trained on, so codes are `sampled` if they were in
-    /// training.
+    /// come from codes like those it was trained on, so `sampled` says whether training drew its
+    /// codes from the posterior or took its mean.
     fn absorb_normalisation<B: Backend>(
         &mut self,
         backend: &B,

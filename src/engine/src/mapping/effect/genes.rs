@@ -135,8 +135,8 @@ impl<'a> Matcher<'a> {
         let rows = observed.values_mut().chunks_mut(self.factors.len());
         parallel::each(rows.zip(best_states), |(row, &state)| {
             let expected = &self.state_rates.row(state) * &aview1(&self.factors);
-            // Only genes well above the noise in the reference count, or zeros would bias the
-            // ratio.
+            // Only genes with high expected rates are used. Weaker ones are often observed as zero,
+            // which would bias the ratio.
             let min_rate =
                 quantile(expected.iter().copied().filter(|&rate| rate > 1.0), 0.5).max(1.0);
             let pairs =

@@ -26,7 +26,8 @@ pub struct Cluster {
 /// cut maximises modularity, weighted by novelty² so that a nearly novel cluster stays separate.
 ///
 /// `evidence` has a row for each leaf, and a node's evidence is the Euclidean norm of its cells'
-/// mean row. Two novel clusters are joined only if they `are_same`.
+/// mean row. A parent whose children are cut into just two clusters, both novel, replaces them only
+/// if they `are_same`. With three or more clusters, the scores alone decide.
 pub fn cut(
     tree: &[Node],
     evidence: &Matrix,

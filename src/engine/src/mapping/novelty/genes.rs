@@ -128,7 +128,8 @@ struct Expected {
     /// Each type's neighbourhoods.
     by_type: Vec<Vec<usize>>,
     /// [neighbourhoods, genes]: expected rates. A neighbourhood on the border of two types is
-    /// expected to be a mixture of them.
+    /// expected to be a mixture of them. The sample's factors are not applied, so the changes
+    /// include the lab's effect until the [`Anchors`] discount it.
     rates: Matrix,
     /// Each neighbourhood's pseudocount for log ratios: the rate of two counts, or 1 per 10,000 if
     /// that is more.

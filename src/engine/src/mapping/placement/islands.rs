@@ -15,9 +15,9 @@ const DIRECTIONS: usize = 48;
 
 /// Returns `embedding` with each population moved to the free disc nearest to where its cells fell.
 /// `population` counts from 1, with 0 for none. `within` has the novel cells' coordinates on their
-/// populations' principal axes, which lay out each disc. It need have rows only for novel cells, so
-/// they come first in `embedding`. The known cells may be a subsample, and `count` is the size of
-/// the whole sample.
+/// populations' principal axes, which lay out each disc. Its rows match those of `embedding`, and
+/// may stop after the last novel cell. The known cells may be a subsample, and `count` is the size
+/// of the whole sample.
 pub fn place(
     reference: &Matrix,
     mut embedding: Matrix,

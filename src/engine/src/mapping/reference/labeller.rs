@@ -77,8 +77,8 @@ impl Labeller {
         }
         let labelled: usize = members.iter().map(Vec::len).sum();
         let mut objective = CrossEntropy {
-            // A reference of genes is small, and often has labels of a handful of cells. So every
-            // label counts as larger by a twentieth of all labelled cells.
+            // An expression reference has fewer cells than a cytometry one, and often has labels of
+            // a handful. So every label counts as larger by a twentieth of all labelled cells.
             cumulative_weights: cumulative_weights(
                 &members,
                 if has_rates { labelled as f32 / 20.0 } else { 0.0 },

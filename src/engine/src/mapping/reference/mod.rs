@@ -39,7 +39,8 @@ pub struct Batches<'a> {
 impl Batches<'_> {
     /// Removes the batch effects from the `cells`. For genes, the rows of a batch that shares none
     /// of its `labels` with another are not corrected, since its effect cannot be told from its
-    /// types' marker genes. The model's features are always corrected.
+    /// types' marker genes. Unlabelled cells count as one more label. The model's features are
+    /// always corrected.
     fn remove(
         &self,
         cells: &mut Expression,
