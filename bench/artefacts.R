@@ -1,4 +1,5 @@
-# The doublets that map_sample() names, with half of a data set as the reference.
+# The shares of doublets and of singlets that map_sample() calls doublets, with half of a data set
+# as the reference.
 source("bench/common.R")
 need_data("pbmc3k", "hashing")
 
@@ -32,7 +33,8 @@ hashed <- function(seed) {
   c(doublets = mean(named[mixed]), singlets = mean(named[single[-half]]))
 }
 
-# Each of these lies between two lineages, or beside one, and is withheld from the reference.
+# The share of a type's cells that are called doublets when the reference lacks the type. The types
+# tried lie between two lineages or beside one, so they are the likeliest to be mistaken.
 between <- function(type) {
   mean_over_seeds(function(seed) {
     set.seed(seed)

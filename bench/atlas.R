@@ -1,12 +1,13 @@
-# Atlases of counts, in memory and on disk, enlarged from pbmc3k. It writes 14 GB of temporary
-# files. If RELEASE names a library with another version of the package, that is timed too.
+# The time and memory to fit and map counts enlarged from pbmc3k, in memory and on disk. It writes
+# 14 GB of temporary files. If RELEASE names a library with another version, that is timed too.
 source("bench/common.R")
 need_data("pbmc3k")
 release <- Sys.getenv("RELEASE")
 
 some_cells <- pbmc_enlarger()
 
-# In the layout of 10x Genomics. `part()` gives the next 10,000 cells.
+# Writes `n` cells to an HDF5 file in 10x Genomics' layout, and returns a function that opens it.
+# `part(i)` gives the i-th 10,000 cells, and `level` is gzip's.
 write_atlas <- function(n, part, level, type = "H5T_STD_I32LE") {
   path <- tempfile()
   rhdf5::h5createFile(path)
@@ -64,7 +65,8 @@ read_arrays <- function(path, arguments) {
 }
 measure("h5read() of its arrays", read_arrays, opener(identity, body(file)[[2]]), 3)
 
-# From here on, cells recur with other counts, which is far quicker to write.
+# The larger files repeat 50,000 cells, each time with a few counts raised by one. That is far
+# quicker than drawing new cells.
 parts <- replicate(5, some_cells(1100))
 varied <- function(i) {
   cells <- parts[[i %% 5 + 1]]

@@ -1,4 +1,5 @@
-# Studies: responses beside controls, tests of shares, and carried values.
+# Analyses of several samples: how many labels map_sample() finds changed from a control, the error
+# rates and power of compare_samples(), and how well values given as `carry` are predicted.
 source("bench/common.R")
 need_data("pbmc3k", "kang_ifnb", "kang_donors", "flow_centres", "marrow", "merfish")
 read_set <- function(name) readRDS(data_path(name))

@@ -14,7 +14,7 @@ data_path <- function(name) {
   ifelse(name == "fashion", fashion, file.path(scorer$DATA_DIR, paste0(name, ".rds")))
 }
 
-# Those of the data sets that are there.
+# The names of those data sets whose files exist. A message lists the others.
 available <- function(...) {
   names <- c(...)
   there <- file.exists(data_path(names))
@@ -54,7 +54,7 @@ for_each <- function(names, measure) {
   sapply(names, measure, simplify = FALSE)
 }
 
-# Only for what is not timed.
+# As for_each(), two at a time. The two compete for the cores, so do not use it to measure speed.
 for_each_in_parallel <- function(names, measure) {
   names(names) <- names
   rows <- parallel::mclapply(names, measure, mc.cores = 2, mc.preschedule = FALSE)
@@ -192,8 +192,8 @@ marrow_enlarger <- function(task) {
   }
 }
 
-# A function that resamples 10,000 cells of pbmc3k with Poisson noise, with genes in rows. There are
-# 20,000 genes, of which some are copies.
+# A function that draws [20,000 genes, 10,000 cells] from pbmc3k, with some genes copied. It adds
+# Poisson noise, and drops counts until a cell has about `genes_per_cell` detected genes.
 pbmc_enlarger <- function() {
   set.seed(1)
   pbmc <- Matrix::t(readRDS(data_path("pbmc3k"))$x)
@@ -221,6 +221,8 @@ alone <- function(work, open, ..., library = NULL) {
   }, list(work, open, list(...), library, resident_mb))
 }
 
+# An `open` for alone(): a function that calls `open(...)` and takes none of this session's data to
+# the new process but those arguments.
 opener <- function(open, ...) {
   rlang::new_function(NULL, as.call(list(open, ...)), baseenv())
 }

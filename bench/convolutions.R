@@ -1,12 +1,13 @@
-# The speed of training deep recursive embedding's Model B, and its share of the peak for products.
+# The speed of training the deep recursive embedding paper's convolutional Model B, also as a share
+# of OpenBLAS's best rate for matrix products.
 source("bench/papers.R")
 
 set.seed(1)
 sides <- c(28, 28)
 x <- matrix(stats::runif(2500 * prod(sides)), 2500)
 
-# Multiply-adds for an image. Training takes three products a layer, but for the first, which needs
-# no gradient for its input.
+# The floating-point operations to train on one image, at two per multiply-add. A layer takes three
+# matrix products, but the first takes two, since its input needs no gradient.
 training_flop <- function(filters, hidden) {
   channels <- c(1, rep(filters, each = 2))
   pixels <- prod(sides) / rep(4^(seq_along(filters) - 1), each = 2)

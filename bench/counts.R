@@ -1,4 +1,5 @@
-# The negative-binomial likelihood beside the default, on pbmc3k.
+# The negative-binomial likelihood beside the Gaussian, on pbmc3k with seed 1: the map's quality,
+# how far scores follow sequencing depth, and the AUROC for withheld types.
 source("bench/common.R")
 need_data("pbmc3k")
 

@@ -1,5 +1,6 @@
-# Beside manifolds-rs, the fastest peer. MANIFOLDS names a program that runs that crate with its
-# defaults on two threads: `PROGRAM umap|tsne in.csv out.csv [approx=fft_3k]` prints its seconds.
+# The time and quality of maps beside those of manifolds-rs, the fastest peer. MANIFOLDS names a
+# program that runs that crate with its defaults on two threads, and prints its seconds:
+# `PROGRAM umap|tsne in.csv out.csv seed=N [approx=fft_3k]`.
 source("bench/common.R")
 
 program <- Sys.getenv("MANIFOLDS")
@@ -32,9 +33,11 @@ methods <- list(
   `refine = TRUE` = ours(function(x, seed) vptsne(x, refine = TRUE, seed = seed)$embedding),
   `tsne_layout()` = ours(function(x, seed) tsne_layout(x, seed = seed)[, ])
 )
+# For each of our methods, the position in `methods` of the peer that its time is compared with.
 rivals <- c(NA, 1, NA, 3, 3)
 
-# Among the fitted cells: the nearest other's label, and for 3,000 of them the recall of ten.
+# A function that scores a map among the fitted cells: how often a cell's nearest neighbour has its
+# label, and for 3,000 cells the share of their ten nearest neighbours that the map keeps.
 judge_of <- function(task) {
   probes <- round(seq(1, nrow(task$train), length.out = 3000))
   nearest <- function(x) FNN::get.knnx(x, x[probes, ], 11)$nn.index[, -1]

@@ -1,4 +1,5 @@
-# FCS files: real files' means, reading beside FlowIO, and the memory that a study takes.
+# FCS files: the error in the channel means of real files, the time to read a file beside FlowIO's,
+# and the time and memory to map many files.
 source("bench/common.R")
 source("tests/testthat/helper-fcs.R")
 
@@ -17,7 +18,7 @@ if (dir.exists(folder)) {
     means <- function(path, compensate) colMeans(read_fcs(path, "all", compensate))
     written <- write_fcs(map_sample(fit_without_map(path, 1), path), tempfile())
     stored <- flowio("print(*flowio.FlowData(path).as_array().mean(0), sep = '\\n')", written)
-    # FlowIO alone applies $TIMESTEP.
+    # The time channel is left out, because FlowIO multiplies it by $TIMESTEP and we do not.
     timeless <- which(!grepl("^time$", own$channel, ignore.case = TRUE))
     c(
       scaled = error(means(path, FALSE), own$mean_scaled),
@@ -54,7 +55,7 @@ report(lapply(forms, function(form) {
   c(times, ratio = peer / times[[1]])
 }), "1,000,000 events of 30 channels", 2)
 
-# A study of copies of one file of enlarged marrow, in a process of its own.
+# Maps copies of one file of enlarged marrow, in a new process. FILES lists the numbers of copies.
 need_data("marrow")
 task <- scorer$load_task("marrow")
 enlarge <- marrow_enlarger(task)

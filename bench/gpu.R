@@ -1,4 +1,4 @@
-# The GPU against the CPU in the same run, on simulated clusters. It needs a real GPU.
+# The time to fit, predict and score simulated clusters, on the CPU and on a real GPU.
 library(vptsne)
 
 print(vptsne_devices())

@@ -19,7 +19,8 @@ log_normalise <- function(x, total = 1e4, base = exp(1)) {
   log1p(x / Matrix::rowSums(x) * total) / log(base)
 }
 
-# A random split of each batch. Queries are the whole, each type alone, and some single cells.
+# The numbers of queries and of warnings, when a quarter of each batch is held out from a fit. The
+# queries are that quarter, each of its types alone, and ten of its cells one at a time.
 clean_warnings <- function(x, label, batch) {
   rowSums(vapply(split(seq_len(nrow(x)), batch), function(rows) {
     set.seed(1)

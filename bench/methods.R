@@ -1,4 +1,4 @@
-# The optional methods on the single-cell tasks, each with all else at its default.
+# The map's quality on held-out cells under each optional method, with all else at its default.
 source("bench/common.R")
 
 methods <- list(
@@ -19,7 +19,8 @@ methods <- list(
   autoencoder = list(network = NULL, vae = vae_spec(beta = 0))
 )
 
-# The scorer's measures among held-out cells, by the quicker embedding_quality().
+# The scorer's measures among held-out cells, by the quicker embedding_quality(). Its `shepard`
+# samples other pairs of cells, so it differs a little from the scorer's.
 held_out <- function(task, fit) {
   test <- predict(fit, task$test)
   among <- function(k) embedding_quality(head(task$test_space, 5000), head(test, 5000), k = k)

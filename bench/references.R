@@ -1,8 +1,9 @@
-# References as people have them, beside SingleR on the same input.
+# The accuracy of map_sample()'s labels when the reference is pseudobulks, arrays or a small panel,
+# or the query lacks some genes, beside SingleR's on the same input.
 source("bench/common.R")
 source("bench/peers.R")
 
-# The task with its reference summed over `parts` random parts of each type.
+# The task with its reference as pseudobulks: each type's cells are summed in `parts` random groups.
 summed <- function(task, parts) {
   part <- sample(parts, nrow(task$reference), TRUE)
   group <- interaction(task$reference_label, part, drop = TRUE)
@@ -11,7 +12,7 @@ summed <- function(task, parts) {
   task
 }
 
-# An array gives each gene a background, an affinity of its own and some noise.
+# Simulates microarrays: log2 expression over a background, with a probe effect per gene and noise.
 as_array <- function(task) {
   rates <- 1e6 * task$reference / rowSums(task$reference)
   affinity <- rep(stats::rnorm(ncol(rates), sd = 0.7), each = nrow(rates))

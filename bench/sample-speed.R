@@ -7,7 +7,8 @@ need_data("kang_ifnb")
 task <- scorer$load_mapping("interferon")
 fit <- vptsne(task$reference, labels = task$reference_label, seed = 1)
 
-# Each cell is pieced together from 30 of one type, so that no two are nearly equal.
+# `n` new cells. Each takes 30 blocks of genes from random query cells of one type, so that no two
+# are nearly equal.
 enlarged <- function(n) {
   set.seed(1)
   types <- sample(task$query_label, n, TRUE)

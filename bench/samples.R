@@ -3,7 +3,8 @@
 source("bench/common.R")
 source("bench/peers.R")
 
-# The scorer asks for each reference several times, and looks at the first one's map alone.
+# A method for score_mapping(). That passes each reference several times, so fits are kept. It uses
+# only the first reference's map, so the other fits skip theirs.
 mapper <- function(seed) {
   fits <- list()
   function(task) {

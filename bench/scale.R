@@ -4,7 +4,6 @@ need_data("marrow")
 
 fit_map <- function(x, arguments) vptsne(x, seed = 1)
 
-## Marrow, enlarged.
 task <- scorer$load_task("marrow")
 enlarge <- marrow_enlarger(task)
 

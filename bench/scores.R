@@ -1,4 +1,4 @@
-# The optional methods that change log p(x), on pbmc3k with seed 1.
+# The held-out log p(x) and the AUROC for withheld types under the VAE's options. pbmc3k, seed 1.
 source("bench/common.R")
 need_data("pbmc3k")
 

@@ -33,7 +33,8 @@ multiply_adds <- function(fit) {
   density <- vae$prior_components * vae$latent^2 / 2
   network <- weights_of(c(width, fit$settings$network$hidden, 2))
   prototypes <- NROW(fit$parameters$prototypes$places)
-  # A search meets 256 regions and then 256 candidates.
+  # The cost of comparing a cell with 256 centres. Finding its region takes one such search, and
+  # finding its nearest prototypes another, in each of four rounds of k-means or once to project.
   search <- if (prototypes > 0) 256 * width else 0
   c(
     preprocessing = NA,
@@ -58,7 +59,8 @@ report(for_each(names(runs), function(name) {
   limit <- ifelse(is.na(limits[[name]]), "", sprintf(" (%.2f)", limits[[name]]))
   stats::setNames(paste0(spent, limit), names(limits[[name]]))
 }), "seconds (limit)")
-# By Amdahl's law. The quickest runs are those that the machine disturbed least.
+# By Amdahl's law, the serial share is 2 * (time on two threads) / (time on one) - 1. The quickest
+# runs are used, since the machine disturbed them least.
 report(lapply(runs, function(runs) {
   best <- apply(runs, 1:2, min)
   pmax(2 * best[, "two"] / best[, "one"] - 1, 0)

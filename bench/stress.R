@@ -1,5 +1,5 @@
 # map_sample() where it is hard: swapped references, thin or odd samples, and drifted markers.
-# Each case withholds one type. Seed 1.
+# Each case is scored with the whole reference and with one type withheld. Seed 1, and no VAE.
 source("bench/common.R")
 
 fit_on <- function(task, withheld = "", prepare = identity, labelled = TRUE) {

@@ -20,7 +20,7 @@ judge_method <- function(method, task, seed, changes = list(), image = NULL) {
   judge(task, fit$embedding, predict(fit, task$test))
 }
 
-# Trustworthiness is still against the whole images.
+# Sets a share of the pixels to zero. Trustworthiness is still judged against the unmasked images.
 masked <- function(task, share) {
   replace(task, c("train", "test"), lapply(task[c("train", "test")], mask, share))
 }

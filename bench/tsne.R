@@ -1,7 +1,8 @@
 # Refinement and tsne_layout() beside openTSNE and Rtsne, all with their defaults.
 source("bench/common.R")
 
-# These two place no new cells, so only train_recall is theirs.
+# tsne_layout() and Rtsne place no new cells. The scorer gets a stand-in for the held-out map, and
+# its four measures of that map are blanked, which leaves train_recall and the costs.
 layout_only <- function(task, lay_out) {
   fit <- cost(train <- lay_out(task$train_space))
   run <- list(train = train, test = task$test_space[, 1:2], fit = fit, project = NA)

@@ -8,6 +8,7 @@ seeds <- 1:2
 worthwhile <- 0.01
 steps <- c(2 / 3, 3 / 2)
 current <- vptsne:::run_engine("tuning", list(), 1L)
+# The numbers that act only on markers, on both markers and genes, and on the fit itself.
 of_markers <- c("slope_prior", "max_state_growth", grep("^marker", names(current), value = TRUE))
 of_both <- c("same_population", "label_balance")
 of_fit <- c("label_decay", "label_balance")
@@ -45,7 +46,8 @@ scorer_of <- function(name) {
   }
 }
 
-# A false finding costs more than a miss, unless the query really differs. So does a missed cancer.
+# A false alarm costs four times as much as a miss, except where the query really has populations
+# that the reference lacks. Missing the cancer in `tumour` has a term of its own.
 loss <- function(name, scores) {
   scores <- as.list(replace(scores, is.na(scores), 1))
   caution <- if (isTRUE(scorer$REAL_TASKS[[name]]$differs)) 1 else 4

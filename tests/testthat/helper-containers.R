@@ -1,3 +1,5 @@
+# Seurat and SingleCellExperiment objects of simulated cells, and quick fits of them.
+
 as_seurat <- function(x, ...) {
   skip_if_not_installed("Seurat")
   meta <- data.frame(type = letters[groups(nrow(x))], ..., row.names = rownames(x))

@@ -1,3 +1,5 @@
+# Simulated data, quick fits, and measures of a map's quality.
+
 # Gaussian clusters; cell `i` is in cluster `groups(n)[i]`.
 blobs <- function(n = 300, p = 8, seed = 1) {
   centres <- withr::with_seed(99, matrix(rnorm(3 * p, sd = 4), 3))
@@ -52,7 +54,7 @@ accuracy <- function(reference, labels, new = NULL, new_labels = labels) {
   mean(labels[apply(distances, 1, which.min)] == new_labels)
 }
 
-# The share of each cell's five nearest neighbours that are so on the map too.
+# The share of cells' five nearest neighbours in `x` that are among their five nearest on the map.
 kept_neighbours <- function(x, map) {
   nearest <- function(x) apply(squared_distances(x, x), 1, order)[2:6, ]
   mean(mapply(`%in%`, asplit(nearest(x), 2), asplit(nearest(map), 2)))
@@ -62,8 +64,9 @@ expect_finite <- function(x) {
   expect_true(all(is.finite(as.matrix(x))))
 }
 
-# Six by five images of 5 families, each a bright line, that come as twins a pixel apart. The
-# leading four principal components tell families, so only training can tell the 10 `groups()`.
+# Images of six by five pixels, in the classes `groups(n, 10)`: one of five lines is bright, and
+# pixel 15 is raised or not. The leading four principal components show only the line, so a map must
+# be trained to separate the twins that differ in that pixel.
 twins <- function(n = 300, seed = 1) {
   lines <- diag(5)[, rep(1:5, each = 6)]
   withr::with_seed(seed, {
@@ -72,7 +75,8 @@ twins <- function(n = 300, seed = 1) {
   })
 }
 
-# Fits twins() with these arguments, and again with the map's training switched off.
+# Expects a fit with these arguments to separate the classes of twins(), and the same fit with a
+# learning rate near zero not to. Returns the first.
 expect_training_separates <- function(arguments, name) {
   separation <- function(fit) {
     accuracy(fit$embedding, groups(300, 10), predict(fit, twins(200, seed = 2)), groups(200, 10))

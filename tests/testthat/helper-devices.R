@@ -1,3 +1,5 @@
+# Runs fits in a new R process, on the CUDA emulator or on a real GPU.
+
 # Runs `work` in a new R process whose CUDA driver is the emulator, with settings such as
 # `BYTES = 1e6` (see tests/emulator/driver.cpp). `make test` builds it.
 on_emulator <- function(work, arguments = list(), ..., variant = "sound") {
@@ -18,7 +20,7 @@ driver_events <- function(arguments) {
   split(events$amount, events$event)
 }
 
-# `make test-gpu` asks for the real one.
+# Runs `work` on a real GPU under `make test-gpu`, and otherwise on the emulator.
 on_gpu <- function(work, arguments = list()) {
   real <- nzchar(Sys.getenv("VPTSNE_TEST_GPU"))
   if (real) in_new_process(work, arguments) else on_emulator(work, arguments)

@@ -87,7 +87,7 @@ blood <- function(types, seed = 1, gain = 1, changes = list()) {
   })
 }
 
-# The same as a flow cytometer records them, with scatter and time.
+# Writes blood() to an FCS file as a flow cytometer would: with spillover, scatter and time.
 blood_file <- function(types, name = "tube", ..., markers = blood_panel, order = 1:8) {
   x <- blood(types, ...) %*% blood_spillover
   scatter <- 5e4 + 1e4 * sin(outer(seq_along(types), 1:2))

@@ -1,3 +1,5 @@
+# Counts in files and in lazy matrices, and a record of the tasks that the engine is given.
+
 # Blocks of about 70 cells of counts().
 local_small_blocks <- function(frame = parent.frame()) {
   before <- DelayedArray::getAutoBlockSize()
@@ -5,8 +7,9 @@ local_small_blocks <- function(frame = parent.frame()) {
   withr::defer(suppressMessages(DelayedArray::setAutoBlockSize(before)), frame)
 }
 
-# Writes cells in rows as AnnData does, compressed by cell or by gene, or as Cell Ranger 3 does. It
-# takes a process of its own, because on Debian 12 rhdf5 fails once HDF5Array has.
+# Writes x[cells, genes] to an HDF5 file, in AnnData's `layout` "csr" or "csc", or Cell Ranger 3's
+# "10x". `edit` may change the sparse arrays first. It takes a process of its own, because on
+# Debian 12 rhdf5 fails after HDF5Array has failed in the same process.
 write_cells <- function(x, layout, level = 4, type = "H5T_STD_I32LE", edit = identity) {
   skip_if_not_installed("HDF5Array")
   lines <- Matrix::Matrix(if (layout == "csc") x else t(x), sparse = TRUE)
@@ -49,7 +52,7 @@ write_cells <- function(x, layout, level = 4, type = "H5T_STD_I32LE", edit = ide
   }, list(tempfile(), arrays, dim(x), dimnames(x), layout, level, type))
 }
 
-# With genes in rows, as they come.
+# Writes the cells and opens the file with HDF5Array, which gives [genes, cells].
 open_cells <- function(x, layout, ...) {
   path <- write_cells(x, layout, ...)
   # Debian 12's HDF5Array needs this before each file, and even then H5ADMatrix() fails.
@@ -63,8 +66,8 @@ open_cells <- function(x, layout, ...) {
   }
 }
 
-# Stands in for a matrix of BPCells: subsets are lazy, and coercion loads all that is left. It tells
-# `see` of each load.
+# Stands in for a matrix of BPCells: subsets are lazy, and coercion loads all that is left. Each
+# load calls `see()` with its dimensions.
 iterable <- function(x, see = identity, transpose = FALSE) {
   slots <- list(x = "dgCMatrix", transpose = "logical", see = "function")
   methods::setClass("IterableMatrix", slots, where = globalenv())
@@ -102,7 +105,7 @@ fixture_file <- function(name) {
   test_path("fixtures", "files", name)
 }
 
-# What those files hold.
+# The counts that tools/file-fixtures.py writes to the files in fixtures/files.
 fixture_counts <- function() {
   x <- outer(0:11, 0:69, function(cell, gene) (7 * cell + 3 * gene) %% 11 %/% 6 * (1 + gene %% 4))
   `dimnames<-`(x, list(paste0("cell", 1:12), paste0("gene", 1:70)))

@@ -1,3 +1,5 @@
+# Reads back what a plot draws from an uncompressed PDF, and simulates a map to plot.
+
 # The strings that a plot draws.
 drawn_text <- function(code) {
   path <- withr::local_tempfile()
@@ -6,7 +8,7 @@ drawn_text <- function(code) {
   gsub("\\\\(.)", "\\1", sub("^[^(]*\\((.*)\\) Tj$", "\\1", lines))
 }
 
-# The boxes that `code` puts behind names: [names, left, bottom, width and height], in points.
+# The boxes that `code` draws behind names, a row each: left, bottom, width and height in points.
 drawn_boxes <- function(code) {
   path <- withr::local_tempfile()
   withr::with_pdf(path, code, compress = FALSE)

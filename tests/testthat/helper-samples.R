@@ -1,4 +1,7 @@
-# Sparse counts of `k` types, each with 12 marker genes of its own. `lab` gives every gene a factor.
+# Simulated references and samples of genes or markers, for the tests of map_sample().
+
+# Counts[cells, p genes], where `types` numbers each cell's type and a type raises 12 genes of its
+# own. `lab` is the seed of a lab's effect, which multiplies each gene by a factor.
 sample_counts <- function(types, seed = 1, lab = NULL, depth = 1, p = 400) {
   base <- withr::with_seed(99, rgamma(p, shape = 0.6, rate = 0.3)) + 0.02
   base[1:72] <- 0.1
@@ -46,7 +49,7 @@ log_normalise <- function(x, total = 1e4, base = exp(1)) {
   log1p(total * x / rowSums(x)) / log(base)
 }
 
-# As after ambient RNA is removed.
+# Counts that are no longer whole numbers, as after ambient RNA is removed.
 fractional <- function(x, seed = 1) {
   x * withr::with_seed(seed, runif(length(x), 0.7, 1))
 }
@@ -59,7 +62,7 @@ with_one_warning <- function(code, pattern) {
   value
 }
 
-# Most genes are rare, as in real data.
+# sample_counts() with 600 more genes that are seldom detected, as most are in real data.
 rare_genes <- function(types, seed) {
   rare <- withr::with_seed(seed, matrix(rpois(600 * length(types), 0.01), length(types)))
   cbind(sample_counts(types, seed), `colnames<-`(rare, paste0("rare", 1:600)))
@@ -69,7 +72,8 @@ pick <- function(...) {
   list(...)[[sample.int(...length(), 1)]]
 }
 
-# A function that makes `n` cells of one random kind.
+# A function of `n` and `seed` that makes cells. The kind and scale of their values are picked at
+# random, once.
 random_source <- function() {
   width <- pick(1, 3, 12)
   depth <- pick(0.02, 1, 50)
