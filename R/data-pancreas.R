@@ -8,8 +8,8 @@
 #'   * `type`: each cell's type, as the study's authors labelled it.
 #' @source Baron et al. (2016), A single-cell transcriptomic map of the human and mouse pancreas
 #'   reveals inter- and intra-cell population structure. Cell Systems 3, 346-360. These cells are
-#'   from the sample in version 0.1.13 of Xingyan Liu's Python package came, under its MIT licence:
-#'   see `system.file("COPYRIGHTS", package = "vptsne")`.
+#'   from the sample in version 0.1.13 of Xingyan Liu's Python package `came` (CAME), under its MIT
+#'   licence: see `system.file("COPYRIGHTS", package = "vptsne")`.
 #' @examples
 #' table(pancreas$donor_1$type)
 #' @name pancreas

@@ -31,10 +31,11 @@
 #' @param n_components The number of map dimensions.
 #' @param perplexity The effective number of neighbours of each cell. Larger values favour broad
 #'   structure. By default 15, or less for tiny data; at most a third of the other cells. With
-#'   prototypes it counts those, and the UMAP loss takes it as `n_neighbors`.
+#'   prototypes, the neighbours are prototypes and not cells. The UMAP loss takes it as
+#'   `n_neighbors`.
 #' @param loss The map's objective: `"tsne"`, `"umap"`, `"largevis"`, or `"layout"` to learn the
 #'   `layout` in [training_spec()]. `"batch_umap"` is UMAP's on all the pairs of each minibatch.
-#'   Several train in stages.
+#'   Several losses train the network in turn, as stages; see [training_spec()].
 #' @param preprocess Settings from [preprocess_spec()].
 #' @param vae Settings from [vae_spec()], or `NULL` for plain parametric t-SNE, which cannot score
 #'   or simulate cells.
@@ -54,8 +55,8 @@
 #'   The other batches are moved onto the largest, type by type, as [map_sample()] moves a sample.
 #'   A type that only one batch has stays apart and is known in later samples, but a real difference
 #'   that a batch's cells share is removed. If a batch has no type in common with the others, give
-#'   `labels`: a close relative could otherwise pass for that batch's effect. One of under 10 cells
-#'   is left uncorrected, with a warning.
+#'   `labels`: a close relative could otherwise pass for that batch's effect. A batch with under 10
+#'   cells is left uncorrected, with a warning.
 #' @param labels Each cell's type, or a data frame of several such columns, for [map_sample()] to
 #'   give to new cells. `NA` is an unlabelled cell, and new cells like a whole cluster of those get
 #'   `NA` too. Labels do not move the map.

@@ -9,6 +9,9 @@
 # * `annotations` and `origin`: a container's per-cell columns, and where in it the values were.
 # * `aliases`: alternative names for the features.
 # * `stated`: the kind of values, if the user gave one (input-kind.R).
+# * `hint`: the kind that the input's context suggests (see `kind_rules`).
+# * `kept`: if only some of the input's features were read, their positions in the input, or for
+#   cytometry the names or positions that the user asked for.
 
 # If `x` is the path of a file with several matrices, one of the `wanted` kind is read. If `x` is
 # cytometry data, the channels in `features` are read, or by default the marker channels.

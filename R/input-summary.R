@@ -2,7 +2,8 @@
 # refuses unusable ones. A *summary* has finer statistics of a few hundred cells, which the engine's
 # summary.rs defines. Both index features by slot (see `engine_cells()`), of which there are
 # `width`. Elsewhere, `inspection` is a survey, a summary and the `kind` of values, joined in one
-# list.
+# list. Its `n_cells` is the number of cells surveyed, `glanced` is the number summarised, and
+# `filled` is the share of the summarised values that are not zero.
 
 # The survey of cells that are in memory.
 survey_cells <- function(cells, slots, width, threads, call = caller_env()) {

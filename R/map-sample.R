@@ -33,9 +33,9 @@
 #' With `control`, each label of every other sample is compared with the same label in the controls.
 #' What those share is the lab's effect, and how they vary is the measure of normal. A label
 #' responds if some features lie well outside that: three genes by 1.4-fold, or one marker by the
-#' spread within a type, beyond three standard errors. It needs ten cells of the label on either
-#' side. One control says nothing of how donors vary, so then any difference between two donors is a
-#' response.
+#' spread within a type, beyond three standard errors. It needs ten cells of the label in the sample
+#' and ten in a control. One control says nothing of how donors vary, so then any difference between
+#' two donors is a response.
 #'
 #' @section Artefacts:
 #' These cells do not shape the sample's effect, are in no cluster or population, and are left out
@@ -55,8 +55,8 @@
 #' @param newdata The sample's cells, as for [predict.vptsne()].
 #' @param sample Splits `newdata` into samples, each with its own effect: a value per cell, a data
 #'   frame of several, or names of columns of a container or an AnnData file. By default it is one
-#'   sample, but each FCS file is its own, and for those a value per file will do. One of under 10
-#'   cells is left uncorrected, with a warning.
+#'   sample, but each FCS file is its own, and for those a value per file will do. A sample with
+#'   under 10 cells is left uncorrected, with a warning.
 #' @param control The names of the samples that are controls.
 #' @param probabilities Whether to keep every label's probability for each cell.
 #' @return A list of class `vptsne_mapping`, to [print()][print.vptsne_mapping],
@@ -81,8 +81,8 @@
 #'     its `effect`; and the features most `raised` and `lowered` by that; and whether it is
 #'     a `control`.
 #'   * `differences`, `effects`: those changes in full, with a row per feature and a column per
-#'     population or sample. They are damped log2 folds for genes, and for markers multiples of the
-#'     spread within a type.
+#'     population or sample. For genes they are log2 folds of 1 + counts per 10,000, so a faint
+#'     gene's fold is shrunk. For markers they are multiples of the spread within a type.
 #'   * `evidence`: each population's leading features, with their `mean` and the `share` of cells
 #'     that have any. The `group` is the `"novel"` cells, or the nearest type in the `"sample"` or
 #'     the `"reference"`. Means are as measured, for genes in counts per 10,000. Markers and

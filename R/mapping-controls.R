@@ -1,6 +1,6 @@
 # Compares samples with controls from the same lab. What the controls share is that lab's effect,
-# and how they vary is the measure of normal. A label *responds* in a sample if its cells there lie
-# outside the controls' range.
+# and how they vary is the measure of normal. A label *responds* in a sample if its mean there is
+# further from the controls' mean than that variation and the sampling of cells explain.
 
 # A label with fewer cells in a sample is not compared there.
 min_responding_cells <- 10

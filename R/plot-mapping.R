@@ -14,7 +14,7 @@
 #' @param by For the map, the name of a column of `x$cells`, such as `"sample"`, or a value for each
 #'   cell. Each of its first 48 values gets a small map of its own.
 #' @param group For `"shares"`, each sample's group, as for [compare_samples()]. By default the
-#'   controls are one, if there are any.
+#'   controls, if there are any, are one group and the other samples are another.
 #' @inheritParams plot.vptsne
 #' @return `x`, invisibly.
 #' @seealso [autoplot.vptsne()] for a ggplot, and [mapping_report()] for all of these on one page.

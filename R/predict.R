@@ -28,13 +28,14 @@
 #'   in the input's units, except for counts: a Gaussian VAE returns them log-normalised, and a
 #'   negative-binomial VAE as expected counts per 10,000. They are batch-corrected.
 #' @param batch For a model that was fitted with batches, which of them each cell is from, so that
-#'   it gets that batch's correction: a value per cell, one name for all, or the name of a column of
-#'   a container or an AnnData file. By default the model looks for its own column, then recognises
-#'   its own cells, and otherwise warns and corrects nothing.
+#'   it gets that batch's correction: a value per cell, or one batch's name for all. For a Seurat
+#'   object, a SingleCellExperiment or an AnnData file, a single name is always that of a column. By
+#'   default the model looks for its own column, then recognises its own cells, and otherwise warns
+#'   and corrects nothing.
 #'
 #'   Naming a new batch here is **superseded** by [map_sample()], and keeps working. The batch's
-#'   correction is then fitted to these cells, which works best with hundreds; one of under 10 is
-#'   left uncorrected, with a warning.
+#'   correction is then fitted to these cells, which works best with hundreds. A batch with under
+#'   10 cells is left uncorrected, with a warning.
 #' @param BPPARAM A BiocParallel back end to run blocks of cells on, with one thread per worker
 #'   unless `threads` is given. The result is the same. Workers read their own blocks from
 #'   disk, so they must be able to open the files; a matrix in memory is sent to each.

@@ -12,7 +12,8 @@
 #'   intensities are transformed, and the rest are left.
 #' @param cofactor The divisor inside `asinh()`: usually 5 for mass cytometry, 150 for flow. Give
 #'   one, or one for each feature, in order or by name. Giving it implies `transform = "asinh"`.
-#'   With neither given, raw intensities in flow cytometry's range get 150.
+#'   If neither `cofactor` nor `transform` is given, it is chosen to suit an FCS file's instrument,
+#'   and other raw intensities get 150 if they are in flow cytometry's range.
 #' @param features Names or positions of exactly the features to use, in place of `n_features`.
 #' @param n_features How many of the most variable features to keep; `Inf` keeps all. By default
 #'   2,000 for counts, ranked by variance above the trend with the mean, and otherwise all.
@@ -53,8 +54,8 @@ preprocess_spec <- function(transform = NULL, cofactor = 5, features = NULL, n_f
 #'   own values, which must lie between 0 and 1. `"negative_binomial"` models the selected genes'
 #'   raw counts given each cell's library size; it denoises single genes, but is slower and finds
 #'   unseen populations less well. The encoder always reads the preprocessed features.
-#' @param noise The Gaussian's standard deviation, in units of the features' common one, or
-#'   `"learned"` for one per feature. More noise smooths more.
+#' @param noise The Gaussian's standard deviation, as a multiple of the preprocessed features'
+#'   common standard deviation, or `"learned"` for one per feature. More noise smooths more.
 #' @param beta The weight of the KL term. 0 gives a plain autoencoder, whose code is not sampled.
 #' @param kl_warmup The share of steps over which that weight rises from zero.
 #' @param steps,batch_size,learning_rate Adam's number of steps, cells per step, and peak rate.

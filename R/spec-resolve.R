@@ -1,5 +1,6 @@
 # Automatic values are resolved here and in spec-resolve-map.R, and stored in the model.
 
+# The fewest cells that make a map, or a batch or sample whose effect can be fitted.
 min_cells <- 10
 
 resolve_max_cells <- function(training, refine) {

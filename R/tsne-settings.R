@@ -59,6 +59,7 @@ usual_coarse_iterations <- function(asked, given, n) {
   if (n > 10000 && !scheduled && !exact) 600 else 0
 }
 
+# The most cells for `method = "exact"`, which visits all pairs. It does not limit `exact_cells`.
 max_exact_cells <- 50000
 
 check_method <- function(settings, n, gpu, call) {

@@ -12,7 +12,8 @@
 #'   cores are used, up to 16. Results never depend on the number.
 #' * `vptsne.memory_limit`: the most working memory, in bytes, that a call may plan to use.
 #'   Larger requests are refused before they start. The default is 4 GB.
-#' * `vptsne.progress`: `FALSE` hides the progress bars of long reads.
+#' * `vptsne.progress`: `FALSE` hides the progress bars of long reads. A fit, [MapVPTSNE()] and
+#'   [ProjectVPTSNE()] go by their `verbose` instead.
 #' @aliases vptsne-package NULL
 #' @keywords internal
 #' @importFrom rlang %||% .data caller_arg caller_env
