@@ -35,10 +35,10 @@ transposed_to_cells <- function(cells, threads, call) {
   with_values(cells, packed_cells(parts, cells$n_cells, cells$n_features))
 }
 
-# Replaces the values of `cells` with those of `packed`. The first values are kept in `original`,
+# Replaces the values of `cells` with those of `packed`. The first values are kept in `unpacked`,
 # which is what workers are sent.
 with_values <- function(cells, packed) {
-  cells$original <- cells$original %||% cells[c("values", "by_cell")]
+  cells$unpacked <- cells$unpacked %||% cells[c("values", "by_cell")]
   replace(cells, c("values", "by_cell", "view"), packed[c("values", "by_cell", "view")])
 }
 
@@ -93,7 +93,7 @@ map_blocks <- function(cells, work, ..., threads, workers = NULL, rows = NULL, c
     return(list(work(cells, ..., call)))
   }
   if (!is_source(cells$values)) {
-    cells[c("values", "by_cell")] <- cells$original %||% cells[c("values", "by_cell")]
+    cells[c("values", "by_cell")] <- cells$unpacked %||% cells[c("values", "by_cell")]
     cells$values <- whole_source(lazy_storage(cells$values))
   }
   plans <- plan_blocks(cells, rows, if (is.null(workers)) 1 else BiocParallel::bpnworkers(workers))

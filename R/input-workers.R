@@ -19,7 +19,7 @@ worker_threads <- function(threads, workers, call = caller_env()) {
 map_on_workers <- function(workers, cells, plans, job, call) {
   count <- min(BiocParallel::bpnworkers(workers), length(plans))
   runs <- unname(split(plans, ceiling(seq_along(plans) * count / length(plans))))
-  cells[c("annotations", "aliases", "original")] <- NULL
+  cells[c("annotations", "aliases", "unpacked")] <- NULL
   job$packages <- unlist(lapply(cells$values$submatrices, function(submatrix) {
     packages_of(submatrix$storage$x)
   }))

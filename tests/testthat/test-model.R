@@ -6,6 +6,28 @@ test_that("a model is plain data with no copy of its input", {
   expect_true(all(rapply(fit, is.atomic)))
 })
 
+test_that("a model is the same however its input was stored, so it can hold none of it", {
+  x <- counts()
+  dense <- quick_fit(x)
+  sparse <- Matrix::Matrix(x, sparse = TRUE)
+  for (stored in list(as.data.frame(x), sparse, methods::as(sparse, "TsparseMatrix"))) {
+    fit <- quick_fit(stored)
+    expect_null(fit$origin)
+    expect_identical(fit, dense)
+  }
+})
+
+test_that("no field is taken for another whose name it begins", {
+  x <- Matrix::Matrix(counts(), sparse = TRUE)
+  withr::local_options(warnPartialMatchDollar = TRUE)
+  expect_no_warning({
+    fit <- quick_fit(x, labels = groups(300), batch = groups(300, 2))
+    predict(fit, x, batch = 1)
+    score_cells(fit, x, batch = 1)
+    map_sample(fit, x)
+  })
+})
+
 test_that("a saved model gives identical results in new processes", {
   x <- counts()
   fit <- quick_fit(x)
