@@ -168,6 +168,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
     cells = with_unseen_calibration(cells, rows$model, options, threads, call) %||%
       engine_rows(rows$model)
   )
+  warn_of_unstained_batches(learned$unstained, batches, cells)
   model <- learned$fitted
   input <- describe_input(cells, inspection, model$model$preprocessor, threads, call)
   if (is_bulk) input$is_bulk <- TRUE

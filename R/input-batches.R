@@ -63,6 +63,22 @@ check_training_batches <- function(batches, call = caller_env()) {
   check_batch_sizes(batches, levels(batches), "batch", call)
 }
 
+# `unstained` has each batch's unstained markers, as indices from 0.
+warn_of_unstained_batches <- function(unstained, batches, cells) {
+  markers <- sort(unique(unlist(unstained))) + 1
+  if (length(markers) > 0) {
+    markers <- cells$feature_names[markers] %||% markers
+    affected <- levels(batches)[lengths(unstained) > 0]
+    cli::cli_warn(c(
+      "{examples(markers)} {cli::qty(length(markers))}{?looks/look} unstained in
+       {cli::qty(length(affected))}batch{?es} {examples(affected)}: cells that should be bright are
+       not.",
+      i = "Those values were replaced by the other batches' for similar cells. Check the panel and
+           the channels' names."
+    ), class = "vptsne_unstained")
+  }
+}
+
 # Adds `batches` to the query: for each cell, the 0-based index of its batch's shift. Shifts for new
 # batches are fitted, and appended to the query's own copy of the model.
 with_batches <- function(query, batch, arg, call) {

@@ -70,6 +70,20 @@ test_that("an unstained channel is one warning that names it, and no population"
   }
 })
 
+test_that("a channel that one batch of the reference left unstained does not spoil the others", {
+  types <- groups(2100, 6)
+  batch <- rep(c("first", "dark", "last"), c(780, 720, 600))
+  x <- sample_panel(types)
+  x[batch == "dark", ] <- sample_panel(groups(720, 6), seed = 2, lab = 1)
+  x[batch == "dark", "CD3"] <- withr::with_seed(1, rnorm(720, sd = 0.2))
+  fit <- with_one_warning(quick_fit(x, labels = types, batch = batch), '"CD3".*"dark"')
+  mapped <- map_sample(fit, sample_panel(groups(900, 6), seed = 3))
+  expect_equal(mapped$cells$label, groups(900, 6))
+  expect_false(any(mapped$cells$novel))
+  # The sample is from the first batch's instrument, so there is no effect to find.
+  expect_lt(max(abs(mapped$effects)), 0.3)
+})
+
 test_that("plots and containers keep artefacts apart", {
   x <- rbind(new, `rownames<-`(0 * new[1:5, ], paste0("blank", 1:5)))
   mapped <- suppressWarnings(map_sample(fit, x))

@@ -11,8 +11,7 @@ use vptsne_engine::analysis::{pseudobulk, vote::vote};
 use vptsne_engine::cell_model::CellModel;
 use vptsne_engine::cell_model::preprocess::Preprocessor;
 use vptsne_engine::embedding::Projector;
-use vptsne_engine::mapping::batches::shift_of;
-use vptsne_engine::mapping::effect::Effect;
+use vptsne_engine::mapping::batches::{BatchEffect, shift_of};
 use vptsne_engine::mapping::expression::Source;
 use vptsne_engine::mapping::keys::{canonical, keys};
 use vptsne_engine::mapping::novelty::evidence;
@@ -31,7 +30,7 @@ pub fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
             take!(arguments; model: CellModel, scale, seed, is_bulk);
             take!(arguments; batches: Option<Vec<usize>>, labels: Vec<Vec<usize>>);
             take!(arguments; carried: Option<Matrix>);
-            let effects: Arc<Vec<Effect>> = handle(arguments.raw("effects")?)?;
+            let effects: Arc<Vec<BatchEffect>> = handle(arguments.raw("effects")?)?;
             let tuning = tuning(arguments)?;
             let fit = with_cells(arguments, move |cells, slots, progress| {
                 let (preprocessor, correction) = (&model.preprocessor, &model.alignment);

@@ -79,8 +79,11 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
                 Ok((fitted, Arc::new(effects)))
             })?;
             task(
-                |(fitted, effects)| {
-                    list!(fitted = to_r(fitted), effects = handle_to_r(effects)).into()
+                |(fitted, effects): (_, Arc<Vec<batches::BatchEffect>>)| {
+                    let unstained =
+                        to_r(Vec::from_iter(effects.iter().map(|batch| batch.unstained.clone())));
+                    let effects = handle_to_r(effects);
+                    list!(fitted = to_r(fitted), effects = effects, unstained = unstained).into()
                 },
                 fit,
             )

@@ -2,14 +2,14 @@
 //! [`Shift`], which can correct a cell without reference to any other cell.
 
 use super::effect::Effect;
-use super::expression::Source;
+use super::expression::{Expression, Source};
 use super::keys::{canonical, keys};
 use super::reference::states::small_groups;
 use super::{FEWEST_CELLS, SampleFit, States, Tuning};
 use crate::cell_model::batch_correction::Shift;
+use crate::compute::parallel;
 use crate::compute::random::{self, Rng};
-use crate::compute::statistics::means_of;
-use crate::compute::statistics::{members_of, quantile};
+use crate::compute::statistics::{means_of, members_of, quantile};
 use crate::graph::neighbours::{Index, Partition};
 use crate::{Progress, Result, RowMajor};
 
@@ -19,6 +19,43 @@ const MAX_CELLS: usize = 5000;
 /// A shift has a centre for about every so many cells, and about `MAX_CENTRES` at most.
 const CELLS_PER_CENTRE: usize = 10;
 const MAX_CENTRES: usize = 300;
+
+/// What corrects the rows of one of the reference's batches.
+#[derive(Clone)]
+pub struct BatchEffect {
+    /// It covers only the markers that the batch has stained.
+    pub effect: Effect,
+    /// The batch's unstained markers, as indices among the reference's features.
+    pub unstained: Vec<usize>,
+    /// If any marker is unstained, the states of the earlier batches, which fill it in.
+    earlier: Option<States>,
+}
+
+impl BatchEffect {
+    const NONE: Self = Self { effect: Effect::None {}, unstained: vec![], earlier: None };
+
+    /// Corrects the rows of the batch's `members` among the `cells`, which have every marker.
+    pub fn remove(
+        &self,
+        cells: &mut Expression,
+        members: &[usize],
+        progress: &Progress,
+    ) -> Result<()> {
+        let mut present = cells.present.clone();
+        self.unstained.iter().for_each(|&marker| present[marker] = false);
+        let mut rows =
+            Vec::from_iter(members.iter().map(|&cell| std::mem::take(&mut cells.rows[cell])));
+        parallel::each(&mut rows, |row| {
+            row.retain(|entry| present[entry.0 as usize]);
+            self.effect.remove_from(row);
+        });
+        if let Some(earlier) = &self.earlier {
+            rows = earlier.with_absent_markers(&rows, &present, progress)?.into_owned();
+        }
+        members.iter().zip(rows).for_each(|(&cell, row)| cells.rows[cell] = row);
+        Ok(())
+    }
+}
 
 /// Summarises the fitted cells' offsets by their means over small k-means clusters.
 pub fn shift_of(fit: &SampleFit, progress: &Progress) -> Result<Shift> {
@@ -53,13 +90,13 @@ pub fn align(
     training: &[usize],
     rng: &mut Rng,
     progress: &Progress,
-) -> Result<(Vec<Shift>, Vec<Effect>)> {
+) -> Result<(Vec<Shift>, Vec<BatchEffect>)> {
     let mut members = vec![vec![]; batches.iter().max().map_or(0, |last| last + 1)];
     training.iter().for_each(|&cell| members[batches[cell]].push(cell));
     let mut order = Vec::from_iter((0..members.len()).filter(|&batch| !members[batch].is_empty()));
     order.sort_by_key(|&batch| std::cmp::Reverse(members[batch].len()));
     let mut shifts = vec![Shift::none(source.preprocessor.width()); members.len()];
-    let mut effects = vec![Effect::None {}; members.len()];
+    let mut effects = vec![BatchEffect::NONE; members.len()];
     let keys = keys(source.cells, source.known, progress)?;
     let read = |batch: usize| {
         source.read(&canonical(members[batch].clone(), &keys, MAX_CELLS), &keys, progress)
@@ -83,7 +120,13 @@ pub fn align(
         // A sorted batch's estimated effect includes its type's marker genes, which the states must
         // keep, so the effect is dropped.
         if !fit.is_sorted {
-            effects[batch] = fit.effect;
+            effects[batch].effect = fit.effect;
+        }
+        if !fit.screen.unstained.is_empty() {
+            cells.rows =
+                reference.with_absent_markers(&cells.rows, &cells.present, progress)?.into_owned();
+            effects[batch].unstained = fit.screen.unstained;
+            effects[batch].earlier = Some(reference.clone());
         }
         // Once enough cells are aligned, only novel cells are worth refitting the states for.
         let is_wanted =

@@ -159,6 +159,15 @@ impl Expression {
         self.features = self.features.select_rows(&cells);
     }
 
+    /// Treats these markers as if they had not been measured.
+    pub fn remove_markers(&mut self, markers: &[usize]) {
+        if !markers.is_empty() {
+            markers.iter().for_each(|&marker| self.present[marker] = false);
+            let is_present = |entry: &(u32, f32)| self.present[entry.0 as usize];
+            self.rows.iter_mut().for_each(|row| row.retain(is_present));
+        }
+    }
+
     pub fn append(&mut self, other: Self) {
         self.keys.extend(other.keys);
         self.rows.extend(other.rows);

@@ -1,15 +1,13 @@
 //! Labels a sample's cells. The cells are brought to the reference's sequencing depth and
 //! classified, and each cell's probabilities are averaged with its neighbours'.
 
-use super::expression::{Columns, Expression, Row};
+use super::expression::Expression;
 use super::profiles::{Weights, argmax, evenly};
 use super::reference::labeller::Labeller;
 use super::{States, Tuning};
 use crate::compute::simd;
-use crate::graph::neighbours::assign;
 use crate::{Matrix, Progress, Result, RowMajor};
 use serde::{Deserialize, Serialize};
-use std::borrow::Cow;
 
 #[derive(Deserialize, Serialize)]
 pub struct Labels {
@@ -63,7 +61,7 @@ impl Labels {
         cells: &Expression,
         progress: &Progress,
     ) -> Result<Vec<Matrix>> {
-        let rows = with_absent_markers(states, cells, progress)?;
+        let rows = states.with_absent_markers(&cells.rows, &cells.present, progress)?;
         labellers
             .iter()
             .map(|labeller| labeller.apply(cells, &rows, 1.0 / self.depth, progress))
@@ -101,32 +99,10 @@ impl Labels {
 /// The weight of a cell's own probabilities in smoothing. Its neighbours' have the rest.
 pub const SELF_WEIGHT: f32 = 0.5;
 
-/// The cells' rows, where a marker that was not measured is taken from each cell's nearest state.
-fn with_absent_markers<'a>(
-    states: &States,
-    cells: &'a Expression,
-    progress: &Progress,
-) -> Result<Cow<'a, [Row]>> {
-    let (present, absent): (Vec<_>, Vec<_>) =
-        states.features.iter().partition(|&&marker| cells.present[marker]);
-    if states.scale.has_rates() || absent.is_empty() {
-        return Ok(Cow::Borrowed(&cells.rows));
-    }
-    let values = Columns::new(&present, states.width).dense(&cells.rows, |x| x, progress)?;
-    let (nearest, levels) =
-        (assign(&values, &states.levels(&present), progress)?, states.levels(&absent));
-    let complete = |(row, state): (&Row, usize)| {
-        let filled = absent.iter().zip(levels.row(state)).map(|(&at, &level)| (at as u32, level));
-        row.iter().copied().chain(filled).collect()
-    };
-    Ok(Cow::Owned(cells.rows.iter().zip(nearest).map(complete).collect()))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::compute::matrix;
-    use crate::mapping::fixtures::*;
     use crate::testing::assert_close;
 
     #[test]
@@ -136,17 +112,5 @@ mod tests {
         let found = labels.smoothed(0, &[0.6, 0.4], 0.5, &evenly(&[0, 1]));
         assert_close(found[1], 0.36 / (0.36 + 0.16), 1e-4);
         assert_close(found[0] + found[1], 1.0, 1e-6);
-    }
-
-    #[test]
-    fn an_absent_marker_is_filled_in_from_the_others() {
-        let mut cells = panel(&types(8, 4), 2, |_, x| x);
-        cells.present[0] = false;
-        cells.rows.iter_mut().for_each(|row| _ = row.remove(0));
-        let rows = with_absent_markers(&panel_states(), &cells, &Progress::default()).unwrap();
-        for (cell, row) in rows.iter().enumerate() {
-            let (marker, value) = row[MARKERS - 1];
-            assert!(marker == 0 && (value - 4.0 * f32::from(cell % 4 == 0)).abs() < 1.0);
-        }
     }
 }

@@ -1,5 +1,6 @@
 //! The summary of its reference that a model keeps for mapping samples.
 
+mod absent;
 mod bulk;
 pub mod carrier;
 pub mod labeller;
@@ -7,13 +8,13 @@ pub mod mixture;
 pub mod states;
 mod unlabelled;
 
+use super::batches::BatchEffect;
 use super::effect::Effect;
 use super::expression::{Expression, Source};
 use super::keys::keys;
 use super::{States, Tuning};
 use crate::cell_model::batch_correction::BatchCorrection;
 use crate::compute::nn::Network;
-use crate::compute::parallel;
 use crate::compute::statistics::members_of;
 use crate::compute::{random, simd};
 use crate::{Matrix, Progress, Result};
@@ -33,7 +34,7 @@ pub struct ReferenceSummary {
 pub struct Batches<'a> {
     pub of_cell: &'a [usize],
     pub correction: &'a BatchCorrection,
-    pub effects: &'a [Effect],
+    pub effects: &'a [BatchEffect],
 }
 
 impl Batches<'_> {
@@ -53,8 +54,11 @@ impl Batches<'_> {
             let is_shared = group.iter().any(|&cell| self.of_cell[cell] != self.of_cell[group[0]]);
             group.iter().for_each(|&cell| is_corrected[self.of_cell[cell]] |= is_shared);
         }
-        let rows = cells.rows.iter_mut().zip(self.of_cell).filter(|pair| is_corrected[*pair.1]);
-        parallel::each(rows, |(row, &batch)| self.effects[batch].remove_from(row));
+        for (batch, members) in members_of(self.of_cell, 0).iter().enumerate() {
+            if is_corrected[batch] && !members.is_empty() {
+                self.effects[batch].remove(cells, members, progress)?;
+            }
+        }
         self.correction.apply(&mut cells.features, self.of_cell, progress)
     }
 
@@ -62,7 +66,8 @@ impl Batches<'_> {
     /// batch that has no effect.
     fn in_main(&self) -> Vec<bool> {
         let members = members_of(self.of_cell, 0);
-        let rank = |&batch: &usize| (self.effects[batch] == Effect::None {}, members[batch].len());
+        let rank =
+            |&batch: &usize| (self.effects[batch].effect == Effect::None {}, members[batch].len());
         let main = (0..members.len()).max_by_key(rank);
         self.of_cell.iter().map(|&batch| Some(batch) == main).collect()
     }

@@ -40,11 +40,7 @@ impl Screen {
 
     /// Removes the unstained markers from the `cells`, and returns whether each cell is a doublet.
     pub fn apply(&self, cells: &mut Expression) -> Vec<bool> {
-        if !self.unstained.is_empty() {
-            self.unstained.iter().for_each(|&marker| cells.present[marker] = false);
-            let is_stained = |entry: &(u32, f32)| cells.present[entry.0 as usize];
-            cells.rows.iter_mut().for_each(|row| row.retain(is_stained));
-        }
+        cells.remove_markers(&self.unstained);
         self.doublets.as_ref().map_or(vec![false; cells.count()], |fitted| fitted.detect(cells))
     }
 }
