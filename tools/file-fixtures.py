@@ -49,6 +49,13 @@ with h5py.File(FOLDER + "modalities.h5mu", "w") as file:
     obs["type/codes"], obs["type/categories"] = TYPE_CODES, TYPES
     file["obsmap/rna"] = np.arange(1, 13, dtype="u4")
 
+# The modality's name ends like AnnData's group `raw`, for which it must not be taken.
+with h5py.File(FOLDER + "rna-raw.h5mu", "w") as file:
+    write_sparse(file.create_group("mod/rna_raw/X"), COUNTS)
+    write_table(file.create_group("mod/rna_raw/var"), GENES)
+    obs = write_table(file.create_group("mod/rna_raw/obs"), CELLS)
+    obs["type/codes"], obs["type/categories"] = TYPE_CODES, TYPES
+
 with h5py.File(FOLDER + "anndata-0.7.h5ad", "w") as file:
     write_sparse(file.create_group("X"), COUNTS)
     obs = write_table(file.create_group("obs"), CELLS)

@@ -131,7 +131,9 @@ fn annotations(file: &Hdf5File, group: &str) -> (Vec<String>, Vec<String>) {
     else {
         return (vec![], vec![]);
     };
-    let root = stem.trim_end_matches("raw/").trim_end_matches("raw.");
+    // The matrix in `raw` has features of its own, but shares the cells of the group above it.
+    let above = |raw| stem.strip_suffix(raw).filter(|root| root.is_empty() || root.ends_with('/'));
+    let root = above("raw/").or(above("raw.")).filter(|&root| root != "mod/").unwrap_or(stem);
     let mut cells = table(file, &format!("{root}obs"));
     // MuData's top-level `obs` also applies to a modality that has all the cells in the same order.
     // `obsmap` has each cell's row in the modality, from 1.
