@@ -59,7 +59,7 @@ check_size <- function(cells, fewest, call = caller_env()) {
     cli::cli_abort(c(
       "{.arg {cells$arg}} has {cells$n_cells} cell{?s} and {cells$n_features} feature{?s}.",
       i = "A map needs at least {min_cells} cells and one feature. Bulk profiles of genes may be
-           fewer, if they have {.arg labels}."
+           fewer, if they are given to {.fn vptsne} with {.arg labels}."
     ), call = call)
   }
 }

@@ -42,7 +42,7 @@ check_columns <- function(x, arg, call) {
     i = if (ncol(x) == 1 && any(grepl("[\t;, ]", values, useBytes = TRUE))) {
       "It looks like a file read with the wrong separator. Check {.arg sep}."
     } else if (length(numerals) > 0) {
-      "Values like {examples(numerals, 1)} look like numbers read as text. Check the file for a
+      "Values like {examples(numerals[1])} look like numbers read as text. Check the file for a
        decimal comma ({.code dec = \",\"}), thousands separators, extra header rows and its mark
        for missing values ({.arg na.strings})."
     },

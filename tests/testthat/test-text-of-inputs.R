@@ -42,6 +42,8 @@ test_that("a reference's cells", {
     vptsne(matrix(0, 50, 3))
     vptsne(cbind(frame, type = "B"))
     vptsne(cbind(frame, CD9 = "1,5"))
+    vptsne(data.frame(CD3.CD4 = rep("1.5;2.5", 20)))
+    vptsne(cbind(frame, CD9 = c("low", 2:300)))
     vptsne(cbind(frame, X = 1:300))
     quick_fit(cbind(x, Time = 1000 * sqrt(1:300)))
     vptsne(x, values = "counts")
@@ -66,6 +68,11 @@ test_that("labels, batches and carried values", {
     predict(fit, x, batch = 1:300)
     corrected <- quick_fit(x, batch = tiny)
     predict(corrected, blobs(seed = 2))
+  })
+  dark <- sample_panel(groups(900, 6))
+  dark[601:900, "CD3"] <- 0
+  expect_text({
+    quick_fit(dark, batch = rep(c("first", "second"), c(600, 300)))
   })
 })
 
@@ -94,6 +101,11 @@ test_that("a query's scale", {
     predict(quick_fit(scale(logged)), genes)
     predict(quick_fit(panel), 5 * sinh(1.3 * panel))
     predict(fit, 1000 * x)
+    predict(fit, x / 1000)
+    predict(quick_fit(logged), genes)
+    predict(quick_fit(logged), log_normalise(genes, total = 1e6))
+    predict(quick_fit(logged), scale(logged))
+    predict(quick_fit(panel), scale(panel))
   })
 })
 
@@ -119,6 +131,7 @@ test_that("layouts", {
   expect_text({
     tsne_layout(few[1:4, ])
     tsne_layout(few, 3, method = "fft")
+    tsne_layout(few, kernel = "gaussian", method = "barnes_hut")
     tsne_layout(replace(dist(few), 2, NA))
     tsne_layout(dist(few), metric = "cosine")
     tsne_layout(unname(as.matrix(dist(few))), iterations = 0)
@@ -139,6 +152,7 @@ test_that("paths", {
   writeLines("Not HDF5.", "text.h5ad")
   expect_text({
     vptsne("absent.h5ad")
+    vptsne(Sys.glob("*.fcs"))
     vptsne("text.h5ad")
     quick_fit(annotated, vae = NULL)
     quick_fit(folder, vae = NULL)
@@ -150,6 +164,7 @@ test_that("FCS files", {
   made <- c(
     blood_file(types, "a"), blood_file(types, "b", markers = replace(blood_panel, 7, "CD117")),
     blood_file(types, "tagged", markers = paste(blood_panel, names(blood_panel))),
+    blood_file(types, "other", markers = paste0("CD", 200 + seq_along(blood_panel))),
     fcs_file(cbind(`FSC-A` = 1:3, Time = 1:3), name = "scatter"),
     fcs_file(blood(types), keywords = c(SPILL = spillover_text(blood_spillover)), name = "done")
   )
@@ -165,7 +180,9 @@ test_that("FCS files", {
     read_fcs("done.fcs")
     reference <- quick_fit("a.fcs", vae = NULL)
     quick_fit(c("a.fcs", "b.fcs"), vae = NULL)
+    quick_fit(c("a.fcs", "other.fcs"), vae = NULL)
     predict(reference, "tagged.fcs")
+    predict(reference, c("a.fcs", "other.fcs"))
     predict(reference, c("a.fcs", "b.fcs"))
     write_fcs(map_sample(reference, "a.fcs"), ".")
     write_fcs(map_sample(fit, x), "mapped")

@@ -71,6 +71,8 @@ test_that("mappings and studies", {
   expect_text({
     compare_samples(mapped, group[-1])
     compare_samples(mapped, rep("case", 6))
+    compare_samples(mapped, rep(group, 60))
+    compare_samples(mapped, group, pair = c(1, 1, 2, 2, 3, NA))
     compare_samples(mapped, group, pair = group)
     compare_samples(mapped, c("case", rep("control", 5)))
   })
@@ -106,6 +108,21 @@ test_that("Seurat objects", {
   })
   expect_text(mask_numbers = TRUE, {
     ProjectVPTSNE(as_seurat(treated()), reference)
+  })
+})
+
+test_that("Seurat references with corrected values", {
+  object <- as_seurat(counts())
+  query <- Seurat::NormalizeData(as_seurat(counts(seed = 2)), verbose = FALSE)
+  aligned <- `colnames<-`(blobs(), paste0("harmony_", 1:8))
+  rownames(aligned) <- colnames(object)
+  object[["harmony"]] <- SeuratObject::CreateDimReducObject(aligned, assay = "RNA")
+  corrected <- SeuratObject::CreateAssayObject(data = t(log_normalise(counts())))
+  # Seurat 5 warns that it has no counts.
+  suppressWarnings(object[["integrated"]] <- corrected)
+  expect_text({
+    project_seurat(query, quick_seurat(object, reduction = "harmony"))
+    project_seurat(query, quick_seurat(object, assay = "integrated"))
   })
 })
 
