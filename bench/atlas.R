@@ -39,7 +39,8 @@ by_row <- function(x, arguments) dim(vptsne(x, seed = 1)$embedding)
 rows <- list()
 measure <- function(name, work, open, runs = 1, compared = FALSE, ...) {
   cost <- function(library) {
-    apply(replicate(runs, alone(work, open, ..., library = library)$cost), 1, stats::median)
+    once <- function(run) in_new_process(work, open, ..., library = library)$cost
+    apply(sapply(seq_len(runs), once), 1, stats::median)
   }
   rows[[name]] <<- cost(NULL)
   if (compared && nzchar(release)) rows[[paste0(name, ", release")]] <<- cost(release)

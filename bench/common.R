@@ -209,7 +209,7 @@ pbmc_enlarger <- function() {
 
 # Runs `work(open(), arguments)` in a new process, so that the peak resident size is its own, R and
 # the input included. `library` may hold another version of the package.
-alone <- function(work, open, ..., library = NULL) {
+in_new_process <- function(work, open, ..., library = NULL) {
   callr::r(function(work, open, arguments, library, resident_mb) {
     library("vptsne", lib.loc = library)
     options(vptsne.threads = 2)
@@ -221,8 +221,8 @@ alone <- function(work, open, ..., library = NULL) {
   }, list(work, open, list(...), library, resident_mb))
 }
 
-# An `open` for alone(): a function that calls `open(...)` and takes none of this session's data to
-# the new process but those arguments.
+# An `open` for in_new_process(): a function that calls `open(...)` and takes none of this
+# session's data to the new process but those arguments.
 opener <- function(open, ...) {
   rlang::new_function(NULL, as.call(list(open, ...)), baseenv())
 }

@@ -68,7 +68,7 @@ path <- as_marrow_file(1e6)
 sizes <- as.numeric(strsplit(Sys.getenv("FILES", "1,4,12"), ",")[[1]])
 report(for_each(paste(sizes), function(size) {
   map_files <- function(paths, arguments) object.size(map_sample(arguments[[1]], paths))
-  run <- alone(map_files, opener(rep, path, as.numeric(size)), fit)
+  run <- in_new_process(map_files, opener(rep, path, as.numeric(size)), fit)
   megabytes <- c(`result MB` = run$result, `as matrices MB` = 8 * 23e6 * as.numeric(size)) / 2^20
   c(run$cost[c("s", "peak MB")], megabytes)
 }), "files of 1,000,000 events", 0)

@@ -56,6 +56,7 @@ compare <- function(task) {
 
 tasks <- mapping_tasks()
 tasks <- tasks[!startsWith(names(tasks), "same_")]
+if (length(tasks) == 0) quit()
 report(for_each_in_parallel(names(forms), function(form) {
   set.seed(1)
   rows <- vapply(tasks, function(task) compare(forms[[form]](task)), numeric(4))
@@ -70,7 +71,7 @@ set.seed(1)
 baron <- which(pancreas$batch == "baron_indrop")
 query <- sample(baron, length(baron) %/% 2)
 others <- split(seq_along(label)[-baron], list(label[-baron], pancreas$batch[-baron]), drop = TRUE)
-known_from <- function(rows, is_alone) {
+score_from_other_batch <- function(rows, is_alone) {
   type <- label[rows[1]]
   if (!is_alone) rows <- which(pancreas$batch == pancreas$batch[rows[1]])
   rows <- c(setdiff(baron[label[baron] != type], query), rows)
@@ -79,6 +80,7 @@ known_from <- function(rows, is_alone) {
   c(accuracy = mean(cells$label %in% type), novel = mean(cells$novel))
 }
 report(lapply(c(`nothing else` = TRUE, `other types too` = FALSE), function(is_alone) {
-  rows <- simplify2array(parallel::mclapply(others[lengths(others) >= 10], known_from, is_alone))
+  large <- others[lengths(others) >= 10]
+  rows <- simplify2array(parallel::mclapply(large, score_from_other_batch, is_alone))
   c(rowMeans(rows), `worst accuracy` = min(rows[1, ]), `worst novel` = max(rows[2, ]))
 }), "the other batch has")

@@ -13,17 +13,19 @@ enlarged <- function(n) {
   set.seed(1)
   types <- sample(task$query_label, n, TRUE)
   genes <- seq_len(ncol(task$query))
-  pieces <- lapply(split(genes, cut(genes, 30)), function(genes) {
-    donors <- ave(seq_len(n), types, FUN = function(cells) {
+  blocks <- lapply(split(genes, cut(genes, 30)), function(genes) {
+    sources <- ave(seq_len(n), types, FUN = function(cells) {
       kin <- which(task$query_label == types[cells[1]])
       kin[sample.int(length(kin), length(cells), TRUE)]
     })
-    Matrix::t(Matrix::t(task$query[, genes])[, donors])
+    Matrix::t(Matrix::t(task$query[, genes])[, sources])
   })
-  Reduce(cbind, pieces)
+  Reduce(cbind, blocks)
 }
 
 ours <- function(x) {
+  # Otherwise the first run would include making the cells.
+  force(x)
   apply(replicate(3, cost(map_sample(fit, x))), 1, median)
 }
 

@@ -11,7 +11,7 @@ rows <- list()
 for (n in c(14000, 140000, 1400000)) {
   path <- tempfile()
   saveRDS(enlarge(n), path, compress = FALSE)
-  run <- alone(fit_map, open = opener(readRDS, path))
+  run <- in_new_process(fit_map, open = opener(readRDS, path))
   rows[[paste("fit,", format(n, big.mark = ",", scientific = FALSE), "x 23")]] <- run$cost
 }
 model <- run$result
@@ -27,7 +27,8 @@ for (millions in c(1, 10)) {
     rhdf5::h5write(enlarge(1e6), path, "x", start = c(1 + (part - 1) * 1e6, 1), count = c(1e6, 23))
   }
   project <- function(x, arguments) dim(predict(arguments$model, x))
-  run <- alone(project, open = opener(quote(HDF5Array::HDF5Array), path, "x"), model = model)
+  open <- opener(quote(HDF5Array::HDF5Array), path, "x")
+  run <- in_new_process(project, open, model = model)
   rows[[paste("predict,", millions, "million x 23, HDF5")]] <- run$cost
 }
 report(rows, "job", digits = c(1, 0, 0))

@@ -31,7 +31,7 @@ scorer_of <- function(name) {
   fits <- list()
   method <- function(seed) {
     function(reference, label) {
-      key <- toString(c(seed, nrow(reference), getOption("vptsne.tuning")[of_fit]))
+      key <- toString(c(seed, unique(label), getOption("vptsne.tuning")[of_fit]))
       if (is.null(fits[[key]])) {
         batch <- tasks[[name]]$reference_batch[tasks[[name]]$reference_label %in% label]
         fits[[key]] <<- fit_without_map(reference, seed, labels = label, batch = batch, vae = NULL)
@@ -74,7 +74,7 @@ changes <- do.call(cbind, for_each_in_parallel(unlist(studies, use.names = FALSE
 
 # The numbers for genes trade off against each other, as do those for markers. So only the best step
 # for each is taken, and the script is run again until it takes none.
-choose <- function(names) {
+best_steps <- function(names) {
   matters <- changes[, names, drop = FALSE]
   kinds <- split(seq_len(nrow(trials)), trials$number %in% of_markers)
   unlist(Map(function(own, panel) {
@@ -91,10 +91,10 @@ report(for_each(names(current), function(number) {
   change <- rowSums(changes[trials$number == number, ])
   c(value = current[[number]], `loss if lower` = change[1], `loss if higher` = change[2])
 }), "number")
-cat("\nSteps to take:", in_words(choose(colnames(changes))), "\n")
+cat("\nSteps to take:", in_words(best_steps(colnames(changes))), "\n")
 
 left_out <- for_each_in_parallel(colnames(changes), function(name) {
-  chosen <- choose(setdiff(colnames(changes), Find(function(own) name %in% own, studies)))
+  chosen <- best_steps(setdiff(colnames(changes), Find(function(own) name %in% own, studies)))
   scores <- scorer_of(name)(with_steps(chosen))
   shown <- scores[c("accuracy", "false_alarms", "false_populations", "auroc", "found")]
   c(`steps chosen without its study` = in_words(chosen), vapply(shown, sprintf, "", fmt = "%.3f"))
