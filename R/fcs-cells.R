@@ -46,7 +46,7 @@ cytometry_reference <- function(x, arg, features, call) {
   found <- lapply(tubes, function(tube) match_channels(wanted$name, wanted$detector, tube$channels))
   shared <- !Reduce(`|`, lapply(found, is.na))
   if (is.null(features)) {
-    warn_of_unshared(tubes, lapply(found, `[`, shared), arg, call)
+    check_shared_markers(tubes, lapply(found, `[`, shared), arg, call)
   } else if (!all(shared)) {
     named_channels(tubes[[which.max(vapply(found, anyNA, NA))]], wanted$name, "features", call)
   }
@@ -63,7 +63,7 @@ with_instrument <- function(cells, instrument, detectors) {
   cells
 }
 
-warn_of_unshared <- function(tubes, columns, arg, call) {
+check_shared_markers <- function(tubes, columns, arg, call) {
   dropped <- Map(function(tube, kept) {
     tube$channels$name[setdiff(which(is.na(tube$channels$role)), kept)]
   }, tubes, columns)

@@ -6,7 +6,7 @@ min_mapped_profiles <- 100
 
 # Whether the labelled rows are bulk profiles. If they are single cells, checks that there are
 # enough for a map and for the number of labels.
-check_bulk <- function(cells, inspection, labels, preprocess, call) {
+detect_bulk <- function(cells, inspection, labels, preprocess, call) {
   transform <- preprocess$transform %||% automatic_transform(NULL, inspection$kind)
   of_genes <- !identical(engine_scale(transform, inspection$kind), "markers")
   is_bulk <- of_genes && length(labels) > 0 && looks_bulk(inspection, labels[[1]]$codes)

@@ -137,7 +137,7 @@ vptsne <- function(x, n_components = 2, perplexity = NULL, loss = "tsne",
   engine_rows <- function(rows) engine_cells(gathered_cells(scan$gathered, rows))
   subsample <- engine_rows(rows$model[spaced_rows(length(rows$model))])
   inspection <- inspect_training(cells, scan$survey, subsample, preprocess, threads, call)
-  is_bulk <- check_bulk(cells, inspection, labels, preprocess, call)
+  is_bulk <- detect_bulk(cells, inspection, labels, preprocess, call)
   # With too few bulk profiles to train on, each is repeated several times.
   copies <- if (cells$n_cells < min_cells) ceiling(3 * min_cells / cells$n_cells) else 1
   rows$model <- rep(rows$model, copies)

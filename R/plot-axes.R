@@ -51,7 +51,8 @@ plot.vptsne_axes <- function(x, colour = NULL, regions = 8, top = 3, features = 
 # Each point's region. Up to 1,000 points are clustered by Ward's method, and every point then joins
 # the nearest centre. This needs no random numbers.
 cut_regions <- function(points, count) {
-  subsample <- unique(points[utils::head(order(scatter(nrow(points))), 1000), , drop = FALSE])
+  shuffled <- order(golden_sequence(nrow(points)))
+  subsample <- unique(points[utils::head(shuffled, 1000), , drop = FALSE])
   if (nrow(subsample) == 1) {
     return(rep(1, nrow(points)))
   }

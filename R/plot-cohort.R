@@ -68,7 +68,7 @@ draw_shares <- function(counts, groups, ...) {
   graphics::abline(v = sqrt(ticks), h = seq_along(kinds) + 0.5, col = "grey92")
   graphics::axis(1, sqrt(ticks), ticks, cex.axis = key_size, col = "grey70")
   graphics::text(-0.03 * widest, seq_along(kinds), names, pos = 2, cex = size, xpd = NA)
-  offsets <- 0.7 * ((as.integer(groups) - 0.75 + scatter(length(groups)) / 2) / count - 0.5)
+  offsets <- 0.7 * ((as.integer(groups) - 0.75 + golden_sequence(length(groups)) / 2) / count - 0.5)
   graphics::points(
     sqrt(percent[, kinds]), outer(offsets, seq_along(kinds), "+"), pch = 16, cex = 1.1 * size,
     col = grDevices::adjustcolor(colours[groups], 0.8)

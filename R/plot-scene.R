@@ -12,14 +12,14 @@ new_scene <- function(points, backdrop, scale, size, annotate = FALSE, named = T
   list(
     points = points, backdrop = backdrop, scale = scale, size = size, names = names,
     # Cells are shuffled within a layer, so that no group hides another by coming last.
-    order = order(scale$layers, scatter(nrow(points))), outlines = list()
+    order = order(scale$layers, golden_sequence(nrow(points))), outlines = list()
   )
 }
 
 # Two columns to draw. A single dimension is spread out vertically, so that its points show.
 plane <- function(coordinates, components) {
   shown <- coordinates[, components, drop = FALSE]
-  if (ncol(shown) == 2) shown else cbind(shown, scatter(nrow(shown)))
+  if (ncol(shown) == 2) shown else cbind(shown, golden_sequence(nrow(shown)))
 }
 
 # Whether the scene shows a single dimension. `plane()` leaves the column that it adds unnamed.
@@ -28,7 +28,7 @@ is_flat <- function(scene) {
 }
 
 # Evenly spread numbers in [0, 1) that look random, without touching R's generator.
-scatter <- function(n) {
+golden_sequence <- function(n) {
   (seq_len(n) * (sqrt(5) - 1) / 2) %% 1
 }
 

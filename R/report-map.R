@@ -31,7 +31,7 @@ thinned <- function(groups, most) {
   sizes <- sort(lengths(groups))
   caps <- (most - cumsum(sizes) + sizes) / rev(seq_along(sizes))
   cap <- floor(c(caps[caps < sizes], Inf)[1])
-  lapply(groups, function(rows) sort(rows[utils::head(order(scatter(length(rows))), cap)]))
+  lapply(groups, function(rows) sort(rows[utils::head(order(golden_sequence(length(rows))), cap)]))
 }
 
 # Plotly's traces: one for the reference, and then one for each kind of cell, the rarest last.

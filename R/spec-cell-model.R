@@ -110,7 +110,7 @@ vae_spec <- function(hidden = NULL, latent = NULL, activation = "silu", likeliho
 activations <- c("silu", "relu", "leaky_relu")
 metrics <- c("euclidean", "cosine")
 # The named choices of `init`.
-starts <- c("pca", "isomap", "random")
+init_choices <- c("pca", "isomap", "random")
 loss_names <- c(
   tsne = "t-SNE", umap = "UMAP", largevis = "LargeVis", layout = "layout",
   batch_umap = "minibatch UMAP"

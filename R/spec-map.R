@@ -123,7 +123,7 @@ training_spec <- function(steps = NULL, batch_size = NULL, learning_rate = NULL,
   if (!identical(exaggeration_span, Inf)) check_number(exaggeration_span, min = 0, max = 1)
   check_number(gravity, min = 0, max = 100, null = TRUE)
   check_whole(max_cells, min = min_cells, max = Inf, null = TRUE)
-  if (length(dim(init)) != 2) check_choice(init, starts)
+  if (length(dim(init)) != 2) check_choice(init, init_choices)
   if (!is.null(layout) && length(dim(layout)) != 2) {
     abort_argument(layout, "a matrix of coordinates", TRUE, "layout", environment())
   }

@@ -6,8 +6,9 @@
 #' @section Progressive use:
 #' `watch` is called with the layout so far, and stops the run by returning `FALSE`. Pass a result
 #' as `resume`, with the same `x`, to go on from it. Its settings apply unless you give others, and
-#' with the same ones the result is that of an unbroken run. A low `precision` gives a first picture
-#' sooner; on resuming, raise it, or name the `exact_cells` that you care about.
+#' with the same ones the result is that of an unbroken run. On a GPU that holds only after a
+#' multiple of 10 iterations. A low `precision` gives a first picture sooner; on resuming, raise it,
+#' or name the `exact_cells` that you care about.
 #'
 #' @section Coming from Rtsne:
 #' | Rtsne | `tsne_layout()` |

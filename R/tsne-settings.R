@@ -60,7 +60,7 @@ usual_coarse_iterations <- function(asked, given, n) {
 }
 
 # The most cells for `method = "exact"`, which visits all pairs. It does not limit `exact_cells`.
-max_exact_cells <- 50000
+max_all_pairs_cells <- 50000
 
 check_method <- function(settings, n, gpu, call) {
   problem <- if (settings$kernel == "gaussian" && settings$method != "exact") {
@@ -69,9 +69,9 @@ check_method <- function(settings, n, gpu, call) {
     c("{.code method = \"fft\"} is for two dimensions.", i = "Use {.code \"barnes_hut\"}.")
   } else if (settings$method == "fft" && !is.null(gpu)) {
     c("{.code method = \"fft\"} is for the CPU.", i = "With this {.arg device}, leave it NULL.")
-  } else if (settings$method == "exact" && n > max_exact_cells) {
+  } else if (settings$method == "exact" && n > max_all_pairs_cells) {
     c(
-      "The exact {.arg method} visits all pairs, so its limit is {big(max_exact_cells)} cells;
+      "The exact {.arg method} visits all pairs, so its limit is {big(max_all_pairs_cells)} cells;
        {.arg x} has {big(n)}.",
       i = "Leave {.arg method} and {.arg kernel} at their defaults, or take a sample."
     )
@@ -83,7 +83,7 @@ resolve_init <- function(init, input, n_components, call) {
   if (!is.character(init)) {
     return(as_coordinates(init, input, n_components, "init", call))
   }
-  check_choice(init, setdiff(starts, if (is.null(input$cells)) "pca"), call = call)
+  check_choice(init, setdiff(init_choices, if (is.null(input$cells)) "pca"), call = call)
   init
 }
 

@@ -2,9 +2,9 @@
 // formula.
 #include "common.cuh"
 
-// The loss on sampled pairs, with `strangers` negative samples per point. A thread takes a point.
+// The loss on sampled pairs, with `negatives` negative samples per point. A thread takes a point.
 // It also visits the edges that end at its point, so that it writes to no other point's gradient.
-KERNEL edge_loss(Input y, int points, int dims, float a, float b, float softening, int strangers,
+KERNEL edge_loss(Input y, int points, int dims, float a, float b, float softening, int negatives,
                  float repulsion, float exaggeration, Output delta, Output costs) {
     int i = own_value();
     if (i >= points) return;
@@ -16,15 +16,15 @@ KERNEL edge_loss(Input y, int points, int dims, float a, float b, float softenin
         float s = softening;
         for (int axis = 0; axis < dims; axis++)
             s += square(y[i * dims + axis] - y[j * dims + axis]);
-        float odds = sign * (logf(a) + b * logf(s));
-        float force = 2.0f * sign * weight * b * sigmoid(odds) / (s * points);
+        float logit = sign * (logf(a) + b * logf(s));
+        float force = 2.0f * sign * weight * b * sigmoid(logit) / (s * points);
         for (int axis = 0; axis < dims; axis++) {
             delta[i * dims + axis] += force * (y[i * dims + axis] - y[j * dims + axis]);
         }
-        return softplus(odds);
+        return softplus(logit);
     };
     float cost = edge(i ^ 1, 1.0f, 2.0f * exaggeration);
-    for (int round = 1; round <= strangers; round++) {
+    for (int round = 1; round <= negatives; round++) {
         int shift = 2 * round % points;
         cost += repulsion * edge((i + shift) % points, -1.0f, repulsion);
         edge((i + points - shift) % points, -1.0f, repulsion);
@@ -43,10 +43,10 @@ KERNEL fuzzy_loss(Input y, int points, int dims, float a, float b, float softeni
         auto offset = [=](int axis) { return y[i * dims + axis] - y[j * dims + axis]; };
         float s = softening;
         for (int axis = 0; axis < dims; axis++) s += square(offset(axis));
-        float odds = logf(a) + b * logf(s), near = v[i * points + j];
-        float stranger = j == i ? 0.0f : repulsion * (1.0f - near);
-        cost += near * softplus(odds) + stranger * softplus(-odds);
-        force += (exaggeration * near * sigmoid(odds) - stranger * sigmoid(-odds)) / s *
+        float logit = logf(a) + b * logf(s), near = v[i * points + j];
+        float apart = j == i ? 0.0f : repulsion * (1.0f - near);
+        cost += near * softplus(logit) + apart * softplus(-logit);
+        force += (exaggeration * near * sigmoid(logit) - apart * sigmoid(-logit)) / s *
                  offset(blockIdx.y);
     }
     cost = warp_sum(cost);

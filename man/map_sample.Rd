@@ -24,8 +24,8 @@ map_sample(
 
 \item{sample}{Splits \code{newdata} into samples, each with its own effect: a value per cell, a data
 frame of several, or names of columns of a container or an AnnData file. By default it is one
-sample, but each FCS file is its own, and for those a value per file will do. One of under 10
-cells is left uncorrected, with a warning.}
+sample, but each FCS file is its own, and for those a value per file will do. A sample with
+under 10 cells is left uncorrected, with a warning.}
 
 \item{...}{Must be empty.}
 
@@ -72,8 +72,8 @@ its median \code{depth} over the reference's; the root mean square of
 its \code{effect}; and the features most \code{raised} and \code{lowered} by that; and whether it is
 a \code{control}.
 \item \code{differences}, \code{effects}: those changes in full, with a row per feature and a column per
-population or sample. They are damped log2 folds for genes, and for markers multiples of the
-spread within a type.
+population or sample. For genes they are log2 folds of 1 + counts per 10,000, so a faint
+gene's fold is shrunk. For markers they are multiples of the spread within a type.
 \item \code{evidence}: each population's leading features, with their \code{mean} and the \code{share} of cells
 that have any. The \code{group} is the \code{"novel"} cells, or the nearest type in the \code{"sample"} or
 the \code{"reference"}. Means are as measured, for genes in counts per 10,000. Markers and
@@ -133,9 +133,9 @@ counts per cell, all results are less sure.
 With \code{control}, each label of every other sample is compared with the same label in the controls.
 What those share is the lab's effect, and how they vary is the measure of normal. A label
 responds if some features lie well outside that: three genes by 1.4-fold, or one marker by the
-spread within a type, beyond three standard errors. It needs ten cells of the label on either
-side. One control says nothing of how donors vary, so then any difference between two donors is a
-response.
+spread within a type, beyond three standard errors. It needs ten cells of the label in the sample
+and ten in a control. One control says nothing of how donors vary, so then any difference between
+two donors is a response.
 }
 
 \section{Artefacts}{

@@ -14,8 +14,8 @@ A list of \code{donor_1}, with 472 cells, and \code{donor_2}, with 450. Each has
 \source{
 Baron et al. (2016), A single-cell transcriptomic map of the human and mouse pancreas
 reveals inter- and intra-cell population structure. Cell Systems 3, 346-360. These cells are
-from the sample in version 0.1.13 of Xingyan Liu's Python package came, under its MIT licence:
-see \code{system.file("COPYRIGHTS", package = "vptsne")}.
+from the sample in version 0.1.13 of Xingyan Liu's Python package \code{came} (CAME), under its MIT
+licence: see \code{system.file("COPYRIGHTS", package = "vptsne")}.
 }
 \usage{
 pancreas

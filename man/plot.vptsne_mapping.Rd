@@ -52,7 +52,7 @@ throughout, or whose name finds no room, is only in the key.}
 cell. Each of its first 48 values gets a small map of its own.}
 
 \item{group}{For \code{"shares"}, each sample's group, as for \code{\link[=compare_samples]{compare_samples()}}. By default the
-controls are one, if there are any.}
+controls, if there are any, are one group and the other samples are another.}
 }
 \value{
 \code{x}, invisibly.

@@ -23,7 +23,8 @@ intensities are transformed, and the rest are left.}
 
 \item{cofactor}{The divisor inside \code{asinh()}: usually 5 for mass cytometry, 150 for flow. Give
 one, or one for each feature, in order or by name. Giving it implies \code{transform = "asinh"}.
-With neither given, raw intensities in flow cytometry's range get 150.}
+If neither \code{cofactor} nor \code{transform} is given, it is chosen to suit an FCS file's instrument,
+and other raw intensities get 150 if they are in flow cytometry's range.}
 
 \item{features}{Names or positions of exactly the features to use, in place of \code{n_features}.}
 

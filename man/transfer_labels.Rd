@@ -34,13 +34,14 @@ container or an AnnData file their names. Cells labelled \code{NA} do not vote.}
 \item{k}{The number of voters.}
 
 \item{batch}{For a model that was fitted with batches, which of them each cell is from, so that
-it gets that batch's correction: a value per cell, one name for all, or the name of a column of
-a container or an AnnData file. By default the model looks for its own column, then recognises
-its own cells, and otherwise warns and corrects nothing.
+it gets that batch's correction: a value per cell, or one batch's name for all. For a Seurat
+object, a SingleCellExperiment or an AnnData file, a single name is always that of a column. By
+default the model looks for its own column, then recognises its own cells, and otherwise warns
+and corrects nothing.
 
 Naming a new batch here is \strong{superseded} by \code{\link[=map_sample]{map_sample()}}, and keeps working. The batch's
-correction is then fitted to these cells, which works best with hundreds; one of under 10 is
-left uncorrected, with a warning.}
+correction is then fitted to these cells, which works best with hundreds. A batch with under
+10 cells is left uncorrected, with a warning.}
 
 \item{reference_batch, reference_values}{Like \code{batch} and \code{values}, for the reference.}
 

@@ -120,8 +120,9 @@ Lays out cells by ordinary t-SNE. That keeps more of each cell's exact neighbour
 
 \code{watch} is called with the layout so far, and stops the run by returning \code{FALSE}. Pass a result
 as \code{resume}, with the same \code{x}, to go on from it. Its settings apply unless you give others, and
-with the same ones the result is that of an unbroken run. A low \code{precision} gives a first picture
-sooner; on resuming, raise it, or name the \code{exact_cells} that you care about.
+with the same ones the result is that of an unbroken run. On a GPU that holds only after a
+multiple of 10 iterations. A low \code{precision} gives a first picture sooner; on resuming, raise it,
+or name the \code{exact_cells} that you care about.
 }
 
 \section{Coming from Rtsne}{

@@ -40,8 +40,8 @@ own values, which must lie between 0 and 1. \code{"negative_binomial"} models th
 raw counts given each cell's library size; it denoises single genes, but is slower and finds
 unseen populations less well. The encoder always reads the preprocessed features.}
 
-\item{noise}{The Gaussian's standard deviation, in units of the features' common one, or
-\code{"learned"} for one per feature. More noise smooths more.}
+\item{noise}{The Gaussian's standard deviation, as a multiple of the preprocessed features'
+common standard deviation, or \code{"learned"} for one per feature. More noise smooths more.}
 
 \item{beta}{The weight of the KL term. 0 gives a plain autoencoder, whose code is not sampled.}
 

@@ -26,7 +26,8 @@ Learns a function from cells to a low-dimensional map. A variational autoencoder
 cores are used, up to 16. Results never depend on the number.
 \item \code{vptsne.memory_limit}: the most working memory, in bytes, that a call may plan to use.
 Larger requests are refused before they start. The default is 4 GB.
-\item \code{vptsne.progress}: \code{FALSE} hides the progress bars of long reads.
+\item \code{vptsne.progress}: \code{FALSE} hides the progress bars of long reads. A fit, \code{\link[=MapVPTSNE]{MapVPTSNE()}} and
+\code{\link[=ProjectVPTSNE]{ProjectVPTSNE()}} go by their \code{verbose} instead.
 }
 }
 

@@ -34,11 +34,12 @@ sample of its cells is held.}
 
 \item{perplexity}{The effective number of neighbours of each cell. Larger values favour broad
 structure. By default 15, or less for tiny data; at most a third of the other cells. With
-prototypes it counts those, and the UMAP loss takes it as \code{n_neighbors}.}
+prototypes, the neighbours are prototypes and not cells. The UMAP loss takes it as
+\code{n_neighbors}.}
 
 \item{loss}{The map's objective: \code{"tsne"}, \code{"umap"}, \code{"largevis"}, or \code{"layout"} to learn the
 \code{layout} in \code{\link[=training_spec]{training_spec()}}. \code{"batch_umap"} is UMAP's on all the pairs of each minibatch.
-Several train in stages.}
+Several losses train the network in turn, as stages; see \code{\link[=training_spec]{training_spec()}}.}
 
 \item{preprocess}{Settings from \code{\link[=preprocess_spec]{preprocess_spec()}}.}
 
@@ -68,8 +69,8 @@ The model does not remember it.}
 The other batches are moved onto the largest, type by type, as \code{\link[=map_sample]{map_sample()}} moves a sample.
 A type that only one batch has stays apart and is known in later samples, but a real difference
 that a batch's cells share is removed. If a batch has no type in common with the others, give
-\code{labels}: a close relative could otherwise pass for that batch's effect. One of under 10 cells
-is left uncorrected, with a warning.}
+\code{labels}: a close relative could otherwise pass for that batch's effect. A batch with under 10
+cells is left uncorrected, with a warning.}
 
 \item{labels}{Each cell's type, or a data frame of several such columns, for \code{\link[=map_sample]{map_sample()}} to
 give to new cells. \code{NA} is an unlabelled cell, and new cells like a whole cluster of those get

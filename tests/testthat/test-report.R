@@ -55,7 +55,7 @@ test_that("a million cells take under 10 MB, and rare kinds are kept whole", {
   mapped <- five_types()
   rows <- c(rep_len(which(!mapped$cells$novel), 1e6), which(mapped$cells$novel))
   mapped$cells <- as.data.frame(lapply(mapped$cells, `[`, rows))
-  mapped$embedding <- mapped$reference <- mapped$embedding[rows, ] + scatter(length(rows))
+  mapped$embedding <- mapped$reference <- mapped$embedding[rows, ] + golden_sequence(length(rows))
   mapped$reference_labels <- mapped$reference_labels[rep_len(1:600, length(rows))]
   long <- strrep("long", 100)
   rownames(mapped$embedding) <- rep_len(paste0(long, 1:1000, long), length(rows))

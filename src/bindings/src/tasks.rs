@@ -79,9 +79,9 @@ fn prepare(name: &str, arguments: &mut Fields) -> Read<Task> {
                 Ok((fitted, Arc::new(effects)))
             })?;
             task(
-                |(fitted, effects): (_, Arc<Vec<batches::BatchEffect>>)| {
+                |(fitted, effects): &(_, Arc<Vec<batches::BatchEffect>>)| {
                     let unstained =
-                        to_r(Vec::from_iter(effects.iter().map(|batch| batch.unstained.clone())));
+                        to_r(&Vec::from_iter(effects.iter().map(|batch| &batch.unstained)));
                     let effects = handle_to_r(effects);
                     list!(fitted = to_r(fitted), effects = effects, unstained = unstained).into()
                 },

@@ -126,10 +126,10 @@ impl Reference {
     /// whereas their mean could fall between two clusters.
     fn settle(&self, found: &Neighbours, cell: usize, y: &mut [f32]) {
         let mut distances = found.squared_distances.row_slice(cell).to_vec();
-        let anchors =
+        let places =
             Vec::from_iter(found.of(cell).iter().map(|&i| self.coordinates.row_slice(i as usize)));
         if distances[0] <= SAME_CELL * distances[distances.len() - 1] {
-            return y.copy_from_slice(anchors[0]);
+            return y.copy_from_slice(places[0]);
         }
         let mut p = distances.clone();
         let perplexity = PERPLEXITY * p.len() as f32 / NEIGHBOURS as f32;
@@ -138,23 +138,23 @@ impl Reference {
         let inverse =
             |a: &[f32], b: &[f32]| a.iter().zip(b).fold(1.0, |sum, (a, b)| sum + (a - b) * (a - b));
         let cost = |y: &[f32]| {
-            anchors.iter().zip(&p).map(|(a, p)| p * simd::math::ln(inverse(a, y))).sum::<f32>()
+            places.iter().zip(&p).map(|(a, p)| p * simd::math::ln(inverse(a, y))).sum::<f32>()
         };
         let best =
-            anchors.iter().map(|anchor| (cost(anchor), anchor)).min_by(|a, b| a.0.total_cmp(&b.0));
+            places.iter().map(|place| (cost(place), place)).min_by(|a, b| a.0.total_cmp(&b.0));
         y.copy_from_slice(best.expect("there is a neighbour").1);
 
         // Starting from the best neighbour's position, each round minimises a quadratic upper bound
         // on the cost, and so lowers the cost.
         let weights = &mut distances;
         for _ in 0..ROUNDS {
-            (0..p.len()).for_each(|i| weights[i] = p[i] / inverse(anchors[i], y));
+            (0..p.len()).for_each(|i| weights[i] = p[i] / inverse(places[i], y));
             let total: f32 = weights.iter().sum();
             y.fill(0.0);
-            anchors
+            places
                 .iter()
                 .zip(&*weights)
-                .for_each(|(anchor, weight)| simd::add_scaled(y, weight / total, anchor));
+                .for_each(|(place, weight)| simd::add_scaled(y, weight / total, place));
         }
     }
 }

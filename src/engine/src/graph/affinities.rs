@@ -105,12 +105,12 @@ impl<'a> Graph<'a> {
     }
 
     /// Writes p[cells, cells], the symmetric affinities among `cells`. They sum to 1 on average if
-    /// `cells` is a uniform draw of distinct points. `places` is scratch space with one entry per
-    /// point of the graph, and need not be cleared.
-    pub fn among(&self, cells: &[usize], places: &mut [usize], p: &mut [f32]) {
+    /// `cells` is a uniform draw of distinct points. `positions` is scratch space with one entry
+    /// per point of the graph, and need not be cleared.
+    pub fn among(&self, cells: &[usize], positions: &mut [usize], p: &mut [f32]) {
         let n = cells.len();
-        let scale = 0.5 * (places.len() - 1) as f32 / (n * (n - 1)) as f32;
-        cells.iter().enumerate().for_each(|(place, &cell)| places[cell] = place);
+        let scale = 0.5 * (positions.len() - 1) as f32 / (n * (n - 1)) as f32;
+        cells.iter().enumerate().for_each(|(position, &cell)| positions[cell] = position);
         p.fill(0.0);
         for (i, &cell) in cells.iter().enumerate() {
             let mut before = 0.0;
@@ -118,7 +118,7 @@ impl<'a> Graph<'a> {
                 self.neighbours.of(cell).iter().zip(self.cumulative.row_slice(cell))
             {
                 let (j, weight) =
-                    (places[to as usize], total - std::mem::replace(&mut before, total));
+                    (positions[to as usize], total - std::mem::replace(&mut before, total));
                 if cells.get(j) == Some(&(to as usize)) {
                     p[i * n + j] += scale * weight;
                     p[j * n + i] += scale * weight;
@@ -163,7 +163,8 @@ mod tests {
         let (rng, progress) = (&mut random::seeded(2), &Progress::default());
         let neighbours =
             neighbours_for(&Cpu, &matrix::normal(9, 2, rng), 2.0, 1.0, rng, progress).unwrap();
-        let (graph, mut places) = (Graph::new(&Cpu, &neighbours, 2.0, progress).unwrap(), [0; 9]);
+        let (graph, mut positions) =
+            (Graph::new(&Cpu, &neighbours, 2.0, progress).unwrap(), [0; 9]);
         let (mut expected, mut found) = ([[0.0; 9]; 9], [[0.0; 9]; 9]);
         for (i, distances) in neighbours.squared_distances.row_slices().enumerate() {
             let mut p = distances.to_vec();
@@ -177,7 +178,7 @@ mod tests {
         for members in (0..512u32).filter(|members| members.count_ones() == 4) {
             let (cells, mut p) =
                 (Vec::from_iter((0..9).filter(|cell| members >> cell & 1 == 1)), [1.0; 16]);
-            graph.among(&cells, &mut places, &mut p);
+            graph.among(&cells, &mut positions, &mut p);
             (0..16).for_each(|at| found[cells[at / 4]][cells[at % 4]] += p[at] / 126.0);
         }
         let pairs = found.as_flattened().iter().zip(expected.as_flattened());

@@ -14,7 +14,7 @@ use serde::Serialize;
 /// A summary of each kind in a sample, before the effect is removed. Values are rates for genes,
 /// and standardised values for markers.
 #[derive(Serialize)]
-pub struct Profiles {
+pub struct KindProfiles {
     /// The reference's features that were compared.
     features: Vec<usize>,
     /// For each kind, the number of cells in its mean.
@@ -24,7 +24,7 @@ pub struct Profiles {
     variances: Matrix,
 }
 
-impl Profiles {
+impl KindProfiles {
     /// `kinds` has the kind of each of the `rows`. Novel cells are left out of their kind. But if
     /// they are over three quarters of it, the whole kind may have responded strongly to a
     /// treatment, so the population of its least novel cell is kept.

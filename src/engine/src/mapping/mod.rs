@@ -47,7 +47,7 @@ use crate::{Matrix, Progress, Result};
 use effect::Effect;
 use expression::Expression;
 use groups::{Groups, neighbour_graph::NeighbourGraph, neighbourhoods::Neighbourhoods};
-use kinds::Profiles;
+use kinds::KindProfiles;
 use labels::Labels;
 use novelty::Findings;
 use reference::labeller::Labeller;
@@ -69,12 +69,12 @@ pub struct SampleFit {
     /// For genes, whether the sample's effective number of types is below 2. Its effect is then
     /// confounded with its cell type.
     is_sorted: bool,
-    shifts: effect::Shifts,
+    shifts: effect::EffectSizes,
     findings: Findings,
     labels: Labels,
     /// The mean profiles are only reported, so R does not send them back.
     #[serde(skip_deserializing)]
-    profiles: Option<Profiles>,
+    profiles: Option<KindProfiles>,
     /// [cells, the model's features], as measured.
     features: Matrix,
     /// [cells, the model's features]: what to subtract from `features` to remove the effect.
@@ -121,7 +121,7 @@ impl SampleFit {
             novelty::markers::compare(states, &cells, &groups, tuning, progress)?
         };
         let means = [measured, cells.mean(progress)?];
-        let shifts = effect::Shifts::new(states, &comparison.features, &means, progress)?;
+        let shifts = effect::EffectSizes::new(states, &comparison.features, &means, progress)?;
         let sample = (&groups, &neighbour_graph.points);
         let findings = Findings::new(&comparison, sample, (states, &cells), tuning, rng, progress)?;
         // A recognised cluster matched its type poorly because of a batch effect, which would
@@ -146,7 +146,7 @@ impl SampleFit {
         };
         let kinds = Vec::from_iter((0..cells.count()).map(kind));
         let as_measured = (&measured_rows[..], cells.compared());
-        let profiles = Some(Profiles::new(as_measured, (&kinds, &findings), states, progress)?);
+        let profiles = Some(KindProfiles::new(as_measured, (&kinds, &findings), states, progress)?);
         drop(measured_rows);
 
         let destination = |cell: usize| {

@@ -239,7 +239,7 @@ impl<B: Backend> Shard<B> {
         let (dz, kl_weight) = (self.decoded.input_delta(), ramp * beta * weight);
         backend.latent_backward(&draw, dz, kl_weight, posterior_delta, beta, &mut self.elbo);
         encoder.backward(backend, parameters, rows, &mut self.encoded, gradient, false);
-        backend.sum(&self.elbo, rows, -weight, step.slot(losses));
+        backend.sum(&self.elbo, rows, -weight, step.loss_entry(losses));
     }
 }
 

@@ -5,7 +5,7 @@
 use super::*;
 use crate::compute::backend::{Likelihood, Metric};
 use crate::compute::matrix;
-use crate::compute::nn::{Activation, Dense, Image, Layer, Network, TAPS};
+use crate::compute::nn::{Activation, Dense, Image, Layer, Network, PATCH_PIXELS};
 use crate::compute::random::{self, Draws, Rng};
 use crate::{Progress, Result, RowMajor};
 use rand::RngExt;
@@ -80,9 +80,9 @@ impl<B: Backend> Trial<'_, B> {
         let (backend, rows, len) = (self.backend, self.rows, self.rows * 9);
         let [table, mut out, mut total] = self.buffers_of([len + 9, len, 2]);
         backend.gather(&table, 9, &Vec::from_iter((0..rows).map(|i| rows - i / 2)), &mut out);
-        backend.copy(&table, 3..3 + rows, 0.5, Slot(&mut out, 2));
+        backend.copy(&table, 3..3 + rows, 0.5, Destination(&mut out, 2));
         backend.clip(0.6, len - 1, &mut out);
-        backend.sum(&out, len, 0.25, Slot(&mut total, 1));
+        backend.sum(&out, len, 0.25, Destination(&mut total, 1));
         self.keep("buffers", &[(&out, len), (&total, 2)])?;
         for noise in [Noise::Jitter(0.3), Noise::Standard] {
             backend.noise(noise, Draws::new(&mut self.rng).skip(5), len, &mut out);
@@ -103,7 +103,11 @@ impl<B: Backend> Trial<'_, B> {
         // This network has more layers than the GPU runs in one launch.
         let deep = Network::dense(3, &[65, 2, 3, 2, 3, 2, 3, 2], 2, Silu, 3);
         self.pass("dense layers", &deep.layers, false)?;
-        self.pass("convolutions", &[Layer::Convolution(image, dense(2 * TAPS, 3, Relu))], true)?;
+        self.pass(
+            "convolutions",
+            &[Layer::Convolution(image, dense(2 * PATCH_PIXELS, 3, Relu))],
+            true,
+        )?;
         self.pass("pooling", &[Layer::Pool(image)], true)?;
         self.pass("pooling", &[Layer::Pool(Image { height: 4, width: 5, channels: 3 })], true)?;
         self.pass("batch normalisation", &[Layer::Normalise(35)], true)
@@ -261,13 +265,13 @@ impl<B: Backend> Trial<'_, B> {
             let (y, scratch) =
                 (Points { values: &y, rows, dims }, &mut backend.loss_scratch(rows, dims));
             let tsne = TsneLoss { dof, attraction, exaggeration: 1.5, gravity: 0.4, inputs };
-            let out = LossOutput { loss: Slot(&mut loss, 1), delta: &mut delta, scratch };
+            let out = LossOutput { loss: Destination(&mut loss, 1), delta: &mut delta, scratch };
             backend.tsne_loss(&tsne, Points { ..y }, out);
             self.keep("the t-SNE loss", &[(&delta, rows * dims), (&loss, 2)])?;
 
             let kernel =
                 EdgeKernel { a: 1.6, b: 0.9, softening: 0.01, negative_samples: 3, repulsion: 2.0 };
-            let out = LossOutput { loss: Slot(&mut loss, 1), delta: &mut delta, scratch };
+            let out = LossOutput { loss: Destination(&mut loss, 1), delta: &mut delta, scratch };
             let attraction = metric.map_or(Attraction::Pairs, |_| Attraction::Matrix(&v));
             backend.edge_loss(
                 &EdgeLoss { attraction, kernel, exaggeration: 1.5 },
@@ -279,7 +283,7 @@ impl<B: Backend> Trial<'_, B> {
             backend.target_loss(
                 &x,
                 y,
-                LossOutput { loss: Slot(&mut loss, 0), delta: &mut delta, scratch },
+                LossOutput { loss: Destination(&mut loss, 0), delta: &mut delta, scratch },
             );
             self.keep("the target loss", &[(&delta, rows * dims), (&loss, 2)])?;
         }

@@ -1,6 +1,6 @@
 //! The operations that train a parametric map: neighbour search, affinities and losses.
 
-use super::{Memory, Slot};
+use super::{Destination, Memory};
 use crate::compute::backend::Metric;
 use crate::{Matrix, Progress, Result};
 
@@ -89,7 +89,7 @@ pub struct Points<'a, Buffer> {
 }
 
 pub struct LossOutput<'a, Buffer> {
-    pub loss: Slot<'a, Buffer>,
+    pub loss: Destination<'a, Buffer>,
     /// [rows, dims]: the gradient of the loss with respect to the points.
     pub delta: &'a mut Buffer,
     pub scratch: &'a mut Buffer,

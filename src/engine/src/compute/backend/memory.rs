@@ -42,21 +42,27 @@ pub trait Memory: Sync {
     /// Copies the listed `rows` of `table`, which is `cols` wide, to out[rows.len(), cols].
     fn gather(&self, table: &Self::Buffer, cols: usize, rows: &[usize], out: &mut Self::Buffer);
 
-    /// Writes scale · from[range], starting at the slot.
-    fn copy(&self, from: &Self::Buffer, range: Range<usize>, scale: f32, to: Slot<Self::Buffer>);
+    /// Writes scale · from[range], starting at the destination.
+    fn copy(
+        &self,
+        from: &Self::Buffer,
+        range: Range<usize>,
+        scale: f32,
+        to: Destination<Self::Buffer>,
+    );
 
     /// Limits values[..len] to ±limit. NaN is left as it is.
     fn clip(&self, limit: f32, len: usize, values: &mut Self::Buffer);
 
-    /// Writes scale · Σ terms[..len] to the slot.
-    fn sum(&self, terms: &Self::Buffer, len: usize, scale: f32, to: Slot<Self::Buffer>);
+    /// Writes scale · Σ terms[..len] to the destination.
+    fn sum(&self, terms: &Self::Buffer, len: usize, scale: f32, to: Destination<Self::Buffer>);
 
     /// Applies noise to values[..len], with one random draw per value.
     fn noise(&self, noise: Noise, draws: Draws, len: usize, values: &mut Self::Buffer);
 }
 
 /// A buffer, and the index in it at which an operation writes its result.
-pub struct Slot<'a, Buffer>(pub &'a mut Buffer, pub usize);
+pub struct Destination<'a, Buffer>(pub &'a mut Buffer, pub usize);
 
 #[derive(Clone, Copy)]
 pub enum Noise {

@@ -31,7 +31,7 @@ pub use layouts::{
 };
 pub use likelihood::{LIBRARY_SIZE, Likelihood};
 pub use maps::{Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Points, TsneLoss, Weighting};
-pub use memory::{Memory, Noise, Slot};
+pub use memory::{Destination, Memory, Noise};
 pub use metric::Metric;
 pub use networks::{Gradients, Moments, Networks, ShardGradient, Stack, Update};
 pub use table::{Rows, Table};

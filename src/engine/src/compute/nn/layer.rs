@@ -11,12 +11,12 @@ pub const NORM_CELLS: usize = 8192;
 /// Added to batch normalisation's variances, so that a nearly constant unit is not blown up.
 pub const NORM_FLOOR: f32 = 1e-3;
 /// The input pixels that a convolution reads per output pixel: 3 × 3, with zeros beyond the edges.
-pub const TAPS: usize = 9;
+pub const PATCH_PIXELS: usize = 9;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Layer {
     Dense(Dense),
-    /// Applies the dense layer at each pixel, to the [taps, channels] values around that pixel.
+    /// Applies the dense layer at each pixel, to the [patch pixels, channels] values around it.
     Convolution(Image, Dense),
     /// 2 × 2 max pooling. An odd last row or column of pixels is kept.
     Pool(Image),

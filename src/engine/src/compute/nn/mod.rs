@@ -5,7 +5,7 @@ mod network;
 mod tape;
 mod training;
 
-pub use layer::{Activation, Dense, Image, Layer, NORM_CELLS, NORM_FLOOR, NORM_ROWS, TAPS};
+pub use layer::{Activation, Dense, Image, Layer, NORM_CELLS, NORM_FLOOR, NORM_ROWS, PATCH_PIXELS};
 pub use network::{Convolutions, Network};
 pub use tape::Tape;
 pub use training::{Decay, Objective, Optimiser, Schedule, Step, Trained, train};

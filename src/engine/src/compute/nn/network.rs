@@ -1,6 +1,6 @@
 //! A network as a stack of layers: building it, and setting its parameters without training.
 
-use super::{Activation, Dense, Image, Layer, NORM_FLOOR, TAPS};
+use super::{Activation, Dense, Image, Layer, NORM_FLOOR, PATCH_PIXELS};
 use crate::compute::backend::Backend;
 use crate::compute::random::{self, Rng};
 use crate::compute::simd;
@@ -54,8 +54,12 @@ impl Network {
         let (inputs, mut layers, mut offset) = (image.values(), vec![], 0);
         for &channels in &front.filters {
             for _ in 0..2 {
-                let filters =
-                    Dense { inputs: TAPS * image.channels, outputs: channels, activation, offset };
+                let filters = Dense {
+                    inputs: PATCH_PIXELS * image.channels,
+                    outputs: channels,
+                    activation,
+                    offset,
+                };
                 layers.push(Layer::Convolution(image, filters));
                 (image.channels, offset) = (channels, filters.bias().end);
             }

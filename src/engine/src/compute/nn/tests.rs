@@ -71,7 +71,8 @@ fn gradients_of_parameters_and_inputs_match_finite_differences() {
 #[test]
 fn convolution_and_pooling_match_a_worked_example() {
     let image = Image { height: 2, width: 3, channels: 1 };
-    let filter = Dense { inputs: TAPS, outputs: 1, activation: Activation::Identity, offset: 0 };
+    let filter =
+        Dense { inputs: PATCH_PIXELS, outputs: 1, activation: Activation::Identity, offset: 0 };
     let apply = |layers| {
         // The pixel to the right, plus ten times the one above, plus a half.
         let parameters = [0.0, 10.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.5];

@@ -1,7 +1,9 @@
 //! The training loop of every network: Adam or RMSProp, with gradient clipping and a learning-rate
 //! schedule.
 
-use crate::compute::backend::{Backend, Moments, ShardGradient, Slot, Update, threads_per_shard};
+use crate::compute::backend::{
+    Backend, Destination, Moments, ShardGradient, Update, threads_per_shard,
+};
 use crate::compute::simd;
 use crate::compute::threads::with_helpers_awake;
 use crate::{Error, Progress, Result};
@@ -40,8 +42,8 @@ pub struct Step {
 
 impl Step {
     /// This step's entry in a [`ShardGradient`]'s `losses`, which is a ring buffer.
-    pub fn slot<Buffer>(self, losses: &mut Buffer) -> Slot<'_, Buffer> {
-        Slot(losses, self.number % LOG_STEPS)
+    pub fn loss_entry<Buffer>(self, losses: &mut Buffer) -> Destination<'_, Buffer> {
+        Destination(losses, self.number % LOG_STEPS)
     }
 }
 
@@ -192,7 +194,7 @@ mod tests {
 
         fn evaluate(&mut self, w: &Vec<f32>, step: Step, parts: &mut [ShardGradient<Vec<f32>>]) {
             parts[0].gradient = vec![w[0] - self.0[0], w[1] - self.0[1]];
-            let Slot(losses, at) = step.slot(&mut parts[0].losses);
+            let Destination(losses, at) = step.loss_entry(&mut parts[0].losses);
             losses[at] = simd::squared_distance(w, &self.0) / 2.0;
         }
     }

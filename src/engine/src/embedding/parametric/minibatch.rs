@@ -3,7 +3,7 @@
 use super::{MapData, MapOptions, NetworkOptions, TrainOn};
 use crate::cell_model::vae::{Pass, Tap};
 use crate::compute::backend::{
-    Backend, LossOutput, Noise, Points, ShardGradient, Slot, Table, shard_ranges,
+    Backend, Destination, LossOutput, Noise, Points, ShardGradient, Table, shard_ranges,
 };
 use crate::compute::nn::{Network, Step, Tape};
 use crate::compute::parallel;
@@ -167,7 +167,7 @@ impl<'a, B: Backend> Minibatch<'a, B> {
             cells,
             inputs: Points { values: &self.inputs, rows, dims: self.network.inputs },
             y: Points { values: &self.coordinates, rows, dims },
-            out: LossOutput { loss: step.slot(&mut parts[0].losses), delta, scratch },
+            out: LossOutput { loss: step.loss_entry(&mut parts[0].losses), delta, scratch },
         });
         if clip.is_finite() {
             self.sampler.backend.clip(clip / rows as f32, rows * dims, delta);
@@ -189,9 +189,9 @@ impl<'a, B: Backend> Minibatch<'a, B> {
         });
         let (width, dims) = (network.inputs, self.components());
         for Shard { rows, tape, .. } in &mut self.shards {
-            let inputs = Slot(&mut self.inputs, rows.start * width);
+            let inputs = Destination(&mut self.inputs, rows.start * width);
             backend.copy(tape.input(), 0..rows.len() * width, 1.0, inputs);
-            let coordinates = Slot(&mut self.coordinates, rows.start * dims);
+            let coordinates = Destination(&mut self.coordinates, rows.start * dims);
             backend.copy(tape.output(), 0..rows.len() * dims, sampler.output_scale, coordinates);
         }
     }
@@ -199,7 +199,7 @@ impl<'a, B: Backend> Minibatch<'a, B> {
     fn backward(&mut self, parameters: &B::Buffer, parts: &mut [ShardGradient<B::Buffer>]) {
         let (network, backend, dims) = (self.network, self.sampler.backend, self.components());
         parallel::each(self.shards.iter_mut().zip(parts), |(Shard { rows, tape, .. }, part)| {
-            let delta = Slot(tape.output_and_delta().1, 0);
+            let delta = Destination(tape.output_and_delta().1, 0);
             backend.copy(
                 &self.delta,
                 rows.start * dims..rows.end * dims,
@@ -232,7 +232,7 @@ impl<B: Backend> Shard<'_, B> {
                 let draws = Some(draws.branch(0));
                 let drawn =
                     pass.run(self.rows.clone(), [draws, draws.filter(|_| sampler.draws_values)]);
-                backend.copy(drawn, 0..len, 1.0, Slot(inputs, 0));
+                backend.copy(drawn, 0..len, 1.0, Destination(inputs, 0));
             }
             None => sampler.table.gather(cells, inputs),
         }

@@ -7,7 +7,7 @@ mod options;
 pub use options::{Affinities, Loss, MapOptions, NetworkOptions, Stage, TrainOn, TrainingOptions};
 
 use crate::cell_model::vae::{Pass, Tap, Vae};
-use crate::compute::backend::{Backend, Slot};
+use crate::compute::backend::{Backend, Destination};
 use crate::compute::nn::{
     self, Activation, Convolutions, Decay, NORM_CELLS, Network, Optimiser, Schedule,
 };
@@ -238,7 +238,7 @@ impl ParametricMap {
                 pass.run(block, [None; 2]),
                 0..rows * self.inputs,
                 1.0,
-                Slot(tape.input(), 0),
+                Destination(tape.input(), 0),
             );
             network.forward(backend, &map_parameters, rows, tape);
             backend.download(tape.output(), out)

@@ -131,8 +131,11 @@ impl<B: Backend> Objective<B> for Training<'_, B> {
                 let attraction =
                     self.within_minibatch.as_mut().map_or(Attraction::Pairs, |(p, scratch)| {
                         match &mut self.edges {
-                            Some((graph, places)) => backend
-                                .write(p, 0..cells.len().pow(2), |p| graph.among(cells, places, p)),
+                            Some((graph, positions)) => {
+                                backend.write(p, 0..cells.len().pow(2), |p| {
+                                    graph.among(cells, positions, p)
+                                })
+                            }
                             None => backend.joint_affinities(guide, metric, weighting, scratch, p),
                         }
                         Attraction::Matrix(p)

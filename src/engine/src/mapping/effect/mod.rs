@@ -53,12 +53,12 @@ impl Effect {
 /// An effect as it is reported: how far it moves each feature's mean level. A marker's shift is in
 /// multiples of its unit.
 #[derive(Deserialize, Serialize)]
-pub struct Shifts {
+pub struct EffectSizes {
     features: Vec<usize>,
     shifts: Vec<f32>,
 }
 
-impl Shifts {
+impl EffectSizes {
     /// `means` has the sample's mean row before and after the effect is removed.
     pub fn new(
         states: &States,

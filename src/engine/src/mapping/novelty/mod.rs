@@ -72,7 +72,8 @@ impl Findings {
         };
         let mut found =
             decision::cut(&groups.tree, &comparison.evidence, &comparison.rule, are_same);
-        let recognised = recognition::second_look(&mut found, (states, cells, groups), progress)?;
+        let recognised =
+            recognition::recognise_confounded(&mut found, (states, cells, groups), progress)?;
         let (populations, cluster_population) =
             populations::find(&found, comparison, sample, tuning, rng, progress)?;
         let mut clusters = vec![0; groups.of_cell.len()];

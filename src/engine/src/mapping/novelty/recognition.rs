@@ -30,7 +30,7 @@ pub struct Recognised {
 }
 
 /// Returns the novel clusters that are recognised as known types, and lowers their novelty.
-pub(super) fn second_look(
+pub(super) fn recognise_confounded(
     clusters: &mut [Cluster],
     (states, cells, groups): (&States, &Expression, &Groups),
     progress: &Progress,

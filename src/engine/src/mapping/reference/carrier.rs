@@ -1,7 +1,7 @@
 //! The *carrier* transfers continuous values, such as pseudotime, from the reference to new cells.
 //! A small network regresses the values on the model's features, so no reference cell need be kept.
 
-use crate::compute::backend::{Cpu, ShardGradient, Slot};
+use crate::compute::backend::{Cpu, Destination, ShardGradient};
 use crate::compute::matrix;
 use crate::compute::nn::{
     self, Activation, Decay, Network, Objective, Optimiser, Schedule, Step, Tape,
@@ -118,7 +118,7 @@ impl Objective<Cpu> for SquaredError<'_> {
         let error = simd::dot(delta, delta) * MINIBATCH as f32 / 2.0;
         let ShardGradient { gradient, losses } = &mut parts[0];
         self.network.backward(&Cpu, parameters, MINIBATCH, &mut self.tape, gradient, false);
-        let Slot(losses, at) = step.slot(losses);
+        let Destination(losses, at) = step.loss_entry(losses);
         losses[at] =
             error + super::add_weight_decay(&self.network, self.decay, parameters, gradient);
     }

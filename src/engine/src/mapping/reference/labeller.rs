@@ -2,7 +2,7 @@
 //! kept. For genes it is a logistic regression on the labels' marker genes. A panel's few markers
 //! define types in combination, as in gating, which takes a hidden layer.
 
-use crate::compute::backend::{Cpu, ShardGradient, Slot};
+use crate::compute::backend::{Cpu, Destination, ShardGradient};
 use crate::compute::matrix;
 use crate::compute::nn::{
     self, Activation, Decay, Network, Objective, Optimiser, Schedule, Step, Tape,
@@ -259,7 +259,7 @@ impl Objective<Cpu> for CrossEntropy<'_> {
         let ShardGradient { gradient, losses } = &mut parts[0];
         self.network.backward(&Cpu, parameters, MINIBATCH, &mut self.tape, gradient, false);
         loss += super::add_weight_decay(&self.network, self.decay, parameters, gradient);
-        let Slot(losses, at) = step.slot(losses);
+        let Destination(losses, at) = step.loss_entry(losses);
         losses[at] = loss;
     }
 }

@@ -35,7 +35,7 @@ pub struct States {
     /// The reference's features that the profiles cover, ascending.
     pub features: Vec<usize>,
     /// [states, features]: the level of each state's mean.
-    pub profiles: Packed,
+    pub profiles: Quantised,
     /// [states, the model's features]: each state's mean.
     pub positions: Matrix,
     /// Each state's number of cells.
@@ -55,7 +55,7 @@ pub struct States {
     /// For markers, each marker's *unit*: about its standard deviation within a state.
     pub units: Vec<f32>,
     /// For markers, [states, features]: each state's standard deviations, as multiples of `units`.
-    scatter: Option<Packed>,
+    scatter: Option<Quantised>,
     /// The reference's median library size, or 0 for markers.
     pub depth: f32,
 }
@@ -63,14 +63,14 @@ pub struct States {
 /// A matrix [states, features], quantised to a byte per value: value = low + step · code, with a
 /// `low` and a `step` for each feature.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-pub struct Packed {
+pub struct Quantised {
     low: Vec<f32>,
     step: Vec<f32>,
     #[serde(with = "serde_bytes")]
     codes: Vec<u8>,
 }
 
-impl Packed {
+impl Quantised {
     /// A step is never below `finest`, since codes that only record noise do not compress.
     fn new(levels: &Matrix, finest: f32) -> Self {
         let low = levels.fold_axis(Axis(0), f32::MAX, |low, &x| low.min(x));
@@ -115,15 +115,15 @@ impl States {
         let columns = Columns::new(&features, width);
         let levels = columns.dense(&means, |x| scale.level(x), progress)?;
         let scatter = (!scale.has_rates()).then(|| scatter(cells, &members, &levels));
-        let (units, scatter) =
-            scatter.map_or((vec![], None), |(units, sds)| (units, Some(Packed::new(&sds, 0.02))));
+        let (units, scatter) = scatter
+            .map_or((vec![], None), |(units, sds)| (units, Some(Quantised::new(&sds, 0.02))));
         let per_count = |members: &Vec<usize>| {
             members.iter().map(|&cell| cells.rate_per_count[cell]).sum::<f32>()
                 / members.len().pow(2) as f32
         };
 
         let mut states = Self {
-            profiles: Packed::new(&levels, if scale.has_rates() { 0.02 } else { 1e-6 }),
+            profiles: Quantised::new(&levels, if scale.has_rates() { 0.02 } else { 1e-6 }),
             positions: means_of(&cells.features, &members),
             sizes: members.iter().map(Vec::len).collect(),
             grain: members.iter().map(per_count).collect(),

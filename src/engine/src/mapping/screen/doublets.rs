@@ -68,11 +68,11 @@ struct Damped {
 /// A cell's likeliest type, and the mixture that is likelier still, if there is one.
 struct Call {
     single: usize,
-    mixture: Option<Mixture>,
+    mixture: Option<TwoTypes>,
 }
 
 #[derive(Clone, Copy)]
-struct Mixture {
+struct TwoTypes {
     lineages: [usize; 2],
     types: [usize; 2],
     first_share: f32,
@@ -155,12 +155,12 @@ impl Doublets {
     }
 
     /// The cell's mixture, unless the cell has too few counts to be two.
-    fn candidate(&self, cell: &Damped, call: &Call) -> Option<Mixture> {
+    fn candidate(&self, cell: &Damped, call: &Call) -> Option<TwoTypes> {
         call.mixture.filter(|mixture| self.depth(cell, mixture) > LEAST_DEPTH)
     }
 
     /// The cell's library size, divided by the sum of the typical sizes of the mixture's two types.
-    fn depth(&self, cell: &Damped, mixture: &Mixture) -> f32 {
+    fn depth(&self, cell: &Damped, mixture: &TwoTypes) -> f32 {
         cell.depth / (self.depths[mixture.types[0]] + self.depths[mixture.types[1]])
     }
 
@@ -213,7 +213,7 @@ impl Doublets {
                     });
                 if score > to_beat {
                     let lineages = [tried[a], tried[b]];
-                    call.mixture = Some(Mixture {
+                    call.mixture = Some(TwoTypes {
                         lineages,
                         types: lineages.map(|at| types[at]),
                         first_share,
@@ -246,10 +246,10 @@ impl Doublets {
     /// How fully the `candidates` express their parents' marker genes: the lower quartile of
     /// observed over expected counts among one lineage's marker genes, for the lineage where that
     /// is lower.
-    fn breadth(&self, candidates: &[(&Damped, Mixture)]) -> f32 {
+    fn breadth(&self, candidates: &[(&Damped, TwoTypes)]) -> f32 {
         let mut observed = vec![0.0; self.genes.len()];
         let mut parts = [(); 2].map(|()| Array1::<f32>::zeros(self.genes.len()));
-        for &(cell, Mixture { types, first_share, .. }) in candidates {
+        for &(cell, TwoTypes { types, first_share, .. }) in candidates {
             let Damped { genes, counts, .. } = cell;
             genes.iter().zip(counts).for_each(|(&gene, count)| observed[gene] += count);
             for ((part, type_id), share) in

@@ -4,7 +4,7 @@
 
 use super::dense;
 use crate::compute::matrix;
-use crate::compute::nn::{Dense, Image, TAPS};
+use crate::compute::nn::{Dense, Image, PATCH_PIXELS};
 use crate::compute::simd::{self, Strided};
 
 /// An image with a border of zeros. Its rows are only one pixel longer than the image's, because
@@ -48,8 +48,8 @@ impl Padded {
     }
 }
 
-/// Convolves each image with weights[taps, channels, outputs], and calls `finish` with the image's
-/// index and its result.
+/// Convolves each image with weights[patch pixels, channels, outputs], and calls `finish` with
+/// the image's index and its result.
 fn convolve(
     image: Image,
     weights: &[f32],
@@ -57,7 +57,7 @@ fn convolve(
     y: &mut [f32],
     mut finish: impl FnMut(usize, &mut [f32]),
 ) {
-    let outputs = weights.len() / (TAPS * image.channels);
+    let outputs = weights.len() / (PATCH_PIXELS * image.channels);
     let (mut padded, row_len) = (Padded::new(image), image.width * outputs);
     let mut sums = vec![0.0; image.height * (row_len + outputs)];
     for (index, (x, y)) in
@@ -102,9 +102,9 @@ pub fn backward(
 ) {
     dense::backward(filters, parameters, slope, delta, None);
     let Some(dx) = dx else { return };
-    let (weights, tap) = (&parameters[filters.weights()], image.channels * filters.outputs);
+    let (weights, per_pixel) = (&parameters[filters.weights()], image.channels * filters.outputs);
     let mut mirrored = weights.to_vec();
-    for (to, from) in mirrored.chunks_mut(tap).zip(weights.chunks(tap).rev()) {
+    for (to, from) in mirrored.chunks_mut(per_pixel).zip(weights.chunks(per_pixel).rev()) {
         matrix::transpose(from, filters.outputs, to);
     }
     convolve(Image { channels: filters.outputs, ..image }, &mirrored, delta, dx, |_, _| ());

@@ -4,7 +4,7 @@
 //! log(1 + 1 / u). Their derivatives with respect to s are b · u / (s · (1 + u)) and
 //! −b / (s · (1 + u)).
 
-use crate::compute::backend::{Attraction, EdgeKernel, EdgeLoss, LossOutput, Points, Slot};
+use crate::compute::backend::{Attraction, Destination, EdgeKernel, EdgeLoss, LossOutput, Points};
 use crate::compute::matrix::transpose;
 use crate::compute::parallel;
 use crate::compute::simd::{self, math, vectorised};
@@ -52,7 +52,7 @@ fn all_pairs(
             }
         })
     });
-    let Slot(losses, at) = out.loss;
+    let Destination(losses, at) = out.loss;
     losses[at] = simd::sum(costs) / n as f32;
 }
 
@@ -96,6 +96,6 @@ fn sampled(loss: &EdgeLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec<
             }
         }
     }
-    let Slot(losses, at) = out.loss;
+    let Destination(losses, at) = out.loss;
     losses[at] = total / n as f32;
 }

@@ -2,7 +2,7 @@
 
 use super::{Buffer, Cpu};
 use crate::Result;
-use crate::compute::backend::{Memory, Noise, Slot};
+use crate::compute::backend::{Destination, Memory, Noise};
 use crate::compute::matrix::Blocks;
 use crate::compute::random::Draws;
 use crate::compute::simd::{self, vectorised};
@@ -41,7 +41,13 @@ impl Memory for Cpu {
         }
     }
 
-    fn copy(&self, from: &Buffer, range: Range<usize>, scale: f32, Slot(to, at): Slot<Buffer>) {
+    fn copy(
+        &self,
+        from: &Buffer,
+        range: Range<usize>,
+        scale: f32,
+        Destination(to, at): Destination<Buffer>,
+    ) {
         let to = &mut to[at..][..range.len()];
         vectorised!(to.iter_mut().zip(&from[range]).for_each(|(to, from)| *to = scale * from));
     }
@@ -50,7 +56,13 @@ impl Memory for Cpu {
         values[..len].iter_mut().for_each(|value| *value = value.clamp(-limit, limit));
     }
 
-    fn sum(&self, terms: &Buffer, len: usize, scale: f32, Slot(to, at): Slot<Buffer>) {
+    fn sum(
+        &self,
+        terms: &Buffer,
+        len: usize,
+        scale: f32,
+        Destination(to, at): Destination<Buffer>,
+    ) {
         to[at] = scale * simd::sum(&terms[..len]);
     }
 

@@ -19,7 +19,8 @@ mod sampling;
 mod tsne;
 
 use super::{
-    Densities, EdgeLoss, LatentDraw, LossOutput, Maps, Observed, Points, Prior, Slot, TsneLoss,
+    Densities, Destination, EdgeLoss, LatentDraw, LossOutput, Maps, Observed, Points, Prior,
+    TsneLoss,
 };
 use crate::compute::backend::{Likelihood, Metric, Weighting};
 use crate::compute::matrix::{self};
@@ -152,7 +153,7 @@ impl Maps for Cpu {
         for ((delta, y), target) in out.delta.iter_mut().zip(values).zip(targets) {
             *delta = weight * (y - target);
         }
-        let Slot(losses, at) = out.loss;
+        let Destination(losses, at) = out.loss;
         losses[at] = 0.5 * weight * simd::squared_distance(values, targets);
     }
 }

@@ -4,7 +4,7 @@
 //! gᵢⱼ = −∂ log kᵢⱼ / ∂yᵢ = (ν + 1) / ν · wᵢⱼ (yᵢ − yⱼ). The gradient of KL(P ‖ Q) is
 //! 2 (pull − push / Z), with pull = Σⱼ pᵢⱼ gᵢⱼ, push = Σⱼ kᵢⱼ gᵢⱼ and Z = Σ kᵢⱼ.
 
-use crate::compute::backend::{Attraction, LossOutput, Points, Slot, TsneLoss};
+use crate::compute::backend::{Attraction, Destination, LossOutput, Points, TsneLoss};
 use crate::compute::matrix::transpose;
 use crate::compute::parallel;
 use crate::compute::simd::mutual::{SHIFTS, Tail, padded, repel_mutually};
@@ -64,7 +64,7 @@ pub fn loss(loss: &TsneLoss<Vec<f32>>, y: &Points<Vec<f32>>, out: LossOutput<Vec
             *delta += 2.0 * loss.exaggeration * pull - push_weight * push;
         }
     }
-    let Slot(losses, at) = out.loss;
+    let Destination(losses, at) = out.loss;
     losses[at] = (cross_entropy + mean_kernel.ln()) as f32 + emptiness;
 }
 

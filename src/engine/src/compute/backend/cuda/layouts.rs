@@ -5,7 +5,8 @@ use super::launch::{Grid, WARP, launch};
 use super::{Buffer, Cuda};
 use crate::compute::backend::tree::{CORE, Tree};
 use crate::compute::backend::{
-    ForceLaw, Forces, Kernel, Layouts, Memory, Method, Motion, Slot, SparseAffinities, StepSettings,
+    Destination, ForceLaw, Forces, Kernel, Layouts, Memory, Method, Motion, SparseAffinities,
+    StepSettings,
 };
 use crate::{Error, Progress, Result};
 
@@ -122,7 +123,7 @@ impl Layouts for Cuda {
             leaf_boxes, 2 * leaves - 1, spans, boxes);
         launch!(self, push_points, Grid::warp_per(leaves);
             sorted, points, dims, order, spans, boxes, theta, CORE, gaussian, push, sums);
-        self.sum(&field.kernel_sums, leaves, 1.0, Slot(&mut out.kernel_sum, 0));
+        self.sum(&field.kernel_sums, leaves, 1.0, Destination(&mut out.kernel_sum, 0));
         launch!(self, pull_points, Grid::warp_per(points);
             y, points, dims, affinities.starts.whole(), affinities.members.whole(), field.p.whole(),
             gaussian, pull);

@@ -3,7 +3,7 @@
 use super::launch::{Argument, Grid, WARP, launch};
 use super::{Buffer, Cuda};
 use crate::compute::backend::{
-    Attraction, EdgeKernel, EdgeLoss, LossOutput, Maps, Memory, Metric, Points, Slot, Table,
+    Attraction, Destination, EdgeKernel, EdgeLoss, LossOutput, Maps, Memory, Metric, Points, Table,
     TsneLoss, Weighting,
 };
 use crate::{Matrix, Progress, Result, RowMajor};
@@ -20,7 +20,7 @@ impl Points<'_, Buffer> {
     }
 }
 
-impl Slot<'_, Buffer> {
+impl Destination<'_, Buffer> {
     fn pointer(&self) -> Argument {
         self.0.part(self.1..self.1 + 1)
     }

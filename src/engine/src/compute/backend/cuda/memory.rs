@@ -3,7 +3,7 @@
 use super::launch::{Argument, Grid, launch};
 use super::{Buffer, Cuda, WORKSPACE, lock};
 use crate::Result;
-use crate::compute::backend::{Fault, Memory, Noise, Slot};
+use crate::compute::backend::{Destination, Fault, Memory, Noise};
 use crate::compute::matrix::Blocks;
 use crate::compute::random::Draws;
 use std::ops::Range;
@@ -86,7 +86,13 @@ impl Memory for Cuda {
         }
     }
 
-    fn copy(&self, from: &Buffer, range: Range<usize>, scale: f32, Slot(to, at): Slot<Buffer>) {
+    fn copy(
+        &self,
+        from: &Buffer,
+        range: Range<usize>,
+        scale: f32,
+        Destination(to, at): Destination<Buffer>,
+    ) {
         let len = range.len();
         launch!(self, copy_scaled, Grid::thread_per(len);
             from.part(range), len, scale, to.part(at..at + len));
@@ -96,7 +102,13 @@ impl Memory for Cuda {
         launch!(self, clip_values, Grid::thread_per(len); limit, len, values.head(len));
     }
 
-    fn sum(&self, terms: &Buffer, len: usize, scale: f32, Slot(to, at): Slot<Buffer>) {
+    fn sum(
+        &self,
+        terms: &Buffer,
+        len: usize,
+        scale: f32,
+        Destination(to, at): Destination<Buffer>,
+    ) {
         launch!(self, sum_scaled, Grid::ONE_BLOCK;
             terms.head(len), len, scale, to.part(at..at + 1));
     }

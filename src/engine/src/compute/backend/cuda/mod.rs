@@ -113,7 +113,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 mod tests {
     use super::*;
     use crate::RowMajor;
-    use crate::compute::backend::{Memory, Slot};
+    use crate::compute::backend::{Destination, Memory};
     use crate::compute::nn::{Activation, Network};
     use crate::compute::{matrix, random};
 
@@ -133,9 +133,9 @@ mod tests {
         let mut totals = cuda.zeros(6);
         for round in 0..6 {
             let (len, mut scaled) = (100 * (round + 1), cuda.zeros(600));
-            cuda.copy(&cuda.buffer_from(&vec![1.0; len]), 0..len, 1.0, Slot(&mut scaled, 0));
+            cuda.copy(&cuda.buffer_from(&vec![1.0; len]), 0..len, 1.0, Destination(&mut scaled, 0));
             cuda.clip(0.5 / (round + 1) as f32, len, &mut scaled);
-            cuda.sum(&scaled, len, round as f32, Slot(&mut totals, round));
+            cuda.sum(&scaled, len, round as f32, Destination(&mut totals, round));
         }
         let mut found = [0.0; 6];
         cuda.download(&totals, &mut found).unwrap();

@@ -10,10 +10,10 @@ pub fn pull<const D: usize>(
     kernel: Kernel,
     out: &mut [[f32; D]],
 ) {
-    let softening = f32::from(kernel == Kernel::Student);
+    let tail_weight = f32::from(kernel == Kernel::Student);
     let tasks = affinities.patches.iter().zip(y.chunks(PATCH)).zip(out.chunks_mut(PATCH));
     parallel::each(tasks, |((patch, own), out)| {
-        Arch::new().dispatch(Pull { patch, own, y, softening, out })
+        Arch::new().dispatch(Pull { patch, own, y, tail_weight, out })
     });
 }
 
@@ -23,17 +23,17 @@ struct Pull<'a, const D: usize> {
     own: &'a [[f32; D]],
     y: &'a [[f32; D]],
     /// 1 for Student's kernel. 0 for the Gaussian, whose pull has no factor of k.
-    softening: f32,
+    tail_weight: f32,
     out: &'a mut [[f32; D]],
 }
 
 impl<const D: usize> WithSimd for Pull<'_, D> {
     type Output = ();
 
-    /// Σ p · offset / (1 + softening · d²)
+    /// Σ p · offset / (1 + tail_weight · d²)
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let (one, softening) = (simd.splat_f32s(1.0), simd.splat_f32s(self.softening));
+        let (one, tail_weight) = (simd.splat_f32s(1.0), simd.splat_f32s(self.tail_weight));
         for ((row, own), out) in self.patch.rows().zip(self.own).zip(self.out) {
             let mut sums = [simd.splat_f32s(0.0); D];
             for edges in row {
@@ -49,7 +49,7 @@ impl<const D: usize> WithSimd for Pull<'_, D> {
                             simd.sub_f32s(simd.splat_f32s(own), S::as_simd_f32s(axis).0[vector]);
                         distance = simd.mul_add_e_f32s(*offset, *offset, distance);
                     }
-                    let weight = simd.div_f32s(p, simd.mul_add_e_f32s(softening, distance, one));
+                    let weight = simd.div_f32s(p, simd.mul_add_e_f32s(tail_weight, distance, one));
                     for (sum, offset) in sums.iter_mut().zip(offsets) {
                         *sum = simd.mul_add_e_f32s(weight, offset, *sum);
                     }
