@@ -70,6 +70,13 @@ test_that("an unstained channel is one warning that names it, and no population"
   }
 })
 
+test_that("markers are not unstained for being dark in types that the reference lacks", {
+  types <- groups(800, 4)
+  x <- sample_panel(types)
+  fit <- quick_fit(x[types <= 2, ], labels = types[types <= 2])
+  expect_no_warning(map_sample(fit, x[types != 2, ]))
+})
+
 test_that("a channel that one batch of the reference left unstained does not spoil the others", {
   types <- groups(2100, 6)
   batch <- rep(c("first", "dark", "last"), c(780, 720, 600))

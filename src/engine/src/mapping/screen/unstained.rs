@@ -4,10 +4,10 @@
 use super::cells::FEWEST_MARKERS;
 use crate::compute::statistics::quantile;
 use crate::mapping::expression::{Columns, Expression};
-use crate::mapping::profiles::{product, select_columns};
+use crate::mapping::profiles::{product, select_columns, top_mean};
 use crate::mapping::reference::mixture::Mixture;
 use crate::mapping::{FEWEST_CELLS, States};
-use crate::{Progress, Result};
+use crate::{Progress, Result, RowMajor};
 use ndarray::Axis;
 
 /// The most cells that are examined: enough to hold a few of any type that is 1 in 200.
@@ -39,11 +39,17 @@ pub fn find(states: &States, cells: &Expression, progress: &Progress) -> Result<
     if dark.is_empty() || lit.len() < FEWEST_MARKERS.max(2 * dark.len()) {
         return Ok(vec![]);
     }
-    let others = Mixture::of(states, &Vec::from_iter(lit.iter().map(|&at| markers[at])));
-    let shares = others.posterior(select_columns(&values, &lit).view());
+    let (others, values) =
+        (Vec::from_iter(lit.iter().map(|&at| markers[at])), select_columns(&values, &lit));
+    let shares = Mixture::of(states, &others).posterior(values.view());
     let expected = product(shares.view(), levels.view());
+    // A cell of a type that the reference lacks says nothing of how bright it should be.
+    let offsets = values - product(shares.view(), states.levels(&others).view());
+    let is_known = |row: &[f32]| top_mean::<4>(row.iter().map(|x| x.abs())) < states.apart();
+    let is_known = Vec::from_iter(states.in_units(offsets, &others).row_slices().map(is_known));
     let should_be_lit = |&at: &usize| {
-        let bright = expected.column(at).iter().filter(|&&level| level > BRIGHT).count();
+        let cells = expected.column(at).into_iter().zip(&is_known);
+        let bright = cells.filter(|&(&level, &is_known)| is_known && level > BRIGHT).count();
         bright >= (2 * FEWEST_CELLS).max(rows.len() / 200)
     };
     Ok(dark.into_iter().filter(should_be_lit).map(|at| markers[at]).collect())
