@@ -65,10 +65,10 @@ check_training_batches <- function(batches, call = caller_env()) {
 
 # `unstained` has each batch's unstained markers, as indices from 0.
 warn_of_unstained_batches <- function(unstained, batches, cells) {
-  markers <- sort(unique(unlist(unstained))) + 1
-  if (length(markers) > 0) {
+  affected <- levels(batches)[lengths(unstained) > 0]
+  if (length(affected) > 0) {
+    markers <- sort(unique(unlist(unstained))) + 1
     markers <- cells$feature_names[markers] %||% markers
-    affected <- levels(batches)[lengths(unstained) > 0]
     cli::cli_warn(c(
       "{examples(markers)} {cli::qty(length(markers))}{?looks/look} unstained in
        {cli::qty(length(affected))}batch{?es} {examples(affected)}: cells that should be bright are
