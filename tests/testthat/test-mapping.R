@@ -204,7 +204,7 @@ test_that("a type with five reference cells wins its own", {
 test_that("a model holds no mean of under five cells, unless they are a whole label", {
   x <- rbind(sample_panel(groups(600, 4)), 30 * diag(12)[1:6, ])
   labels <- c(letters[groups(600, 4)], "a", "a", "pair", "pair", NA, NA)
-  odd <- quick_fit(x, labels = labels, batch = groups(606, 2))
+  odd <- expect_no_warning(quick_fit(x, labels = labels, batch = groups(606, 3)))
   states <- odd$parameters$states
   expect_identical(odd$labels[[1]][states$type_labels[states$types + 1]][states$sizes < 5], "pair")
   n_training <- 606 - odd$settings$vae$calibration_cells
